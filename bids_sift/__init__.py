@@ -1,0 +1,20 @@
+"""Find duplicate scans and wrong identity, family and sex labels with 3D SIFT keypoints.
+
+The public names load on first use, so that the command line starts without NumPy or numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bids_sift.api import extract, load_keypoints, register, soft_jaccard
+    from bids_sift.keypoints.model import Keypoints
+
+__version__ = "0.1.0"
+__all__ = ["Keypoints", "__version__", "extract", "load_keypoints", "register", "soft_jaccard"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(import_module("bids_sift.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

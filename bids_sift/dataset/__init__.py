@@ -1,0 +1,1 @@
+"""BIDS in, derivatives out: discovery, images, masks and label tables."""

@@ -1,0 +1,55 @@
+"""Errors that users can act on, each with its exit code from the draft BIDS execution specification."""
+
+
+class BidsSiftError(Exception):
+    """A problem whose message names the file or option and the cause; shown without a traceback."""
+
+    exit_code = 1
+
+
+class InvalidBidsError(BidsSiftError):
+    """The dataset breaks BIDS in a way that would make the result wrong."""
+
+    exit_code = 16
+
+
+class UnknownLevelError(BidsSiftError):
+    """The analysis level is neither ``participant`` nor ``group``."""
+
+    exit_code = 17
+
+
+class NothingSelectedError(BidsSiftError):
+    """The filters matched no scan."""
+
+    exit_code = 18
+
+
+class UsageError(BidsSiftError):
+    """The options are wrong or cannot be met."""
+
+    exit_code = 64
+
+
+class BadDataError(BidsSiftError, ValueError):
+    """A file exists, but its content cannot be used."""
+
+    exit_code = 65
+
+
+class MissingInputError(BidsSiftError):
+    """An input does not exist or cannot be opened."""
+
+    exit_code = 66
+
+
+class CannotCreateError(BidsSiftError):
+    """An output cannot be created."""
+
+    exit_code = 73
+
+
+class OutputError(BidsSiftError):
+    """Writing failed part-way, as on a full disk."""
+
+    exit_code = 74

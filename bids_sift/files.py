@@ -1,0 +1,84 @@
+"""Files that appear only when complete, and the other small file chores that every layer shares."""
+
+import errno
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from bids_sift.errors import BadDataError, CannotCreateError, MissingInputError, OutputError
+
+PARTIAL_PREFIX = ".partial-"
+_CANNOT_CREATE = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.EISDIR, errno.ENOENT}
+
+
+def write_error(path: Path, error: OSError) -> CannotCreateError | OutputError:
+    """The user-facing error for a failure to write ``path``."""
+    kind = CannotCreateError if error.errno in _CANNOT_CREATE else OutputError
+    return kind(f"{path}: cannot be written: {error.strerror or error}")
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a hidden path beside ``path``, with the same extension, and rename it once the block ends well."""
+    partial = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a whole file atomically."""
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a whole UTF-8 file atomically."""
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Write strict JSON atomically."""
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def require_file(path: Path) -> None:
+    """Raise unless ``path`` is a readable file, telling a dangling link from a missing name."""
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(f"{path}: is a dangling link; fetch its content (in DataLad: datalad get)")
+    if not path.is_file():
+        raise MissingInputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
+    if not os.access(path, os.R_OK):
+        raise MissingInputError(f"{path}: permission denied")
+
+
+def read_json(path: Path) -> Any:
+    """Read JSON in any Unicode encoding, with or without a byte-order mark."""
+    require_file(path)
+    try:
+        return json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise BadDataError(f"{path}: is not valid JSON: {error}") from error
+
+
+def file_digest(path: Path) -> str:
+    """A short hash of a file's bytes, which survives copying and moving."""
+    require_file(path)
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:24]
+
+
+def digest(content: Any) -> str:
+    """A short hash of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]

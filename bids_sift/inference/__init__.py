@@ -1,0 +1,1 @@
+"""From distances and labels to findings, relatives, group predictions and their evaluation."""

@@ -1,0 +1,1 @@
+"""Nipype interfaces, and the jobs that they run."""

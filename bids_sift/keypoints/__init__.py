@@ -1,0 +1,1 @@
+"""From a volume to keypoints: scale space, detection, orientation, descriptors and file formats."""
