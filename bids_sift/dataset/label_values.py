@@ -1,0 +1,107 @@
+"""The spellings of single label values. Each reader returns None for text that it does not understand."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, datetime
+
+_MISSING = frozenset({"", "n/a", "#n/a", "n.a.", "na", "<na>", "nan", "null", "unknown", "-", "--", ".", "?"})
+_SEXES = {
+    **dict.fromkeys(("f", "female", "woman", "girl"), "F"),
+    **dict.fromkeys(("m", "male", "man", "boy"), "M"),
+    **dict.fromkeys(("o", "other", "intersex", "nonbinary", "diverse"), "O"),
+}
+_ZYGOSITIES = {
+    **dict.fromkeys(("mz", "mzf", "mzm", "mzff", "mzmm", "monozygotic", "monozygous", "identical"), "MZ"),
+    **dict.fromkeys(("dz", "dzf", "dzm", "dzff", "dzmm", "dzos", "dzss", "dos", "notmz"), "DZ"),
+    **dict.fromkeys(("dizygotic", "dizygous", "fraternal", "nonidentical"), "DZ"),
+    **dict.fromkeys(("nottwin", "nontwin", "notwin", "singleton", "single", "sib", "sibling"), "NotTwin"),
+    "none": "NotTwin",
+}
+_YEARS_PER_UNIT = {"y": 1.0, "m": 1 / 12, "w": 7 / 365.25, "d": 1 / 365.25}
+_AGE = re.compile(
+    r"(?:>=?)?([0-9]+(?:[.,][0-9]*)?(?:e[+-]?[0-9]+)?)\+?(y|yrs?|years?|m|months?|w|weeks?|d|days?)?"
+)
+_OLDEST = 130
+_YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})(?![0-9])")
+_NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell says that there is no value."""
+    return text.casefold() in _MISSING
+
+
+def plain_digits(text: str) -> str:
+    """A whole number as it was before a spreadsheet formatted it (7.0, 100,307); other text as it is."""
+    number = unicodedata.normalize("NFKC", text)
+    if re.fullmatch(r"[1-9][0-9]{0,2}([,. '][0-9]{3})+", number):
+        return re.sub("[^0-9]", "", number)
+    whole = re.fullmatch(r"([0-9]+)(?:[.,]00?)?", number)
+    return whole[1] if whole else text
+
+
+def category_key(text: str) -> str:
+    """What is left of a value without letter case and spaces, and without the .0 that data frames add."""
+    return re.sub(r"^([0-9]+)[.,]00?$", r"\1", _squeezed(text))
+
+
+def _squeezed(text: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _word(text: str) -> str:
+    return re.sub(r"[\s_.-]", "", text.casefold())
+
+
+def read_sex(text: str) -> str | None:
+    """F, M or O. Numbers are never read, because 1 is male in some studies and female in others."""
+    return _SEXES.get(_word(text))
+
+
+def read_zygosity(text: str) -> str | None:
+    """MZ, DZ or NotTwin. HCP's NotMZ is a twin who is not monozygotic."""
+    return _ZYGOSITIES.get(re.sub("twins?$", "", _word(text))) or _ZYGOSITIES.get(_word(text))
+
+
+def read_age(text: str, unit: str = "years") -> float | None:
+    """Years, from forms such as 34, 34,5, 89+ and 045Y. A range such as 22-25 is no age."""
+    match = _AGE.fullmatch(_squeezed(text))
+    if not match:
+        return None
+    years = float(match[1].replace(",", ".")) * _YEARS_PER_UNIT.get((match[2] or unit.casefold())[:1], 1.0)
+    return years if years <= _OLDEST else None
+
+
+def day_comes_first(texts: Iterable[str]) -> bool | None:
+    """The order of day and month in a column of dates, where a day above 12 or the dots give it away."""
+    dates = [match for text in texts if (match := _YEAR_LAST.match(text))]
+    signs = {int(date[3]) <= 12 for date in dates if date[2] == "." or max(int(date[1]), int(date[3])) > 12}
+    return signs.pop() if len(signs) == 1 else None
+
+
+def read_time(text: str, day_first: bool | None = None) -> float | None:
+    """A date as years since the year 0. One such as 01/02/2024 is read only if ``day_first`` is known."""
+    moment = _moment(text, day_first)
+    if moment is None:
+        return None
+    since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime(2000, 1, 1, tzinfo=UTC)
+    return 2000 + since.total_seconds() / (365.25 * 86400)
+
+
+def _moment(text: str, day_first: bool | None) -> datetime | None:
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    with suppress(ValueError):
+        if match := re.match(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})(?![0-9])", text):
+            return datetime(int(match[1]), int(match[2]), int(match[3]))
+        if match := _YEAR_LAST.match(text):
+            first, second, year = int(match[1]), int(match[3]), int(match[4])
+            if day_first is None and first != second:
+                return None
+            return datetime(year, second, first) if day_first else datetime(year, first, second)
+    for form in _NAMED_MONTHS:
+        with suppress(ValueError):
+            return datetime.strptime(" ".join(re.split(r"[\s,-]+", text)[:3]), form)
+    return None
