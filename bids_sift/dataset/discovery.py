@@ -1,0 +1,205 @@
+"""Finding the scans of a BIDS dataset, with their masks and gradient files.
+
+Each participant is looked at alone, so a job for one of them is quick in a dataset of any size, and
+finds the same as a job for all.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_sift.dataset import scan_checks as checks
+from bids_sift.dataset.notes import Notes, some
+from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
+from bids_sift.dataset.scan_filters import passes, read_filters
+from bids_sift.dataset.scan_names import MODALITIES, modality
+from bids_sift.dataset.scan_tree import Entry, Located, inherited, list_participant, list_root
+from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
+from bids_sift.files import read_json
+
+__all__ = ["Discovery", "Located", "Selection", "Source", "discover"]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which scans to find. Labels may come with or without sub- and ses-; none means all."""
+
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    modalities: tuple[str, ...] = ("T1w",)
+    filter_file: Path | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """One scan. Links in ``path`` are not resolved, as DataLad's lead to names without meaning.
+
+    ``name`` is the file name without extension, changed only where it would mislead or not be unique.
+    ``session`` is that of the acquisition, even if a preprocessed image's name has none.
+    """
+
+    path: Path
+    name: str
+    participant: str
+    session: str | None
+    suffix: str
+    datatype: str
+    dataset: str
+    relative: str
+    mask: Located | None = None
+    bval: Path | None = None
+    bvec: Path | None = None
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The scans by participant and name, remarks for the user, and each dataset's root by link name."""
+
+    sources: list[Source]
+    notes: list[str] = field(default_factory=list)
+    links: dict[str, Path] = field(default_factory=dict)
+
+
+def discover(
+    bids_dir: Path, selection: Selection, derivatives: Sequence[Path] = (), *, validate: bool = True
+) -> Discovery:
+    """Find the selected scans. ``validate`` stops at selected scans that could make the result wrong."""
+    search = _Search(_absolute(bids_dir), selection, [_absolute(path) for path in derivatives], validate)
+    participants = search.participants()
+    sources = [source for participant in participants for source in search.sources(participant)]
+    if search.problems:
+        raise InvalidBidsError(
+            f"{search.root}: {some(search.problems)}; correct this, or pass --skip-bids-validation"
+        )
+    if not sources:
+        raise NothingSelectedError(search.explain_nothing(participants))
+    search.note_gaps(participants, sources)
+    links = {"raw": search.root} | {name: root for name, (root, _) in search.derived.items()}
+    return Discovery(sorted(sources, key=lambda s: (s.participant, s.name)), search.notes.sentences(), links)
+
+
+def _absolute(path: Path) -> Path:
+    """Links are kept, unless a ``..`` could then lead somewhere else."""
+    path = Path(path).absolute()
+    return Path(os.path.realpath(path)) if ".." in path.parts else path
+
+
+class _Search:
+    """What one call of ``discover`` knows about the datasets, and what it has to remark."""
+
+    def __init__(self, root: Path, selection: Selection, derivatives: Sequence[Path], validate: bool) -> None:
+        self.root, self.selection, self.validate = root, selection, validate
+        self.notes = Notes()
+        self.problems: list[str] = []
+        self.modalities = list(dict.fromkeys(map(modality, selection.modalities)))
+        self.sessions = {label.removeprefix("ses-") for label in selection.sessions}
+        self.raw, self.top_files = list_root(root, "raw")
+        self.derived = derivative_roots(derivatives, self.notes)
+        self.filters = read_filters(selection.filter_file, self.modalities, self.notes)
+        self._check_root()
+
+    def _check_root(self) -> None:
+        description = self.root / "dataset_description.json"
+        if self.validate and not self.raw and not os.path.lexists(description):
+            raise InvalidBidsError(
+                f"{self.root}: is not a BIDS dataset: it has no sub-* folders and no dataset_description.json"
+            )
+        try:
+            read_json(description)
+        except BidsSiftError as error:
+            self.notes.add(f"The dataset was used without its description ({error})")
+        if strays := sorted(entry.file for entry in self.top_files if entry.is_image):
+            self.notes.add("Images outside the participants' folders were not used", *strays)
+
+    def participants(self) -> list[str]:
+        """Those that were asked for, or all."""
+        there = self.raw.union(*(names for _, names in self.derived.values()))
+        wanted = {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in self.selection.participants}
+        if missing := sorted(wanted - there):
+            raise NothingSelectedError(
+                f"{self.root}: has no {some(missing)}; it has {some(sorted(there), 10) or 'no participants'}"
+            )
+        return sorted(wanted or there)
+
+    def sources(self, participant: str) -> Iterator[Source]:
+        """Derivatives are matched against all scans before any are filtered, or an average could pass."""
+        entries = (
+            list_participant(self.root, "raw", participant, self.notes) if participant in self.raw else []
+        )
+        scans = checks.one_version_each(
+            list(checks.candidates(entries, self.modalities, self.notes)), self.notes
+        )
+        datasets = [
+            list_participant(root, name, participant, self.notes)
+            for name, (root, names) in self.derived.items()
+            if participant in names
+        ]
+        if any("desc" in scan.entities for scan in scans):
+            datasets.insert(0, entries)
+        matches = match_derivatives(list(scans), datasets, self.notes)
+        orphans = matches.orphans if "T1w" in self.modalities else []
+        names = checks.unique_names([*(matches.stand_ins.get(scan, scan) for scan in scans), *orphans])
+        for scan in filter(self._is_selected, [*scans, *orphans]):
+            self._check(scan, scans.get(scan, []))
+            if scan in orphans:
+                self.notes.add("Preprocessed images without a raw scan were used", scan.relative)
+            image = matches.stand_ins.get(scan, scan)
+            yield self._source(scan, image, names[image], matches.masks.get(scan), entries)
+
+    def _is_selected(self, scan: Entry) -> bool:
+        if self.sessions and scan.entities.get("ses") not in self.sessions:
+            return False
+        suffix = scan.name.suffix
+        rest = {"suffix": suffix, "datatype": checks.datatype_of(suffix), "extension": scan.name.extension}
+        return passes(scan.entities | rest, self.filters.get(suffix, {}))
+
+    def _check(self, scan: Entry, copies: Sequence[Entry]) -> None:
+        for problem, remedy in checks.serious_problems(scan, copies):
+            if self.validate:
+                self.problems.append(f"{scan.relative}: {problem}")
+            self.notes.add(f"Where {problem}, {remedy}", scan.relative)
+        checks.note_oddities(scan, self.notes)
+
+    def _source(
+        self, scan: Entry, image: Entry, name: str, mask: Entry | None, entries: list[Entry]
+    ) -> Source:
+        suffix = scan.name.suffix
+        gradients = [*self.top_files, *entries] if suffix == "dwi" else []
+        return Source(
+            path=image.path,
+            name=name,
+            participant=scan.folders[0],
+            session=scan.entities.get("ses"),
+            suffix=suffix,
+            datatype=checks.datatype_of(suffix),
+            dataset=image.dataset,
+            relative=image.relative,
+            mask=mask.located() if mask else None,
+            bval=inherited(scan, ".bval", gradients),
+            bvec=inherited(scan, ".bvec", gradients),
+        )
+
+    def note_gaps(self, participants: Sequence[str], sources: Sequence[Source]) -> None:
+        """Remark on whatever was asked for and gave no scan."""
+        gaps = {
+            "Participants have no selected scan": set(participants) - {s.participant for s in sources},
+            "Sessions have no selected scan": self.sessions - {s.session for s in sources},
+            "Modalities have no selected scan": set(self.modalities) - {s.suffix for s in sources},
+            "Scans have no mask in the derivatives": {s.name for s in sources if self.derived and not s.mask},
+        }
+        for cause, cases in gaps.items():
+            if cases:
+                self.notes.add(cause, *sorted(cases))
+
+    def explain_nothing(self, participants: Sequence[str]) -> str:
+        """What was asked for, and what is there instead."""
+        listed = (list_participant(self.root, "raw", name, Notes()) for name in participants)
+        images = [e for entries in listed for e in entries if e.is_image and e.name.suffix in MODALITIES]
+        sessions = sorted({image.entities["ses"] for image in images if "ses" in image.entities})
+        asked = f"no {' or '.join(self.modalities)} scan"
+        asked += f" in session {some(sorted(self.sessions))}" if self.sessions else ""
+        asked += f" that passes {self.selection.filter_file}" if self.filters else ""
+        there = f"modalities: {some(sorted({image.name.suffix for image in images}), 10) or 'none'}"
+        there += f"; sessions: {some(sessions, 10) or 'none'}; participants: {some(participants) or 'none'}"
+        return " ".join([f"{self.root}: has {asked} (found {there}).", *self.notes.sentences()])

@@ -1,0 +1,68 @@
+"""The --bids-filter-file of fMRIPrep and MRIQC: which entities the scans of each modality must have."""
+
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from bids_sift.dataset.notes import Notes
+from bids_sift.dataset.scan_names import comparable, entity_keys
+from bids_sift.errors import UsageError
+from bids_sift.files import read_json
+
+# For each entity key, the values allowed: None is "absent" and "*" is "present".
+Filter = dict[str, set[str | None]]
+
+_EXAMPLE = '{"t1w": {"acquisition": "mprage", "session": null, "run": "*"}}'
+_QUERIES: dict[str, set[str | None]] = {
+    "NONE": {None},
+    "ANY": {"*"},
+    "REQUIRED": {"*"},
+    "OPTIONAL": {None, "*"},
+}
+
+
+def read_filters(path: Path | None, modalities: Collection[str], notes: Notes) -> dict[str, Filter]:
+    """The filter of each modality that has one. Sections for other data, such as bold, are passed over."""
+    if path is None:
+        return {}
+    content = read_json(path)
+    if not isinstance(content, dict) or not all(isinstance(part, dict) for part in content.values()):
+        raise UsageError(f"{path}: must hold one object for each modality, as in {_EXAMPLE}")
+    sections = {name.lower(): section for name, section in content.items()}
+    filters = {name: _filter(path, sections[name.lower()]) for name in modalities if name.lower() in sections}
+    if unfiltered := [name for name in modalities if name not in filters]:
+        notes.add(f"{path.name} has no section for these modalities, so it does not limit them", *unfiltered)
+    return filters
+
+
+def passes(entities: Mapping[str, str], wanted: Filter) -> bool:
+    """Whether a scan's entities, with its suffix, datatype and extension among them, pass a filter."""
+    return all(
+        "*" in allowed or comparable(key, entities[key]) in allowed if key in entities else None in allowed
+        for key, allowed in wanted.items()
+    )
+
+
+def _filter(path: Path, section: Mapping[str, object]) -> Filter:
+    keys = {**entity_keys(), "suffix": "suffix", "datatype": "datatype", "extension": "extension"}
+    wanted: Filter = {}
+    for name, value in section.items():
+        key = keys.get(name, name)
+        if key not in keys.values():
+            raise UsageError(f"{path}: {name!r} is not a BIDS entity; use one of {', '.join(sorted(keys))}")
+        items = value if isinstance(value, list) else [value]
+        wanted[key] = {allowed for item in items for allowed in _allowed(path, key, item)}
+    return wanted
+
+
+def _allowed(path: Path, key: str, value: object) -> set[str | None]:
+    if value is None:
+        return {None}
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise UsageError(f'{path}: {key} must be text, a whole number, null, "*" or a list, not {value!r}')
+    text = str(value)
+    if (query := re.fullmatch(r"<?Query\.([A-Z]+)(: \d>)?", text)) and query[1] in _QUERIES:
+        return _QUERIES[query[1]]
+    if key == "extension" and text != "*":
+        return {"." + text.lstrip(".")}
+    return {comparable(key, text.removeprefix(f"{key}-"))}

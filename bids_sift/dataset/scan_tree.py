@@ -1,0 +1,136 @@
+"""Listing one participant's files. Only names are read, so broken links and sidecars do no harm."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_sift.dataset.notes import Notes
+from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS, VERSION_KEYS, FileName, comparable, parse_name
+from bids_sift.errors import MissingInputError
+
+_EXTENSIONS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
+_NOT_SEARCHED = frozenset(
+    {"func", "fmap", "perf", "pet", "eeg", "ieeg", "meg", "beh", "micr", "motion", "mrs", "nirs", "emg"}
+    | {"figures", "log", "derivatives", "sourcedata"}
+)
+_DEEPEST = 4
+
+
+@dataclass(frozen=True)
+class Located:
+    """A file, and the parts of its BIDS URI ``bids:<dataset>:<relative>``."""
+
+    path: Path
+    dataset: str
+    relative: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Entry:
+    """A file in a dataset. In ``entities``, the folders' sub and ses overrule those of the name."""
+
+    root: Path
+    dataset: str
+    folders: tuple[str, ...]
+    file: str
+    name: FileName
+    entities: dict[str, str]
+
+    @property
+    def relative(self) -> str:
+        return "/".join((*self.folders, self.file))
+
+    @property
+    def path(self) -> Path:
+        return self.root / self.relative
+
+    @property
+    def is_image(self) -> bool:
+        return self.name.extension in IMAGE_EXTENSIONS
+
+    @property
+    def below_session(self) -> tuple[str, ...]:
+        """The folders under the participant's or session's own: ("anat",) where all is well."""
+        inner = self.folders[1:]
+        return inner[1:] if inner and inner[0].startswith("ses-") else inner
+
+    @property
+    def acquisition(self) -> frozenset[tuple[str, str]]:
+        """The entities that a scan shares with what is derived from it."""
+        pairs = ((key, comparable(key, value)) for key, value in self.entities.items())
+        return frozenset(pair for pair in pairs if pair[0] not in VERSION_KEYS and pair != ("part", "mag"))
+
+    @property
+    def is_native(self) -> bool:
+        return self.entities.get("space", "orig") in ("orig", "native")
+
+    def located(self) -> Located:
+        return Located(self.path, self.dataset, self.relative)
+
+
+def list_root(root: Path, dataset: str) -> tuple[set[str], list[Entry]]:
+    """The participant folders of a dataset, and the files at its top that scans may inherit."""
+    try:
+        with os.scandir(root) as listing:
+            items = list(listing)
+    except OSError as error:
+        raise MissingInputError(f"{root}: cannot be opened as a folder: {error.strerror}") from error
+    folders = {item.name for item in items if item.name.startswith("sub-") and _may_be_folder(item)}
+    return folders, [_entry(root, dataset, (), item.name) for item in items if _wanted(item.name)]
+
+
+def list_participant(root: Path, dataset: str, participant: str, notes: Notes) -> list[Entry]:
+    """The images and gradient files of one participant, in a fixed order."""
+    return list(_walk(root, dataset, (participant,), notes))
+
+
+def inherited(scan: Entry, extension: str, entries: Sequence[Entry]) -> Path | None:
+    """The file that applies to ``scan`` by the inheritance principle: the nearest and most specific."""
+    fits = [
+        entry
+        for entry in entries
+        if (entry.name.suffix, entry.name.extension) == (scan.name.suffix, extension)
+        and entry.folders == scan.folders[: len(entry.folders)]
+        and all(
+            key in scan.entities and comparable(key, value) == comparable(key, scan.entities[key])
+            for key, value in entry.entities.items()
+        )
+    ]
+    fits.sort(key=lambda entry: (len(entry.folders), entry.name.stem == scan.name.stem, len(entry.entities)))
+    return fits[-1].path if fits else None
+
+
+def _wanted(name: str) -> bool:
+    return name.lower().endswith(_EXTENSIONS) and not name.startswith(".")
+
+
+def _may_be_folder(item: os.DirEntry[str]) -> bool:
+    """Also true for a broken link named like a folder, so that it is reported when it is opened."""
+    try:
+        return item.is_dir() or (item.is_symlink() and "." not in item.name and not item.is_file())
+    except OSError:
+        return "." not in item.name
+
+
+def _walk(root: Path, dataset: str, folders: tuple[str, ...], notes: Notes) -> Iterator[Entry]:
+    folder = "/".join((str(root), *folders))
+    try:
+        with os.scandir(folder) as listing:
+            items = sorted(listing, key=lambda item: item.name)
+    except OSError as error:
+        notes.add("Folders that cannot be opened were passed over", f"{folder} ({error.strerror})")
+        return
+    for item in items:
+        if _wanted(item.name):
+            yield _entry(root, dataset, folders, item.name)
+        elif item.name in _NOT_SEARCHED or item.name.startswith(".") or item.name.endswith(".json"):
+            continue
+        elif len(folders) < _DEEPEST and _may_be_folder(item):
+            yield from _walk(root, dataset, (*folders, item.name), notes)
+
+
+def _entry(root: Path, dataset: str, folders: tuple[str, ...], file: str) -> Entry:
+    labelled = folders[:2] if folders[1:] and folders[1].startswith("ses-") else folders[:1]
+    name = parse_name(file, labelled)
+    return Entry(root, dataset, folders, file, name, name.entities | {f[:3]: f[4:] for f in labelled})
