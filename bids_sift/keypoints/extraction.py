@@ -1,0 +1,69 @@
+"""3D SIFT-Rank extraction (Toews and Wells 2013) with the sign of Chauvin's SP-symmetric descriptor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sift.keypoints.descriptor import gradient_histograms, rank
+from bids_sift.keypoints.detection import Blobs, find_blobs
+from bids_sift.keypoints.model import Keypoints, concatenate
+from bids_sift.keypoints.orientation import gradient_maxima, is_localised, structure_tensor, with_unit_power
+from bids_sift.keypoints.patches import BALL, CUBE, patch_gradients
+from bids_sift.keypoints.scale_space import INPUT_BLUR, Octave, level_sigma, octaves
+from bids_sift.keypoints.volume import Volume, canonical, working_grid
+
+ESTIMATORS = ("gradient", "tensor")
+_BATCH = 192  # blobs at a time, so that their patches stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class ExtractionSettings:
+    """``spacing`` is the working voxel size in mm; ``orientation`` is one of ``ESTIMATORS``."""
+
+    spacing: float = 1.0
+    orientation: str = "gradient"
+
+    def __post_init__(self) -> None:
+        if self.orientation not in ESTIMATORS or not self.spacing > 0:
+            raise ValueError(f"need a positive spacing and an orientation among {ESTIMATORS}, not {self}")
+
+
+def _describe(octave: Octave, blobs: Blobs, estimator: str) -> Keypoints:
+    """Orient and describe the blobs that can be localised, in the voxels of the working grid."""
+    upright = np.broadcast_to(np.eye(3), (len(blobs.sign), 3, 3))
+    ball = with_unit_power(patch_gradients(octave.levels, blobs, upright, BALL))
+    eigenvalues, axes = structure_tensor(ball)
+    kept = np.flatnonzero(is_localised(eigenvalues))
+    if estimator == "gradient":
+        owner, frames = gradient_maxima(ball[kept])
+        kept = kept[owner]
+    else:
+        frames = axes[kept]
+    blobs = blobs[kept]
+    return Keypoints(
+        location=blobs.position * octave.step,
+        scale=2 * level_sigma(blobs.level) * octave.step,
+        orientation=frames,
+        sign=blobs.sign,
+        descriptor=rank(gradient_histograms(patch_gradients(octave.levels, blobs, frames, CUBE))),
+        eigenvalues=eigenvalues[kept],
+        reoriented=np.ones(len(kept), bool),
+    )
+
+
+def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None) -> Keypoints:
+    """Find and describe the keypoints of a volume. One with no structure gives an empty set."""
+    settings = settings or ExtractionSettings()
+    grid = working_grid(volume, settings.spacing)
+    blur = INPUT_BLUR * canonical(volume).zooms / grid.zooms
+    parts = [no_keypoints()]
+    for octave in octaves(grid.data.T, blur[::-1]):
+        blobs = find_blobs(octave.levels)
+        rows = np.arange(len(blobs.sign))
+        parts += [_describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
+    return concatenate(parts).transformed(grid.affine)
+
+
+def no_keypoints() -> Keypoints:
+    """The empty set."""
+    return Keypoints(*(np.empty((0, *shape)) for shape in ((3,), (), (3, 3), (), (64,), (3,), ())))  # type: ignore[arg-type]

@@ -1,0 +1,36 @@
+"""Reading and writing keypoints in the format that a file's extension names."""
+
+import os
+from pathlib import Path
+
+from bids_sift.errors import UsageError
+from bids_sift.files import require_file
+from bids_sift.keypoints.key_text import read_key, write_key
+from bids_sift.keypoints.model import Keypoints
+from bids_sift.keypoints.npz import read_npz, write_npz
+
+
+def is_keypoint_file(path: Path) -> bool:
+    """Whether the name is that of a keypoint file and not of an image."""
+    return path.suffix.lower() in (".npz", ".key")
+
+
+def require_keypoint_name(path: Path) -> None:
+    """Raise unless the name ends in one of the two extensions."""
+    if not is_keypoint_file(path):
+        raise UsageError(f"{path}: the name of a keypoint file must end in .npz or .key")
+
+
+def load_keypoints(path: str | os.PathLike[str]) -> Keypoints:
+    """Read a ``.npz`` file of this program or a ``.key`` file of 3DSIFT-Rank."""
+    path = Path(path)
+    require_keypoint_name(path)
+    require_file(path)
+    return read_key(path) if path.suffix.lower() == ".key" else read_npz(path)
+
+
+def save_keypoints(keypoints: Keypoints, path: str | os.PathLike[str]) -> None:
+    """Write a ``.npz`` or ``.key`` file, which appears only when it is complete."""
+    path = Path(path)
+    require_keypoint_name(path)
+    (write_key if path.suffix.lower() == ".key" else write_npz)(keypoints, path)

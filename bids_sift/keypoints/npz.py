@@ -1,0 +1,57 @@
+"""Keypoints as a versioned ``.npz`` archive of plain arrays."""
+
+import math
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.errors import BadDataError
+from bids_sift.files import atomic_path
+from bids_sift.keypoints.model import COLUMN_TYPES, MAX_ROWS, Keypoints, check
+
+FORMAT_VERSION = 1
+_MAX_ARRAY_BYTES = MAX_ROWS * 128
+
+
+def write_npz(keypoints: Keypoints, path: Path) -> None:
+    """Write the archive. Equal keypoints give equal bytes."""
+    arrays = {"format_version": FORMAT_VERSION, "layout": keypoints.layout}
+    arrays |= {name: getattr(keypoints, name) for name in COLUMN_TYPES}
+    with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:  # with a fixed date
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str, kinds: str) -> np.ndarray:
+    """Read one member, after checking what its header claims."""
+    if f"{name}.npy" not in archive.namelist():
+        raise ValueError(f"it has no array '{name}'")
+    with archive.open(f"{name}.npy") as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError(f"'{name}' has an unknown header")
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        size = math.prod(shape) * dtype.itemsize
+        if dtype.kind not in kinds:
+            raise ValueError(f"'{name}' holds {dtype} values")
+        if not 0 <= size <= _MAX_ARRAY_BYTES or (shape and shape[0] > MAX_ROWS):
+            raise ValueError(f"'{name}' claims the shape {shape}; the limit is {MAX_ROWS:,} keypoints")
+        content = member.read(size)
+        if len(content) != size or member.read(1):  # reading to the end also checks the CRC
+            raise ValueError(f"'{name}' does not have the size that its header claims")
+    return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C").copy()
+
+
+def read_npz(path: Path) -> Keypoints:
+    """Read the archive, or say why it cannot be used."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            version = _read_array(archive, "format_version", "iu").item()
+            if version != FORMAT_VERSION:
+                raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
+            layout = _read_array(archive, "layout", "U").item()
+            columns = {name: _read_array(archive, name, "fiub") for name in COLUMN_TYPES}
+        return check(columns, layout)
+    except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
+        raise BadDataError(f"{path}: is not a usable keypoint file: {error}") from error

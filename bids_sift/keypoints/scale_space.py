@@ -1,0 +1,42 @@
+"""The Gaussian pyramid (Lowe 2004), with the reference program's constants."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sift.keypoints.blur import gaussian_blur
+
+BASE_SIGMA = 1.6
+LEVELS_PER_OCTAVE = 3
+INPUT_BLUR = 0.5  # in voxels of the scan as it was acquired
+_SMALLEST_OCTAVE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Octave:
+    """Six blurred copies ``levels[level, z, y, x]``, whose voxels are ``step`` working voxels wide."""
+
+    levels: np.ndarray
+    step: int
+
+
+def level_sigma(level: np.ndarray | float) -> np.ndarray:
+    """The blur of a (fractional) level, in the voxels of its own octave."""
+    return BASE_SIGMA * 2.0 ** (np.asarray(level) / LEVELS_PER_OCTAVE)
+
+
+def octaves(data: np.ndarray, input_blur: np.ndarray | float = INPUT_BLUR) -> Iterator[Octave]:
+    """Yield the octaves of ``data[z, y, x]``, finest first. ``input_blur`` is what each axis has already."""
+    increments = np.sqrt(np.diff(level_sigma(np.arange(LEVELS_PER_OCTAVE + 3)) ** 2))
+    step = 1
+    while min(data.shape) >= _SMALLEST_OCTAVE:
+        levels = np.empty((len(increments) + 1, *data.shape), np.float32)
+        if step == 1:
+            gaussian_blur(data, np.sqrt(np.maximum(BASE_SIGMA**2 - np.square(input_blur), 0.5**2)), levels[0])
+        else:
+            levels[0] = data
+        for level, increment in enumerate(increments):
+            gaussian_blur(levels[level], increment, levels[level + 1])
+        yield Octave(levels, step)
+        data, step = levels[LEVELS_PER_OCTAVE, ::2, ::2, ::2].copy(), 2 * step
