@@ -1,0 +1,178 @@
+"""Image files to volumes in millimetres, with a clear refusal for those that cannot be used."""
+
+import gzip
+import hashlib
+import logging
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from bids_sift.errors import BadDataError
+from bids_sift.files import require_file, write_bytes
+from bids_sift.keypoints.volume import Volume, canonical, cropped
+
+MAX_AXIS = 4096
+MAX_VOXELS = 1 << 29  # in one volume: 812^3
+MAX_VALUES = 1 << 31  # in a series
+MAX_EXTENT_MM = 3000.0
+MIN_AXIS = 4
+_BEST_DEFLATE_RATIO = 1040
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+
+ImageLike = str | os.PathLike[str] | nib.spatialimages.SpatialImage
+
+logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its header complaints name no file
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedImage:
+    """A volume, and sentences on what had to be assumed or repaired in it."""
+
+    volume: Volume
+    notes: tuple[str, ...]
+
+
+def image_name(image: ImageLike) -> str:
+    """What to call an image in messages."""
+    return str(image) if isinstance(image, (str, os.PathLike)) else image.get_filename() or "the image"
+
+
+def _check_shape(image: Any, series: bool) -> tuple[int, ...]:
+    """The shape without trailing axes of length 1, if it is one that can be worked on."""
+    shape = tuple(int(n) for n in image.shape)
+    size = " x ".join(map(str, shape))
+    if max(shape[:3], default=0) > MAX_AXIS or math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape) > MAX_VALUES:
+        raise ValueError(
+            f"its header claims {size} voxels; the limits are {MAX_AXIS} an axis, {MAX_VOXELS:,} a volume "
+            f"and {MAX_VALUES:,} a series"
+        )
+    if len(shape) < 3 or min(shape[:3]) < MIN_AXIS or min(shape) < 1:
+        raise ValueError(f"is 2D or too thin ({size}); a 3D volume of at least {MIN_AXIS} slices is needed")
+    volumes = math.prod(shape[3:])
+    if volumes > 1 and not series:
+        raise ValueError(f"is a 4D series of {volumes} volumes; one 3D volume is needed")
+    if image.get_data_dtype().kind not in "iufcb":
+        raise ValueError("holds colours, not one value a voxel")
+    return (*shape[:3], volumes) if series else shape[:3]
+
+
+def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
+    """The voxel-to-world matrix in millimetres. The sform wins over the qform, as in nibabel and FSL."""
+    affine = np.array(image.header.get_best_affine() if image.affine is None else image.affine, dtype=float)
+    if isinstance(header := image.header, nib.Nifti1Header):
+        if not header["sform_code"] and not header["qform_code"]:
+            notes.append("The header has no orientation (qform and sform are unset): left and right are a guess.")
+        elif header["sform_code"] and header["qform_code"]:
+            try:
+                qform = header.get_qform()
+            except (ValueError, nib.spatialimages.HeaderDataError):
+                qform = affine
+            if not _is_regular(affine):
+                affine = qform
+                notes.append("The sform is unusable; the qform was used.")
+            elif not np.allclose(qform, affine, atol=0.05, rtol=1e-3):
+                mirror = ", even on left and right" if np.linalg.det(qform) * np.linalg.det(affine) < 0 else ""
+                notes.append(f"The qform and sform disagree{mirror}; the sform was used.")
+        if factor := _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7):
+            if 1 < _extent(affine, image.shape) * factor <= MAX_EXTENT_MM:
+                affine[:3] *= factor
+            else:
+                notes.append("The header's unit of length gives an impossible size; millimetres were assumed.")
+    if not _is_regular(affine):
+        raise ValueError("its header has a voxel size of zero or an orientation that is not finite")
+    if not 1 < (extent := _extent(affine, image.shape)) <= MAX_EXTENT_MM:
+        raise ValueError(f"its header claims a width of {extent:.3g} mm; it must be 1 to {MAX_EXTENT_MM:.0f} mm")
+    return affine
+
+
+def _is_regular(affine: np.ndarray) -> bool:
+    return bool(np.isfinite(affine).all() and np.linalg.cond(affine[:3, :3]) < 1e3)
+
+
+def _extent(affine: np.ndarray, shape: tuple[int, ...]) -> float:
+    return float((np.linalg.norm(affine[:3, :3], axis=0) * shape[:3]).max())
+
+
+def _voxels(image: Any) -> np.ndarray:
+    """The scaled values. A gzipped NIfTI is inflated by ISA-L, which takes a third of zlib's time."""
+    proxy = image.dataobj
+    if type(proxy) is not nib.arrayproxy.ArrayProxy or not isinstance(proxy.file_like, str):
+        return np.asarray(proxy)
+    path = Path(proxy.file_like)
+    needed = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+    ratio = {".gz": _BEST_DEFLATE_RATIO, ".nii": 1}.get(path.suffix.lower())
+    if ratio and needed > ratio * path.stat().st_size:
+        raise EOFError(f"its header claims {needed:,} bytes, more than the file can hold")
+    if path.suffix.lower() != ".gz":
+        return np.asarray(proxy)
+    content = np.empty(needed, np.uint8)
+    with igzip.open(path) as stream:
+        if stream.readinto(content.data) != needed:
+            raise EOFError("the data end early")
+        stream.read(1)  # reaches the checksum
+    raw = content[proxy.offset :].view(proxy.dtype).reshape(proxy.shape, order="F")
+    if (proxy.slope, proxy.inter) == (1, 0):
+        return raw
+    return raw * np.float32(proxy.slope) + np.float32(proxy.inter)
+
+
+def _cleaned(data: np.ndarray, notes: list[str]) -> np.ndarray:
+    if data.dtype.kind == "c":
+        data = np.abs(data)
+        notes.append("The values are complex; their magnitude was used.")
+    if data.dtype.kind == "f":
+        data = data.astype(np.float32, copy=False)
+        if not (finite := np.isfinite(data)).all():
+            data = np.where(finite, data, np.float32(0))
+            notes.append(f"{finite.size - finite.sum():,} voxels are NaN or infinite and were taken as 0.")
+    return data
+
+
+def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool = False) -> LoadedImage:
+    """Read a 3D image, or with ``series`` a 4D one. The data keep their type unless they are scaled."""
+    notes: list[str] = []
+    if isinstance(image, (str, os.PathLike)):
+        require_file(Path(image))
+    try:
+        if isinstance(image, (str, os.PathLike)) and not Path(image).stat().st_size:
+            raise ValueError("is empty (0 bytes)")
+        with np.errstate(all="ignore"):
+            opened: Any = nib.load(image, mmap=False) if isinstance(image, (str, os.PathLike)) else image
+            shape = _check_shape(opened, series)
+            affine = _world_affine(opened, notes)
+            data = _cleaned(_voxels(opened).reshape(shape, order="F"), notes)
+        if not allow_constant and (low := data.min()) == data.max():
+            raise ValueError("is all zeros" if low == 0 else f"has the same value, {low}, in every voxel")
+    except ValueError as error:
+        raise BadDataError(f"{image_name(image)}: {error}") from error
+    except (EOFError, gzip.BadGzipFile, isal_zlib.error, OSError) as error:
+        raise BadDataError(f"{image_name(image)}: is truncated or damaged: {error}") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # each of nibabel's formats has errors of its own
+        raise BadDataError(f"{image_name(image)}: is truncated or not an image: {error}") from error
+    return LoadedImage(Volume(data, affine), tuple(notes))
+
+
+def save_image(volume: Volume, path: Path) -> None:
+    """Write a ``.nii`` or ``.nii.gz`` file. Equal volumes give equal bytes."""
+    image = nib.Nifti1Image(volume.data, volume.affine)
+    image.header.set_xyzt_units("mm")
+    image.set_qform(volume.affine, code="aligned")
+    content = image.to_bytes()
+    write_bytes(path, igzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content)
+
+
+def content_digest(volume: Volume) -> str:
+    """A hash of the picture that ignores data type, axis order, intensity scale, origin and zero padding."""
+    data = np.asfortranarray(cropped(canonical(volume), margin=0).data[::2, ::2, ::2], dtype=np.float32)
+    low, span = data.min(), max(float(np.ptp(data)), 1e-30)
+    # The offset keeps whole-numbered data away from the rounding boundaries.
+    levels = ((data - low) * np.float32(255 / span) + np.float32(0.2371)).astype(np.uint8)
+    return hashlib.sha256(str(data.shape).encode() + levels.tobytes("F")).hexdigest()[:24]

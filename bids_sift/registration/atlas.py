@@ -1,0 +1,80 @@
+"""The common space: the MNI template that nilearn ships, or a user's own image or keypoints."""
+
+import functools
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
+from bids_sift.keypoints.model import Keypoints
+from bids_sift.keypoints.volume import Volume, working_grid
+from bids_sift.registration.intensity import SPACING, Probe, make_probe
+
+MNI_NAME = "MNI152NLin2009aSym"
+_PADDING = 8  # voxels, so that blurs and the shell around the brain fit
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """An atlas image on a 2 mm grid, its depth map (mm inside the outline, negative outside) and probes."""
+
+    image: Volume
+    depth: Volume
+    glance: Probe
+    coarse: Probe
+    fine: Probe
+    detail: Probe
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """A named space with its keypoints; one given as keypoints alone has no template."""
+
+    name: str
+    keypoints: Keypoints
+    template: Template | None = None
+
+
+def make_template(volume: Volume) -> Template:
+    """Prepare an image whose background is zero."""
+    from scipy import ndimage
+
+    def on_grid(data: np.ndarray) -> Volume:
+        grid = working_grid(Volume(data, volume.affine), SPACING)
+        affine = grid.affine.copy()
+        affine[:3, 3] -= affine[:3, :3].sum(axis=1) * _PADDING
+        return Volume(np.asfortranarray(np.pad(grid.data, _PADDING)), affine)
+
+    inside = volume.data != 0
+    level = np.clip(volume.data / np.percentile(np.abs(volume.data[inside][::7]), 99), -1, 1).astype(np.float32)
+    channels = [on_grid(data) for data in (inside.astype(np.float32), level, level * level, level * level * level)]
+    solid = ndimage.binary_fill_holes(channels[0].data > 0.5)
+    inner, outer = (ndimage.distance_transform_edt(side) for side in (solid, ~solid))
+    depth = np.where(solid, inner - 0.5, 0.5 - outer) * channels[0].zooms[0]
+    return Template(
+        image=channels[1],
+        depth=Volume(np.asfortranarray(depth, np.float32), channels[0].affine),
+        glance=make_probe(channels, depth > 0, 600, sigma=4.0, surround=12.0),
+        coarse=make_probe(channels, depth > 0, 2000, sigma=4.0, surround=12.0),
+        fine=make_probe(channels, depth > -2, 8000, sigma=2.0, surround=8.0),
+        detail=make_probe(channels, depth > 8, 6000, sigma=2.0, surround=8.0),
+    )
+
+
+def mni_volume(tissue: str = "t1") -> Volume:
+    """The stripped 1 mm ``t1`` template, or its ``gm`` or ``wm`` map. Importing nilearn would take seconds."""
+    spec = find_spec("nilearn")
+    assert spec is not None and spec.origin is not None, "nilearn is a dependency"
+    path = Path(spec.origin).parent / "datasets" / "data" / f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz"
+    image = nib.Nifti1Image.from_filename(path)
+    return Volume(np.asarray(image.dataobj), image.affine)
+
+
+@functools.cache
+def mni_atlas(orientation: str = "gradient") -> Atlas:
+    """The MNI152 2009a symmetric template (Fonov et al. 2011), with keypoints by this estimator."""
+    volume = mni_volume()
+    return Atlas(MNI_NAME, extract_keypoints(volume, ExtractionSettings(orientation=orientation)), make_template(volume))

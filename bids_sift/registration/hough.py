@@ -1,0 +1,138 @@
+"""The Hough transform: each match votes for the similarity transform between its two frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sift.cache import kernel
+from bids_sift.keypoints.model import Keypoints
+from bids_sift.keypoints.symmetry import STATES
+from bids_sift.registration.matching import Matches
+from bids_sift.registration.solvers import apply, fit, from_parts, scale_of
+
+MIN_COSINE = 0.7  # between corresponding axes
+MAX_LOG_SCALE = np.log(1.5)
+_LEVER = 0.3  # one keypoint's frame is good to some 15 degrees, an error that grows with the distance from it
+_MOST_VOTERS = 4000
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """An inlier lands within ``millimetres`` plus ``per_scale`` times its scale of its partner."""
+
+    millimetres: float
+    per_scale: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A moving-to-fixed matrix, the matches that agree with it (one per place), and their errors in mm."""
+
+    matrix: np.ndarray
+    inliers: Matches
+    errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Ballots:
+    fixed: np.ndarray  # (M, 3) locations
+    moving: np.ndarray
+    rotation: np.ndarray  # (M, 3, 3)
+    ratio: np.ndarray  # (M,) fixed scale over moving scale
+    slack: np.ndarray  # (M,) how far from its partner a point may land, in mm
+    fixed_place: np.ndarray
+    moving_place: np.ndarray
+
+
+@kernel
+def _count_votes(
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    rotation: np.ndarray,
+    ratio: np.ndarray,
+    slack: np.ndarray,
+    voters: np.ndarray,
+    agrees: np.ndarray,
+) -> None:
+    """``agrees[v, m]``: whether match ``m`` lies near the transform of match ``voters[v]``."""
+    for v in range(len(voters)):
+        h = voters[v]
+        for m in range(len(fixed)):
+            trace = 0.0
+            for i in range(3):
+                for j in range(3):
+                    trace += rotation[h, i, j] * rotation[m, i, j]
+            if trace < 1 + 2 * MIN_COSINE or abs(np.log(ratio[m] / ratio[h])) > MAX_LOG_SCALE:
+                continue
+            error = lever = 0.0
+            for i in range(3):
+                arm, predicted = fixed[m, i] - fixed[h, i], 0.0
+                for j in range(3):
+                    predicted += ratio[h] * rotation[h, i, j] * (moving[m, j] - moving[h, j])
+                error += (arm - predicted) ** 2
+                lever += arm * arm
+            agrees[v, m] = np.sqrt(error) < slack[m] + _LEVER * np.sqrt(lever)
+
+
+def _agreeing(ballots: _Ballots, matrix: np.ndarray, widen: float) -> tuple[np.ndarray, np.ndarray]:
+    """The matches that fit ``matrix``, the closest one for each place of either set, and their errors."""
+    scale = scale_of(matrix)
+    errors = np.linalg.norm(apply(matrix, ballots.moving) - ballots.fixed, axis=1)
+    rows = np.flatnonzero(errors < widen * ballots.slack)
+    cosines = np.einsum("mij,ij->mi", ballots.rotation[rows], matrix[:3, :3] / scale)
+    rows = rows[(cosines > MIN_COSINE).all(axis=1) & (np.abs(np.log(ballots.ratio[rows] / scale)) < MAX_LOG_SCALE)]
+    rows = rows[np.argsort(errors[rows], kind="stable")]
+    for place in (ballots.fixed_place, ballots.moving_place):
+        rows = rows[np.sort(np.unique(place[rows], return_index=True)[1])]
+    return rows, errors[rows]
+
+
+def _refined(ballots: _Ballots, seed: int, voters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit the seed's voters, then fit again to ever closer inliers."""
+    matrix = from_parts(ballots.ratio[seed] * ballots.rotation[seed], ballots.moving[seed], ballots.fixed[seed])
+    rows = np.flatnonzero(voters)
+    for widen in (4.0, 2.5, 1.5, 1.0, 1.0):
+        if len(np.unique(ballots.fixed_place[rows])) < 3:
+            break
+        candidate = fit(ballots.fixed[rows], ballots.moving[rows], "similarity")
+        if scale_of(candidate) < 1e-3:
+            break
+        matrix, rows = candidate, _agreeing(ballots, candidate, widen)[0]
+    return matrix, *_agreeing(ballots, matrix, 1.0)
+
+
+def _ballots(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Tolerance) -> _Ballots:
+    a, b = fixed[matches.fixed], moving[matches.moving]
+    return _Ballots(
+        fixed=a.location.astype(float),
+        moving=b.location.astype(float),
+        rotation=a.orientation.transpose(0, 2, 1) @ (b.orientation * STATES[matches.state][..., None]),
+        ratio=(a.scale / b.scale).astype(float),
+        slack=tolerance.millimetres + tolerance.per_scale * a.scale.astype(float),
+        fixed_place=fixed.place[matches.fixed],
+        moving_place=moving.place[matches.moving],
+    )
+
+
+def support(
+    fixed: Keypoints, moving: Keypoints, matches: Matches, matrix: np.ndarray, tolerance: Tolerance
+) -> Hypothesis:
+    """The matches that agree with a given matrix."""
+    rows, errors = _agreeing(_ballots(fixed, moving, matches, tolerance), matrix, 1.0)
+    return Hypothesis(matrix, matches[rows], errors)
+
+
+def vote(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Tolerance, count: int) -> list[Hypothesis]:
+    """The ``count`` strongest peaks of the vote, refined; the one with most inliers comes first."""
+    ballots = _ballots(fixed, moving, matches, tolerance)
+    seeds = np.argsort(-fixed.scale[matches.fixed], kind="stable")[:_MOST_VOTERS]
+    agrees = np.zeros((len(seeds), len(matches)), bool)
+    _count_votes(ballots.fixed, ballots.moving, ballots.rotation, ballots.ratio, ballots.slack, seeds, agrees)
+    votes = np.count_nonzero(agrees, axis=1)
+    hypotheses: list[Hypothesis] = []
+    while len(hypotheses) < count and votes.any():
+        peak = int(votes.argmax())
+        matrix, rows, errors = _refined(ballots, seeds[peak], agrees[peak])
+        hypotheses.append(Hypothesis(matrix, matches[rows], errors))
+        votes[agrees[peak, seeds] | np.isin(seeds, rows)] = votes[peak] = 0
+    return sorted(hypotheses, key=lambda hypothesis: -len(hypothesis.inliers))

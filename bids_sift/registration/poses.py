@@ -1,0 +1,51 @@
+"""Starting poses for the image fit that need no keypoints, as template-to-scan matrices."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from bids_sift.keypoints.volume import Volume
+from bids_sift.registration.solvers import apply, from_parts
+
+_TYPICAL_SIZE = 0.9  # the MNI template is larger than most brains
+
+
+class Poses:
+    """Guesses from the outline of a scan whose values run from 0 to 1, and (N, 3) points that fill the atlas."""
+
+    def __init__(self, grid: Volume, brain: np.ndarray) -> None:
+        voxels = np.argwhere(grid.data[::2, ::2, ::2] > 0.1) * 2.0
+        filled = apply(grid.affine, voxels if len(voxels) > 3 else np.eye(4, 3))
+        self.centre, self.brain_centre = filled.mean(axis=0), brain.mean(axis=0)
+        spread, self.axes = np.linalg.eigh(np.cov(filled.T))
+        brain_spread, self.brain_axes = np.linalg.eigh(np.cov(brain.T))
+        self.size = min(float(np.sqrt(spread.sum() / brain_spread.sum())), 1.0)
+
+    def _placed(self, turns: np.ndarray, shifts: np.ndarray, size: float = _TYPICAL_SIZE) -> np.ndarray:
+        """The brain at each of ``shifts``, along its own axes, from the centre of the scan."""
+        centres = self.brain_centre - shifts
+        return np.array([from_parts(size * turn, centre, self.centre) for turn in turns for centre in centres])
+
+    def stripped_upright(self) -> np.ndarray:
+        """A bare brain that lies as the header says."""
+        return self._placed(np.eye(3)[None], np.zeros((1, 3)), self.size)
+
+    def stripped_any(self) -> np.ndarray:
+        """A bare brain with its long axis along the template's, either way, and turned about it."""
+        turns = []
+        for sign, angle in itertools.product((1, -1), range(0, 360, 90)):
+            turn = Rotation.from_euler("z", angle, degrees=True).as_matrix() * [1, 1, sign]
+            turn[:, 0] *= np.sign(np.linalg.det(self.axes @ turn @ self.brain_axes.T))
+            turns.append(self.axes @ turn @ self.brain_axes.T)
+        return self._placed(np.array(turns), np.zeros((1, 3)), self.size)
+
+    def head_upright(self) -> np.ndarray:
+        """Near the header's pose, with the brain up to 6 cm above the centre of a scan that has the neck."""
+        nods = Rotation.from_euler("x", np.array([[-30], [-15], [0], [15], [30]]), degrees=True).as_matrix()
+        return self._placed(nods, np.array([(0, y, z) for y in (-24, -12, 0, 12) for z in range(-12, 61, 12)]))
+
+    def head_any(self) -> np.ndarray:
+        """Poses in every direction, some 15 degrees apart."""
+        turns = Rotation.from_quat(np.random.default_rng(0).normal(size=(2500, 4))).as_matrix()
+        return self._placed(turns, np.array([(0, 0, 0), (0, -6, 16), (0, -12, 32)]))

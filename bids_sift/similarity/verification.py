@@ -1,0 +1,73 @@
+"""Pair verification: how many places two scans share, whatever else is in the cohort.
+
+Mutual nearest descriptors vote for a similarity transform, and the places that then agree within 2 mm are
+counted. docs/method.md gives the measurements on real scans behind each limit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sift.keypoints.model import Keypoints
+from bids_sift.keypoints.symmetry import gradient_part, mirrored
+from bids_sift.registration.hough import Hypothesis, Tolerance, vote
+from bids_sift.registration.matching import Matches, match
+
+SAME_PLACE = Tolerance(2.0)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What two scans have in common.
+
+    ``places`` is the smaller scan's count, of which ``shared`` agree, to a median of ``residual`` mm.
+    ``mirror_shared`` agree once one scan is flipped left to right. ``inverted`` says that bright blobs
+    matched dark ones.
+    """
+
+    places: int
+    shared: int
+    mirror_shared: int
+    residual: float
+    inverted: bool
+
+    @property
+    def fraction(self) -> float:
+        """The shared fraction."""
+        return self.shared / max(self.places, 1)
+
+    @property
+    def mirror_fraction(self) -> float:
+        """The shared fraction with one scan mirrored."""
+        return self.mirror_shared / max(self.places, 1)
+
+
+def comparable(first: Keypoints, second: Keypoints) -> tuple[Keypoints, Keypoints]:
+    """The rows and descriptor elements on which two sets can be matched."""
+    first, second = first.matchable(), second.matchable()
+    return (first, second) if first.layout == second.layout else (gradient_part(first), gradient_part(second))
+
+
+def best_agreement(first: Keypoints, second: Keypoints, polarities: tuple[int, ...] = (1,)) -> Hypothesis:
+    """The second-to-first transform on which most places of two ``comparable`` sets agree."""
+    found = [Hypothesis(np.eye(4), Matches(*np.empty((3, 0), np.intp)), np.empty(0))]
+    if first.layout == second.layout:
+        for polarity in polarities:
+            found += vote(first, second, match(first, second, polarity=polarity, mutual=True), SAME_PLACE, 3)
+    return max(found, key=lambda hypothesis: len(hypothesis.inliers))
+
+
+def verify(first: Keypoints, second: Keypoints, *, either_polarity: bool = False) -> Evidence:
+    """Compare two scans. ``either_polarity`` also tries inverted contrast, as between T1w and T2w."""
+    first, second = sorted(comparable(first, second), key=lambda k: (len(k), k.descriptor.tobytes()))  # symmetry
+    polarities = (1, -1) if either_polarity else (1,)
+    direct = best_agreement(first, second, polarities)
+    inliers, plain = direct.inliers, (gradient_part(first), gradient_part(second))
+    flipped = best_agreement(plain[0], mirrored(plain[1]), polarities) if plain[1].layout == "hog" else None
+    return Evidence(
+        places=min(first.n_places, second.n_places),
+        shared=len(inliers),
+        mirror_shared=len(flipped.inliers) if flipped else 0,
+        residual=float(np.median(direct.errors)) if len(inliers) else 0.0,
+        inverted=bool((first.sign[inliers.fixed] != second.sign[inliers.moving]).any()),
+    )
