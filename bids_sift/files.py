@@ -13,7 +13,15 @@ from typing import Any
 from bids_sift.errors import BadDataError, CannotCreateError, MissingInputError, OutputError
 
 PARTIAL_PREFIX = ".partial-"
-_CANNOT_CREATE = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.EISDIR, errno.ENOENT}
+_CANNOT_CREATE = {
+    errno.EACCES,
+    errno.EPERM,
+    errno.EROFS,
+    errno.ENOTDIR,
+    errno.EEXIST,
+    errno.EISDIR,
+    errno.ENOENT,
+}
 
 
 def write_error(path: Path, error: OSError) -> CannotCreateError | OutputError:

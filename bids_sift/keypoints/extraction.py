@@ -11,8 +11,8 @@ from bids_sift.keypoints.orientation import gradient_maxima, is_localised, struc
 from bids_sift.keypoints.patches import BALL, CUBE, patch_gradients
 from bids_sift.keypoints.scale_space import INPUT_BLUR, Octave, level_sigma, octaves
 from bids_sift.keypoints.volume import Volume, canonical, working_grid
+from bids_sift.settings import ESTIMATORS, require_choice
 
-ESTIMATORS = ("gradient", "tensor")
 _BATCH = 192  # blobs at a time, so that their patches stay in the processor's cache
 
 
@@ -24,8 +24,9 @@ class ExtractionSettings:
     orientation: str = "gradient"
 
     def __post_init__(self) -> None:
-        if self.orientation not in ESTIMATORS or not self.spacing > 0:
-            raise ValueError(f"need a positive spacing and an orientation among {ESTIMATORS}, not {self}")
+        require_choice("orientation", self.orientation, ESTIMATORS)
+        if not self.spacing > 0:
+            raise ValueError(f"spacing must be positive, not {self.spacing}")
 
 
 def _describe(octave: Octave, blobs: Blobs, estimator: str) -> Keypoints:
@@ -60,7 +61,9 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     for octave in octaves(grid.data.T, blur[::-1]):
         blobs = find_blobs(octave.levels)
         rows = np.arange(len(blobs.sign))
-        parts += [_describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
+        parts += [
+            _describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]
+        ]
     return concatenate(parts).transformed(grid.affine)
 
 

@@ -98,7 +98,9 @@ COLUMN_TYPES: dict[str, type] = dict(
 
 def concatenate(parts: Sequence[Keypoints]) -> Keypoints:
     """Join keypoint sets of one layout."""
-    return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in COLUMN_TYPES})
+    return replace(
+        parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in COLUMN_TYPES}
+    )
 
 
 def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:
@@ -106,7 +108,12 @@ def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:
     if layout not in LAYOUTS:
         raise ValueError(f"the descriptor layout {layout!r} is unknown")
     count = columns["scale"].size
-    tails = {"location": (3,), "orientation": (3, 3), "eigenvalues": (3,), "descriptor": (64 * len(layout.split("+")),)}
+    tails = {
+        "location": (3,),
+        "orientation": (3, 3),
+        "eigenvalues": (3,),
+        "descriptor": (64 * len(layout.split("+")),),
+    }
     for name, values in columns.items():
         if values.shape != (count, *tails.get(name, ())):
             raise ValueError(f"'{name}' has the shape {values.shape}, which does not fit {count} keypoints")

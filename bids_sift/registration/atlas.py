@@ -49,8 +49,12 @@ def make_template(volume: Volume) -> Template:
         return Volume(np.asfortranarray(np.pad(grid.data, _PADDING)), affine)
 
     inside = volume.data != 0
-    level = np.clip(volume.data / np.percentile(np.abs(volume.data[inside][::7]), 99), -1, 1).astype(np.float32)
-    channels = [on_grid(data) for data in (inside.astype(np.float32), level, level * level, level * level * level)]
+    level = np.clip(volume.data / np.percentile(np.abs(volume.data[inside][::7]), 99), -1, 1).astype(
+        np.float32
+    )
+    channels = [
+        on_grid(data) for data in (inside.astype(np.float32), level, level * level, level * level * level)
+    ]
     solid = ndimage.binary_fill_holes(channels[0].data > 0.5)
     inner, outer = (ndimage.distance_transform_edt(side) for side in (solid, ~solid))
     depth = np.where(solid, inner - 0.5, 0.5 - outer) * channels[0].zooms[0]
@@ -68,13 +72,25 @@ def mni_volume(tissue: str = "t1") -> Volume:
     """The stripped 1 mm ``t1`` template, or its ``gm`` or ``wm`` map. Importing nilearn would take seconds."""
     spec = find_spec("nilearn")
     assert spec is not None and spec.origin is not None, "nilearn is a dependency"
-    path = Path(spec.origin).parent / "datasets" / "data" / f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz"
+    path = (
+        Path(spec.origin).parent
+        / "datasets"
+        / "data"
+        / f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz"
+    )
     image = nib.Nifti1Image.from_filename(path)
     return Volume(np.asarray(image.dataobj), image.affine)
 
 
 @functools.cache
+def mni_template() -> Template:
+    """The MNI152 2009a symmetric template (Fonov et al. 2011)."""
+    return make_template(mni_volume())
+
+
+@functools.cache
 def mni_atlas(orientation: str = "gradient") -> Atlas:
-    """The MNI152 2009a symmetric template (Fonov et al. 2011), with keypoints by this estimator."""
-    volume = mni_volume()
-    return Atlas(MNI_NAME, extract_keypoints(volume, ExtractionSettings(orientation=orientation)), make_template(volume))
+    """The MNI template, with keypoints by this orientation estimator."""
+    return Atlas(
+        MNI_NAME, extract_keypoints(mni_volume(), ExtractionSettings(orientation=orientation)), mni_template()
+    )

@@ -13,7 +13,13 @@ _MIN_VARIANCE = 1e-4
 
 @kernel
 def _expect(
-    fixed: tuple, moving: tuple, variance: float, background: float, geometry: bool, polarity: int, sums: np.ndarray
+    fixed: tuple,
+    moving: tuple,
+    variance: float,
+    background: float,
+    geometry: bool,
+    polarity: int,
+    sums: np.ndarray,
 ) -> None:
     """The E step, one fixed point at a time, so that no N x M array exists.
 
@@ -50,7 +56,13 @@ def _expect(
 
 
 def expectation(
-    fixed: Keypoints, moved: Keypoints, variance: float, background: float, *, geometry: bool, polarity: int = 0
+    fixed: Keypoints,
+    moved: Keypoints,
+    variance: float,
+    background: float,
+    *,
+    geometry: bool,
+    polarity: int = 0,
 ) -> np.ndarray:
     """(M, 5) sums over the fixed points of p, p x and p |x|^2, for the thesis's probabilities p."""
     sums = np.zeros((len(moved), 5))

@@ -7,7 +7,12 @@ from bids_sift.registration.solvers import apply, fit
 
 
 def iterative_closest_point(
-    fixed: np.ndarray, moving: np.ndarray, start: np.ndarray, *, model: str = "similarity", iterations: int = 100
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    start: np.ndarray,
+    *,
+    model: str = "similarity",
+    iterations: int = 100,
 ) -> np.ndarray:
     """Refine the matrix ``start`` between (N, 3) and (M, 3) points, with no rejection of outliers."""
     tree, matrix, partners = KDTree(fixed), start, np.empty(0, int)

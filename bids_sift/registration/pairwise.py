@@ -12,8 +12,8 @@ from bids_sift.registration.hough import Hypothesis, Tolerance, support, vote
 from bids_sift.registration.icp import iterative_closest_point
 from bids_sift.registration.matching import Matches, join, match
 from bids_sift.registration.solvers import apply, scale_of
+from bids_sift.settings import METHODS, require_choice
 
-METHODS = ("sift-cpd", "sift-cpd-star", "cpd", "icp20", "icp100")
 BETWEEN_PEOPLE = Tolerance(4.0, 0.4)
 MIN_INLIERS = 8
 MIN_LEAD = 2.0  # inliers of the best transform over those of the best different one
@@ -57,10 +57,14 @@ class Registration:
         return int((self.fixed.sign != self.moving.sign).sum())
 
 
+def both_polarities(fixed: Keypoints, moving: Keypoints) -> list[Matches]:
+    """The matches in any orientation state, for equal and for inverted contrast."""
+    return [match(fixed, moving, polarity=polarity, states=fixed.layout == "hog") for polarity in (1, -1)]
+
+
 def find_hypotheses(fixed: Keypoints, moving: Keypoints) -> tuple[list[Hypothesis], Matches]:
     """Distinct candidate transforms for equal and for inverted contrast, best first, and all the matches."""
-    states = fixed.layout == "hog"
-    by_polarity = [match(fixed, moving, polarity=polarity, states=states) for polarity in (1, -1)]
+    by_polarity = both_polarities(fixed, moving)
     peaks = [h for matches in by_polarity for h in vote(fixed, moving, matches, BETWEEN_PEOPLE, _PEAKS)]
     distinct: list[Hypothesis] = []
     for peak in sorted(peaks, key=lambda h: -len(h.inliers)):
@@ -86,11 +90,14 @@ def count_inliers(fixed: Keypoints, moving: Keypoints, matches: Matches, matrix:
 
 
 def polish(
-    fixed: Keypoints, moving: Keypoints, start: Hypothesis, method: str = "sift-cpd", model: str = "similarity"
+    fixed: Keypoints,
+    moving: Keypoints,
+    start: Hypothesis,
+    method: str = "sift-cpd",
+    model: str = "similarity",
 ) -> np.ndarray:
     """Refine a Hough hypothesis by one of ``METHODS``."""
-    if method not in METHODS:
-        raise ValueError(f"the method must be one of {METHODS}, not {method!r}")
+    require_choice("method", method, METHODS)
     variance = max(float(np.mean(start.errors**2)), 1.0)
     if method.startswith("icp"):
         points = fixed.places().location, moving.places().location

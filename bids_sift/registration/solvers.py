@@ -5,7 +5,7 @@ Transforms throughout this package are 4x4 matrices from moving to fixed world R
 
 import numpy as np
 
-MODELS = ("rigid", "similarity", "affine")
+from bids_sift.settings import MODELS, require_choice
 
 
 def apply(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -31,8 +31,7 @@ def fit(fixed: np.ndarray, moving: np.ndarray, model: str, weights: np.ndarray |
     It never mirrors: points that do not span a volume, or that only a reflection fits, get a similarity
     transform in place of an affine one.
     """
-    if model not in MODELS:
-        raise ValueError(f"the transform model must be one of {MODELS}, not {model!r}")
+    require_choice("model", model, MODELS)
     weights = np.full(len(fixed), 1 / len(fixed)) if weights is None else weights / weights.sum()
     fixed_mean, moving_mean = weights @ fixed, weights @ moving
     centred = moving - moving_mean

@@ -1,0 +1,51 @@
+"""The settings of both levels. This module imports nothing heavy, so the parser can take its defaults here."""
+
+from dataclasses import dataclass
+
+SKULL_STRIP = ("auto", "none", "atlas", "deepbet")
+ESTIMATORS = ("gradient", "tensor")
+DWI_DESCRIPTORS = ("fa", "doh-full", "fa+doh-full", "doh-half", "fa+doh-half")
+KERNELS = ("hard", "appearance", "geometry")
+FORMULAS = ("tuned", "printed")
+SEARCHES = ("auto", "exact", "cells", "nndescent")
+METHODS = ("sift-cpd", "sift-cpd-star", "cpd", "icp20", "icp100")
+MODELS = ("rigid", "similarity", "affine")
+
+
+def require_choice(what: str, value: str, choices: tuple[str, ...]) -> None:
+    """Raise a ValueError that lists the choices."""
+    if value not in choices:
+        raise ValueError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class ScanSettings:
+    """How one scan becomes aligned keypoints. ``atlas`` is the path of an image or of keypoints."""
+
+    skull_strip: str = "auto"
+    orientation: str = "gradient"
+    dwi_descriptor: str = "fa+doh-half"
+    atlas: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("skull_strip", self.skull_strip, SKULL_STRIP)
+        require_choice("orientation", self.orientation, ESTIMATORS)
+        require_choice("dwi_descriptor", self.dwi_descriptor, DWI_DESCRIPTORS)
+
+
+@dataclass(frozen=True)
+class SimilaritySettings:
+    """How keypoint sets become distances. ``formulas`` chooses between the thesis's and the tuned kernels."""
+
+    neighbors: int = 200
+    kernel: str = "geometry"
+    formulas: str = "tuned"
+    search: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("kernel", self.kernel, KERNELS)
+        require_choice("formulas", self.formulas, FORMULAS)
+        require_choice("search", self.search, SEARCHES)
+        if self.neighbors < 1:
+            raise ValueError(f"neighbors must be at least 1, not {self.neighbors}")
