@@ -49,9 +49,7 @@ def register(
     try:
         return register_keypoints(*sets, method=method, model=model)
     except RegistrationError as error:
-        names = (
-            "keypoints" if isinstance(source, Keypoints) else image_name(source) for source in (fixed, moving)
-        )
+        names = ("keypoints" if isinstance(source, Keypoints) else image_name(source) for source in (fixed, moving))
         raise RegistrationError(f"{' and '.join(names)}: {error}") from None
 
 

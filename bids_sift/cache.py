@@ -61,9 +61,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     import numba
 
-    compiled = numba.njit(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, error_model="numpy")(
-        function
-    )
+    compiled = numba.njit(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, error_model="numpy")(function)
     if prepare_numba() and not numba.config.DISABLE_JIT:
         with suppress(RuntimeError):  # numba's word for "no writable folder"
             compiled.enable_caching()

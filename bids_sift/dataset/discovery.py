@@ -69,9 +69,7 @@ def discover(
     participants = search.participants()
     sources = [source for participant in participants for source in search.sources(participant)]
     if search.problems:
-        raise InvalidBidsError(
-            f"{search.root}: {some(search.problems)}; correct this, or pass --skip-bids-validation"
-        )
+        raise InvalidBidsError(f"{search.root}: {some(search.problems)}; correct this, or pass --skip-bids-validation")
     if not sources:
         raise NothingSelectedError(search.explain_nothing(participants))
     search.note_gaps(participants, sources)
@@ -124,12 +122,8 @@ class _Search:
 
     def sources(self, participant: str) -> Iterator[Source]:
         """Derivatives are matched against all scans before any are filtered, or an average could pass."""
-        entries = (
-            list_participant(self.root, "raw", participant, self.notes) if participant in self.raw else []
-        )
-        scans = checks.one_version_each(
-            list(checks.candidates(entries, self.modalities, self.notes)), self.notes
-        )
+        entries = list_participant(self.root, "raw", participant, self.notes) if participant in self.raw else []
+        scans = checks.one_version_each(list(checks.candidates(entries, self.modalities, self.notes)), self.notes)
         datasets = [
             list_participant(root, name, participant, self.notes)
             for name, (root, names) in self.derived.items()
@@ -161,9 +155,7 @@ class _Search:
             self.notes.add(f"Where {problem}, {remedy}", scan.relative)
         checks.note_oddities(scan, self.notes)
 
-    def _source(
-        self, scan: Entry, image: Entry, name: str, mask: Entry | None, entries: list[Entry]
-    ) -> Source:
+    def _source(self, scan: Entry, image: Entry, name: str, mask: Entry | None, entries: list[Entry]) -> Source:
         suffix = scan.name.suffix
         gradients = [*self.top_files, *entries] if suffix == "dwi" else []
         return Source(

@@ -47,11 +47,7 @@ def _check_shape(image: Any, series: bool) -> tuple[int, ...]:
     """The shape without trailing axes of length 1, if it is one that can be worked on."""
     shape = tuple(int(n) for n in image.shape)
     size = " x ".join(map(str, shape))
-    if (
-        max(shape[:3], default=0) > MAX_AXIS
-        or math.prod(shape[:3]) > MAX_VOXELS
-        or math.prod(shape) > MAX_VALUES
-    ):
+    if max(shape[:3], default=0) > MAX_AXIS or math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape) > MAX_VALUES:
         raise ValueError(
             f"its header claims {size} voxels; the limits are {MAX_AXIS} an axis, {MAX_VOXELS:,} a volume "
             f"and {MAX_VALUES:,} a series"
@@ -71,9 +67,7 @@ def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
     affine = np.array(image.header.get_best_affine() if image.affine is None else image.affine, dtype=float)
     if isinstance(header := image.header, nib.Nifti1Header):
         if not header["sform_code"] and not header["qform_code"]:
-            notes.append(
-                "The header has no orientation (qform and sform are unset): left and right are a guess."
-            )
+            notes.append("The header has no orientation (qform and sform are unset): left and right are a guess.")
         elif header["sform_code"] and header["qform_code"]:
             try:
                 qform = header.get_qform()
@@ -83,23 +77,17 @@ def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
                 affine = qform
                 notes.append("The sform is unusable; the qform was used.")
             elif not np.allclose(qform, affine, atol=0.05, rtol=1e-3):
-                mirror = (
-                    ", even on left and right" if np.linalg.det(qform) * np.linalg.det(affine) < 0 else ""
-                )
+                mirror = ", even on left and right" if np.linalg.det(qform) * np.linalg.det(affine) < 0 else ""
                 notes.append(f"The qform and sform disagree{mirror}; the sform was used.")
         if factor := _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7):
             if 1 < _extent(affine, image.shape) * factor <= MAX_EXTENT_MM:
                 affine[:3] *= factor
             else:
-                notes.append(
-                    "The header's unit of length gives an impossible size; millimetres were assumed."
-                )
+                notes.append("The header's unit of length gives an impossible size; millimetres were assumed.")
     if not _is_regular(affine):
         raise ValueError("its header has a voxel size of zero or an orientation that is not finite")
     if not 1 < (extent := _extent(affine, image.shape)) <= MAX_EXTENT_MM:
-        raise ValueError(
-            f"its header claims a width of {extent:.3g} mm; it must be 1 to {MAX_EXTENT_MM:.0f} mm"
-        )
+        raise ValueError(f"its header claims a width of {extent:.3g} mm; it must be 1 to {MAX_EXTENT_MM:.0f} mm")
     return affine
 
 

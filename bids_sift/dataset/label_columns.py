@@ -57,6 +57,4 @@ def require_named_columns(tables: Sequence[Table], named: LabelColumns) -> None:
 
 
 def _spelled(table: Table, spellings: Iterable[str]) -> list[str]:
-    return [
-        name for spelling in spellings for name in table.columns if column_key(name) == column_key(spelling)
-    ]
+    return [name for spelling in spellings for name in table.columns if column_key(name) == column_key(spelling)]

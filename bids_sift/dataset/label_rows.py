@@ -189,9 +189,7 @@ class Statements:
         linked = [names.get(bare(parent), parent) if parent else None for parent in parents]
         rows_of_parents = zip(linked, parents, owners, strict=True)
         if any(link == owner != parent for link, parent, owner in rows_of_parents if link):
-            cause = (
-                "a participant has their own id as a parent's, so parent ids are not taken as participants"
-            )
+            cause = "a participant has their own id as a parent's, so parent ids are not taken as participants"
             self.notes.add(f"{source.name}: {cause}")
             return parents
         return linked

@@ -20,9 +20,7 @@ _ZYGOSITIES = {
     "none": "NotTwin",
 }
 _YEARS_PER_UNIT = {"y": 1.0, "m": 1 / 12, "w": 7 / 365.25, "d": 1 / 365.25}
-_AGE = re.compile(
-    r"(?:>=?)?([0-9]+(?:[.,][0-9]*)?(?:e[+-]?[0-9]+)?)\+?(y|yrs?|years?|m|months?|w|weeks?|d|days?)?"
-)
+_AGE = re.compile(r"(?:>=?)?([0-9]+(?:[.,][0-9]*)?(?:e[+-]?[0-9]+)?)\+?(y|yrs?|years?|m|months?|w|weeks?|d|days?)?")
 _OLDEST = 130
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})(?![0-9])")
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")

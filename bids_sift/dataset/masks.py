@@ -34,9 +34,7 @@ def load_mask(path: Path, volume: Volume) -> np.ndarray:
 def require_deepbet() -> None:
     """Raise unless the optional extra is installed."""
     if find_spec("deepbet") is None:
-        raise UsageError(
-            "--skull-strip deepbet needs its extra: pip install '.[deepbet]' in the source folder"
-        )
+        raise UsageError("--skull-strip deepbet needs its extra: pip install '.[deepbet]' in the source folder")
 
 
 def deepbet_mask(volume: Volume) -> np.ndarray:

@@ -23,6 +23,5 @@ class Notes:
     def sentences(self) -> list[str]:
         """One sentence for each cause."""
         return [
-            f"{cause}: {some(cases)}." if cases else f"{cause.rstrip('.')}."
-            for cause, cases in self._cases.items()
+            f"{cause}: {some(cases)}." if cases else f"{cause.rstrip('.')}." for cause, cases in self._cases.items()
         ]

@@ -58,9 +58,7 @@ def _looks_stripped(volume: Volume) -> bool:
 def _find_brain(volume: Volume, extraction: ExtractionSettings, force: bool) -> _Brain:
     """Align the scan as it is, and strip it with the template unless it has no skull."""
     likely = _looks_stripped(volume)
-    keypoints = extract_keypoints(
-        volume, extraction if likely else replace(extraction, spacing=_HEAD_SPACING)
-    )
+    keypoints = extract_keypoints(volume, extraction if likely else replace(extraction, spacing=_HEAD_SPACING))
     alignment = align(keypoints, volume, mni_atlas(extraction.orientation))
     stripped = is_stripped(volume, alignment.matrix, mni_template()) if alignment.aligned else likely
     if alignment.aligned and (force or not stripped):
@@ -76,17 +74,13 @@ def _brain(volume: Volume, settings: ScanSettings, mask: Path | None) -> _Brain:
         return _Brain(None, "none")
     if settings.skull_strip == "deepbet":
         return _Brain(deepbet_mask(volume), "deepbet")
-    return _find_brain(
-        volume, ExtractionSettings(orientation=settings.orientation), settings.skull_strip == "atlas"
-    )
+    return _find_brain(volume, ExtractionSettings(orientation=settings.orientation), settings.skull_strip == "atlas")
 
 
 def require_keypoints(keypoints: Keypoints, image: ImageLike) -> None:
     """Raise if there is too little structure to compare."""
     if keypoints.n_places < MIN_PLACES:
-        raise BadDataError(
-            f"{image_name(image)}: has only {keypoints.n_places} keypoints; it shows no anatomy"
-        )
+        raise BadDataError(f"{image_name(image)}: has only {keypoints.n_places} keypoints; it shows no anatomy")
 
 
 def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
@@ -95,9 +89,7 @@ def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) 
     volume, notes = zero_background(loaded.volume), list(loaded.notes)
     brain = _brain(volume, settings, mask)
     masked = volume if brain.mask is None or brain.source == "stripped" else volume.masked(brain.mask)
-    keypoints = brain.keypoints or extract_keypoints(
-        masked, ExtractionSettings(orientation=settings.orientation)
-    )
+    keypoints = brain.keypoints or extract_keypoints(masked, ExtractionSettings(orientation=settings.orientation))
     require_keypoints(keypoints, image)
     atlas, alignment = load_atlas(settings.atlas, settings.orientation), brain.alignment
     if alignment is None or settings.atlas is not None:
@@ -106,6 +98,4 @@ def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) 
         alignment = alignment.supported_by(keypoints, atlas)
     if brain.source == "none" and settings.skull_strip != "none":
         notes.append("No brain was found, so the whole image was used.")
-    return PreparedScan(
-        volume, brain.mask, brain.source, keypoints, alignment, content_digest(volume), tuple(notes)
-    )
+    return PreparedScan(volume, brain.mask, brain.source, keypoints, alignment, content_digest(volume), tuple(notes))

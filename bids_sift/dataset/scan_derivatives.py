@@ -65,9 +65,7 @@ def _is_brain_mask(entry: Entry) -> bool:
     return entry.name.suffix == "mask" and named
 
 
-def _match_image(
-    image: Entry, scans: Sequence[Entry], beside: Sequence[Entry], matches: Matches, notes: Notes
-) -> None:
+def _match_image(image: Entry, scans: Sequence[Entry], beside: Sequence[Entry], matches: Matches, notes: Notes) -> None:
     alike = [scan for scan in (*scans, *matches.orphans) if scan.name.suffix == "T1w"]
     scan = _origin(image, alike, beside)
     if scan is None:
@@ -84,9 +82,7 @@ def _match_image(
         notes.add("Preprocessed images that are dangling links gave way to the raw scan", image.relative)
 
 
-def _match_mask(
-    mask: Entry, scans: Sequence[Entry], beside: Sequence[Entry], matches: Matches, notes: Notes
-) -> None:
+def _match_mask(mask: Entry, scans: Sequence[Entry], beside: Sequence[Entry], matches: Matches, notes: Notes) -> None:
     suffix = _contrast(mask, scans, beside)
     alike = [scan for scan in scans if scan.name.suffix == suffix]
     # A mask lies on the grid of the preprocessed image next to it, even if that is an average.

@@ -44,9 +44,7 @@ def _filter_block(context: Any, source: Any, taps: Any, weights: Any, start: Any
             weight = builder.insert_element(vector(None), weight, ir.IntType(32)(0))
             weight = builder.shuffle_vector(weight, weight, ir.VectorType(ir.IntType(32), _LANES)(None))
             for part, total in enumerate(sums):
-                term = builder.fmul(
-                    builder.load(address(source, offset, part), align=4), weight, flags=["contract"]
-                )
+                term = builder.fmul(builder.load(address(source, offset, part), align=4), weight, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
         for part, total in enumerate(sums):
             builder.store(builder.load(total), address(out, args[5], part), align=4)
@@ -55,9 +53,7 @@ def _filter_block(context: Any, source: Any, taps: Any, weights: Any, start: Any
 
 
 @kernel
-def _filter(
-    source: np.ndarray, taps: np.ndarray, weights: np.ndarray, out: np.ndarray, at: int, count: int
-) -> None:
+def _filter(source: np.ndarray, taps: np.ndarray, weights: np.ndarray, out: np.ndarray, at: int, count: int) -> None:
     """``count`` filtered values into ``out`` from position ``at``."""
     if count < _BLOCK:
         for i in range(count):
@@ -72,9 +68,7 @@ def _filter(
 
 
 @kernel
-def _blur(
-    source: np.ndarray, shape: tuple, wz: np.ndarray, wy: np.ndarray, wx: np.ndarray, out: np.ndarray
-) -> None:
+def _blur(source: np.ndarray, shape: tuple, wz: np.ndarray, wy: np.ndarray, wx: np.ndarray, out: np.ndarray) -> None:
     nz, ny, nx = shape
     rz, ry, rx = len(wz) // 2, len(wy) // 2, len(wx) // 2
     layer = np.empty(ny * nx, np.float32)

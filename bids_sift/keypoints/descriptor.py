@@ -18,9 +18,7 @@ OCTANT_WEIGHTS = np.clip(0.5 + GRID[:, None, :] * CORNERS / 2.0, 0, 1).prod(axis
 def rank(histograms: np.ndarray) -> np.ndarray:
     """Replace each row's values by their ranks, from 0 for the smallest."""
     ranks = np.empty(histograms.shape, np.uint8)
-    np.put_along_axis(
-        ranks, np.argsort(histograms, axis=1, kind="stable"), np.arange(histograms.shape[1]), axis=1
-    )
+    np.put_along_axis(ranks, np.argsort(histograms, axis=1, kind="stable"), np.arange(histograms.shape[1]), axis=1)
     return ranks
 
 
@@ -48,6 +46,4 @@ def gradient_histograms(gradients: np.ndarray) -> np.ndarray:
     """(N, 64) histograms of (N, 3, 729) patch gradients."""
     spread = np.empty((len(gradients), 8, len(GRID)), np.float32)
     _spread(np.ascontiguousarray(gradients, np.float32), spread)
-    return (
-        (spread.reshape(-1, len(GRID)) @ OCTANT_WEIGHTS).reshape(-1, 8, 8).transpose(0, 2, 1).reshape(-1, 64)
-    )
+    return (spread.reshape(-1, len(GRID)) @ OCTANT_WEIGHTS).reshape(-1, 8, 8).transpose(0, 2, 1).reshape(-1, 64)

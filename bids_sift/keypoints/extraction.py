@@ -61,9 +61,7 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     for octave in octaves(grid.data.T, blur[::-1]):
         blobs = find_blobs(octave.levels)
         rows = np.arange(len(blobs.sign))
-        parts += [
-            _describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]
-        ]
+        parts += [_describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
     return concatenate(parts).transformed(grid.affine)
 
 

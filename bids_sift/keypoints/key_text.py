@@ -42,9 +42,7 @@ def _convention(bright: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def write_key(keypoints: Keypoints, path: Path) -> None:
     """Write keypoints in world millimetres."""
     if keypoints.layout != "hog":
-        raise UsageError(
-            f"{path}: a .key file cannot hold {keypoints.layout} descriptors; write .npz instead"
-        )
+        raise UsageError(f"{path}: a .key file cannot hold {keypoints.layout} descriptors; write .npz instead")
     bright = keypoints.sign < 0
     signs, order = _convention(bright)
     columns: list[ArrayLike] = [
@@ -75,9 +73,7 @@ def _table(text: str) -> tuple[str, np.ndarray]:
     for number, line in enumerate(lines, 1):
         if len(line.split()) != _COLUMNS:
             raise ValueError(f"keypoint {number} has {len(line.split())} values, not {_COLUMNS}")
-    return text[: found.start()], np.loadtxt(lines, ndmin=2, comments=None) if lines else np.empty(
-        (0, _COLUMNS)
-    )
+    return text[: found.start()], np.loadtxt(lines, ndmin=2, comments=None) if lines else np.empty((0, _COLUMNS))
 
 
 def _voxels_to_mm(keypoints: Keypoints, header: str) -> Keypoints:

@@ -98,9 +98,7 @@ COLUMN_TYPES: dict[str, type] = dict(
 
 def concatenate(parts: Sequence[Keypoints]) -> Keypoints:
     """Join keypoint sets of one layout."""
-    return replace(
-        parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in COLUMN_TYPES}
-    )
+    return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in COLUMN_TYPES})
 
 
 def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:

@@ -32,9 +32,7 @@ class Volume:
 def canonical(volume: Volume) -> Volume:
     """A view whose axes are permuted and flipped to lie nearest to right, anterior and superior."""
     order = io_orientation(volume.affine)
-    return Volume(
-        apply_orientation(volume.data, order), volume.affine @ inv_ornt_aff(order, volume.data.shape)
-    )
+    return Volume(apply_orientation(volume.data, order), volume.affine @ inv_ornt_aff(order, volume.data.shape))
 
 
 def zero_background(volume: Volume) -> Volume:
@@ -68,9 +66,7 @@ def _resampling_matrix(size: int, step: float) -> tuple[np.ndarray, float]:
     width = max(step, 1.0)  # a wider kernel when shrinking, against aliasing
     taps = np.arange(-int(2 * width) - 1, size + int(2 * width) + 1)
     t = np.abs(start + step * np.arange(count)[:, None] - taps) / width
-    weights = np.where(
-        t < 1, (1.5 * t - 2.5) * t**2 + 1, np.where(t < 2, ((2.5 - 0.5 * t) * t - 4) * t + 2, 0)
-    )
+    weights = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, np.where(t < 2, ((2.5 - 0.5 * t) * t - 4) * t + 2, 0))
     matrix = np.zeros((size, count))
     np.add.at(matrix, np.clip(taps, 0, size - 1), weights.T)
     return (matrix / matrix.sum(axis=0)).T.astype(np.float32), start

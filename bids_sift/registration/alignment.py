@@ -46,9 +46,7 @@ class Alignment:
     def supported_by(self, keypoints: Keypoints, atlas: Atlas) -> "Alignment":
         """The same alignment, with the inliers counted among other keypoints of the scan."""
         fixed, moving = _matchable(atlas.keypoints), _matchable(keypoints)
-        return replace(
-            self, inliers=count_inliers(fixed, moving, join(both_polarities(fixed, moving)), self.matrix)
-        )
+        return replace(self, inliers=count_inliers(fixed, moving, join(both_polarities(fixed, moving)), self.matrix))
 
 
 def _matchable(keypoints: Keypoints) -> Keypoints:
@@ -62,9 +60,7 @@ def comparison_grid(volume: Volume) -> Volume:
     bright = values[values > values.mean()]
     top = 1.3 * np.percentile(bright, 90) if len(bright) else 1.0
     low = min(np.percentile(values, 1), 0)
-    return Volume(
-        np.clip((grid.data - np.float32(low)) / np.float32(max(top - low, 1e-30)), 0, 1), grid.affine
-    )
+    return Volume(np.clip((grid.data - np.float32(low)) / np.float32(max(top - low, 1e-30)), 0, 1), grid.affine)
 
 
 def _plausible(to_scan: np.ndarray) -> bool:
@@ -89,15 +85,11 @@ class _Fitter:
     def shortlist(self, guesses: np.ndarray, count: int) -> list[np.ndarray]:
         """A few cheap steps from many guesses tell the right valley from those that only start well."""
         starts = self.most_promising(guesses, 16 * count)
-        moved = [
-            intensity.refine(self.coarse, self.template.glance, m, affine=False, iterations=7) for m in starts
-        ]
+        moved = [intensity.refine(self.coarse, self.template.glance, m, affine=False, iterations=7) for m in starts]
         return self.most_promising(np.array(moved), count)
 
     def judge(self, matrix: np.ndarray) -> tuple[float, float]:
-        return (
-            intensity.agreement(self.fine, self.template.detail, matrix) if _plausible(matrix) else (0.0, 0.0)
-        )
+        return intensity.agreement(self.fine, self.template.detail, matrix) if _plausible(matrix) else (0.0, 0.0)
 
     def _refined(self, scan: Volume, probe: intensity.Probe, matrix: np.ndarray) -> np.ndarray:
         in_view = intensity.agreement(scan, probe, matrix)[1]  # a slab does not pin down twelve parameters
@@ -130,13 +122,9 @@ def _fit_images(volume: Volume, template: Template, hypotheses: list[Hypothesis]
     fitter.attempt(voted[:1] if is_convincing(hypotheses) else [], finalists=1)
     if fitter.merit < SURE_CORRELATION:
         poses = Poses(grid, template.coarse.points)
-        fitter.attempt(
-            [*poses.stripped_upright(), *fitter.most_promising(poses.head_upright(), 3)], finalists=1
-        )
+        fitter.attempt([*poses.stripped_upright(), *fitter.most_promising(poses.head_upright(), 3)], finalists=1)
     if fitter.merit < SURE_CORRELATION:
-        fitter.attempt(
-            [*voted[:6], *poses.stripped_any(), *fitter.shortlist(poses.head_upright(), 3)], finalists=2
-        )
+        fitter.attempt([*voted[:6], *poses.stripped_any(), *fitter.shortlist(poses.head_upright(), 3)], finalists=2)
     if fitter.merit < SURE_CORRELATION:
         fitter.attempt(fitter.shortlist(poses.head_any(), 12), finalists=3)
     return fitter
@@ -154,6 +142,4 @@ def align(keypoints: Keypoints, volume: Volume | None, atlas: Atlas) -> Alignmen
     fit = _fit_images(volume, atlas.template, hypotheses)
     matrix = np.linalg.inv(fit.best)
     aligned = fit.merit >= MIN_CORRELATION
-    return Alignment(
-        matrix, aligned, count_inliers(fixed, moving, matches, matrix), fit.correlation, fit.coverage
-    )
+    return Alignment(matrix, aligned, count_inliers(fixed, moving, matches, matrix), fit.correlation, fit.coverage)

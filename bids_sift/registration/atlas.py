@@ -49,12 +49,8 @@ def make_template(volume: Volume) -> Template:
         return Volume(np.asfortranarray(np.pad(grid.data, _PADDING)), affine)
 
     inside = volume.data != 0
-    level = np.clip(volume.data / np.percentile(np.abs(volume.data[inside][::7]), 99), -1, 1).astype(
-        np.float32
-    )
-    channels = [
-        on_grid(data) for data in (inside.astype(np.float32), level, level * level, level * level * level)
-    ]
+    level = np.clip(volume.data / np.percentile(np.abs(volume.data[inside][::7]), 99), -1, 1).astype(np.float32)
+    channels = [on_grid(data) for data in (inside.astype(np.float32), level, level * level, level * level * level)]
     solid = ndimage.binary_fill_holes(channels[0].data > 0.5)
     inner, outer = (ndimage.distance_transform_edt(side) for side in (solid, ~solid))
     depth = np.where(solid, inner - 0.5, 0.5 - outer) * channels[0].zooms[0]
@@ -72,12 +68,7 @@ def mni_volume(tissue: str = "t1") -> Volume:
     """The stripped 1 mm ``t1`` template, or its ``gm`` or ``wm`` map. Importing nilearn would take seconds."""
     spec = find_spec("nilearn")
     assert spec is not None and spec.origin is not None, "nilearn is a dependency"
-    path = (
-        Path(spec.origin).parent
-        / "datasets"
-        / "data"
-        / f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz"
-    )
+    path = Path(spec.origin).parent / "datasets" / "data" / f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz"
     image = nib.Nifti1Image.from_filename(path)
     return Volume(np.asarray(image.dataobj), image.affine)
 
@@ -91,6 +82,4 @@ def mni_template() -> Template:
 @functools.cache
 def mni_atlas(orientation: str = "gradient") -> Atlas:
     """The MNI template, with keypoints by this orientation estimator."""
-    return Atlas(
-        MNI_NAME, extract_keypoints(mni_volume(), ExtractionSettings(orientation=orientation)), mni_template()
-    )
+    return Atlas(MNI_NAME, extract_keypoints(mni_volume(), ExtractionSettings(orientation=orientation)), mni_template())

@@ -80,9 +80,7 @@ def _agreeing(ballots: _Ballots, matrix: np.ndarray, widen: float) -> tuple[np.n
     errors = np.linalg.norm(apply(matrix, ballots.moving) - ballots.fixed, axis=1)
     rows = np.flatnonzero(errors < widen * ballots.slack)
     cosines = np.einsum("mij,ij->mi", ballots.rotation[rows], matrix[:3, :3] / scale)
-    rows = rows[
-        (cosines > MIN_COSINE).all(axis=1) & (np.abs(np.log(ballots.ratio[rows] / scale)) < MAX_LOG_SCALE)
-    ]
+    rows = rows[(cosines > MIN_COSINE).all(axis=1) & (np.abs(np.log(ballots.ratio[rows] / scale)) < MAX_LOG_SCALE)]
     rows = rows[np.argsort(errors[rows], kind="stable")]
     for place in (ballots.fixed_place, ballots.moving_place):
         rows = rows[np.sort(np.unique(place[rows], return_index=True)[1])]
@@ -91,9 +89,7 @@ def _agreeing(ballots: _Ballots, matrix: np.ndarray, widen: float) -> tuple[np.n
 
 def _refined(ballots: _Ballots, seed: int, voters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit the seed's voters, then fit again to ever closer inliers."""
-    matrix = from_parts(
-        ballots.ratio[seed] * ballots.rotation[seed], ballots.moving[seed], ballots.fixed[seed]
-    )
+    matrix = from_parts(ballots.ratio[seed] * ballots.rotation[seed], ballots.moving[seed], ballots.fixed[seed])
     rows = np.flatnonzero(voters)
     for widen in (4.0, 2.5, 1.5, 1.0, 1.0):
         if len(np.unique(ballots.fixed_place[rows])) < 3:
@@ -126,9 +122,7 @@ def support(
     return Hypothesis(matrix, matches[rows], errors)
 
 
-def vote(
-    fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Tolerance, count: int
-) -> list[Hypothesis]:
+def vote(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Tolerance, count: int) -> list[Hypothesis]:
     """The ``count`` strongest peaks of the vote, refined; the one with most inliers comes first."""
     ballots = _ballots(fixed, moving, matches, tolerance)
     seeds = np.argsort(-fixed.scale[matches.fixed], kind="stable")[:_MOST_VOTERS]

@@ -46,9 +46,7 @@ def filtered(volume: Volume, sigma: float, surround: float = 0.0) -> Volume:
     return Volume(data, volume.affine)
 
 
-def make_probe(
-    channels: list[Volume], region: np.ndarray, count: int, sigma: float, surround: float
-) -> Probe:
+def make_probe(channels: list[Volume], region: np.ndarray, count: int, sigma: float, surround: float) -> Probe:
     """Sample the template's images at about ``count`` evenly spread points of ``region``, a mask on their grid."""
     # A Kronecker sequence fills space more evenly than random points, and cannot alias with the voxels.
     steps = 1.22074408460576 ** -np.arange(1.0, 4.0)
@@ -136,8 +134,6 @@ def _increment(step: np.ndarray, centre: np.ndarray) -> np.ndarray:
     linear = step[:, :3] / _RADIUS
     turn = (linear - linear.T) / 2
     matrix = np.eye(4)
-    matrix[:3, :3] = Rotation.from_rotvec(turn[[2, 0, 1], [1, 2, 0]]).as_matrix() @ (
-        np.eye(3) + linear - turn
-    )
+    matrix[:3, :3] = Rotation.from_rotvec(turn[[2, 0, 1], [1, 2, 0]]).as_matrix() @ (np.eye(3) + linear - turn)
     matrix[:3, 3] = centre + step[:, 3] - matrix[:3, :3] @ centre
     return matrix

@@ -31,9 +31,7 @@ def nearest(queries: np.ndarray, targets: np.ndarray) -> np.ndarray:
     targets = np.c_[targets, -0.5 * np.einsum("ij,ij->i", targets, targets)]
     queries = np.c_[queries.astype(np.float32), np.ones(len(queries), np.float32)]
     step = max(_BLOCK_VALUES // len(targets), 1)
-    return np.concatenate(
-        [(queries[i : i + step] @ targets.T).argmax(axis=1) for i in range(0, len(queries), step)]
-    )
+    return np.concatenate([(queries[i : i + step] @ targets.T).argmax(axis=1) for i in range(0, len(queries), step)])
 
 
 def match(

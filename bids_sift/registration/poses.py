@@ -25,9 +25,7 @@ class Poses:
     def _placed(self, turns: np.ndarray, shifts: np.ndarray, size: float = _TYPICAL_SIZE) -> np.ndarray:
         """The brain at each of ``shifts``, along its own axes, from the centre of the scan."""
         centres = self.brain_centre - shifts
-        return np.array(
-            [from_parts(size * turn, centre, self.centre) for turn in turns for centre in centres]
-        )
+        return np.array([from_parts(size * turn, centre, self.centre) for turn in turns for centre in centres])
 
     def stripped_upright(self) -> np.ndarray:
         """A bare brain that lies as the header says."""
@@ -45,9 +43,7 @@ class Poses:
     def head_upright(self) -> np.ndarray:
         """Near the header's pose, with the brain up to 6 cm above the centre of a scan that has the neck."""
         nods = Rotation.from_euler("x", np.array([[-30], [-15], [0], [15], [30]]), degrees=True).as_matrix()
-        return self._placed(
-            nods, np.array([(0, y, z) for y in (-24, -12, 0, 12) for z in range(-12, 61, 12)])
-        )
+        return self._placed(nods, np.array([(0, y, z) for y in (-24, -12, 0, 12) for z in range(-12, 61, 12)]))
 
     def head_any(self) -> np.ndarray:
         """Poses in every direction, some 15 degrees apart."""

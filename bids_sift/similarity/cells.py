@@ -34,9 +34,7 @@ def train_centres(sample: np.ndarray, count: int, rng: np.random.Generator) -> n
     if count <= _MOST_AT_ONCE:
         return _kmeans(sample, count, rng)
     branches = int(np.sqrt(count))
-    trunk = _kmeans(
-        sample[rng.choice(len(sample), min(len(sample), 100 * branches), replace=False)], branches, rng
-    )
+    trunk = _kmeans(sample[rng.choice(len(sample), min(len(sample), 100 * branches), replace=False)], branches, rng)
     branch = _nearest_of_all(sample, trunk, 1)[:, 0]
     parts = np.split(np.argsort(branch, kind="stable"), np.cumsum(np.bincount(branch))[:-1])
     return np.concatenate(
@@ -49,9 +47,7 @@ def _no_owners(count: int, number: int) -> np.ndarray:
 
 
 def _nearest_of_all(queries: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
-    return exact_search(
-        queries, _no_owners(len(queries), -1), centres, _no_owners(len(centres), 0), count
-    ).rows
+    return exact_search(queries, _no_owners(len(queries), -1), centres, _no_owners(len(centres), 0), count).rows
 
 
 def bounds_of(cell: np.ndarray, count: int) -> np.ndarray:

@@ -67,9 +67,7 @@ class Index:
         """The rows of scans ``first`` up to ``last``."""
         span = slice(self.offsets[first], self.offsets[last])
         position = np.array(self.position[span])
-        return Rows(
-            gather(self.descriptors, position), gather(self.geometry, position), self.opens_place[span]
-        )
+        return Rows(gather(self.descriptors, position), gather(self.geometry, position), self.opens_place[span])
 
 
 def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -152,9 +150,7 @@ def build_index(
     cell = np.zeros(len(unsorted), np.int32)
     router = (router or _learn_router(unsorted, seed)) if cells else None
     if router:
-        cell = np.concatenate(
-            [router.nearest(part, 1)[:, 0].astype(np.int32) for part in _chunks(unsorted, _CHUNK)]
-        )
+        cell = np.concatenate([router.nearest(part, 1)[:, 0].astype(np.int32) for part in _chunks(unsorted, _CHUNK)])
         for name, arrays in (("centres", router.levels), ("centre_bounds", router.bounds)):
             for level, array in enumerate(arrays):
                 store.write(f"{name}{level}", [array])

@@ -85,9 +85,7 @@ def jaccard_matrix(keypoint_sets: Sequence[Keypoints], settings: SimilaritySetti
         raise ValueError("need keypoint sets that are not empty and have one kind of descriptor")
     everyone = dict.fromkeys(range(len(scans)), range(len(scans)))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        index = build_index(
-            scans, Path(folder), cells=uses_cells(settings.search, sum(counts)), seed=settings.seed
-        )
+        index = build_index(scans, Path(folder), cells=uses_cells(settings.search, sum(counts)), seed=settings.seed)
         votes = search_shard(index, (0, len(scans)), settings, also=everyone)
         pairs = symmetrise(votes, set_sizes(index, FORMULAS[settings.formulas]), settings.seed)
     matrix = np.eye(len(scans))

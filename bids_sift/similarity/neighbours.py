@@ -41,12 +41,8 @@ def descent_graph(index: Index, k: int, seed: int) -> Neighbours:
     data = np.array(index.descriptors, np.float32)
     wanted = min(k + k // 4 + 5, len(data) - 1)  # with room for those of the row's own scan
     rows = NNDescent(data, n_neighbors=wanted, random_state=seed, n_jobs=1).neighbor_graph[0].astype(np.int64)
-    squared = np.stack([((data - data[column]) ** 2).sum(axis=1) for column in rows.T], axis=1).astype(
-        np.int32
-    )
+    squared = np.stack([((data - data[column]) ** 2).sum(axis=1) for column in rows.T], axis=1).astype(np.int32)
     unusable = (rows < 0) | (index.owners[rows] == index.owners[:, None])
     rows[unusable], squared[unusable] = -1, np.iinfo(np.int32).max
     order = np.argsort(squared, axis=1, kind="stable")[:, :k]
-    return Neighbours(
-        *(np.take_along_axis(values, order, axis=1)[index.position] for values in (rows, squared))
-    )
+    return Neighbours(*(np.take_along_axis(values, order, axis=1)[index.position] for values in (rows, squared)))

@@ -110,9 +110,7 @@ class Search:
         self._queries = read_only(queries, np.uint8), read_only(owners, np.int32)
         self._heaps = np.full((len(queries), k), _EMPTY)
 
-    def visit(
-        self, descriptors: np.ndarray, owners: np.ndarray, bounds: np.ndarray, probes: np.ndarray
-    ) -> None:
+    def visit(self, descriptors: np.ndarray, owners: np.ndarray, bounds: np.ndarray, probes: np.ndarray) -> None:
         """Compare each query with the cells in its row of ``probes``; cell c is ``bounds[c]:bounds[c + 1]``."""
         cells = probes.ravel()
         order = np.argsort(cells.astype(np.uint16) if len(bounds) <= 1 << 16 else cells, kind="stable")

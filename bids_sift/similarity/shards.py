@@ -32,9 +32,7 @@ class Votes:
     @classmethod
     def join(cls, parts: Sequence["Votes"]) -> "Votes":
         """Consecutive shards as one."""
-        return cls(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in cls.__dataclass_fields__)
-        )
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in cls.__dataclass_fields__))
 
     def save(self, path: Path) -> None:
         """Write a file that appears only when complete."""
@@ -71,9 +69,7 @@ def sampled_offsets(n_scans: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).choice(np.arange(1, n_scans // 2), _SAMPLED, replace=False)
 
 
-def _kept(
-    index: Index, scan: int, mu: np.ndarray, sizes: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _kept(index: Index, scan: int, mu: np.ndarray, sizes: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The scans whose votes from ``scan`` are worth storing, and the largest votes of the rest."""
     if index.n_scans <= ALL_PAIRS_UP_TO:
         return np.arange(index.n_scans), np.zeros(3)
@@ -90,9 +86,7 @@ def _searched(
     index: Index, first: int, last: int, settings: SimilaritySettings, block_rows: int
 ) -> Iterator[tuple[int, Rows, Neighbours]]:
     """Each scan with its rows and their neighbours."""
-    graph = (
-        descent_graph(index, settings.neighbors, settings.seed) if settings.search == "nndescent" else None
-    )
+    graph = descent_graph(index, settings.neighbors, settings.seed) if settings.search == "nndescent" else None
     for start, stop in _spans(index.offsets, first, last, block_rows):
         rows, edges = index.rows(start, stop), index.offsets[start : stop + 1] - index.offsets[start]
         owners = np.repeat(np.arange(start, stop), np.diff(edges))

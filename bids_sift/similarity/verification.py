@@ -59,9 +59,7 @@ def best_agreement(first: Keypoints, second: Keypoints, polarities: tuple[int, .
 
 def verify(first: Keypoints, second: Keypoints, *, either_polarity: bool = False) -> Evidence:
     """Compare two scans. ``either_polarity`` also tries inverted contrast, as between T1w and T2w."""
-    first, second = sorted(
-        comparable(first, second), key=lambda k: (len(k), k.descriptor.tobytes())
-    )  # symmetry
+    first, second = sorted(comparable(first, second), key=lambda k: (len(k), k.descriptor.tobytes()))  # symmetry
     polarities = (1, -1) if either_polarity else (1,)
     direct = best_agreement(first, second, polarities)
     inliers, plain = direct.inliers, (gradient_part(first), gradient_part(second))

@@ -57,11 +57,7 @@ def _accumulate(query: tuple, neighbours: tuple, targets: tuple, constants: tupl
                 for axis in range(3):
                     apart += (geometry[i, axis] - target_geometry[j, axis]) ** 2
                 apart /= variance * geometry[i, 3] * target_geometry[j, 3]
-                both *= (
-                    np.exp(-apart - np.log(geometry[i, 3] / target_geometry[j, 3]) ** 2)
-                    if apart < 40
-                    else 0.0
-                )
+                both *= np.exp(-apart - np.log(geometry[i, 3] / target_geometry[j, 3]) ** 2) if apart < 40 else 0.0
             if not seen[scan]:
                 seen[scan], touched[count] = True, scan
                 count += 1

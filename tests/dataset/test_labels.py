@@ -153,12 +153,8 @@ def saved_table(rng):
     writer.writerow([rng.choice(["participant_id", "Subject ID"]), rng.choice(["sex", "Gender"]), "AGE"])
     for name, (sex, age) in truth.items():
         spelled = rng.choice([sex, f" {sex.lower()} ", {"F": "Female", "M": "MALE"}[sex]])
-        writer.writerow(
-            [rng.choice([name, name[4:], int(name[4:])]), spelled, str(age).replace(".", rng.choice(".,"))]
-        )
-    return truth, stream.getvalue().encode(
-        rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32-le", "cp1252"])
-    )
+        writer.writerow([rng.choice([name, name[4:], int(name[4:])]), spelled, str(age).replace(".", rng.choice(".,"))])
+    return truth, stream.getvalue().encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32-le", "cp1252"]))
 
 
 def test_any_saved_form_gives_the_right_values(tmp_path):
@@ -175,9 +171,7 @@ def test_damage_gives_an_error_or_plausible_values(tmp_path):
         truth, content = saved_table(rng)
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(len(content))
-            content = (
-                content[:at] + rng.choice([b'"', b"\n", b"\t", b",", rng.randbytes(2)]) + content[at + 2 :]
-            )
+            content = content[:at] + rng.choice([b'"', b"\n", b"\t", b",", rng.randbytes(2)]) + content[at + 2 :]
         (tmp_path / "participants.tsv").write_bytes(content)
         try:
             labels = load_labels(tmp_path, truth)
