@@ -83,12 +83,17 @@ def _newton_step(cube: np.ndarray) -> np.ndarray:
     return np.where(np.abs(joint).max(axis=1, keepdims=True) < 1, joint, step)
 
 
-def find_blobs(levels: np.ndarray) -> Blobs:
-    """Find and refine the extrema of an octave ``levels[level, z, y, x]``."""
+def find_blobs(levels: np.ndarray, *, dense: bool = False) -> Blobs:
+    """Find and refine the extrema of an octave ``levels[level, z, y, x]``.
+
+    With ``dense``, a point need only beat its 26 neighbours in space and itself at the two adjacent scales.
+    That keeps the blobs that drift as the scale grows, about three times as many.
+    """
     strides = np.array(levels.strides) // levels.itemsize
     steps = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1
     offsets = steps @ strides
-    nearest_first = offsets[np.lexsort((np.abs(steps[:, 0]), np.abs(steps).sum(axis=1)))][1:]
+    rivals = steps[(steps[:, 0] == 0) | ~steps[:, 1:].any(axis=1)] if dense else steps
+    nearest_first = rivals[np.lexsort((np.abs(rivals[:, 0]), np.abs(rivals).sum(axis=1)))][1:] @ strides
     flat = levels.reshape(-1)
     floor = _NOISE_FLOOR * float(np.abs(levels[0, ::3, ::3, ::3]).max())
     found = np.empty(levels[0].size, np.intp)  # more than can exist; only the used pages take memory

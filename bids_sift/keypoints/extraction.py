@@ -13,6 +13,8 @@ from bids_sift.keypoints.scale_space import INPUT_BLUR, Octave, level_sigma, oct
 from bids_sift.keypoints.volume import Volume, canonical, working_grid
 from bids_sift.settings import ESTIMATORS, require_choice
 
+# A scan with voxels this many times the working size lacks the finest blobs, and keeps more of the others.
+COARSE_VOXEL = 1.7
 _BATCH = 192  # blobs at a time, so that their patches stay in the processor's cache
 
 
@@ -57,9 +59,10 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     settings = settings or ExtractionSettings()
     grid = working_grid(volume, settings.spacing)
     blur = INPUT_BLUR * canonical(volume).zooms / grid.zooms
+    dense = bool(volume.zooms.max() >= COARSE_VOXEL * grid.zooms.max())
     parts = [no_keypoints()]
     for octave in octaves(grid.data.T, blur[::-1]):
-        blobs = find_blobs(octave.levels)
+        blobs = find_blobs(octave.levels, dense=dense)
         rows = np.arange(len(blobs.sign))
         parts += [_describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
     return concatenate(parts).transformed(grid.affine)
