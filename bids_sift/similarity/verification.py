@@ -1,7 +1,8 @@
 """Pair verification: how many places two scans share, whatever else is in the cohort.
 
 Mutual nearest descriptors vote for a similarity transform, and the places that then agree within 2 mm are
-counted. docs/method.md gives the measurements on real scans behind each limit.
+counted. Diffusion scans may also be displaced along one axis. docs/method.md gives the measurements on real
+scans behind each limit.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.symmetry import gradient_part, mirrored
 from bids_sift.registration.hough import Hypothesis, Tolerance, vote
 from bids_sift.registration.matching import Matches, match
+from bids_sift.similarity.distortion import DISPLACED, despite_distortion
 
 SAME_PLACE = Tolerance(2.0)
 
@@ -48,22 +50,32 @@ def comparable(first: Keypoints, second: Keypoints) -> tuple[Keypoints, Keypoint
     return (first, second) if first.layout == second.layout else (gradient_part(first), gradient_part(second))
 
 
-def best_agreement(first: Keypoints, second: Keypoints, polarities: tuple[int, ...] = (1,)) -> Hypothesis:
+def best_agreement(
+    first: Keypoints, second: Keypoints, polarities: tuple[int, ...] = (1,), distorted: bool = False
+) -> Hypothesis:
     """The second-to-first transform on which most places of two ``comparable`` sets agree."""
     found = [Hypothesis(np.eye(4), Matches(*np.empty((3, 0), np.intp)), np.empty(0))]
     if first.layout == second.layout:
         for polarity in polarities:
-            found += vote(first, second, match(first, second, polarity=polarity, mutual=True), SAME_PLACE, 3)
+            matches = match(first, second, polarity=polarity, mutual=True)
+            found += vote(first, second, matches, SAME_PLACE, 3)
+            if distorted:
+                loose = vote(first, second, matches, DISPLACED, 1)
+                found += [despite_distortion(first, second, peak, SAME_PLACE.millimetres) for peak in loose]
     return max(found, key=lambda hypothesis: len(hypothesis.inliers))
 
 
-def verify(first: Keypoints, second: Keypoints, *, either_polarity: bool = False) -> Evidence:
-    """Compare two scans. ``either_polarity`` also tries inverted contrast, as between T1w and T2w."""
+def verify(first: Keypoints, second: Keypoints, *, either_polarity: bool = False, distorted: bool = False) -> Evidence:
+    """Compare two scans. ``either_polarity`` also tries inverted contrast, as between T1w and T2w.
+
+    ``distorted`` allows for the distortion of echo-planar scans. Diffusion descriptors on both sides imply it.
+    """
+    distorted = distorted or ("doh" in first.layout and "doh" in second.layout)
     first, second = sorted(comparable(first, second), key=lambda k: (len(k), k.descriptor.tobytes()))  # symmetry
     polarities = (1, -1) if either_polarity else (1,)
-    direct = best_agreement(first, second, polarities)
+    direct = best_agreement(first, second, polarities, distorted)
     inliers, plain = direct.inliers, (gradient_part(first), gradient_part(second))
-    flipped = best_agreement(plain[0], mirrored(plain[1]), polarities) if plain[1].layout == "hog" else None
+    flipped = best_agreement(plain[0], mirrored(plain[1]), polarities, distorted) if plain[1].layout == "hog" else None
     return Evidence(
         places=min(first.n_places, second.n_places),
         shared=len(inliers),
