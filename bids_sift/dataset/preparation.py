@@ -40,7 +40,7 @@ class PreparedScan:
 
 
 @dataclass(frozen=True, eq=False)
-class _Brain:
+class Brain:
     """A mask, with whatever finding it has already produced. ``alignment`` is to the MNI template."""
 
     mask: np.ndarray | None
@@ -55,25 +55,26 @@ def _looks_stripped(volume: Volume) -> bool:
     return bool(filled < 0.8 and filled * volume.data.size * volume.zooms.prod() / 1000 < _LARGEST_BRAIN_ML)
 
 
-def _find_brain(volume: Volume, extraction: ExtractionSettings, force: bool) -> _Brain:
+def _find_brain(volume: Volume, extraction: ExtractionSettings, force: bool) -> Brain:
     """Align the scan as it is, and strip it with the template unless it has no skull."""
     likely = _looks_stripped(volume)
     keypoints = extract_keypoints(volume, extraction if likely else replace(extraction, spacing=_HEAD_SPACING))
     alignment = align(keypoints, volume, mni_atlas(extraction.orientation))
     stripped = is_stripped(volume, alignment.matrix, mni_template()) if alignment.aligned else likely
     if alignment.aligned and (force or not stripped):
-        return _Brain(atlas_mask(volume, alignment.matrix, mni_template()), "atlas", None, alignment)
+        return Brain(atlas_mask(volume, alignment.matrix, mni_template()), "atlas", None, alignment)
     mask, source = (volume.data != 0, "stripped") if stripped else (None, "none")
-    return _Brain(mask, source, keypoints if likely else None, alignment)
+    return Brain(mask, source, keypoints if likely else None, alignment)
 
 
-def _brain(volume: Volume, settings: ScanSettings, mask: Path | None) -> _Brain:
+def choose_brain(volume: Volume, settings: ScanSettings, mask: Path | None) -> Brain:
+    """The given mask, or else the one that the settings ask for."""
     if mask is not None:
-        return _Brain(load_mask(mask, volume), "derivatives")
+        return Brain(load_mask(mask, volume), "derivatives")
     if settings.skull_strip == "none":
-        return _Brain(None, "none")
+        return Brain(None, "none")
     if settings.skull_strip == "deepbet":
-        return _Brain(deepbet_mask(volume), "deepbet")
+        return Brain(deepbet_mask(volume), "deepbet")
     return _find_brain(volume, ExtractionSettings(orientation=settings.orientation), settings.skull_strip == "atlas")
 
 
@@ -87,7 +88,7 @@ def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) 
     """Mask, describe and align a scalar image. A given ``mask`` takes the place of skull stripping."""
     loaded = load_image(image)
     volume, notes = zero_background(loaded.volume), list(loaded.notes)
-    brain = _brain(volume, settings, mask)
+    brain = choose_brain(volume, settings, mask)
     masked = volume if brain.mask is None or brain.source == "stripped" else volume.masked(brain.mask)
     keypoints = brain.keypoints or extract_keypoints(masked, ExtractionSettings(orientation=settings.orientation))
     require_keypoints(keypoints, image)
