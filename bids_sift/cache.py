@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,7 @@ def cache_dir() -> Path | None:
 
 def prepare_numba() -> bool:
     """Point numba at a writable cache, and say whether there is one. Libraries that use numba need this too."""
-    import numba
-
+    numba: Any = import_module("numba")
     if not numba.config.CACHE_DIR and (folder := cache_dir()):
         os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(folder / "numba")
     return bool(numba.config.CACHE_DIR)
@@ -59,17 +59,16 @@ def kernel(function: Callable[..., Any]) -> Any:
     Call each kernel with one set of argument types only: every further set is compiled again, and numba's
     cache index is not safe against jobs that add different ones at the same moment.
     """
-    import numba
-
+    numba: Any = import_module("numba")
     compiled = numba.njit(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, error_model="numpy")(function)
     if prepare_numba() and not numba.config.DISABLE_JIT:
         with suppress(RuntimeError):  # numba's word for "no writable folder"
             compiled.enable_caching()
-            compiled._cache.save_overload = suppress_os_errors(compiled._cache.save_overload)
+            compiled._cache.save_overload = _ignoring_os_errors(compiled._cache.save_overload)
     return compiled
 
 
-def suppress_os_errors(function: Callable[..., None]) -> Callable[..., None]:
+def _ignoring_os_errors(function: Callable[..., None]) -> Callable[..., None]:
     """Wrap a cache write, because a full home quota is no reason to fail a scan."""
 
     def attempt(*args: Any) -> None:

@@ -4,6 +4,8 @@ import errno
 import hashlib
 import json
 import os
+import platform
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -32,8 +34,9 @@ def write_error(path: Path, error: OSError) -> CannotCreateError | OutputError:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a hidden path beside ``path``, with the same extension, and rename it once the block ends well."""
-    partial = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    """Yield a hidden path beside ``path``, and rename it once the block ends well."""
+    writer = f"{_host()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    partial = path.with_name(f"{PARTIAL_PREFIX}{writer}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -43,6 +46,30 @@ def atomic_path(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _host() -> str:
+    """Names this machine and its space of process ids, which a container has for itself."""
+    space = Path("/proc/self/ns/pid")
+    return digest([platform.node(), space.stat().st_ino if space.exists() else 0])[:8]
+
+
+def sweep_partials(folder: Path) -> None:
+    """Remove what killed runs left half-written, sparing the files of jobs that may still be running."""
+    for partial in folder.glob(f"{PARTIAL_PREFIX}*"):
+        with suppress(OSError, ValueError):
+            host, process, _ = partial.name.removeprefix(PARTIAL_PREFIX).split("-", 2)
+            dead = host == _host() and not _is_running(int(process))
+            if dead or time.time() - partial.stat().st_mtime > 24 * 3600:
+                partial.unlink()
+
+
+def _is_running(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
 
 
 def write_bytes(path: Path, content: bytes) -> None:

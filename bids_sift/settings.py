@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+#: Raised whenever a change alters keypoints or alignments, so that old and new ones are never compared.
+ALGORITHM_VERSION = 1
+
 SKULL_STRIP = ("auto", "none", "atlas", "deepbet")
 ESTIMATORS = ("gradient", "tensor")
 DWI_DESCRIPTORS = ("fa", "doh-full", "fa+doh-full", "doh-half", "fa+doh-half")
@@ -49,3 +52,12 @@ class SimilaritySettings:
         require_choice("search", self.search, SEARCHES)
         if self.neighbors < 1:
             raise ValueError(f"neighbors must be at least 1, not {self.neighbors}")
+
+
+@dataclass(frozen=True)
+class GroupSettings:
+    """The group level: the label columns to ``predict``, and those to split unrelated pairs by."""
+
+    similarity: SimilaritySettings = SimilaritySettings()
+    predict: tuple[str, ...] = ("sex",)
+    stratify_by: tuple[str, ...] = ()

@@ -1,6 +1,5 @@
 """Image files to volumes in millimetres, with a clear refusal for those that cannot be used."""
 
-import gzip
 import hashlib
 import logging
 import math
@@ -11,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 
 from bids_sift.errors import BadDataError
 from bids_sift.files import require_file, write_bytes
@@ -151,12 +150,12 @@ def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool =
             raise ValueError("is all zeros" if low == 0 else f"has the same value, {low}, in every voxel")
     except ValueError as error:
         raise BadDataError(f"{image_name(image)}: {error}") from error
-    except (EOFError, gzip.BadGzipFile, isal_zlib.error, OSError) as error:
+    except (EOFError, OSError) as error:
         raise BadDataError(f"{image_name(image)}: is truncated or damaged: {error}") from error
     except MemoryError:
         raise
     except Exception as error:  # each of nibabel's formats has errors of its own
-        raise BadDataError(f"{image_name(image)}: is truncated or not an image: {error}") from error
+        raise BadDataError(f"{image_name(image)}: is damaged or not an image: {error}") from error
     return LoadedImage(Volume(data, affine), tuple(notes))
 
 

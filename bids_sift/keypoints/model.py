@@ -98,7 +98,8 @@ COLUMN_TYPES: dict[str, type] = dict(
 
 def concatenate(parts: Sequence[Keypoints]) -> Keypoints:
     """Join keypoint sets of one layout."""
-    return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in COLUMN_TYPES})
+    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMN_TYPES}
+    return Keypoints(**columns, layout=parts[0].layout)
 
 
 def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:

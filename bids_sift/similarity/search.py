@@ -82,7 +82,7 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, heaps: n
                     limit = np.float32(heap[0] >> _ROW_BITS) - a_norm[i]
                     count = 0
                     for j in range(m):  # these two loops have no branch; most rows end after the first
-                        count += np.int32(row[j] + b_norm[j] <= limit)
+                        count += row[j] + b_norm[j] <= limit
                     if count == 0:
                         continue
                     found = np.uintp(0)
@@ -90,7 +90,7 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, heaps: n
                         hits[found] = j
                         found += np.uintp(row[j] + b_norm[j] <= limit)
                     for h in range(count):
-                        j = np.intp(hits[h])
+                        j = int(hits[h])
                         key = (np.int64(row[j] + b_norm[j] + a_norm[i]) << _ROW_BITS) + start + j
                         if key < heap[0] and owners[start + j] != query_owners[query]:
                             _replace_worst(heap, key)

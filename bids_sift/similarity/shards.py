@@ -36,8 +36,8 @@ class Votes:
 
     def save(self, path: Path) -> None:
         """Write a file that appears only when complete."""
-        with atomic_path(path) as partial:
-            np.savez(partial, **vars(self))
+        with atomic_path(path) as partial, partial.open("wb") as stream:
+            np.savez(stream, **vars(self))
 
     @classmethod
     def load(cls, path: Path) -> "Votes":

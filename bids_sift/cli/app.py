@@ -1,0 +1,99 @@
+"""The BIDS App: ``bids_sift BIDS_DIR OUT_DIR participant group``."""
+
+import argparse
+import logging
+from collections.abc import Iterable
+
+from bids_sift.cli.parser import LABEL_ROLES, LEVELS
+from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.errors import BadDataError, UnknownLevelError, UsageError
+from bids_sift.settings import GroupSettings, ScanSettings, SimilaritySettings
+from bids_sift.stages.resources import Resources
+from bids_sift.stages.runner import Execution, read_plugin
+
+log = logging.getLogger(__name__)
+FINDINGS_EXIT_CODE = 3
+
+
+def _say(lines: Iterable[str]) -> None:
+    print("\n".join(lines), flush=True)
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        log.warning(note)
+
+
+def _execution(args: argparse.Namespace) -> Execution:
+    plugin, options = read_plugin(args.use_plugin) if args.use_plugin else (None, {})
+    cpus, mem_gb = args.nprocs or options.get("n_procs"), args.mem_gb or options.get("memory_gb")
+    if plugin in (None, "Linear"):
+        resources = Resources.within_allocation(cpus, args.omp_nthreads, mem_gb)
+        if cpus and cpus > resources.cpus:
+            log.warning("Using the %d processors that this job has, not %d.", resources.cpus, cpus)
+    else:  # each node is a job with an allocation of its own
+        threads = args.omp_nthreads or 1
+        resources = Resources(threads, threads, mem_gb or float("inf"))
+    return Execution(resources, args.work_dir, plugin, options, args.verbose)
+
+
+def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selection:
+    participants, sessions = tuple(args.participant_label or ()), tuple(args.session_label or ())
+    return Selection(participants, sessions, tuple(args.modalities or modalities), args.bids_filter_file)
+
+
+def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
+    from bids_sift.stages.participant import run_participant_level
+
+    selection, validate = _selection(args, ("T1w",)), not args.skip_bids_validation
+    discovery = discover(args.bids_dir, selection, args.derivatives or (), validate=validate)
+    _warn(discovery.notes)
+    atlas = str(args.atlas.absolute()) if args.atlas else None
+    settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor, atlas)
+    outcome = run_participant_level(
+        discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
+    )
+    _say([*outcome.summary(), f"Reports: {args.output_dir / 'sub-*.html'}"])
+    return BadDataError.exit_code if outcome.failed else 0
+
+
+def _group_level(args: argparse.Namespace, execution: Execution) -> int:
+    from bids_sift.dataset.cohort import load_cohort, origins
+    from bids_sift.dataset.derivatives import describe_dataset
+    from bids_sift.dataset.labels import LabelColumns
+    from bids_sift.stages.group import run_group_level
+
+    bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
+    if bids_dir is None:
+        log.warning("%s: no such folder, so no labels are read from it.", args.bids_dir)
+    similarity = SimilaritySettings(args.neighbors, args.kernel, args.formulas, args.search, args.random_seed)
+    settings = GroupSettings(similarity, tuple(args.predict or GroupSettings.predict), tuple(args.stratify_by or ()))
+    columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
+    sources = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
+    cohort = load_cohort(sources, _selection(args, ()), settings, columns)
+    _warn([*cohort.notes, *(f"Not compared: {record.error}" for record in cohort.failed)])
+    describe_dataset(args.output_dir, {})
+    outcome = run_group_level(cohort, args.output_dir, settings, execution)
+    _say(
+        [
+            outcome.verdict[0],
+            *(f"  {line}" for line in outcome.verdict[1:]),
+            f"Report: {args.output_dir / 'group.html'}",
+        ]
+    )
+    return FINDINGS_EXIT_CODE if outcome.n_findings and args.fail_on_findings else 0
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the levels in their order. Failed scans do not stop the group level, but set the exit code."""
+    if unknown := [level for level in args.analysis_level if level not in LEVELS]:
+        raise UnknownLevelError(f"the analysis level {unknown[0]!r} is unknown; it must be participant or group")
+    if args.bids_dir.resolve() == args.output_dir.resolve() and "participant" in args.analysis_level:
+        raise UsageError(f"{args.output_dir}: is the dataset itself; try {args.bids_dir / 'derivatives' / 'bids_sift'}")
+    execution = _execution(args)
+    codes = [
+        level(args, execution)
+        for name, level in zip(LEVELS, (_participant_level, _group_level), strict=True)
+        if name in args.analysis_level
+    ]
+    return max(codes)

@@ -1,0 +1,54 @@
+"""The entry point: choose the command, and turn errors into messages and exit codes."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from bids_sift.cli.parser import COMMANDS, LEVELS, app_parser, command_parser
+from bids_sift.errors import BidsSiftError, OutputError
+
+
+def _parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
+    """A call that names a level is a BIDS App call, even if the dataset's folder has a command's name."""
+    if argv and argv[0] in COMMANDS and not set(argv[2:]) & set(LEVELS):
+        return argv[0], command_parser(argv[0]).parse(argv[1:])
+    return "app", app_parser().parse(argv)
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    raise SystemExit(128 + number)
+
+
+def _run(argv: list[str]) -> int:
+    command, arguments = _parse(argv)
+    from bids_sift.stages.messages import set_up_logging
+    from bids_sift.stages.resources import THREAD_VARIABLES
+
+    set_up_logging(arguments.verbose)
+    if "numpy" not in sys.modules:  # this process only plans, or does work that threads would not speed up
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    return import_module(f"bids_sift.cli.{command}").run(arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit code."""
+    if argv is None:
+        signal.signal(signal.SIGTERM, _terminate)  # so that workers and work folders are cleared away
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return _run(list(sys.argv[1:] if argv is None else argv))
+    except BidsSiftError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return error.exit_code
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return OutputError.exit_code
+    except KeyboardInterrupt:
+        print("Interrupted. What is finished is kept: run the same command again to go on.", file=sys.stderr)
+        return 128 + signal.SIGINT

@@ -1,0 +1,192 @@
+"""The arguments of the BIDS App and of the other commands."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bids_sift import __version__, settings
+from bids_sift.errors import UsageError
+from bids_sift.settings import ScanSettings, SimilaritySettings
+
+LEVELS = ("participant", "group")
+LABEL_ROLES = ("participant", "sex", "age", "family", "mother", "father", "zygosity")
+COMMANDS = {
+    "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
+    "extract": "write one image's keypoints",
+    "register": "find the transform between two volumes",
+    "compare": "tell whether two scans show the same person",
+    "query": "find the scans of a finished cohort that are nearest to new images",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes ``_`` for ``-`` in flags, and reports wrong usage with the exit code for it."""
+
+    def __init__(self, prog: str, description: str, epilog: str | None = None) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(prog, description=description, epilog=epilog, formatter_class=formatter, allow_abbrev=False)
+
+    def parse(self, argv: list[str]) -> argparse.Namespace:
+        """Parse a command line."""
+        parts = (word.partition("=") if word.startswith("--") else ("", "", word) for word in argv)
+        return self.parse_args([flag.replace("_", "-") + equals + value for flag, equals, value in parts])
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        if not least <= (value := kind(text)) <= most or math.isinf(value):
+            raise argparse.ArgumentTypeError(
+                f"{text} is out of range: the least is {least}" + (f", the most {most}" if most < math.inf else "")
+            )
+        return value
+
+    convert.__name__ = kind.__name__
+    return convert
+
+
+class _PrintDescriptor(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *unused: Any) -> None:  # type: ignore[override]
+        from bids_sift.cli.descriptor import descriptor_text
+
+        sys.stdout.write(descriptor_text(parser))
+        parser.exit()
+
+
+def _choice(group: Any, flag: str, choices: tuple[str, ...], default: str, text: str) -> None:
+    group.add_argument(flag, choices=choices, default=default, help=f"{text} (default: {default})")
+
+
+def _list(group: Any, flag: str, metavar: str, text: str, kind: type = str) -> None:
+    group.add_argument(flag, nargs="+", action="extend", type=kind, metavar=metavar, help=text)
+
+
+def _orientation(group: Any) -> None:
+    text = "keypoint frames from gradient maxima or from structure-tensor axes"
+    _choice(group, "--orientation", settings.ESTIMATORS, ScanSettings.orientation, text)
+
+
+def _scan_options(group: Any, skull_strip: str = ScanSettings.skull_strip) -> None:
+    text = "auto leaves stripped scans alone and strips heads with the atlas; none keeps the whole image"
+    _choice(group, "--skull-strip", settings.SKULL_STRIP, skull_strip, text)
+    _orientation(group)
+    _choice(group, "--dwi-descriptor", settings.DWI_DESCRIPTORS, ScanSettings.dwi_descriptor, "for diffusion scans")
+
+
+def _resource_options(group: Any) -> None:
+    text = "processors to use in all (default: all that the job has)"
+    group.add_argument("--nprocs", "--n-cpus", "--nthreads", type=_number(int, 1), metavar="N", help=text)
+    group.add_argument("--omp-nthreads", type=_number(int, 1), metavar="N", help="threads for each worker (default: 1)")
+    text = "memory to use in all (default: all that the job has)"
+    group.add_argument("--mem-gb", type=_number(float, 0.001), metavar="GB", help=text)
+    text = "folder for temporary files (default: the system's); jobs may share it"
+    group.add_argument("-w", "--work-dir", type=Path, metavar="DIR", help=text)
+
+
+def _group_options(group: Any) -> None:
+    group.add_argument(
+        "--labels", type=Path, metavar="FILE", help="a table of labels, which wins over participants.tsv"
+    )
+    _list(group, "--pool", "[NAME=]OUT_DIR", "other datasets' outputs to compare with")
+    text = f"nearest descriptors that each descriptor votes for (default: {SimilaritySettings.neighbors})"
+    group.add_argument(
+        "--neighbors", type=_number(int, 1, 5000), default=SimilaritySettings.neighbors, metavar="K", help=text
+    )
+    _choice(group, "--kernel", settings.KERNELS, SimilaritySettings.kernel, "what weighs a vote")
+    _choice(
+        group, "--formulas", settings.FORMULAS, SimilaritySettings.formulas, "the kernels as tuned, or as in the thesis"
+    )
+    text = "how neighbours are found; auto is exact for small cohorts and uses cells for large ones"
+    _choice(group, "--search", settings.SEARCHES, SimilaritySettings.search, text)
+    _list(group, "--predict", "COLUMN", "categorical labels to predict and check (default: sex)")
+    _list(group, "--stratify-by", "COLUMN", "labels by which to split unrelated pairs, such as site")
+    group.add_argument("--fail-on-findings", action="store_true", help="exit with 3 if there are findings")
+    for role in LABEL_ROLES:
+        group.add_argument(f"--{role}-column", metavar="NAME", help=f"the {role} column, if its name is unusual")
+
+
+def _verbose(group: Any) -> None:
+    group.add_argument("-v", "--verbose", action="count", default=0, help="log each step; twice, Nipype's too")
+
+
+def app_parser() -> Parser:
+    """``bids_sift BIDS_DIR OUT_DIR LEVEL...``"""
+    epilog = "other commands, each with its own --help:\n" + "\n".join(f"  {k:10}{v}" for k, v in COMMANDS.items())
+    parser = Parser(
+        "bids_sift", "Find duplicate scans and wrong identity, family and sex labels in a BIDS dataset.", epilog
+    )
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset")
+    parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="the folder for results")
+    text = "participant turns scans into keypoints; group compares them; both may be given"
+    parser.add_argument("analysis_level", nargs="+", metavar="{participant,group}", help=text)
+
+    group = parser.add_argument_group("selection")
+    _list(group, "--participant-label", "LABEL", "participants, with or without sub-")
+    _list(group, "--session-label", "LABEL", "sessions, with or without ses-")
+    group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="entity filters as JSON, as for fMRIPrep")
+    _list(
+        group, "--modalities", "SUFFIX", "T1w, T2w, FLAIR, PDw, UNIT1, dwi, ... (default: T1w; for group, all stored)"
+    )
+
+    group = parser.add_argument_group("input")
+    _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)
+    _scan_options(group)
+    group.add_argument("--atlas", type=Path, metavar="FILE", help="an image or keypoints to align to (default: MNI152)")
+    text = "go on even if file names contradict their folders"
+    group.add_argument("--skip-bids-validation", "--skip-bids-validator", action="store_true", help=text)
+
+    _group_options(parser.add_argument_group("group level"))
+
+    group = parser.add_argument_group("resources")
+    _resource_options(group)
+    group.add_argument("--use-plugin", type=Path, metavar="FILE", help="a Nipype plugin file, such as one for SLURM")
+
+    group = parser.add_argument_group("other")
+    text = "for the approximate search and for sampling pairs (default: 0)"
+    group.add_argument("--random-seed", type=_number(int, 0, 2**32 - 1), default=0, metavar="N", help=text)
+    group.add_argument("--stop-on-first-crash", action="store_true", help="stop at the first scan that fails")
+    _verbose(group)
+    group.add_argument("--version", action="version", version=f"bids_sift {__version__}")
+    group.add_argument("--bids-exec-spec", action=_PrintDescriptor, nargs=0, help="print the Boutiques descriptor")
+    return parser
+
+
+def command_parser(command: str) -> Parser:
+    """The parser of one of ``COMMANDS``."""
+    parser = Parser(f"bids_sift {command}", f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}.")
+    scan = "an image, or a .npz or .key file"
+    if command == "demo":
+        parser.add_argument("folder", type=Path, metavar="DIR")
+        _resource_options(parser)
+    elif command == "extract":
+        parser.add_argument("image", type=Path, metavar="IMAGE")
+        parser.add_argument("output", type=Path, metavar="OUT", help="ends in .npz or .key")
+        parser.add_argument("--mask", type=Path, metavar="FILE", help="a brain mask, on any grid")
+        _scan_options(parser, skull_strip="none")
+    elif command == "register":
+        parser.add_argument("fixed", type=Path, metavar="FIXED", help=scan)
+        parser.add_argument("moving", type=Path, metavar="MOVING", help=scan)
+        parser.add_argument("-o", "--output", type=Path, required=True, metavar="XFM.txt", help="the ITK transform")
+        parser.add_argument("--resampled", type=Path, metavar="IMAGE", help="write MOVING on the grid of FIXED")
+        parser.add_argument("--plot", "--picture", type=Path, metavar="PNG", help="write a picture of the matches")
+        _choice(parser, "--method", settings.METHODS, settings.METHODS[0], "the refinement after the Hough vote")
+        _choice(parser, "--model", settings.MODELS, "similarity", "the kind of transform")
+        _orientation(parser)
+    elif command == "compare":
+        parser.add_argument("first", type=Path, metavar="A", help=scan)
+        parser.add_argument("second", type=Path, metavar="B", help=scan)
+        _scan_options(parser)
+    else:
+        parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="where the group level has run")
+        parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help=scan)
+        parser.add_argument("--top", type=_number(int, 1), default=5, metavar="N", help="matches to list (default: 5)")
+        parser.add_argument("--atlas", type=Path, metavar="FILE", help="the cohort's own atlas, if it had one")
+    if command in ("register", "compare", "query"):
+        parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    _verbose(parser)
+    return parser

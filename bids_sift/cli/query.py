@@ -1,0 +1,40 @@
+"""``bids_sift query OUT_DIR IMAGE...``"""
+
+import argparse
+import json
+import logging
+from typing import Any
+
+from bids_sift.dataset.query import FinishedCohort
+from bids_sift.errors import BadDataError, MissingInputError
+
+log = logging.getLogger(__name__)
+
+
+def _print(result: dict[str, Any]) -> None:
+    print(result["image"])
+    for match in result["matches"]:
+        shared = "n/a" if match["shared_fraction"] is None else f"{match['shared_fraction']:.3f}"
+        print(f"  {match['predicted']:13}distance {match['distance']:5.2f}  shared {shared}  {match['scan']}")
+
+
+def run(args: argparse.Namespace) -> int:
+    """List each image's nearest scans. An image that cannot be used does not stop the others."""
+    cohort, results, code = FinishedCohort(args.output_dir), [], 0
+    for path in args.images:
+        try:
+            new = cohort.prepare(path, args.atlas)
+            for note in new.notes:
+                log.warning("%s: %s", path, note)
+            results.append(
+                {"image": str(path), "aligned": new.alignment.aligned, "matches": cohort.matches(new, args.top)}
+            )
+            if not args.json:
+                _print(results[-1])
+        except (BadDataError, MissingInputError) as error:
+            log.error(error)
+            results.append({"image": str(path), "error": str(error), "matches": []})
+            code = max(code, error.exit_code)
+    if args.json:
+        print(json.dumps(results))
+    return code

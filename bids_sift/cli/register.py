@@ -1,0 +1,57 @@
+"""``bids_sift register FIXED MOVING -o XFM.txt``"""
+
+import argparse
+import json
+
+import numpy as np
+
+from bids_sift.api import register
+from bids_sift.dataset.images import load_image, save_image
+from bids_sift.errors import UsageError
+from bids_sift.keypoints.formats import is_keypoint_file
+from bids_sift.keypoints.volume import Volume, resampled
+from bids_sift.registration.itk import write_itk
+from bids_sift.registration.solvers import scale_of
+
+
+def _check(args: argparse.Namespace) -> None:
+    if args.resampled and (is_keypoint_file(args.fixed) or is_keypoint_file(args.moving)):
+        raise UsageError("--resampled needs two images, not keypoint files")
+    if args.resampled and not args.resampled.name.lower().endswith((".nii", ".nii.gz")):
+        raise UsageError(f"--resampled {args.resampled}: the name must end in .nii or .nii.gz")
+    if args.plot and args.plot.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        raise UsageError(f"--plot {args.plot}: the name must end in .png or .jpg")
+    for output in filter(None, (args.output, args.resampled, args.plot)):
+        if output.resolve() in (args.fixed.resolve(), args.moving.resolve()):
+            raise UsageError(f"{output}: is an input, and would be overwritten")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the transform and whatever else was asked for, and report on the fit."""
+    _check(args)
+    result = register(args.fixed, args.moving, method=args.method, model=args.model, orientation=args.orientation)
+    write_itk(result.matrix, args.output)
+    if args.resampled or args.plot:
+        fixed, moving = (
+            None if is_keypoint_file(path) else load_image(path).volume for path in (args.fixed, args.moving)
+        )
+        if args.resampled and fixed and moving:
+            moved = Volume(moving.data, result.matrix @ moving.affine)
+            save_image(
+                resampled(moved, fixed.data.shape, fixed.affine, min(float(moving.data.min()), 0)), args.resampled
+            )
+        if args.plot:
+            from bids_sift.reports.pictures import draw_matches
+
+            draw_matches(result, (fixed, moving), args.plot)
+    states = result.state_transitions.tolist()
+    if args.json:
+        report = {"inliers": result.inliers, "inverted": result.inverted, "state_transitions": states}
+        print(json.dumps(report | {"residual_mm": result.residual, "moving_to_fixed_ras": result.matrix.tolist()}))
+        return 0
+    scale = scale_of(result.matrix)
+    angle = np.degrees(np.arccos(np.clip((np.trace(result.matrix[:3, :3]) / scale - 1) / 2, -1, 1)))
+    print(f"{args.output}: rotation of {angle:.1f} degrees, scale {scale:.3f}")
+    print(f"{result.inliers} inliers, {result.inverted} with inverted contrast; median error {result.residual:.2f} mm")
+    print(f"Orientation state transitions: {states[0]} unchanged, {states[1:]} turned about axes 1, 2 and 3")
+    return 0

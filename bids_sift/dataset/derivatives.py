@@ -1,0 +1,130 @@
+"""The output folder as a BIDS derivatives dataset: its description, and the names of each scan's files."""
+
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+from bids_sift import __version__
+from bids_sift.errors import BidsSiftError, UsageError
+from bids_sift.files import read_json, sweep_partials, write_json, write_text
+
+DESCRIPTION = "dataset_description.json"
+# Keypoints, ITK transforms, reports and group tables have no place in the standard.
+_NOT_IN_BIDS = ("*.html", "/group", "figures", "*_keypoints.npz", "*_keypoints.json", "*_failure.json", "*_xfm.txt")
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """Where one scan's outputs go. ``entities`` is its name without suffix and without desc."""
+
+    folder: Path
+    participant_dir: Path
+    entities: str
+    suffix: str
+
+    @classmethod
+    def of(
+        cls, out_dir: Path, name: str, participant: str, session: str | None, datatype: str, suffix: str
+    ) -> "ScanFiles":
+        """The files of the scan called ``name``."""
+        parts = [part for part in name.split("_")[:-1] if not part.startswith("desc-")]
+        if session and not any(part.startswith("ses-") for part in parts):
+            parts.insert(1, f"ses-{session}")
+        home = out_dir / participant
+        return cls((home / f"ses-{session}" if session else home) / datatype, home, "_".join(parts), suffix)
+
+    def _named(self, ending: str) -> str:
+        return f"{self.entities}_desc-{self.suffix}{ending}"
+
+    @property
+    def keypoints(self) -> Path:
+        """The keypoints, in the scan's own world space."""
+        return self.folder / self._named("_keypoints.npz")
+
+    @property
+    def sidecar(self) -> Path:
+        """Written last: the scan is finished when this exists."""
+        return self.keypoints.with_suffix(".json")
+
+    @property
+    def failure(self) -> Path:
+        """Takes the sidecar's place for a scan that could not be used."""
+        return self.folder / self._named("_failure.json")
+
+    @property
+    def mask(self) -> Path:
+        """The brain mask, on the scan's grid."""
+        return self.folder / self._named("brain_mask.nii.gz")
+
+    @property
+    def mask_sidecar(self) -> Path:
+        """The mask's type and sources."""
+        return self.folder / self._named("brain_mask.json")
+
+    def transform(self, space: str) -> Path:
+        """The ITK transform to the atlas."""
+        return self.folder / f"{self.entities}_from-{self.suffix}_to-{space}_mode-image_xfm.txt"
+
+    def figure(self, kind: str) -> Path:
+        """A picture for the reports: ``slices``, ``outlines`` or ``blobs``."""
+        return self.participant_dir / "figures" / self._named(f"_{kind}.jpg")
+
+    def clear(self) -> None:
+        """Remove the scan's outputs, the sidecar first, so that none passes for that of a newer input."""
+        prefix = f"{self.entities}_from-{self.suffix}_to-"
+        transforms = [path for path in self.folder.glob("*_xfm.txt") if path.name.startswith(prefix)]
+        figures = [self.figure(kind) for kind in ("slices", "outlines", "blobs")]
+        for path in (self.sidecar, self.failure, self.keypoints, self.mask, self.mask_sidecar, *transforms, *figures):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                path.unlink()
+        sweep_partials(self.folder)
+        sweep_partials(figures[0].parent)
+
+
+def _description(out_dir: Path) -> dict:
+    try:
+        content = read_json(out_dir / DESCRIPTION)
+    except BidsSiftError:
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def linked_dataset(out_dir: Path, name: str) -> Path | None:
+    """The folder that a link of the description leads to, if it is still there."""
+    links = _description(out_dir).get("DatasetLinks")
+    link = links.get(name) if isinstance(links, dict) else None
+    folder = out_dir / unquote(link) if isinstance(link, str) else None
+    return folder if folder and folder.is_dir() else None
+
+
+def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
+    """Write the files that all jobs share. They are the same for every job, so jobs need not take turns."""
+    old = _description(out_dir)
+    makers = [entry.get("Name") for entry in old.get("GeneratedBy") or [] if isinstance(entry, dict)]
+    if old and "bids_sift" not in makers:
+        raise UsageError(f"{out_dir}: holds another dataset ({old.get('Name')}); choose an output folder of its own")
+    relative = {name: quote(os.path.relpath(root.resolve(), out_dir.resolve())) for name, root in links.items()}
+    description = {
+        "Name": "bids_sift outputs",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "bids_sift", "Version": __version__}],
+        "DatasetLinks": dict(sorted({**old.get("DatasetLinks", {}), **relative}.items())),
+    }
+    if description != old:
+        write_json(out_dir / DESCRIPTION, description)
+    ignore = out_dir / ".bidsignore"
+    lines = ignore.read_text("utf-8", "replace").splitlines() if ignore.is_file() else []
+    if missing := [pattern for pattern in _NOT_IN_BIDS if pattern not in lines]:
+        write_text(ignore, "\n".join([*lines, *missing]) + "\n")
+    sweep_partials(out_dir)
+
+
+def split_uri(uri: str) -> tuple[str, str]:
+    """The link name and the relative path of a BIDS URI."""
+    found = re.fullmatch(r"bids:([^:]*):(.*)", uri)
+    return (found[1], found[2]) if found else ("", uri)

@@ -1,0 +1,1 @@
+"""A simulated cohort with planted errors, for trying the program without data."""

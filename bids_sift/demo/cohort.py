@@ -1,0 +1,98 @@
+"""The demo's BIDS dataset: who is in it, and which errors are planted."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.dataset.images import save_image
+from bids_sift.demo.brains import Individual, Simulator, scan
+from bids_sift.errors import BidsSiftError, CannotCreateError
+from bids_sift.files import read_json, write_json, write_text
+from bids_sift.keypoints.volume import Volume
+
+NAME = "bids_sift demo (simulated)"
+_TWINS, _SIBLINGS = 0.55, 0.35  # shares of their random fields that they have in common
+
+# id, sex, age, labelled family, labelled zygosity, and the sources that they share with others.
+_PEOPLE: tuple[tuple[int, str, int, str, str, dict[int, float]], ...] = (
+    (1, "F", 24, "A", "MZ", {101: _SIBLINGS, 102: _TWINS - _SIBLINGS}),
+    (2, "F", 24, "A", "MZ", {101: _SIBLINGS, 102: _TWINS - _SIBLINGS}),
+    (3, "M", 27, "A", "n/a", {101: _SIBLINGS}),
+    (4, "M", 31, "B", "DZ", {103: _SIBLINGS}),
+    (5, "F", 31, "B", "DZ", {103: _SIBLINGS}),
+    (6, "M", 22, "C", "n/a", {104: _SIBLINGS}),
+    (7, "F", 26, "C", "n/a", {104: _SIBLINGS}),
+    (8, "M", 35, "D", "n/a", {}),
+    (9, "F", 29, "E", "n/a", {}),
+    (10, "F", 41, "F", "n/a", {}),
+    (11, "M", 38, "G", "n/a", {}),
+    (12, "M", 33, "H", "n/a", {105: _TWINS}),
+    (13, "M", 33, "I", "n/a", {105: _TWINS}),
+)
+# Further scans of a person, and the (id, session) under which each is filed.
+_RESCANS = {8: [(8, 2)], 9: [(9, 2), (10, 2)], 10: [(9, 3)]}
+_COPIED, _COPY = 11, 14
+
+STORY = (
+    "sub-08 was scanned twice, which is in order",
+    "sub-09's third and sub-10's second session are swapped",
+    "sub-14's scan is a copy of sub-11's, saved in another type and axis order",
+    "sub-12 and sub-13 are twins, filed under two families",
+)
+
+
+def _name(participant: int, session: int) -> str:
+    return f"sub-{participant:02d}_ses-{session}_T1w"
+
+
+PLANTED = {
+    (kind, _name(*a), _name(*b))
+    for kind, a, b in (
+        ("identical_images", (11, 1), (14, 1)),
+        ("different_people_same_id", (9, 1), (9, 3)),
+        ("different_people_same_id", (9, 2), (9, 3)),
+        ("different_people_same_id", (10, 1), (10, 2)),
+        ("same_person_different_ids", (9, 1), (10, 2)),
+        ("same_person_different_ids", (9, 2), (10, 2)),
+        ("same_person_different_ids", (9, 3), (10, 1)),
+        ("unexpected_relatives", (12, 1), (13, 1)),
+    )
+}
+
+
+def _require_own_folder(bids_dir: Path) -> None:
+    try:
+        ours = read_json(bids_dir / "dataset_description.json")["Name"] == NAME
+    except (BidsSiftError, KeyError, TypeError):
+        ours = False
+    if not ours and any(bids_dir.glob("[!.]*")):
+        raise CannotCreateError(f"{bids_dir}: holds other files; give the demo a new folder")
+
+
+def simulate_cohort(bids_dir: Path) -> None:
+    """Write the dataset. It is the same every time."""
+    _require_own_folder(bids_dir)
+    write_json(bids_dir / "dataset_description.json", {"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "raw"})
+    write_text(bids_dir / "README", "Simulated brains, not real people. Planted: " + "; ".join(STORY) + ".\n")
+
+    def save(volume: Volume, participant: int, session: int) -> None:
+        folder = bids_dir / f"sub-{participant:02d}" / f"ses-{session}" / "anat"
+        save_image(volume, folder / f"{_name(participant, session)}.nii.gz")
+
+    simulator, rows = Simulator(), ["participant_id\tsex\tage\tfamily_id\tzygosity"]
+    for person, sex, age, family, zygosity, shared in _PEOPLE:
+        size = np.random.default_rng(person).normal(0.93 if sex == "M" else 0.89, 0.012)
+        brain = simulator.brain(Individual(shared | {person: 1 - sum(shared.values())}, size))
+        rows.append(f"sub-{person:02d}\t{sex}\t{age}\t{family}\t{zygosity}")
+        for visit, filed_as in enumerate([(person, 1), *_RESCANS.get(person, [])]):
+            save(image := scan(brain, 10 * person + visit), *filed_as)
+        if person == _COPIED:
+            save(Volume(image.data.transpose(2, 0, 1).astype(np.float32), image.affine[:, [2, 0, 1, 3]]), _COPY, 1)
+    write_text(bids_dir / "participants.tsv", "\n".join([*rows, f"sub-{_COPY}\tM\t45\tJ\tn/a"]) + "\n")
+
+
+def found(out_dir: Path) -> set[tuple[str, str, str]]:
+    """The findings of a run, in the form of ``PLANTED``."""
+    with (out_dir / "group" / "findings.tsv").open(encoding="utf-8", newline="") as stream:
+        return {(row["kind"], row["scan_a"], row["scan_b"]) for row in csv.DictReader(stream, delimiter="\t")}

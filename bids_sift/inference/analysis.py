@@ -1,0 +1,138 @@
+"""A cohort's distances, verified pairs and labels, turned into findings and predictions."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sift.inference.closeness import Closeness, measure_closeness, pair_labels
+from bids_sift.inference.cohort import CohortLabels, Finding, Scan, worst_first
+from bids_sift.inference.family import family_findings
+from bids_sift.inference.groups import GroupPrediction, predict_groups, shared_keypoints
+from bids_sift.inference.identity import Pair, components, identity_findings, judge_all, pairs_within
+from bids_sift.inference.verdicts import IDENTICAL, MIRRORED, SAME
+from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.verification import Evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """The scans of one contrast. ``members`` are their numbers in the cohort; ``pairs`` counts from 0."""
+
+    name: str
+    members: np.ndarray
+    pairs: Pairs
+    labelled: np.ndarray
+    closeness: Closeness
+    predictions: dict[str, GroupPrediction]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Everything that the group level concludes. ``contrasts`` begins with the one that most people have."""
+
+    scans: Sequence[Scan]
+    labels: CohortLabels
+    kernel: str
+    evidence: Mapping[Pair, Evidence]
+    verdicts: Mapping[Pair, str]
+    contrasts: list[Contrast]
+    findings: list[Finding]
+
+
+def _predict(
+    scans: Sequence[Scan], closeness: Closeness, labels: CohortLabels, one_person: np.ndarray, skipped: set[int]
+) -> dict[str, GroupPrediction]:
+    """Leave out together all who are labelled as kin, look like kin, or are one person under two ids."""
+    names, tied = closeness.participants, one_person | closeness.related
+    links = [
+        *pairs_within(labels.families.get(p, p) for p in names),
+        *zip(closeness.a[tied], closeness.b[tied], strict=True),
+    ]
+    family = components(len(names), links)
+    sizes = defaultdict(list)
+    for number, scan in enumerate(scans):
+        if scan.size and number not in skipped:
+            sizes[scan.participant].append(np.log(scan.size))
+    log_size = np.array([np.mean(sizes[p]) if p in sizes else np.nan for p in names])
+    known = np.nan_to_num(log_size, nan=np.nanmean(log_size)) if sizes else None
+    shared = shared_keypoints(closeness, family)
+    return {
+        column: predict_groups(shared, [values.get(p) for p in names], family, known)
+        for column, values in labels.targets.items()
+    }
+
+
+def _label_findings(
+    contrast: Contrast, scans: Sequence[Scan], labels: CohortLabels, skipped: set[int]
+) -> list[Finding]:
+    shown = {scans[i].participant: int(i) for i in contrast.members[::-1] if i not in skipped}
+    findings = []
+    for column, prediction in contrast.predictions.items():
+        for row, name in enumerate(contrast.closeness.participants):
+            label = labels.targets[column].get(name)
+            if prediction.contradicts(row, label):
+                doubt = float(prediction.probability[row, prediction.groups.index(str(label))])
+                explanation = (
+                    f"{name} has the {column} label {label}, but the scans are much nearer to those labelled "
+                    f"{prediction.predicted(row)} (the label's probability is {max(doubt, 0.001):.1%} or less)."
+                )
+                findings.append(Finding("label_mismatch", shown[name], None, explanation, -doubt))
+    return findings
+
+
+def _rows_with(wanted: tuple[str, ...], local: Mapping[Pair, str], pairs: Pairs, closeness: Closeness) -> np.ndarray:
+    """Which pairs of participants have a pair of scans with one of these verdicts."""
+    a, b = np.array([pair for pair, verdict in local.items() if verdict in wanted], int).reshape(-1, 2).T
+    rows = pairs.find(a, b)
+    return np.isin(np.arange(len(closeness.a)), closeness.of_scans[rows[rows >= 0]])
+
+
+def _analyse_contrast(
+    name: str,
+    pairs: Pairs,
+    scans: Sequence[Scan],
+    verdicts: Mapping[Pair, str],
+    labels: CohortLabels,
+    kernel: str,
+    odd: set[int],
+) -> tuple[Contrast, list[Finding]]:
+    members = np.flatnonzero([scan.contrast == name for scan in scans])
+    number = {int(member): i for i, member in enumerate(members)}
+    own, skipped = [scans[i] for i in number], {number[i] for i in odd if i in number}
+    local = {(number[a], number[b]): verdict for (a, b), verdict in verdicts.items() if a in number and b in number}
+    closeness = measure_closeness(own, pairs, kernel, labels.related, skipped)
+    one_person, mirrored = (_rows_with(v, local, pairs, closeness) for v in ((SAME, IDENTICAL), (MIRRORED,)))
+    owner = np.searchsorted(closeness.participants, [scan.participant for scan in own])
+    labelled = pair_labels(closeness.participants, owner[pairs.a], owner[pairs.b], labels.related)
+    contrast = Contrast(
+        name, members, pairs, labelled, closeness, _predict(own, closeness, labels, one_person, skipped)
+    )
+    findings = family_findings(closeness, pairs, members, labels.families, one_person, mirrored)
+    return contrast, findings + _label_findings(contrast, scans, labels, odd)
+
+
+def _surely_misfiled(findings: Sequence[Finding]) -> set[int]:
+    """Scans that would lend their participant someone else's brain."""
+    return {f.odd for f in findings if f.kind == "different_people_same_id" and f.odd is not None}
+
+
+def analyse(
+    scans: Sequence[Scan],
+    pairs: Mapping[str, Pairs],
+    evidence: Mapping[Pair, Evidence],
+    labels: CohortLabels,
+    kernel: str,
+) -> Analysis:
+    """Draw the conclusions. ``pairs`` has an entry for each contrast with two scans or more."""
+    verdicts = judge_all(scans, evidence)
+    findings, contrasts = identity_findings(scans, evidence, verdicts), []
+    odd = _surely_misfiled(findings)
+    covered: set[str] = set()  # participants on whom an earlier contrast has spoken
+    for name in sorted(pairs, key=lambda c: (-len({s.participant for s in scans if s.contrast == c}), c != "T1w", c)):
+        contrast, found = _analyse_contrast(name, pairs[name], scans, verdicts, labels, kernel, odd)
+        findings += [f for f in found if any(scans[i].participant not in covered for i in (f.a, f.b) if i is not None)]
+        covered.update(contrast.closeness.participants)
+        contrasts.append(contrast)
+    return Analysis(scans, labels, kernel, evidence, verdicts, contrasts, worst_first(findings))

@@ -1,0 +1,64 @@
+"""What inference knows about a scan, and what it has to say about one."""
+
+from dataclasses import dataclass, field
+
+#: From the worst to the mildest.
+KINDS = (
+    "identical_images",
+    "different_people_same_id",
+    "same_person_different_ids",
+    "unexpected_relatives",
+    "unexpectedly_distant_relatives",
+    "label_mismatch",
+)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """``voxel_mm`` is the longest side of a voxel, and ``size`` the brain's length over the atlas's.
+
+    The defaults describe keypoints about which nothing else is known.
+    """
+
+    name: str
+    participant: str = ""
+    session: str | None = None
+    contrast: str = "T1w"
+    aligned: bool = True
+    coverage: float | None = None
+    voxel_mm: float | None = None
+    size: float | None = None
+    digest: str | None = None
+
+
+@dataclass(frozen=True)
+class CohortLabels:
+    """All that the tables say; it may be nothing.
+
+    ``related`` has the sorted pairs of participants that are kin. ``targets`` gives each column to predict
+    by participant, and ``strata``, ``ages`` and ``times`` (years) go by the name of the scan.
+    """
+
+    related: dict[tuple[str, str], str] = field(default_factory=dict)
+    families: dict[str, str] = field(default_factory=dict)
+    targets: dict[str, dict[str, str]] = field(default_factory=dict)
+    strata: dict[str, dict[str, str]] = field(default_factory=dict)
+    ages: dict[str, float] = field(default_factory=dict)
+    times: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A reason to check the records. ``a``, ``b`` and ``odd`` number scans; ``strength`` orders one kind."""
+
+    kind: str
+    a: int
+    b: int | None
+    explanation: str
+    strength: float
+    odd: int | None = None
+
+
+def worst_first(findings: list[Finding]) -> list[Finding]:
+    """Sort by kind, then by the weight of the evidence."""
+    return sorted(findings, key=lambda f: (KINDS.index(f.kind), -f.strength, f.a, f.b or 0))

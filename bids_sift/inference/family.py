@@ -1,0 +1,149 @@
+"""Family prediction: each participant's nearest others, the kind of relationship, and what contradicts the labels."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr
+
+from bids_sift.inference.closeness import FALSE_ALARMS, Closeness
+from bids_sift.inference.cohort import Finding
+from bids_sift.inference.identity import components
+from bids_sift.similarity.jaccard import Pairs, nearest_rows
+
+RELATIONSHIPS = {
+    "MZ": "identical twins",
+    "DZ": "fraternal twins",
+    "FS": "full siblings",
+    "HS": "half siblings",
+    "SIB": "members of one family",
+}
+CANDIDATES = 5
+MIN_FAMILIES = 3  # other families with a kind of pair, before that kind is predicted
+_LIKE_STRANGERS = 2.5  # an excess that one unrelated pair in a hundred reaches
+_DISTANT_TWINS = 1.0  # for identical twins with no others to compare with
+
+
+@dataclass(frozen=True)
+class _Typical:
+    """The excess of one kind of pair: how many pairs it is known from, their mean and their spread."""
+
+    count: int
+    mean: float
+    spread: float
+
+
+class Calibration:
+    """What each kind of labelled pair looks like in this cohort, without the families in question."""
+
+    def __init__(self, closeness: Closeness, families: Mapping[str, str]) -> None:
+        self.family = np.unique([families.get(p, p) for p in closeness.participants], return_inverse=True)[1]
+        self._closeness = closeness
+        known = np.isfinite(closeness.excess)
+        self._rows = {kind: np.flatnonzero(known & (closeness.labelled == kind)) for kind in RELATIONSHIPS}
+
+    def typical(self, kind: str, row: int) -> _Typical | None:
+        """Median and robust spread, since some of the labels may be wrong; None without enough families."""
+        pairs, rows = self._closeness, self._rows[kind]
+        family = self.family[pairs.a[rows]]
+        others = (family != self.family[pairs.a[row]]) & (family != self.family[pairs.b[row]])
+        if len(np.unique(family[others])) < MIN_FAMILIES:
+            return None
+        excess = pairs.excess[rows[others]]
+        middle = float(np.median(excess))
+        return _Typical(len(excess), middle, max(1.4826 * float(np.median(np.abs(excess - middle))), 1.0))
+
+    def relationship(self, row: int) -> str | None:
+        """The most probable kind, given how rare each is. None where no kind can be calibrated."""
+        pairs = self._closeness
+        kinds = {kind: typical for kind in RELATIONSHIPS if (typical := self.typical(kind, row))}
+        if not kinds or np.isnan(excess := pairs.excess[row]):
+            return None
+        if not pairs.related[row]:
+            kinds["UR"] = _Typical(pairs.n_pairs, 0.0, 1.0)
+        excess = min(excess, max(typical.mean for typical in kinds.values()))  # or the widest kind would win
+        return max(
+            kinds,
+            key=lambda k: (
+                np.log(kinds[k].count / kinds[k].spread) - ((excess - kinds[k].mean) / kinds[k].spread) ** 2 / 2
+            ),
+        )
+
+
+def nearest_participants(closeness: Closeness, families: Mapping[str, str]) -> Iterator[dict[str, object]]:
+    """The rows of relatives.tsv. Participants that did not align rank after those that did."""
+    names, calibration, related = closeness.participants, Calibration(closeness, families), closeness.related
+    cluster = components(len(names), zip(closeness.a[related], closeness.b[related], strict=True))
+    founder = np.unique(cluster, return_index=True)[1]
+    order = closeness.distance + 100 * ~closeness.comparable
+    predicted_family = None
+    for item, rank, row in zip(*nearest_rows(closeness.a, closeness.b, order, CANDIDATES), strict=True):
+        other = names[closeness.a[row] + closeness.b[row] - item]
+        if rank == 0:
+            # Less than a finding needs: nearer than this participant's nearest stranger would usually be.
+            predicted_family = families.get(other) if closeness.p[row] * (len(names) - 1) < 0.5 else None
+            if predicted_family is None and related[row]:
+                predicted_family = f"with-{names[founder[cluster[item]]]}"
+        yield {
+            "participant_id": names[item],
+            "rank": int(rank) + 1,
+            "candidate": other,
+            "distance": closeness.distance[row],
+            "excess": closeness.excess[row],
+            "p_value": closeness.p[row],
+            "labelled": str(closeness.labelled[row]),
+            "predicted_relationship": calibration.relationship(row),
+            "family": families.get(names[item]),
+            "candidate_family": families.get(other),
+            "predicted_family": predicted_family,
+        }
+
+
+def _too_distant(closeness: Closeness, calibration: Calibration, row: int, tested: int) -> bool:
+    """Most siblings are as far apart as some strangers, so their kind must show that they should not be."""
+    kind, excess = str(closeness.labelled[row]), closeness.excess[row]
+    if (typical := calibration.typical(kind, row)) is None:
+        return kind == "MZ" and excess < _DISTANT_TWINS
+    shortfall = (excess - typical.mean) / (typical.spread * np.sqrt(1 + 1 / typical.count))
+    return bool(
+        stdtr(typical.count - 1, shortfall) * tested < FALSE_ALARMS or (kind == "MZ" and excess < _DISTANT_TWINS)
+    )
+
+
+def family_findings(
+    closeness: Closeness,
+    pairs: Pairs,
+    members: np.ndarray,
+    families: Mapping[str, str],
+    explained: np.ndarray,
+    mirrored: np.ndarray,
+) -> list[Finding]:
+    """Pairs that are nearer or further than their labels allow.
+
+    ``members`` numbers the scans of ``pairs`` in the cohort. ``explained`` marks the rows that an identity finding
+    covers, and ``mirrored`` those that are one brain flipped left to right.
+    """
+    calibration, labelled, excess = Calibration(closeness, families), closeness.labelled, closeness.excess
+    findings = []
+
+    def add(kind: str, row: int, claim: str, strength: float) -> None:
+        who = " and ".join(closeness.participants[i] for i in (closeness.a[row], closeness.b[row]))
+        scans = closeness.scan_row[row]
+        findings.append(
+            Finding(kind, int(members[pairs.a[scans]]), int(members[pairs.b[scans]]), f"{who} {claim}.", strength)
+        )
+
+    one_family = calibration.family[closeness.a] == calibration.family[closeness.b]
+    for row in np.flatnonzero((closeness.related | mirrored) & (labelled == "UR") & ~one_family & ~explained).tolist():
+        kind = calibration.relationship(row)
+        claim = f"are not labelled as relatives, but are {excess[row]:.1f} standard deviations nearer than strangers"
+        claim += f", as {RELATIONSHIPS[kind]} are here" if kind in RELATIONSHIPS else ""
+        if mirrored[row]:
+            claim = "are not labelled as relatives, but their brains match once left and right are exchanged"
+        add("unexpected_relatives", row, claim, float(np.nan_to_num(excess[row])))
+    tested = int((labelled != "UR").sum())
+    for row in np.flatnonzero((labelled != "UR") & (excess < _LIKE_STRANGERS) & ~explained).tolist():
+        if _too_distant(closeness, calibration, row, tested):
+            claim = f"are labelled as {RELATIONSHIPS[str(labelled[row])]}, but are no nearer than strangers often are"
+            add("unexpectedly_distant_relatives", row, claim, -float(excess[row]))
+    return findings

@@ -1,0 +1,71 @@
+"""The interfaces of the group level. Each runs one step of a saved ``GroupPlan``."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from bids_sift.interfaces import group_steps as steps
+from bids_sift.interfaces.base import Job, JobInputs
+
+
+class _StepInputs(JobInputs):
+    plan = File(exists=True, mandatory=True, desc="the saved plan")
+    index = traits.Int(0, usedefault=True, desc="which contrast's index")
+    part = traits.Int(0, usedefault=True, desc="which shard, or which share of the pairs")
+
+
+class _StepOutputs(TraitedSpec):
+    plan = File(desc="the plan again, for the steps that wait for this one")
+
+
+class _Step(Job):
+    input_spec, output_spec = _StepInputs, _StepOutputs
+
+    def _step(self, plan: steps.GroupPlan) -> dict[str, Any] | None:
+        raise NotImplementedError
+
+    def _work(self) -> dict[str, Any]:
+        return {"plan": self.inputs.plan} | (self._step(steps.GroupPlan.load(Path(self.inputs.plan))) or {})
+
+
+class BuildIndex(_Step):
+    """Sort one contrast's descriptors into its index."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        steps.build_index(plan, self.inputs.index)
+
+
+class SearchShard(_Step):
+    """Find the neighbours of one shard's scans, and keep their votes."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        steps.search(plan, self.inputs.index, self.inputs.part)
+
+
+class ChooseCandidates(_Step):
+    """Join the shards into distances, and list the pairs to verify."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        steps.choose_candidates(plan)
+
+
+class VerifyPairs(_Step):
+    """Verify one share of the candidates."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        steps.verify_part(plan, self.inputs.part)
+
+
+class _ConclusionOutputs(_StepOutputs):
+    n_findings = traits.Int(desc="rows of findings.tsv")
+    verdict = traits.List(traits.Str, desc="the closing summary, line by line")
+
+
+class Conclude(_Step):
+    """Write the tables, the metrics and the report."""
+
+    output_spec = _ConclusionOutputs
+
+    def _step(self, plan: steps.GroupPlan) -> dict[str, Any]:
+        return dict(zip(("n_findings", "verdict"), steps.conclude(plan), strict=True))

@@ -1,0 +1,37 @@
+"""``sub-X.html``: the mask, the alignment and the keypoints of each of a participant's scans."""
+
+from pathlib import Path
+
+from bids_sift.dataset.records import read_record, sidecars
+from bids_sift.files import write_text
+from bids_sift.reports.pages import embedded, render
+
+MASKS = {
+    "derivatives": "from --derivatives",
+    "stripped": "none needed: the scan is stripped already",
+    "atlas": "the template's, refined on the image",
+    "deepbet": "by deepbet",
+    "none": "none: the whole image was used",
+}
+
+
+def _page(participant_dir: Path) -> str:
+    records = [read_record(path, participant_dir) for path in sidecars(participant_dir)]
+    scans = [(r, {kind: embedded(r.files.figure(kind)) for kind in ("outlines", "blobs")}) for r in records]
+    return render("participant.html", participant=participant_dir.name, scans=scans, masks=MASKS)
+
+
+def report_path(participant_dir: Path) -> Path:
+    """Beside the participant's folder."""
+    return participant_dir.with_name(f"{participant_dir.name}.html")
+
+
+def write_participant_report(participant_dir: Path) -> Path:
+    """Report on every stored scan, also those of other jobs.
+
+    Jobs for different sessions may write at once. Each looks again after writing, so the last leaves it whole.
+    """
+    path, written = report_path(participant_dir), None
+    while (page := _page(participant_dir)) != written:
+        write_text(path, written := page)
+    return path

@@ -1,0 +1,112 @@
+"""The group level: index, search in shards, verify the candidates, conclude."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_sift.dataset.cohort import Cohort
+from bids_sift.dataset.stored_index import plan_indexes
+from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, VerifyPairs
+from bids_sift.interfaces.group_steps import GroupPlan
+from bids_sift.reports.pages import count
+from bids_sift.settings import GroupSettings
+from bids_sift.stages.memory import GroupMemory, estimate
+from bids_sift.stages.messages import progress
+from bids_sift.stages.nodes import Workflow, make_node, run_after
+from bids_sift.stages.resources import Resources
+from bids_sift.stages.runner import Execution, Runner, scratch_folder
+
+log = logging.getLogger(__name__)
+_SCANS_PER_PART = 500
+
+
+def _index_nodes(workflow: Workflow, plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
+    """Add the indexes and shards that are not finished yet, and return the last of each contrast."""
+    last = []
+    for number, index in enumerate(plan.indexes):
+        built, shards = index.is_built, []
+        for shard in range(len(index.shards)):
+            if not (built and index.votes_file(shard).is_file()):
+                doing = f"searching shard {shard + 1} of {len(index.shards)} of the {index.contrast} scans"
+                interface = SearchShard(plan=saved, index=number, part=shard)
+                shards.append(
+                    make_node(interface, f"search_{index.contrast}_{shard:04d}", doing, memory.search, threads)
+                )
+        if reused := len(index.shards) - len(shards):
+            log.info("Reusing %d of %d finished shards of %s", reused, len(index.shards), index.contrast)
+        if not built:
+            doing = f"indexing the {index.contrast} scans"
+            build = make_node(
+                BuildIndex(plan=saved, index=number), f"index_{index.contrast}", doing, memory.build, threads
+            )
+            run_after(workflow, [build], shards)
+            shards = shards or [build]
+        last += shards
+    return last
+
+
+def init_group_wf(
+    cohort: Cohort,
+    out_dir: Path,
+    work_dir: Path,
+    settings: GroupSettings = GroupSettings(),  # noqa: B008 (frozen)
+    resources: Resources | None = None,
+    *,
+    name: str = "group_wf",
+) -> Workflow:
+    """The graph for a cohort whose participant level is finished. ``work_dir`` must be this graph's alone.
+
+    The node ``conclude`` has the outputs ``n_findings`` and ``verdict``.
+    """
+    resources = resources or Resources.within_allocation(None, None, None)
+    indexes = plan_indexes(cohort, out_dir.absolute(), settings.similarity)
+    memory, threads = estimate(indexes, settings.similarity, resources), resources.threads
+    scans = len(cohort.records)
+    parts = max(min(resources.cpus // threads, scans // 8), scans // _SCANS_PER_PART, 1)
+    plan = GroupPlan(cohort, indexes, settings, out_dir.absolute(), work_dir.absolute(), memory.block_rows, parts)
+    saved, workflow = str(plan.save()), Workflow(name)
+    choose = make_node(ChooseCandidates(plan=saved), "candidates", "joining the shards", memory.conclude, threads)
+    verify = [
+        make_node(VerifyPairs(plan=saved, part=part), f"verify_{part:04d}", "verifying pairs", memory.search, threads)
+        for part in range(parts)
+    ]
+    conclude = make_node(Conclude(plan=saved), "conclude", "writing the results", memory.conclude, threads)
+    run_after(workflow, _index_nodes(workflow, plan, saved, memory, threads), [choose])
+    run_after(workflow, [choose], verify)
+    run_after(workflow, verify, [conclude])
+    return workflow
+
+
+@dataclass(frozen=True)
+class GroupOutcome:
+    """The number of findings, and the verdict in plain words."""
+
+    n_findings: int
+    verdict: list[str]
+
+
+def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, execution: Execution) -> GroupOutcome:
+    """Compare a cohort, or refuse at once if that cannot be done in the memory allowed."""
+    resources, what = execution.resources, f"comparing {count(len(cohort.records), 'scan')}"
+    memory = estimate(plan_indexes(cohort, out_dir, settings.similarity), settings.similarity, resources)
+    workers = resources.workers(max(memory.search, memory.build), memory.conclude, what)
+    workers = min(workers, len(cohort.records) // 8 + 1)
+    log.info("%s%s", what.capitalize(), "" if execution.plugin else f" with {count(workers, 'worker')}")
+    log.debug("Memory for each worker, in GB: %s", memory)
+    outcomes = []
+    with (
+        scratch_folder(execution, out_dir) as scratch,
+        Runner(execution, scratch, workers, Conclude.__module__) as runner,
+    ):
+        workflow = init_group_wf(cohort, out_dir, scratch, settings, resources)
+        with progress("Group steps", len(workflow.list_node_names())) as advance:
+
+            def finished(node: Any) -> None:
+                log.debug("Finished %s", node.doing)
+                if isinstance(node.interface, Conclude):
+                    outcomes.append(GroupOutcome(node.result.outputs.n_findings, node.result.outputs.verdict))
+                advance()
+
+            runner.run(workflow, finished)
+    return outcomes[0]

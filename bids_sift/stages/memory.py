@@ -1,0 +1,48 @@
+"""What the steps of the group level take, from the sizes of their arrays. benchmarks/scaling.py checks it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bids_sift.dataset.stored_index import IndexPlan
+from bids_sift.settings import SimilaritySettings
+from bids_sift.similarity.search import RESIDENT_ROWS
+from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, bytes_per_query
+from bids_sift.stages.resources import GB, IDLE_WORKER_GB, MAIN_GB, Resources
+
+_BLOCK_ROWS = (5_000, 100_000)  # larger blocks use each cell for more queries, which is faster
+_KEPT_PER_SCAN = 230
+_BYTES_PER_PAIR = 190
+_BYTES_PER_SCAN = 6_000
+_REPORT_GB = 0.15
+
+
+@dataclass(frozen=True)
+class GroupMemory:
+    """Gigabytes for one worker in each kind of step, and the block size that ``search`` assumes."""
+
+    build: float
+    search: float
+    conclude: float
+    block_rows: int
+
+
+def estimate(indexes: Sequence[IndexPlan], settings: SimilaritySettings, resources: Resources) -> GroupMemory:
+    """Choose the largest block with which all the workers fit, or else the smallest."""
+    rows = max(plan.n_rows for plan in indexes)
+    scans = [len(plan.members) for plan in indexes]
+    base = IDLE_WORKER_GB + sum(scans) * _BYTES_PER_SCAN / GB
+    width = 128 if any(plan.contrast == "dwi" for plan in indexes) else 64
+    window = 2 * min(rows, RESIDENT_ROWS) * width
+    mapped = base + (20 * rows + window) / GB
+    if settings.search == "nndescent":
+        mapped += 0.6 + rows * (90 * settings.neighbors + 24 * width) / GB
+    per_row = bytes_per_query(settings.neighbors) / GB
+    share = (resources.mem_gb - MAIN_GB) / max(resources.cpus // resources.threads, 1)
+    block = int(min(max((share - mapped) / per_row - 1, _BLOCK_ROWS[0]), _BLOCK_ROWS[1], rows))
+    pairs = sum(n * (n / 2 if n <= ALL_PAIRS_UP_TO else _KEPT_PER_SCAN) for n in scans)
+    return GroupMemory(
+        build=base + (40 * rows + window + min(rows, 300_000) * 4 * width) / GB,
+        search=mapped + block * per_row,
+        conclude=base + _REPORT_GB + pairs * _BYTES_PER_PAIR / GB,
+        block_rows=block,
+    )
