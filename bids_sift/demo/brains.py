@@ -30,22 +30,23 @@ class Simulator:
     """Makes brains on the template's grid, and scans of them."""
 
     def __init__(self) -> None:
-        t1 = mni_volume()
+        box = np.s_[14:-14, 14:-14, :-22]  # all of the brain, and less to compute
+        t1, grey, white = (mni_volume(tissue) for tissue in ("t1", "gm", "wm"))
+        t1 = Volume(t1.data[box], from_parts(np.eye(3), np.zeros(3), np.array([14, 14, 0])) @ t1.affine)
         self.template = Volume(
             np.asfortranarray(t1.data / np.float32(np.percentile(t1.data[t1.data > 0], 95))), t1.affine
         )
         self.inside = gaussian_blur((t1.data > 0).astype(np.float32), 1.0)
-        grey, white = (mni_volume(tissue).data / np.float32(255) for tissue in ("gm", "wm"))
-        self.whiteness = gaussian_blur(white + 0.35 * grey, 4.0)
+        self.whiteness = gaussian_blur((white.data[box] + np.float32(0.35) * grey.data[box]) / 255, 4.0)
         self.cortex = np.clip((0.995 - gaussian_blur(self.inside, 9.0)) * 40, 0, 1)
 
     def _field(self, individual: Individual, stream: int, shape: tuple[int, ...], sigma: float) -> np.ndarray:
         """Smooth noise of unit variance, correlated between individuals as far as they share sources."""
         noise = sum(
-            np.float32(np.sqrt(share)) * np.random.default_rng([seed, stream]).standard_normal(shape, np.float32)
+            np.float32(np.sqrt(share)) * np.random.default_rng([seed, stream]).standard_normal(shape[::-1], np.float32)
             for seed, share in individual.sources.items()
         )
-        smooth = gaussian_blur(np.asarray(noise), sigma)
+        smooth = gaussian_blur(np.asarray(noise), sigma).T
         return smooth / smooth[tuple(slice(n // 4, -n // 4) for n in shape)].std()
 
     def brain(self, individual: Individual) -> Volume:
@@ -59,13 +60,13 @@ class Simulator:
         anatomy = Volume(np.asfortranarray((self.cortex * folded + (1 - self.cortex) * deep) * self.inside), affine)
 
         coarse = tuple(n // 6 + 2 for n in shape)
-        points = np.moveaxis(np.indices(shape, np.float32), 0, -1) + affine[:3, 3].astype(np.float32)
+        points = np.moveaxis(np.indices(shape[::-1], np.float32)[::-1], 0, -1) + affine[:3, 3].astype(np.float32)
         for axis in range(3):
             shift = Volume(
                 np.clip(self._field(individual, 1 + axis, coarse, 2.0), -3, 3), affine @ np.diag([6, 6, 6, 1])
             )
-            points[..., axis] += _WARP_MM * resampled(shift, shape, affine).data
-        return Volume(sample(anatomy, points), from_parts(np.eye(3) * individual.size, _CENTRE, np.zeros(3)) @ affine)
+            points[..., axis] += _WARP_MM * resampled(shift, shape, affine).data.T
+        return Volume(sample(anatomy, points).T, from_parts(np.eye(3) * individual.size, _CENTRE, np.zeros(3)) @ affine)
 
 
 def scan(brain: Volume, seed: int) -> Volume:

@@ -41,16 +41,17 @@ class Analysis:
     findings: list[Finding]
 
 
+def _tied(closeness: Closeness, labels: CohortLabels, rows: np.ndarray) -> np.ndarray:
+    """Number the participants by family, with the pairs of these rows counted as family too."""
+    families = [labels.families.get(name, name) for name in closeness.participants]
+    return components(len(families), [*pairs_within(families), *zip(closeness.a[rows], closeness.b[rows], strict=True)])
+
+
 def _predict(
     scans: Sequence[Scan], closeness: Closeness, labels: CohortLabels, one_person: np.ndarray, skipped: set[int]
 ) -> dict[str, GroupPrediction]:
     """Leave out together all who are labelled as kin, look like kin, or are one person under two ids."""
-    names, tied = closeness.participants, one_person | closeness.related
-    links = [
-        *pairs_within(labels.families.get(p, p) for p in names),
-        *zip(closeness.a[tied], closeness.b[tied], strict=True),
-    ]
-    family = components(len(names), links)
+    names, family = closeness.participants, _tied(closeness, labels, one_person | closeness.related)
     sizes = defaultdict(list)
     for number, scan in enumerate(scans):
         if scan.size and number not in skipped:
@@ -104,18 +105,24 @@ def _analyse_contrast(
     local = {(number[a], number[b]): verdict for (a, b), verdict in verdicts.items() if a in number and b in number}
     closeness = measure_closeness(own, pairs, kernel, labels.related, skipped)
     one_person, mirrored = (_rows_with(v, local, pairs, closeness) for v in ((SAME, IDENTICAL), (MIRRORED,)))
+    closeness = closeness.without(one_person)
     owner = np.searchsorted(closeness.participants, [scan.participant for scan in own])
     labelled = pair_labels(closeness.participants, owner[pairs.a], owner[pairs.b], labels.related)
     contrast = Contrast(
         name, members, pairs, labelled, closeness, _predict(own, closeness, labels, one_person, skipped)
     )
-    findings = family_findings(closeness, pairs, members, labels.families, one_person, mirrored)
+    # One person under two ids is near to their own relatives under both, which needs no finding of its own.
+    family = _tied(closeness, labels, one_person)
+    explained = one_person | ((family[closeness.a] == family[closeness.b]) & (closeness.labelled == "UR"))
+    findings = family_findings(closeness, pairs, members, labels.families, explained, mirrored)
     return contrast, findings + _label_findings(contrast, scans, labels, odd)
 
 
-def _surely_misfiled(findings: Sequence[Finding]) -> set[int]:
-    """Scans that would lend their participant someone else's brain."""
-    return {f.odd for f in findings if f.kind == "different_people_same_id" and f.odd is not None}
+def _misfiled(scans: Sequence[Scan], findings: Sequence[Finding]) -> tuple[set[int], set[str]]:
+    """The scans that would lend their participant someone else's brain, and the participants where that is open."""
+    mixed = [finding for finding in findings if finding.kind == "different_people_same_id"]
+    odd = {f.odd for f in findings if f.odd is not None} & {number for f in mixed for number in (f.a, f.b)}
+    return odd, {scans[f.a].participant for f in mixed if not odd & {f.a, f.b}}
 
 
 def analyse(
@@ -128,11 +135,14 @@ def analyse(
     """Draw the conclusions. ``pairs`` has an entry for each contrast with two scans or more."""
     verdicts = judge_all(scans, evidence)
     findings, contrasts = identity_findings(scans, evidence, verdicts), []
-    odd = _surely_misfiled(findings)
+    odd, unsure = _misfiled(scans, findings)
     covered: set[str] = set()  # participants on whom an earlier contrast has spoken
     for name in sorted(pairs, key=lambda c: (-len({s.participant for s in scans if s.contrast == c}), c != "T1w", c)):
         contrast, found = _analyse_contrast(name, pairs[name], scans, verdicts, labels, kernel, odd)
-        findings += [f for f in found if any(scans[i].participant not in covered for i in (f.a, f.b) if i is not None)]
+        for finding in found:
+            about = {scans[number].participant for number in (finding.a, finding.b) if number is not None}
+            if about - covered and not about & unsure:
+                findings.append(finding)
         covered.update(contrast.closeness.participants)
         contrasts.append(contrast)
     return Analysis(scans, labels, kernel, evidence, verdicts, contrasts, worst_first(findings))

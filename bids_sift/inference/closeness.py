@@ -1,7 +1,7 @@
 """How much nearer two participants are than unrelated people, in a way that allows for scans near to everything."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,10 @@ class Closeness:
     def n_pairs(self) -> int:
         """All pairs of participants, stored or not."""
         return len(self.participants) * (len(self.participants) - 1) // 2
+
+    def without(self, rows: np.ndarray) -> "Closeness":
+        """The same table with no opinion on the kinship of these pairs."""
+        return replace(self, excess=np.where(rows, np.nan, self.excess), p=np.where(rows, np.nan, self.p))
 
     @cached_property
     def related(self) -> np.ndarray:

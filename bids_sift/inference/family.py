@@ -133,8 +133,7 @@ def family_findings(
             Finding(kind, int(members[pairs.a[scans]]), int(members[pairs.b[scans]]), f"{who} {claim}.", strength)
         )
 
-    one_family = calibration.family[closeness.a] == calibration.family[closeness.b]
-    for row in np.flatnonzero((closeness.related | mirrored) & (labelled == "UR") & ~one_family & ~explained).tolist():
+    for row in np.flatnonzero((closeness.related | mirrored) & (labelled == "UR") & ~explained).tolist():
         kind = calibration.relationship(row)
         claim = f"are not labelled as relatives, but are {excess[row]:.1f} standard deviations nearer than strangers"
         claim += f", as {RELATIONSHIPS[kind]} are here" if kind in RELATIONSHIPS else ""

@@ -15,19 +15,22 @@ class Formulas:
 
     appearance = exp(-(d^2 / alpha^2)^power), where alpha is the distance to the ``bandwidth_rank``-th
     neighbour, zero distances skipped. geometry = appearance x exp(-|x_i - x_j|^2 / (``location_variance``
-    s_i s_j) - log^2(s_i / s_j)). With ``per_place`` the set's elements are places, not descriptors.
+    s_i s_j) - log^2(s_i / s_j)). With ``per_place`` the set's elements are places, not descriptors. With
+    ``few_by_appearance`` the kernels that have no geometry to reject chance matches count only the nearest few
+    neighbours: in a small cohort all k would reach every scan.
     """
 
     bandwidth_rank: int
     power: int
     location_variance: float
     per_place: bool
+    few_by_appearance: bool
 
 
 FORMULAS = {
-    "printed": Formulas(bandwidth_rank=1, power=1, location_variance=1.0, per_place=False),
+    "printed": Formulas(bandwidth_rank=1, power=1, location_variance=1.0, per_place=False, few_by_appearance=False),
     # With the nearest neighbour as bandwidth, a rescan in the cohort shrinks all of a scan's other votes.
-    "tuned": Formulas(bandwidth_rank=10, power=2, location_variance=2.0, per_place=True),
+    "tuned": Formulas(bandwidth_rank=10, power=2, location_variance=2.0, per_place=True, few_by_appearance=True),
 }
 
 
@@ -37,8 +40,8 @@ def _accumulate(query: tuple, neighbours: tuple, targets: tuple, constants: tupl
     geometry, opens, is_aligned = query
     rows, squared = neighbours
     target_geometry, owners, aligned = targets
-    bandwidth_rank, power, variance = constants
-    best, touched, count = np.zeros((len(mu), 2)), np.empty(len(mu), np.intp), 0
+    bandwidth_rank, power, variance, few = constants
+    best, touched, count = np.zeros((len(mu), 3)), np.empty(len(mu), np.intp), 0
     seen = np.zeros(len(mu), np.bool_)
     for i in range(len(rows)):
         bandwidth, passed = 1.0, 0
@@ -51,24 +54,30 @@ def _accumulate(query: tuple, neighbours: tuple, targets: tuple, constants: tupl
                 break
             scan, ratio = owners[j], squared[i, t] / bandwidth
             appearance = np.exp(-ratio * ratio if power == 2 else -ratio)
-            both = appearance
+            hard = 1.0 if t < few else 0.0
+            both = hard * appearance
             if is_aligned and aligned[scan]:
                 apart = 0.0
                 for axis in range(3):
                     apart += (geometry[i, axis] - target_geometry[j, axis]) ** 2
                 apart /= variance * geometry[i, 3] * target_geometry[j, 3]
-                both *= np.exp(-apart - np.log(geometry[i, 3] / target_geometry[j, 3]) ** 2) if apart < 40 else 0.0
+                both = (
+                    appearance * np.exp(-apart - np.log(geometry[i, 3] / target_geometry[j, 3]) ** 2)
+                    if apart < 40
+                    else 0.0
+                )
             if not seen[scan]:
                 seen[scan], touched[count] = True, scan
                 count += 1
-            best[scan, 0], best[scan, 1] = max(best[scan, 0], appearance), max(best[scan, 1], both)
+            best[scan, 0] = max(best[scan, 0], hard)
+            best[scan, 1] = max(best[scan, 1], hard * appearance)
+            best[scan, 2] = max(best[scan, 2], both)
         if i + 1 == len(rows) or opens[i + 1]:
             for n in range(count):
-                scan = touched[n]
-                mu[scan, 0] += 1
-                mu[scan, 1] += best[scan, 0]
-                mu[scan, 2] += best[scan, 1]
-                seen[scan], best[scan, 0], best[scan, 1] = False, 0.0, 0.0
+                seen[touched[n]] = False
+                for column in range(3):
+                    mu[touched[n], column] += best[touched[n], column]
+                    best[touched[n], column] = 0.0
             count = 0
 
 
@@ -80,6 +89,7 @@ def soft_intersections(
     Where either scan did not align, the geometry kernel is the appearance kernel.
     """
     opens = rows.opens_place if formulas.per_place else np.ones(len(rows.opens_place), bool)
+    few = min(max(index.n_scans // 12, 2), 30) if formulas.few_by_appearance else neighbours.rows.shape[1]
     mu = np.zeros((index.n_scans, 3))
     _accumulate(
         (read_only(rows.geometry, np.float32), read_only(opens, np.bool_), bool(aligned)),
@@ -89,7 +99,7 @@ def soft_intersections(
             read_only(index.owners, np.int32),
             read_only(index.aligned, np.bool_),
         ),
-        (formulas.bandwidth_rank, formulas.power, formulas.location_variance),
+        (formulas.bandwidth_rank, formulas.power, formulas.location_variance, few),
         mu,
     )
     return mu
