@@ -1,8 +1,9 @@
-"""Where results that can be made again are kept: compiled kernels and the template's keypoints."""
+"""Where results that can be made again are kept: compiled kernels and matplotlib's list of fonts."""
 
 import functools
 import getpass
 import os
+import shutil
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+# Kernels that come with a container image are compiled for this level of x86 (AVX2), not for the builder's processor.
+_PORTABLE_CPU = "x86-64-v3"
+_PORTABLE_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
 
 
 def _usable(folder: Path, *, private: bool) -> bool:
@@ -45,12 +50,44 @@ def cache_dir() -> Path | None:
     return None
 
 
+def _target_portable_cpu(config: Any) -> None:
+    """Have numba make and load code for the portable level, if this processor can run it and none was chosen."""
+    with suppress(RuntimeError):  # LLVM cannot tell the features of every processor
+        features = import_module("llvmlite.binding").get_host_cpu_features()
+        if config.CPU_NAME is None and all(features.get(name) for name in _PORTABLE_FEATURES):
+            os.environ["NUMBA_CPU_NAME"] = config.CPU_NAME = _PORTABLE_CPU
+            os.environ["NUMBA_CPU_FEATURES"] = config.CPU_FEATURES = ""
+
+
+def _copy_once(source: Path, target: Path) -> None:
+    """Copy a folder unless the copy exists. Jobs that start together see all of it or nothing."""
+    if not target.exists():
+        with suppress(OSError), tempfile.TemporaryDirectory(dir=target.parent) as partial:
+            shutil.copytree(source, Path(partial, "copy"), copy_function=shutil.copyfile).rename(target)
+
+
 def prepare_numba() -> bool:
-    """Point numba at a writable cache, and say whether there is one. Libraries that use numba need this too."""
+    """Point numba at a writable cache, and say whether there is one. Libraries that use numba need this too.
+
+    In a container, ``$BIDS_SIFT_KERNELS`` names the kernels that were compiled with the image. The cache starts as
+    a copy of them, because numba reads only from a folder that it can also write to.
+    """
     numba: Any = import_module("numba")
     if not numba.config.CACHE_DIR and (folder := cache_dir()):
-        os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(folder / "numba")
+        kernels = folder / "numba"
+        if shipped := os.environ.get("BIDS_SIFT_KERNELS"):
+            _target_portable_cpu(numba.config)
+            if build := next(Path(shipped).glob("numba-*"), None):  # named by content, so images can share a cache
+                _copy_once(build, kernels := folder / build.name)
+        os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(kernels)
     return bool(numba.config.CACHE_DIR)
+
+
+def prepare_matplotlib() -> None:
+    """Without a writable home, each process would list the fonts anew, and a killed one leave the list behind."""
+    home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises for a user without a name)
+    if not os.access(home, os.W_OK) and (folder := cache_dir()):
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -60,8 +97,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     cache index is not safe against jobs that add different ones at the same moment.
     """
     numba: Any = import_module("numba")
+    has_cache = prepare_numba()  # first, since numba settles on a processor with its first function
     compiled = numba.njit(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, error_model="numpy")(function)
-    if prepare_numba() and not numba.config.DISABLE_JIT:
+    if has_cache and not numba.config.DISABLE_JIT:
         with suppress(RuntimeError):  # numba's word for "no writable folder"
             compiled.enable_caching()
             compiled._cache.save_overload = _ignoring_os_errors(compiled._cache.save_overload)
