@@ -1,0 +1,27 @@
+#!/bin/bash
+# Install the last commit in two fresh environments outside the checkout, from a wheel and from a git URL,
+# and run the demo in each with an empty cache. pip's own settings say where the dependencies come from.
+#
+#   containers/check_install.sh
+set -euo pipefail
+
+repository=$(realpath "$(dirname "$0")/..")
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+unset PYTHONPATH NUMBA_CACHE_DIR
+cd "$work"
+
+check() {
+    echo "== [${SECONDS} s] Installing $2"
+    python3 -m venv "$1"
+    "$1/bin/pip" install --quiet "$2"
+    echo "== [${SECONDS} s] The demo"
+    BIDS_SIFT_CACHE=$work/$1-cache "$1/bin/bids_sift" demo "$1-demo"
+    test -s "$1-demo/out/group.html"
+}
+
+git clone --quiet "$repository" clone
+python3 -m pip wheel --quiet --no-deps --wheel-dir dist ./clone
+check wheel dist/bids_sift-*.whl
+check git "git+file://$work/clone"
+echo "== [${SECONDS} s] Passed"

@@ -1,0 +1,23 @@
+#!/bin/sh
+# Install bids_sift in an image that has Python 3.11. The Dockerfile and singularity.def both run this.
+#
+#   install.sh SOURCE_FOLDER
+set -eu
+
+source=$1
+prefix=/opt/bids_sift
+work=$(mktemp -d)
+
+python3 -m venv "$prefix"
+"$prefix/bin/pip" install --no-cache-dir --no-deps --requirement "$source/requirements.lock" "$source"
+"$prefix/bin/pip" check
+ln -s "$prefix/bin/bids_sift" /usr/local/bin/bids_sift
+
+# The demo tests the installation and compiles the kernels, which bids_sift/cache.py then finds on every start.
+mkdir "$prefix/kernels"
+BIDS_SIFT_KERNELS=$prefix/kernels BIDS_SIFT_CACHE=$work MPLCONFIGDIR=$work/matplotlib bids_sift demo "$work/demo"
+build=$(find "$work/numba" -type f -exec cat {} + | sha256sum | cut -c1-12)
+mv "$work/numba" "$prefix/kernels/numba-$build"
+
+chmod -R a+rX "$prefix"
+rm -rf "$work"
