@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import shutil
+import sys
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -15,16 +16,21 @@ from typing import Any
 
 import yaml
 
+from bids_sift.cache import prepare_matplotlib
 from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.files import require_file, write_error
 from bids_sift.interfaces.base import recover_error
 from bids_sift.stages.messages import set_up_logging
 from bids_sift.stages.pool import Worker, answered
-from bids_sift.stages.resources import Resources
+from bids_sift.stages.resources import GB, Resources
 
 log = logging.getLogger(__name__)
 OnFinished = Callable[[Any], None]
 _LOCAL = ("MultiProc", "LegacyMultiProc")
+_COUNTS = ("n_procs", "max_jobs", "max_tries")
+_AMOUNTS = ("memory_gb", "poll_seconds")
+_TEXTS = ("sbatch_args", "template")
+_ROOMY_GB = 1  # under Apptainer's --containall, /tmp and the home folder have 64 MB between them
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,16 @@ class Execution:
         return self.plugin not in (None, "Linear")
 
 
+def _check_arguments(arguments: dict[str, Any], path: Path) -> None:
+    for key, value in arguments.items():
+        if key in _COUNTS and not (type(value) is int and value > 0):
+            raise UsageError(f"{path}: {key} must be a whole number above 0, not {value!r}")
+        if key in _AMOUNTS and not (type(value) in (int, float) and 0 < value < math.inf):
+            raise UsageError(f"{path}: {key} must be a number above 0, not {value!r}")
+        if key in _TEXTS and not isinstance(value, str):
+            raise UsageError(f"{path}: {key} must be text, not {value!r}")
+
+
 def read_plugin(path: Path) -> tuple[str | None, dict[str, Any]]:
     """The plugin and its arguments from a YAML or JSON file, as fMRIPrep takes them."""
     from nipype.pipeline import plugins
@@ -53,17 +69,29 @@ def read_plugin(path: Path) -> tuple[str | None, dict[str, Any]]:
         name, arguments = content["plugin"], dict(content.get("plugin_args") or {})
     except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
         raise UsageError(f"{path}: needs the keys plugin and, optionally, plugin_args ({error})") from error
-    if not hasattr(plugins, f"{name}Plugin"):
+    if not isinstance(name, str) or not hasattr(plugins, f"{name}Plugin"):
         raise UsageError(f"{path}: Nipype has no plugin {name!r}; try SLURM, MultiProc or Linear")
     if name.endswith("Graph") or name == "CondorDAGMan":
         raise UsageError(f"{path}: {name} returns before its jobs have run and hides their failures; use SLURM")
+    arguments = {key: value for key, value in arguments.items() if value is not None}
+    _check_arguments(arguments, path)
     return None if name in _LOCAL else name, arguments
+
+
+def _scratch_parent(execution: Execution, out_dir: Path) -> Path:
+    """The work folder if one is given. Else the system's, unless it is small or the jobs cannot see it."""
+    if execution.work_dir:
+        return execution.work_dir
+    with suppress(OSError):
+        if not execution.is_remote and shutil.disk_usage(tempfile.gettempdir()).free >= _ROOMY_GB * GB:
+            return Path(tempfile.gettempdir())
+    return out_dir
 
 
 @contextmanager
 def scratch_folder(execution: Execution, out_dir: Path) -> Iterator[Path]:
     """A folder that this run has to itself, so that jobs which share a work folder share no state."""
-    parent = execution.work_dir or (out_dir if execution.is_remote else Path(tempfile.gettempdir()))
+    parent = _scratch_parent(execution, out_dir)
     try:
         parent.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=".bids_sift-work-" if parent == out_dir else "bids_sift-", dir=parent))
@@ -73,7 +101,8 @@ def scratch_folder(execution: Execution, out_dir: Path) -> Iterator[Path]:
     try:
         yield folder.absolute()
     except BidsSiftError:
-        keep = execution.is_remote  # the jobs' logs are in it
+        if keep := execution.is_remote and any(folder.glob("crash-*.txt")):
+            log.info("The jobs' logs are kept in %s", folder)
         raise
     finally:
         if not keep:
@@ -128,6 +157,7 @@ class Runner:
 
     def __init__(self, execution: Execution, scratch: Path, n_workers: int, preload: str) -> None:
         self.execution, self.scratch = execution, scratch
+        prepare_matplotlib()
         count = n_workers if execution.plugin is None else 0
         self._workers = [Worker(execution.resources.threads, execution.verbosity, preload) for _ in range(count)]
         set_up_logging(execution.verbosity)
@@ -158,31 +188,27 @@ class Runner:
             self._run_plugin(workflow, on_finished)
 
     def _run_plugin(self, workflow: Any, on_finished: OnFinished) -> None:
-        if self.execution.plugin == "SLURM":
-            _prepare_slurm(workflow)
         failed = []
 
         def status(node: Any, state: str) -> None:
-            if state == "end":
+            # Linear also reports the end of a node that was interrupted.
+            if state == "end" and not isinstance(sys.exception(), KeyboardInterrupt | SystemExit):
                 on_finished(node)
             elif state == "exception":
                 failed.append(describe(node))
 
+        plugin: Any = self.execution.plugin
+        arguments = self.execution.plugin_args | {"status_callback": status}
+        if plugin == "SLURM":
+            from bids_sift.stages.slurm import SlurmPlugin
+
+            plugin = SlurmPlugin(arguments)
+        with suppress(KeyError, OSError):  # Nipype's plugins for other schedulers name their jobs by it
+            os.environ.setdefault("LOGNAME", getpass.getuser())
         try:
-            workflow.run(self.execution.plugin, self.execution.plugin_args | {"status_callback": status})
+            workflow.run(plugin, arguments)
         except BidsSiftError:
             raise
         except Exception as error:  # each plugin fails in its own way
-            crashes = [path.read_text(errors="replace") for path in self.scratch.glob("crash-*.txt")]
-            raise recover_error("\n".join([str(error), *crashes[:1]]), failed[0] if failed else "submitting") from error
-
-
-def _prepare_slurm(workflow: Any) -> None:
-    """Nipype's SLURM plugin needs LOGNAME, and passes on no request for memory or threads by itself."""
-    if shutil.which("sbatch") is None:
-        raise UsageError("--use-plugin: sbatch is not on the PATH; from a container, use the array job instead")
-    with suppress(KeyError, OSError):
-        os.environ.setdefault("LOGNAME", getpass.getuser())
-    for name in workflow.list_node_names():
-        node = workflow.get_node(name)
-        node.plugin_args = {"sbatch_args": f"--mem={math.ceil(node.mem_gb * 1024)}M --cpus-per-task={node.n_procs}"}
+            doing = failed[0] if failed else f"starting the {self.execution.plugin} plugin"
+            raise recover_error(str(error), doing) from error
