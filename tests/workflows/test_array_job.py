@@ -1,0 +1,89 @@
+"""submit.sh and job.sh, with an sbatch that runs each job at once and a bids_sift that records its arguments."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+SUBMIT = Path(__file__).parents[2] / "workflows" / "slurm" / "submit.sh"
+SBATCH = """#!/bin/bash
+tasks=1
+while [[ $1 == --* ]]; do
+    echo "$1" >>"$RECORDS/options"
+    [[ $1 == --array=* ]] && tasks=${1##*-}
+    shift
+done
+for task in $(seq "$tasks"); do SLURM_ARRAY_TASK_ID=$task "$@" >&2; done
+echo "7;cluster"
+"""
+PROGRAM = """#!/bin/bash
+(IFS='|'; echo "$*") >>"$RECORDS/calls"
+[[ $* != *sub-c* ]] || exit "$CODE"
+"""
+
+
+@pytest.fixture
+def bids(tmp_path):
+    folder = tmp_path / "it's $HOME, `id`"
+    for label in "abc":
+        (folder / f"sub-{label}").mkdir(parents=True)
+    return folder
+
+
+@pytest.fixture
+def submit(tmp_path, bids):
+    for name, text in {"sbatch": SBATCH, "bids_sift": PROGRAM, "apptainer": PROGRAM}.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "calls").touch()
+
+    def run(*arguments, code=0):
+        environment = os.environ | {"PATH": f"{tmp_path}:/usr/bin:/bin", "RECORDS": str(tmp_path), "CODE": str(code)}
+        command = [SUBMIT, "--per-task", "2", bids, "my out", *arguments]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        return done, [line.split("|") for line in (tmp_path / "calls").read_text().splitlines()]
+
+    return run
+
+
+def test_each_participant_is_in_one_task_and_paths_stay_text(submit, bids, tmp_path):
+    done, calls = submit("--", "--labels", "my labels.tsv")
+    folders, labels = [str(bids), str(tmp_path / "my out")], ["--labels", "my labels.tsv"]
+    task = [*folders, "participant", "--nprocs", "1", "--mem-gb", "4", *labels, "--participant-label"]
+    group = [*folders, "group", "--nprocs", "4", "--mem-gb", "16", *labels]
+    assert calls == [[*task, "sub-a", "sub-b"], [*task, "sub-c"], group]
+    assert done.stdout == "7 7\n"
+    assert {"--array=1-2", "--dependency=afterany:7", "--mem=4G"} <= set((tmp_path / "options").read_text().split())
+
+
+@pytest.mark.parametrize(("code", "goes_on"), [(65, True), (18, True), (74, False), (137, False)])
+def test_failed_scans_do_not_block_the_group_job_but_lost_tasks_do(submit, code, goes_on):
+    done, calls = submit(code=code)
+    assert ("group" in calls[-1]) == goes_on
+    assert ("task 2 failed or was cancelled" in done.stderr) != goes_on
+
+
+def test_an_image_sees_both_folders(submit, bids, tmp_path):
+    (tmp_path / "my.sif").touch()
+    _, calls = submit("--sif", "my.sif")
+    out = tmp_path / "my out"
+    mounts = [word for path in (bids, out) for word in ("--mount", f'type=bind,"source={path}","destination={path}"')]
+    assert calls[-1][:10] == ["run", "--containall", *mounts, str(tmp_path / "my.sif"), str(bids), str(out), "group"]
+
+
+def test_participants_from_a_file(submit, tmp_path):
+    (tmp_path / "list").write_bytes(b"sub-b\r\n\r\na\r\nb")
+    _, calls = submit("--participants", "list")
+    assert len(calls) == 2
+    assert calls[0][-3:] == ["--participant-label", "sub-a", "sub-b"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code"),
+    [(["--cpus", "0"], 64), (["--cpus"], 64), (["--sif", "none"], 66), (["--", "--participant_label", "a"], 64)],
+)
+def test_wrong_usage_submits_nothing(submit, arguments, code):
+    done, calls = submit(*arguments)
+    assert (done.returncode, calls) == (code, [])
+    assert done.stderr.startswith("error: ")
