@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,20 +18,21 @@ from bids_sift.similarity.jaccard import jaccard_matrix
 __all__ = ["Keypoints", "extract", "load_keypoints", "register", "soft_jaccard"]
 
 
-def extract(image: ImageLike, *, orientation: str = "gradient", spacing: float = 1.0) -> Keypoints:
+def extract(image: ImageLike, *, orientation: str = "gradient", spacing: float = 1.0, dense: bool = False) -> Keypoints:
     """The keypoints of a path or a nibabel image, in world RAS millimetres. Nothing is masked.
 
     ``orientation`` is ``gradient`` or ``tensor``; ``spacing`` is the working voxel size in millimetres.
+    ``dense`` keeps about three times as many blobs, which helps to register different people.
     """
-    return extract_keypoints(load_image(image).volume, ExtractionSettings(spacing, orientation))
+    return extract_keypoints(load_image(image).volume, ExtractionSettings(spacing, orientation, dense))
 
 
-def _keypoints(source: Keypoints | ImageLike, orientation: str = "gradient") -> Keypoints:
+def _keypoints(source: Keypoints | ImageLike, **options: Any) -> Keypoints:
     if isinstance(source, Keypoints):
         return source
     if isinstance(source, (str, os.PathLike)) and is_keypoint_file(Path(source)):
         return load_keypoints(source)
-    return extract(source, orientation=orientation)
+    return extract(source, **options)
 
 
 def register(
@@ -45,7 +47,7 @@ def register(
 
     Raises ``RegistrationError`` if they have too little in common.
     """
-    sets = _keypoints(fixed, orientation), _keypoints(moving, orientation)
+    sets = [_keypoints(source, orientation=orientation, dense=True) for source in (fixed, moving)]
     try:
         return register_keypoints(*sets, method=method, model=model)
     except RegistrationError as error:

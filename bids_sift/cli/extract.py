@@ -16,17 +16,19 @@ log = logging.getLogger(__name__)
 def run(args: argparse.Namespace) -> int:
     """Write the keypoints of the image as it is, unless a mask is asked for."""
     require_keypoint_name(args.output)
-    if args.mask or args.skull_strip != "none" or contrast_of(args.image) == "dwi":
-        settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor)
-        prepared = prepare_file(args.image, settings, args.mask)
-        keypoints, notes = prepared.keypoints, prepared.notes
+    if (is_dwi := contrast_of(args.image) == "dwi") or args.mask or args.skull_strip != "none":
+        prepared = prepare_file(
+            args.image, ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor), args.mask
+        )
+        volume = prepared.volume if prepared.mask is None else prepared.volume.masked(prepared.mask)
+        keypoints, notes = prepared.keypoints if is_dwi or not args.dense else None, prepared.notes
     else:
         loaded = load_image(args.image)
-        keypoints, notes = (
-            extract_keypoints(loaded.volume, ExtractionSettings(orientation=args.orientation)),
-            loaded.notes,
-        )
-        require_keypoints(keypoints, args.image)
+        volume, keypoints, notes = loaded.volume, None, loaded.notes
+    keypoints = keypoints or extract_keypoints(
+        volume, ExtractionSettings(orientation=args.orientation, dense=args.dense)
+    )
+    require_keypoints(keypoints, args.image)
     for note in notes:
         log.warning("%s: %s", args.image, note)
     save_keypoints(keypoints, args.output)

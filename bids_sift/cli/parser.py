@@ -167,6 +167,7 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("image", type=Path, metavar="IMAGE")
         parser.add_argument("output", type=Path, metavar="OUT", help="ends in .npz or .key")
         parser.add_argument("--mask", type=Path, metavar="FILE", help="a brain mask, on any grid")
+        parser.add_argument("--dense", action="store_true", help="keep three times as many blobs, as register does")
         _scan_options(parser, skull_strip="none")
     elif command == "register":
         parser.add_argument("fixed", type=Path, metavar="FIXED", help=scan)

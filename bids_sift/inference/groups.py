@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, ndtr
+from scipy.special import expit, stdtr
 
 from bids_sift.inference.closeness import Closeness
 
@@ -18,6 +18,7 @@ MIN_PER_GROUP = 3  # labelled participants, outside the family that is left out
 MOST_GROUPS = 30
 MOST_FOLDS = 200  # beyond this many families, several are left out together
 CONFIDENT = 0.97
+MIN_TO_CONTRADICT = 10  # labelled participants in each of the two groups
 _SIZE_T = 3.0  # size counts only if it differs between the groups by this many standard errors
 _FALSE_ALARMS = 0.2
 
@@ -28,13 +29,14 @@ class GroupPrediction:
 
     A score is in within-group standard deviations from the threshold; NaN where nothing could be fitted.
     ``probability`` is the score's, with equal priors, and ``fit`` the share of a group's members that score
-    as low.
+    as low. ``counts`` has each group's labelled members.
     """
 
     groups: list[str]
     score: np.ndarray
     probability: np.ndarray
     fit: np.ndarray
+    counts: np.ndarray
 
     def predicted(self, row: int) -> str | None:
         """The nearest group."""
@@ -42,7 +44,10 @@ class GroupPrediction:
 
     def contradicts(self, row: int, label: str | None) -> bool:
         """Whether the label is improbable, and further off than any true member of its group should be."""
-        if label not in self.groups or self.predicted(row) == label:
+        guess = self.predicted(row)
+        if label not in self.groups or guess is None or guess == label:
+            return False
+        if min(self.counts[self.groups.index(group)] for group in (label, guess)) < MIN_TO_CONTRADICT:
             return False
         own = row, self.groups.index(label)
         return bool(self.probability[own] < 1 - CONFIDENT and self.fit[own] * len(self.score) < _FALSE_ALARMS)
@@ -112,4 +117,6 @@ def predict_groups(
             if min(inside.sum(), outside.sum()) >= MIN_PER_GROUP:
                 values, gap[left_out, column] = _one_against_rest(shared, log_size, inside, outside, family)
                 score[left_out & reachable, column] = values[left_out & reachable]
-    return GroupPrediction(groups, score, expit(gap * score), ndtr(score - gap / 2))
+    return GroupPrediction(
+        groups, score, expit(gap * score), stdtr(max(member.sum() - 3, 1), score - gap / 2), member.sum(axis=0)
+    )

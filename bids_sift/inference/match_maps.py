@@ -7,11 +7,11 @@ import numpy as np
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.evaluation import Samples
 from bids_sift.keypoints.model import Keypoints
-from bids_sift.registration.hough import support
+from bids_sift.registration.hough import Tolerance, support
 from bids_sift.registration.matching import match
-from bids_sift.registration.pairwise import BETWEEN_PEOPLE
 
 PAIRS_PER_LABEL = 40
+_SAME_SPOT = Tolerance(4.0, 0.4)
 
 
 def match_locations(
@@ -25,9 +25,7 @@ def match_locations(
             numbers = contrast.members[[contrast.pairs.a[row], contrast.pairs.b[row]]]
             if all(analysis.scans[i].aligned for i in numbers):
                 a, b = (in_atlas(int(i)) for i in numbers)
-                found.append(
-                    a.location[support(a, b, match(a, b, mutual=True), np.eye(4), BETWEEN_PEOPLE).inliers.fixed]
-                )
+                found.append(a.location[support(a, b, match(a, b, mutual=True), np.eye(4), _SAME_SPOT).inliers.fixed])
         if found:
             maps[label] = np.concatenate(found), len(found)
     return maps

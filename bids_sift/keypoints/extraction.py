@@ -20,10 +20,14 @@ _BATCH = 192  # blobs at a time, so that their patches stay in the processor's c
 
 @dataclass(frozen=True)
 class ExtractionSettings:
-    """``spacing`` is the working voxel size in mm; ``orientation`` is one of ``ESTIMATORS``."""
+    """``spacing`` is the working voxel size in mm; ``orientation`` is one of ``ESTIMATORS``.
+
+    ``dense`` keeps about three times as many blobs, as is done anyway for a coarse scan.
+    """
 
     spacing: float = 1.0
     orientation: str = "gradient"
+    dense: bool = False
 
     def __post_init__(self) -> None:
         require_choice("orientation", self.orientation, ESTIMATORS)
@@ -59,7 +63,7 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     settings = settings or ExtractionSettings()
     grid = working_grid(volume, settings.spacing)
     blur = INPUT_BLUR * canonical(volume).zooms / grid.zooms
-    dense = bool(volume.zooms.max() >= COARSE_VOXEL * grid.zooms.max())
+    dense = settings.dense or bool(volume.zooms.max() >= COARSE_VOXEL * grid.zooms.max())
     parts = [no_keypoints()]
     for octave in octaves(grid.data.T, blur[::-1]):
         blobs = find_blobs(octave.levels, dense=dense)

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_sift.keypoints.model import Keypoints
-from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.keypoints.volume import Volume, working_grid
 from bids_sift.registration import intensity
 from bids_sift.registration.atlas import Atlas, Template
 from bids_sift.registration.hough import Hypothesis
-from bids_sift.registration.matching import join
 from bids_sift.registration.pairwise import (
     both_polarities,
     count_inliers,
@@ -45,12 +43,8 @@ class Alignment:
 
     def supported_by(self, keypoints: Keypoints, atlas: Atlas) -> "Alignment":
         """The same alignment, with the inliers counted among other keypoints of the scan."""
-        fixed, moving = _matchable(atlas.keypoints), _matchable(keypoints)
-        return replace(self, inliers=count_inliers(fixed, moving, join(both_polarities(fixed, moving)), self.matrix))
-
-
-def _matchable(keypoints: Keypoints) -> Keypoints:
-    return gradient_part(keypoints.matchable())
+        fixed, moving = for_registration(atlas.keypoints), for_registration(keypoints)
+        return replace(self, inliers=count_inliers(fixed, moving, both_polarities(fixed, moving), self.matrix))
 
 
 def comparison_grid(volume: Volume) -> Volume:
@@ -132,7 +126,7 @@ def _fit_images(volume: Volume, template: Template, hypotheses: list[Hypothesis]
 
 def align(keypoints: Keypoints, volume: Volume | None, atlas: Atlas) -> Alignment:
     """Find where a scan lies in the atlas. With an image on both sides the result is affine."""
-    fixed, moving = _matchable(atlas.keypoints), _matchable(keypoints)
+    fixed, moving = for_registration(atlas.keypoints), for_registration(keypoints)
     hypotheses, matches = find_hypotheses(fixed, moving)
     if volume is None or atlas.template is None:
         if not is_convincing(hypotheses):

@@ -74,11 +74,11 @@ def _count_votes(
             agrees[v, m] = np.sqrt(error) < slack[m] + _LEVER * np.sqrt(lever)
 
 
-def _agreeing(ballots: _Ballots, matrix: np.ndarray, widen: float) -> tuple[np.ndarray, np.ndarray]:
+def _agreeing(ballots: _Ballots, matrix: np.ndarray, extra_mm: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The matches that fit ``matrix``, the closest one for each place of either set, and their errors."""
     scale = scale_of(matrix)
     errors = np.linalg.norm(apply(matrix, ballots.moving) - ballots.fixed, axis=1)
-    rows = np.flatnonzero(errors < widen * ballots.slack)
+    rows = np.flatnonzero(errors < ballots.slack + extra_mm)
     cosines = np.einsum("mij,ij->mi", ballots.rotation[rows], matrix[:3, :3] / scale)
     rows = rows[(cosines > MIN_COSINE).all(axis=1) & (np.abs(np.log(ballots.ratio[rows] / scale)) < MAX_LOG_SCALE)]
     rows = rows[np.argsort(errors[rows], kind="stable")]
@@ -91,14 +91,14 @@ def _refined(ballots: _Ballots, seed: int, voters: np.ndarray) -> tuple[np.ndarr
     """Fit the seed's voters, then fit again to ever closer inliers."""
     matrix = from_parts(ballots.ratio[seed] * ballots.rotation[seed], ballots.moving[seed], ballots.fixed[seed])
     rows = np.flatnonzero(voters)
-    for widen in (4.0, 2.5, 1.5, 1.0, 1.0):
+    for extra_mm in (7.0, 3.5, 1.5, 0.0, 0.0):
         if len(np.unique(ballots.fixed_place[rows])) < 3:
             break
         candidate = fit(ballots.fixed[rows], ballots.moving[rows], "similarity")
         if scale_of(candidate) < 1e-3:
             break
-        matrix, rows = candidate, _agreeing(ballots, candidate, widen)[0]
-    return matrix, *_agreeing(ballots, matrix, 1.0)
+        matrix, rows = candidate, _agreeing(ballots, candidate, extra_mm)[0]
+    return matrix, *_agreeing(ballots, matrix)
 
 
 def _ballots(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Tolerance) -> _Ballots:
@@ -118,7 +118,7 @@ def support(
     fixed: Keypoints, moving: Keypoints, matches: Matches, matrix: np.ndarray, tolerance: Tolerance
 ) -> Hypothesis:
     """The matches that agree with a given matrix."""
-    rows, errors = _agreeing(_ballots(fixed, moving, matches, tolerance), matrix, 1.0)
+    rows, errors = _agreeing(_ballots(fixed, moving, matches, tolerance), matrix)
     return Hypothesis(matrix, matches[rows], errors)
 
 

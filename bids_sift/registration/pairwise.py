@@ -14,10 +14,11 @@ from bids_sift.registration.matching import Matches, join, match
 from bids_sift.registration.solvers import apply, scale_of
 from bids_sift.settings import METHODS, require_choice
 
-BETWEEN_PEOPLE = Tolerance(4.0, 0.4)
-MIN_INLIERS = 8
+BETWEEN_PEOPLE = Tolerance(8.0, 0.6)
+MIN_INLIERS = 9
 MIN_LEAD = 2.0  # inliers of the best transform over those of the best different one
-_PEAKS = 8
+_PEAKS = 12
+_MOST_ROWS = 3500
 
 
 class RegistrationError(BadDataError):
@@ -57,20 +58,27 @@ class Registration:
         return int((self.fixed.sign != self.moving.sign).sum())
 
 
-def both_polarities(fixed: Keypoints, moving: Keypoints) -> list[Matches]:
-    """The matches in any orientation state, for equal and for inverted contrast."""
-    return [match(fixed, moving, polarity=polarity, states=fixed.layout == "hog") for polarity in (1, -1)]
+def for_registration(keypoints: Keypoints) -> Keypoints:
+    """The gradient histograms of the largest keypoints, which are those that two people have in common."""
+    keypoints = gradient_part(keypoints.matchable())
+    if len(keypoints) <= _MOST_ROWS:
+        return keypoints
+    return keypoints[np.sort(np.argsort(-keypoints.scale, kind="stable")[:_MOST_ROWS])]
+
+
+def both_polarities(fixed: Keypoints, moving: Keypoints) -> Matches:
+    """The matches in any state and of either sign: from T1w to T2w some blobs are inverted, and some are not."""
+    return join([match(fixed, moving, polarity=polarity, states=fixed.layout == "hog") for polarity in (1, -1)])
 
 
 def find_hypotheses(fixed: Keypoints, moving: Keypoints) -> tuple[list[Hypothesis], Matches]:
     """Distinct candidate transforms for equal and for inverted contrast, best first, and all the matches."""
-    by_polarity = both_polarities(fixed, moving)
-    peaks = [h for matches in by_polarity for h in vote(fixed, moving, matches, BETWEEN_PEOPLE, _PEAKS)]
+    matches = both_polarities(fixed, moving)
     distinct: list[Hypothesis] = []
-    for peak in sorted(peaks, key=lambda h: -len(h.inliers)):
+    for peak in vote(fixed, moving, matches, BETWEEN_PEOPLE, _PEAKS):
         if not any(_similar(peak.matrix, other.matrix, moving.location) for other in distinct):
             distinct.append(peak)
-    return distinct, join(by_polarity)
+    return distinct, matches
 
 
 def _similar(first: np.ndarray, second: np.ndarray, points: np.ndarray) -> bool:
@@ -106,7 +114,7 @@ def polish(
         places = fixed.places(), moving.places()
         return coherent_point_drift(*places, start.matrix, model=model, geometry=False, variance=variance)
     inliers = fixed[start.inliers.fixed], moving[start.inliers.moving]
-    polarity = int(inliers[0].sign[0] * inliers[1].sign[0])
+    polarity = int(np.rint(np.mean(inliers[0].sign * inliers[1].sign)))  # 0, for either, if both are common
     sets = inliers if method == "sift-cpd-star" else (fixed, moving)
     return coherent_point_drift(*sets, start.matrix, model=model, polarity=polarity, variance=variance)
 
@@ -115,7 +123,7 @@ def register_keypoints(
     fixed: Keypoints, moving: Keypoints, *, method: str = "sift-cpd", model: str = "similarity"
 ) -> Registration:
     """Find the moving-to-fixed transform from any starting pose, or raise ``RegistrationError``."""
-    fixed, moving = gradient_part(fixed.matchable()), gradient_part(moving.matchable())
+    fixed, moving = for_registration(fixed), for_registration(moving)
     if fixed.layout != moving.layout:
         raise RegistrationError(f"{fixed.layout} and {moving.layout} descriptors cannot be matched")
     hypotheses, matches = find_hypotheses(fixed, moving)

@@ -85,7 +85,7 @@ def draw_matches(result: Registration, volumes: tuple[Volume | None, Volume | No
     rows = ((volumes[0], view, numbers, pixels), (volumes[1], view @ result.matrix, moved_numbers, moved_pixels))
     for row, (volume, matrix, shown, where) in enumerate(rows):
         if volume is not None:
-            values = strip(volume, matrix)
+            values = strip(volume, matrix, float(volume.data.min()))
             canvas.paste(_zoomed(_grey(values, values != 0)), (0, row * HEIGHT * _ZOOM))
         colours = [(ORANGE, SKY, YELLOW)[number % 3] for number in shown]
         _circles(canvas, where + np.array([0, row * HEIGHT]), fixed.scale[shown] / 2 + 1, colours)

@@ -59,13 +59,13 @@ def free_view(points: np.ndarray, to_space: np.ndarray | None = None) -> np.ndar
     return view if to_space is None else view @ to_space
 
 
-def strip(volume: Volume, view: np.ndarray) -> np.ndarray:
+def strip(volume: Volume, view: np.ndarray, fill: float = 0.0) -> np.ndarray:
     """The (HEIGHT, WIDTH) values of a volume. The subject's left is on the left."""
     moved = Volume(np.asfortranarray(volume.data, np.float32), view @ volume.affine)
     parts = []
     for (left, right), grid in zip(COLUMNS, _grids(), strict=True):
         shift = from_parts(np.eye(3), np.zeros(3), np.array([left, 0, 0]))
-        parts.append(resampled(moved, (right - left, HEIGHT, 1), grid @ shift).data[:, :, 0].T)
+        parts.append(resampled(moved, (right - left, HEIGHT, 1), grid @ shift, fill).data[:, :, 0].T)
     return np.hstack(parts)
 
 
