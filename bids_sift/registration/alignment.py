@@ -13,6 +13,7 @@ from bids_sift.registration.pairwise import (
     both_polarities,
     count_inliers,
     find_hypotheses,
+    for_registration,
     is_convincing,
     polish,
 )
