@@ -1,9 +1,11 @@
 """Image files to volumes in millimetres, with a clear refusal for those that cannot be used."""
 
+import gzip
 import hashlib
 import logging
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,8 +22,10 @@ MAX_AXIS = 4096
 MAX_VOXELS = 1 << 29  # in one volume: 812^3
 MAX_VALUES = 1 << 31  # in a series
 MAX_EXTENT_MM = 3000.0
+MAX_ORIGIN_MM = 100_000.0  # further out, single precision no longer places a keypoint to 0.01 mm
 MIN_AXIS = 4
-_BEST_DEFLATE_RATIO = 1040
+# The most bytes of an image that one byte of a file can stand for.
+_BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 
 ImageLike = str | os.PathLike[str] | nib.spatialimages.SpatialImage
@@ -40,6 +44,22 @@ class LoadedImage:
 def image_name(image: ImageLike) -> str:
     """What to call an image in messages."""
     return str(image) if isinstance(image, (str, os.PathLike)) else image.get_filename() or "the image"
+
+
+def _open(path: Path) -> Any:
+    """The image, unread. NIfTI's extensions are skipped, as nibabel would take whatever memory they claim."""
+    if not path.stat().st_size:
+        raise ValueError("is empty (0 bytes)")
+    block = b""
+    if path.name.lower().endswith((".nii", ".nii.gz")):
+        with suppress(gzip.BadGzipFile), nib.openers.Opener(path) as stream:
+            block = stream.read(nib.Nifti2Header.sizeof_hdr)
+    for kind in (nib.Nifti1Image, nib.Nifti2Image):
+        if kind.header_class.may_contain_header(block):
+            header: Any = kind.header_class(block[: kind.header_class.sizeof_hdr])
+            header.set_data_offset(header.get_data_offset() or header.single_vox_offset)  # as the standard says
+            return kind(nib.arrayproxy.ArrayProxy(str(path), header, mmap=False), None, header)
+    return nib.load(path, mmap=False)
 
 
 def _check_shape(image: Any, series: bool) -> tuple[int, ...]:
@@ -75,7 +95,7 @@ def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
             if not _is_regular(affine):
                 affine = qform
                 notes.append("The sform is unusable; the qform was used.")
-            elif not np.allclose(qform, affine, atol=0.05, rtol=1e-3):
+            elif not np.allclose(qform, affine, atol=0.05 * np.linalg.norm(affine[:3, 0]), rtol=1e-3):
                 mirror = ", even on left and right" if np.linalg.det(qform) * np.linalg.det(affine) < 0 else ""
                 notes.append(f"The qform and sform disagree{mirror}; the sform was used.")
         if factor := _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7):
@@ -87,6 +107,8 @@ def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
         raise ValueError("its header has a voxel size of zero or an orientation that is not finite")
     if not 1 < (extent := _extent(affine, image.shape)) <= MAX_EXTENT_MM:
         raise ValueError(f"its header claims a width of {extent:.3g} mm; it must be 1 to {MAX_EXTENT_MM:.0f} mm")
+    if (origin := np.abs(affine[:3, 3]).max()) > MAX_ORIGIN_MM:
+        raise ValueError(f"its header puts the origin {origin:.3g} mm away; the limit is {MAX_ORIGIN_MM:,.0f} mm")
     return affine
 
 
@@ -104,8 +126,8 @@ def _voxels(image: Any) -> np.ndarray:
     if type(proxy) is not nib.arrayproxy.ArrayProxy or not isinstance(proxy.file_like, str):
         return np.asarray(proxy)
     path = Path(proxy.file_like)
-    needed = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
-    ratio = {".gz": _BEST_DEFLATE_RATIO, ".nii": 1}.get(path.suffix.lower())
+    needed = int(proxy.offset) + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+    ratio = _BEST_RATIO.get(path.suffix.lower())
     if ratio and needed > ratio * path.stat().st_size:
         raise EOFError(f"its header claims {needed:,} bytes, more than the file can hold")
     if path.suffix.lower() != ".gz":
@@ -114,7 +136,8 @@ def _voxels(image: Any) -> np.ndarray:
     with igzip.open(path) as stream:
         if stream.readinto(content.data) != needed:
             raise EOFError("the data end early")
-        stream.read(1)  # reaches the checksum
+        while stream.read(1 << 16):  # the checksum is at the very end
+            pass
     raw = content[proxy.offset :].view(proxy.dtype).reshape(proxy.shape, order="F")
     if (proxy.slope, proxy.inter) == (1, 0):
         return raw
@@ -128,9 +151,15 @@ def _cleaned(data: np.ndarray, notes: list[str]) -> np.ndarray:
     if data.dtype.kind == "f":
         data = data.astype(np.float32, copy=False)
         if not (finite := np.isfinite(data)).all():
+            if not finite.any():
+                raise ValueError("every voxel is NaN or infinite")
             data = np.where(finite, data, np.float32(0))
             notes.append(f"{finite.size - finite.sum():,} voxels are NaN or infinite and were taken as 0.")
-    return data
+    return data.astype(data.dtype.newbyteorder("="), copy=False)
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]
 
 
 def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool = False) -> LoadedImage:
@@ -139,10 +168,8 @@ def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool =
     if isinstance(image, (str, os.PathLike)):
         require_file(Path(image))
     try:
-        if isinstance(image, (str, os.PathLike)) and not Path(image).stat().st_size:
-            raise ValueError("is empty (0 bytes)")
         with np.errstate(all="ignore"):
-            opened: Any = nib.load(image, mmap=False) if isinstance(image, (str, os.PathLike)) else image
+            opened: Any = _open(Path(image)) if isinstance(image, (str, os.PathLike)) else image
             shape = _check_shape(opened, series)
             affine = _world_affine(opened, notes)
             data = _cleaned(_voxels(opened).reshape(shape, order="F"), notes)
@@ -151,11 +178,11 @@ def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool =
     except ValueError as error:
         raise BadDataError(f"{image_name(image)}: {error}") from error
     except (EOFError, OSError) as error:
-        raise BadDataError(f"{image_name(image)}: is truncated or damaged: {error}") from error
+        raise BadDataError(f"{image_name(image)}: is truncated or damaged: {_first_line(error)}") from error
     except MemoryError:
         raise
     except Exception as error:  # each of nibabel's formats has errors of its own
-        raise BadDataError(f"{image_name(image)}: is damaged or not an image: {error}") from error
+        raise BadDataError(f"{image_name(image)}: is damaged or not an image: {_first_line(error)}") from error
     return LoadedImage(Volume(data, affine), tuple(notes))
 
 
@@ -169,9 +196,12 @@ def save_image(volume: Volume, path: Path) -> None:
 
 
 def content_digest(volume: Volume) -> str:
-    """A hash of the picture that ignores data type, axis order, intensity scale, origin and zero padding."""
-    data = np.asfortranarray(cropped(canonical(volume), margin=0).data[::2, ::2, ::2], dtype=np.float32)
-    low, span = data.min(), max(float(np.ptp(data)), 1e-30)
-    # The offset keeps whole-numbered data away from the rounding boundaries.
-    levels = ((data - low) * np.float32(255 / span) + np.float32(0.2371)).astype(np.uint8)
-    return hashlib.sha256(str(data.shape).encode() + levels.tobytes("F")).hexdigest()[:24]
+    """A hash of the picture that ignores data type, axis order, intensity scale, origin and zero padding.
+
+    It is taken of whether each sampled voxel is brighter or darker than the next. Scaling keeps that order,
+    whereas rounded intensities would cross a boundary somewhere among a million voxels.
+    """
+    data = cropped(canonical(volume), margin=0).data
+    values = data[::3, ::3, ::3].ravel("F")
+    steps = np.packbits([values[1:] > values[:-1], values[1:] < values[:-1]])
+    return hashlib.sha256(str(data.shape).encode() + steps.tobytes()).hexdigest()[:24]
