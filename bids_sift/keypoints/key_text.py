@@ -73,7 +73,11 @@ def _table(text: str) -> tuple[str, np.ndarray]:
     for number, line in enumerate(lines, 1):
         if len(line.split()) != _COLUMNS:
             raise ValueError(f"keypoint {number} has {len(line.split())} values, not {_COLUMNS}")
-    return text[: found.start()], np.loadtxt(lines, ndmin=2, comments=None) if lines else np.empty((0, _COLUMNS))
+    table = np.loadtxt(lines, ndmin=2, comments=None) if lines else np.empty((0, _COLUMNS))
+    # A cut within the very last number leaves the count of values right, but one rank twice.
+    if lines and not text[-1].isspace() and table[-1, -1] in table[-1, 17:-1]:
+        raise ValueError("it ends in the middle of a number; was it cut short?")
+    return text[: found.start()], table
 
 
 def _voxels_to_mm(keypoints: Keypoints, header: str) -> Keypoints:
@@ -94,7 +98,7 @@ def read_key(path: Path) -> Keypoints:
             raise ValueError("it is larger than 1 GiB")
         content = path.read_bytes()
         wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        header, table = _table(content.decode("utf-16" if wide else "utf-8-sig", "replace"))
+        header, table = _table(content.decode("utf-16" if wide else "utf-8-sig", "replace").replace("\r", "\n"))
         flags = table[:, 16]
         if not ((flags >= 0) & (flags < 2**32) & (flags == np.rint(flags))).all():
             raise ValueError("flags must be whole numbers")

@@ -43,6 +43,12 @@ def _read_array(archive: zipfile.ZipFile, name: str, kinds: str) -> np.ndarray:
     return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C").copy()
 
 
+def _single(array: np.ndarray) -> np.ndarray:
+    """Wide types in single precision, so that values are checked as they will be kept."""
+    with np.errstate(over="ignore"):
+        return array if array.dtype.itemsize == 1 else array.astype(np.float32, copy=False)
+
+
 def read_npz(path: Path) -> Keypoints:
     """Read the archive, or say why it cannot be used."""
     try:
@@ -51,7 +57,7 @@ def read_npz(path: Path) -> Keypoints:
             if version != FORMAT_VERSION:
                 raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
             layout = _read_array(archive, "layout", "U").item()
-            columns = {name: _read_array(archive, name, "fiub") for name in COLUMN_TYPES}
+            columns = {name: _single(_read_array(archive, name, "fiub")) for name in COLUMN_TYPES}
         return check(columns, layout)
     except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
         raise BadDataError(f"{path}: is not a usable keypoint file: {error}") from error
