@@ -17,7 +17,7 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 def _cgroup_values(controller: str, names: tuple[str, ...], root: Path) -> list[list[float]]:
     """The numbers in these files of this process's control group and its parents, in version 1 or 2."""
     values = []
-    with suppress(OSError):
+    with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, place = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
@@ -34,12 +34,16 @@ def _slurm(name: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
+def _slurm_cpus() -> int:
+    return _slurm("SLURM_CPUS_PER_TASK") or _slurm("SLURM_CPUS_ON_NODE")
+
+
 def allocated_cpus(root: Path = Path("/")) -> int:
     """The least of the processor affinity, the cgroup quota and the SLURM allocation."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         limits += [int(quota / period) for quota, period in _cgroup_values("cpu", names, root)]
-    if slurm := _slurm("SLURM_CPUS_PER_TASK") or _slurm("SLURM_CPUS_ON_NODE"):
+    if slurm := _slurm_cpus():
         limits.append(slurm)
     return max(min(limits), 1)
 
@@ -49,7 +53,9 @@ def allocated_gb(root: Path = Path("/")) -> float:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / GB]
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [numbers[0] / GB for numbers in _cgroup_values("memory", (name,), root)]
-    if megabytes := _slurm("SLURM_MEM_PER_NODE") or _slurm("SLURM_MEM_PER_CPU") * allocated_cpus(root):
+    if megabytes := _slurm("SLURM_MEM_PER_NODE") or _slurm("SLURM_MEM_PER_CPU") * (
+        _slurm_cpus() or allocated_cpus(root)
+    ):
         limits.append(megabytes / 1024)
     return min(limits)
 
@@ -76,4 +82,4 @@ class Resources:
                 f"{what} needs about {math.ceil((largest + MAIN_GB) * 10) / 10} GB of memory, "
                 f"but only {self.mem_gb:.3g} GB is allowed; raise --mem-gb or the job's allocation"
             )
-        return min(self.cpus // self.threads, int(room / each_gb), 1 + int((room - largest) / IDLE_WORKER_GB))
+        return int(min(self.cpus // self.threads, room / each_gb, 1 + (room - largest) / IDLE_WORKER_GB))
