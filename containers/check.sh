@@ -2,14 +2,15 @@
 # Build both images from the last commit and run the demo in each, with no registry and no daemon.
 # Needs root on Debian, Python 3.11, debootstrap and buildah, and 10 GB in WORK_DIR.
 # Debian roots and wheels that an earlier run left in WORK_DIR are used again.
+# Name steps to run only those; the last two use the image that build left.
 #
-#   containers/check.sh WORK_DIR [docker] [apptainer]
+#   containers/check.sh WORK_DIR [build] [docker] [apptainer]
 set -euo pipefail
 
 here=$(dirname "$(realpath "$0")")
-work=$(realpath -m "${1:?usage: check.sh WORK_DIR [docker] [apptainer]}")
+work=$(realpath -m "${1:?usage: check.sh WORK_DIR [build] [docker] [apptainer]}")
 shift
-(($#)) || set -- docker apptainer
+(($#)) || set -- build docker apptainer
 user=54321 # has no name and no home in the images
 export BUILDAH_ISOLATION=chroot
 
@@ -22,9 +23,9 @@ empty_folder() {
     install -d -o "$user" -g "$user" "$1"
 }
 
-prepare() {
+check_build() {
     step "Source, wheels and base image"
-    rm -rf "$work/source" "$work/storage" "$work/run" "$work/base.tar"
+    rm -rf "$work/source" "$work/storage" "$work/run"
     mkdir -p "$work/source"
     git -C "$here/.." archive HEAD | tar -x -C "$work/source"
     if ! cmp -s "$work/source/requirements.lock" "$work/wheels/requirements.lock"; then
@@ -37,9 +38,7 @@ prepare() {
     buildah add --quiet "$base" "$work/bookworm" /
     buildah config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$base"
     buildah commit --quiet --rm "$base" base
-}
 
-check_docker() {
     step "Building the Dockerfile, with no network"
     export -f buildah
     export work
@@ -47,7 +46,9 @@ check_docker() {
     unshare --net bash -c 'buildah "$@"' - bud --pull-never --format docker --tag bids_sift \
         --volume "$work/wheels:/wheels:ro" --build-arg BASE=localhost/base \
         --build-arg PIP_NO_INDEX=1 --build-arg PIP_FIND_LINKS=/wheels "$work/source"
+}
 
+check_docker() {
     step "The demo in the image: user $user, read-only root, no home, no network"
     # buildah has no --read-only, so the image's files are mounted read-only here and entered with its settings.
     local container root environment entrypoint
@@ -78,10 +79,10 @@ check_apptainer() {
     "$here/bootstrap.sh" sid "$work/sid" --include=apptainer
     echo "127.0.0.1 localhost" >"$work/sid/etc/hosts"
     in_sid sh -c "id ordinary >/dev/null 2>&1 || useradd --create-home --uid $user ordinary"
-    buildah push --quiet localhost/base "docker-archive:$work/base.tar"
-    in_sid env --chdir="$work/source" apptainer build --force --disable-cache --bind "$work/wheels:/mnt:ro" \
-        --build-arg BOOTSTRAP=docker-archive --build-arg BASE="$work/base.tar" \
-        --build-arg PIP_NO_INDEX=1 --build-arg PIP_FIND_LINKS=/mnt "$work/bids_sift.sif" singularity.def
+    rm -f "$work/bids_sift.tar"
+    buildah push --quiet localhost/bids_sift "docker-archive:$work/bids_sift.tar"
+    in_sid apptainer build --force --disable-cache --build-arg BOOTSTRAP=docker-archive \
+        --build-arg BASE="$work/bids_sift.tar" "$work/bids_sift.sif" "$work/source/singularity.def"
 
     step "The demo under apptainer run --containall, as an ordinary user"
     empty_folder "$work/apptainer-demo"
@@ -91,9 +92,8 @@ check_apptainer() {
 }
 
 for kind in "$@"; do
-    [[ $kind == docker || $kind == apptainer ]] || { echo "$kind: must be docker or apptainer" >&2 && exit 64; }
+    [[ $kind =~ ^(build|docker|apptainer)$ ]] || { echo "$kind: must be build, docker or apptainer" >&2 && exit 64; }
 done
-prepare
 for kind in "$@"; do
     "check_$kind"
 done

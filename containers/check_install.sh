@@ -16,7 +16,7 @@ check() {
     python3 -m venv "$1"
     "$1/bin/pip" install --quiet "$2"
     echo "== [${SECONDS} s] The demo"
-    BIDS_SIFT_CACHE=$work/$1-cache "$1/bin/bids_sift" demo "$1-demo"
+    BIDS_SIFT_CACHE=$work/$1-cache "$1/bin/bids_sift" demo "$work/$1-demo"
     test -s "$1-demo/out/group.html"
 }
 

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Install bids_sift in an image that has Python 3.11. The Dockerfile and singularity.def both run this.
+# Install bids_sift in an image that has Python 3.11. The Dockerfile runs this.
 #
 #   install.sh SOURCE_FOLDER
 set -eu
