@@ -75,7 +75,8 @@ def _selected(origin: Origin, selection: Selection) -> list[Record]:
     wanted = {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in selection.participants}
     sessions = {label.removeprefix("ses-") for label in selection.sessions}
     modalities = set(map(modality, selection.modalities))
-    folders = [f for f in sorted(origin.out_dir.glob("sub-*")) if f.is_dir() and (not wanted or f.name in wanted)]
+    found = sorted(origin.out_dir.absolute().glob("sub-*"))  # Nipype runs each step in a folder of its own
+    folders = [folder for folder in found if folder.is_dir() and (not wanted or folder.name in wanted)]
     records = [read_record(path, folder, origin.prefix) for folder in folders for path in sidecars(folder)]
     filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in records}), Notes())
 
@@ -115,18 +116,19 @@ def _checked(record: Record) -> Record:
 
 def _require_same_settings(records: Sequence[Record]) -> None:
     """Keypoints made in different ways would make the scans of each way look alike."""
-    seen: dict[str, dict[object, str]] = defaultdict(dict)
+    seen: dict[str, dict[str, str]] = defaultdict(dict)
     for record in records:
         settings, scan = record.settings or {}, record.scan
+        whole = settings.get("SkullStrip") == "none" and record.mask != "derivatives"
         aspects = {
             "release of the method": settings.get("Algorithm"),
             "--orientation": settings.get("Orientation"),
             "--atlas": settings.get("AtlasDigest") or settings.get("Atlas"),
             f"--dwi-descriptor for {scan.contrast}": settings.get("Descriptor"),
-            f"--skull-strip for {scan.contrast}": "none" if settings.get("SkullStrip") == "none" else "brain only",
+            f"--skull-strip for {scan.contrast}": "none" if whole else "brain only",
         }
         for aspect, value in aspects.items():
-            seen[aspect].setdefault(value, scan.name)
+            seen[aspect].setdefault(str(value), scan.name)
     for aspect, values in seen.items():
         if len(values) > 1:
             examples = " and ".join(f"{name} ({value})" for value, name in list(values.items())[:2])
