@@ -57,7 +57,7 @@ def _host() -> str:
 def sweep_partials(folder: Path) -> None:
     """Remove what killed runs left half-written, sparing the files of jobs that may still be running."""
     for partial in folder.glob(f"{PARTIAL_PREFIX}*"):
-        with suppress(OSError, ValueError):
+        with suppress(OSError, ValueError, OverflowError):
             host, process, _ = partial.name.removeprefix(PARTIAL_PREFIX).split("-", 2)
             dead = host == _host() and not _is_running(int(process))
             if dead or time.time() - partial.stat().st_mtime > 24 * 3600:
@@ -69,6 +69,8 @@ def _is_running(process: int) -> bool:
         os.kill(process, 0)
     except OSError as error:
         return not isinstance(error, ProcessLookupError)
+    with suppress(OSError):  # in a container without an init, killed orphans stay as zombies for ever
+        return not Path(f"/proc/{process}/stat").read_bytes().rpartition(b") ")[2].startswith(b"Z")
     return True
 
 
@@ -86,6 +88,16 @@ def write_text(path: Path, text: str) -> None:
 def write_json(path: Path, content: Any) -> None:
     """Write strict JSON atomically."""
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def remove(path: Path) -> None:
+    """Remove an output file if it is there."""
+    try:
+        path.unlink()
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        raise write_error(path, error) from error
 
 
 def require_file(path: Path) -> None:

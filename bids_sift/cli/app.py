@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 from collections.abc import Iterable
 
 from bids_sift.cli.parser import LABEL_ROLES, LEVELS
@@ -61,6 +62,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     from bids_sift.dataset.cohort import load_cohort, origins
     from bids_sift.dataset.derivatives import describe_dataset
     from bids_sift.dataset.labels import LabelColumns
+    from bids_sift.dataset.stored_index import drop_damaged
     from bids_sift.stages.group import run_group_level
 
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
@@ -73,6 +75,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     cohort = load_cohort(sources, _selection(args, ()), settings, columns)
     _warn([*cohort.notes, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
+    drop_damaged(args.output_dir)
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     _say(
         [
@@ -88,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the levels in their order. Failed scans do not stop the group level, but set the exit code."""
     if unknown := [level for level in args.analysis_level if level not in LEVELS]:
         raise UnknownLevelError(f"the analysis level {unknown[0]!r} is unknown; it must be participant or group")
-    if args.bids_dir.resolve() == args.output_dir.resolve() and "participant" in args.analysis_level:
+    if os.path.realpath(args.bids_dir) == os.path.realpath(args.output_dir) and "participant" in args.analysis_level:
         raise UsageError(f"{args.output_dir}: is the dataset itself; try {args.bids_dir / 'derivatives' / 'bids_sift'}")
     execution = _execution(args)
     codes = [

@@ -2,15 +2,14 @@
 
 import os
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote
 
 from bids_sift import __version__
 from bids_sift.errors import BidsSiftError, UsageError
-from bids_sift.files import read_json, sweep_partials, write_json, write_text
+from bids_sift.files import read_json, remove, sweep_partials, write_json, write_text
 
 DESCRIPTION = "dataset_description.json"
 # Keypoints, ITK transforms, reports and group tables have no place in the standard.
@@ -73,14 +72,14 @@ class ScanFiles:
         """A picture for the reports: ``slices``, ``outlines`` or ``blobs``."""
         return self.participant_dir / "figures" / self._named(f"_{kind}.jpg")
 
-    def clear(self) -> None:
-        """Remove the scan's outputs, the sidecar first, so that none passes for that of a newer input."""
+    def clear(self, keep: Collection[Path]) -> None:
+        """Remove the scan's other outputs, the sidecar first, so that none passes for that of a newer input."""
         prefix = f"{self.entities}_from-{self.suffix}_to-"
         transforms = [path for path in self.folder.glob("*_xfm.txt") if path.name.startswith(prefix)]
         figures = [self.figure(kind) for kind in ("slices", "outlines", "blobs")]
         for path in (self.sidecar, self.failure, self.keypoints, self.mask, self.mask_sidecar, *transforms, *figures):
-            with suppress(FileNotFoundError, NotADirectoryError):
-                path.unlink()
+            if path not in keep:
+                remove(path)
         sweep_partials(self.folder)
         sweep_partials(figures[0].parent)
 
@@ -93,27 +92,32 @@ def _description(out_dir: Path) -> dict:
     return content if isinstance(content, dict) else {}
 
 
+def _links(description: dict) -> dict:
+    links = description.get("DatasetLinks")
+    return links if isinstance(links, dict) else {}
+
+
 def linked_dataset(out_dir: Path, name: str) -> Path | None:
     """The folder that a link of the description leads to, if it is still there."""
-    links = _description(out_dir).get("DatasetLinks")
-    link = links.get(name) if isinstance(links, dict) else None
-    folder = out_dir / unquote(link) if isinstance(link, str) else None
+    link = _links(_description(out_dir)).get(name)
+    folder = out_dir / unquote(link, errors="surrogateescape") if isinstance(link, str) else None
     return folder if folder and folder.is_dir() else None
 
 
 def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
     """Write the files that all jobs share. They are the same for every job, so jobs need not take turns."""
     old = _description(out_dir)
-    makers = [entry.get("Name") for entry in old.get("GeneratedBy") or [] if isinstance(entry, dict)]
-    if old and "bids_sift" not in makers:
+    makers = old["GeneratedBy"] if isinstance(old.get("GeneratedBy"), list) else []
+    if old and not any(isinstance(maker, dict) and maker.get("Name") == "bids_sift" for maker in makers):
         raise UsageError(f"{out_dir}: holds another dataset ({old.get('Name')}); choose an output folder of its own")
-    relative = {name: quote(os.path.relpath(root.resolve(), out_dir.resolve())) for name, root in links.items()}
+    here = os.path.realpath(out_dir)
+    relative = {name: quote(os.fsencode(os.path.relpath(root.resolve(), here))) for name, root in links.items()}
     description = {
         "Name": "bids_sift outputs",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "bids_sift", "Version": __version__}],
-        "DatasetLinks": dict(sorted({**old.get("DatasetLinks", {}), **relative}.items())),
+        "DatasetLinks": dict(sorted((_links(old) | relative).items())),
     }
     if description != old:
         write_json(out_dir / DESCRIPTION, description)

@@ -22,6 +22,7 @@ from bids_sift.registration.solvers import scale_of
 from bids_sift.settings import ALGORITHM_VERSION, ScanSettings
 
 FORMAT_VERSION = 1
+_DAMAGE = (BidsSiftError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,13 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
         stored = read_json(files.sidecar)
         return bool(
             stored["Settings"] == stored_settings(settings, source.suffix)
+            and stored.items() >= _identity(source).items()
+            and not _parse(stored, files, "").error
             and all((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
             and stored["KeypointsDigest"] == file_digest(files.keypoints)
             and (not source.path.exists() or stored["InputDigest"] == input_digest(source))
         )
-    except (BidsSiftError, OSError, KeyError, TypeError, AttributeError):
+    except (OSError, *_DAMAGE):
         return False
 
 
@@ -123,8 +126,13 @@ def write_scan(
     settings: ScanSettings,
     view: np.ndarray,
     extra: list[Path],
+    made_from: str,
 ) -> None:
-    """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files."""
+    """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files.
+
+    ``made_from`` is the ``input_digest`` from before the scan was read. Files are replaced and never removed
+    first, so jobs that were given the same scan do not disturb each other.
+    """
     identity, alignment, written = _identity(source), prepared.alignment, [files.keypoints, *extra]
     write_npz(prepared.keypoints, files.keypoints)
     if prepared.mask is not None:
@@ -137,7 +145,7 @@ def write_scan(
         write_itk(alignment.matrix, written[-1])
     sidecar = identity | {
         "Settings": stored_settings(settings, source.suffix),
-        "InputDigest": input_digest(source),
+        "InputDigest": made_from,
         "ImageDigest": prepared.digest,
         "KeypointsDigest": file_digest(files.keypoints),
         "VoxelSize": _rounded(prepared.volume.zooms),
@@ -155,6 +163,7 @@ def write_scan(
         "Notes": list(prepared.notes),
         "Files": {path.relative_to(files.participant_dir).as_posix(): path.stat().st_size for path in written},
     }
+    files.clear(keep=[files.sidecar, *written])
     write_json(files.sidecar, sidecar)
 
 
@@ -162,6 +171,9 @@ def write_failure(source: Source, files: ScanFiles, message: str) -> None:
     """Record why a scan could not be used, with file names in place of paths."""
     for path in (source.path, source.mask.path if source.mask else None, source.bval, source.bvec):
         message = message.replace(str(path), path.name) if path else message
+    if source.path.name not in message:  # the fault is in its mask or its gradient files
+        message = f"{source.path.name}: {message}"
+    files.clear(keep=[files.failure])
     write_json(files.failure, _identity(source) | {"Error": message})
 
 
@@ -172,29 +184,33 @@ def _matrix(values: Any) -> np.ndarray:
     return matrix
 
 
+def _optional(kind: type, value: Any) -> Any:
+    return None if value is None else kind(value)
+
+
 def _parse(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Record:
-    who = prefix + stored["Scan"], prefix + stored["Participant"], stored["Session"], str(stored["Modality"])
+    session, source = _optional(str, stored["Session"]), str(stored["Sources"][0])
+    who = prefix + stored["Scan"], prefix + stored["Participant"], session, str(stored["Modality"])
     if "Error" in stored:
-        return Record(Scan(*who, aligned=False), files, stored["Sources"][0], str(stored["Error"]))
+        return Record(Scan(*who, aligned=False), files, source, str(stored["Error"]))
     alignment = stored["Alignment"]
     to_atlas = _matrix(alignment["Matrix"]) if alignment["Aligned"] else None
     size = None if to_atlas is None else 1 / scale_of(to_atlas)
+    coverage, voxel = _optional(float, alignment["Coverage"]), float(max(stored["VoxelSize"]))
     return Record(
-        scan=Scan(
-            *who, to_atlas is not None, alignment["Coverage"], max(stored["VoxelSize"]), size, stored["ImageDigest"]
-        ),
+        scan=Scan(*who, to_atlas is not None, coverage, voxel, size, str(stored["ImageDigest"])),
         files=files,
-        source=stored["Sources"][0],
+        source=source,
         settings=dict(stored["Settings"]),
         keypoints_digest=str(stored["KeypointsDigest"]),
         n_keypoints=int(stored["Keypoints"]),
         n_places=int(stored["Places"]),
-        mask=stored["Mask"],
-        inliers=alignment["Inliers"],
-        correlation=alignment["Correlation"],
+        mask=str(stored["Mask"]),
+        inliers=_optional(int, alignment["Inliers"]),
+        correlation=_optional(float, alignment["Correlation"]),
         to_atlas=to_atlas,
         view=_matrix(stored["View"]),
-        notes=tuple(stored["Notes"]),
+        notes=tuple(map(str, stored["Notes"])),
     )
 
 
@@ -204,9 +220,9 @@ def read_record(path: Path, participant_dir: Path, prefix: str = "") -> Record:
     files = ScanFiles(path.parent, participant_dir, entities, rest.split("_")[0])
     try:
         stored = read_json(path)
-        if (version := stored["FormatVersion"]) == FORMAT_VERSION:
+        if (version := int(stored["FormatVersion"])) == FORMAT_VERSION:
             return _parse(stored, files, prefix)
-    except (BidsSiftError, KeyError, TypeError, ValueError, IndexError):
+    except _DAMAGE:
         scan = Scan(f"{prefix}{entities}_{files.suffix}", prefix + participant_dir.name, None, files.suffix, False)
         return Record(scan, files, "", f"{path.name}: is damaged; run the participant level again")
     raise BadDataError(f"{path}: has format version {version}, and this release reads {FORMAT_VERSION}; upgrade it")

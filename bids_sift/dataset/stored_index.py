@@ -18,7 +18,7 @@ import numpy as np
 from bids_sift.dataset.cohort import Cohort
 from bids_sift.dataset.records import Record
 from bids_sift.errors import BidsSiftError
-from bids_sift.files import atomic_path, digest, sweep_partials, write_json
+from bids_sift.files import atomic_path, digest, remove, sweep_partials, write_json
 from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
 from bids_sift.similarity.cells import CELL_SIZE, Router
 from bids_sift.similarity.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
@@ -115,6 +115,22 @@ def pair_key(a: Record, b: Record) -> str:
     return digest(
         [ALGORITHM_VERSION, sorted([a.keypoints_digest, b.keypoints_digest]), a.scan.contrast == b.scan.contrast]
     )
+
+
+def _is_intact(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except Exception:  # zipfile fails in many ways
+        return False
+
+
+def drop_damaged(out_dir: Path) -> None:
+    """Remove shards and evidence that were damaged after they were written, as by a broken copy."""
+    root = index_root(out_dir)
+    for path in (*root.glob("verified*.npz"), *root.glob("*/votes-*.npz")):
+        if not _is_intact(path):
+            remove(path)
 
 
 def load_verified(out_dir: Path) -> dict[str, Evidence]:

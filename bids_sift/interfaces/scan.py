@@ -11,8 +11,9 @@ from bids_sift.dataset.atlases import load_atlas
 from bids_sift.dataset.derivatives import ScanFiles
 from bids_sift.dataset.discovery import Source
 from bids_sift.dataset.preparation import PreparedScan, prepare
-from bids_sift.dataset.records import files_of, write_failure, write_scan
+from bids_sift.dataset.records import files_of, input_digest, is_finished, write_failure, write_scan
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError
+from bids_sift.files import remove
 from bids_sift.interfaces.base import Job, JobInputs
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.reports.pictures import draw_scan
@@ -31,7 +32,7 @@ def _prepare(source: Source, settings: ScanSettings) -> PreparedScan:
     return prepare(source.path, settings, mask)
 
 
-def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: ScanSettings) -> None:
+def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: ScanSettings, made_from: str) -> None:
     atlas, alignment, template = load_atlas(settings.atlas, settings.orientation), prepared.alignment, None
     view: np.ndarray
     if not alignment.aligned:
@@ -42,7 +43,7 @@ def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: S
         view, template = alignment.matrix, atlas.template
     paths = {kind: files.figure(kind) for kind in ("slices", "outlines", "blobs")}
     pictures = draw_scan(prepared.volume, prepared.mask, prepared.keypoints, view, template, paths)
-    write_scan(source, files, prepared, settings, view, pictures)
+    write_scan(source, files, prepared, settings, view, pictures, made_from)
 
 
 def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
@@ -50,7 +51,11 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
     files = files_of(source, out_dir)
     load_atlas(settings.atlas, settings.orientation)  # a bad atlas is no fault of the scan, and ends the run
     try:
+        made_from = input_digest(source)
         prepared = _prepare(source, settings)
+        if files.sidecar.exists() and not is_finished(source, out_dir, settings):
+            remove(files.sidecar)  # it must not vouch for a mixture of old and new files
+        _store(source, files, prepared, settings, made_from)
     except (BadDataError, MissingInputError) as error:
         problem = str(error)
     except BidsSiftError:
@@ -59,10 +64,7 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
         log.debug("Traceback for %s", source.name, exc_info=True)
         problem = f"{source.path}: could not be processed ({type(error).__name__}: {error})"
     else:
-        files.clear()
-        _store(source, files, prepared, settings)
         return ""
-    files.clear()
     write_failure(source, files, problem)
     return problem
 
