@@ -22,7 +22,13 @@ class Worker:
         search = [str(Path(__file__).parents[2]), *(str(Path(entry).absolute()) for entry in sys.path)]
         environment["PYTHONPATH"] = os.pathsep.join(dict.fromkeys([*search[1:], search[0]]))
         command = [sys.executable, "-P", "-m", "bids_sift.stages.worker", str(os.getpid()), str(verbosity), preload]
-        self._process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+        # The worker inherits the blocked signal, so Ctrl-C cannot break into its start with a traceback.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            pipe = subprocess.PIPE
+            self._process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def fileno(self) -> int:
         """Readable once the worker has answered or died."""
@@ -40,7 +46,8 @@ class Worker:
             return pickle.load(self._process.stdout)
         except (EOFError, pickle.UnpicklingError):
             code = self._process.wait()
-        raise ChildProcessError(f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}")
+        name = next((known.name for known in signal.Signals if known == -code), f"signal {-code}")
+        raise ChildProcessError(f"was killed by {name}" if code < 0 else f"exited with {code}")
 
     def stop(self) -> None:
         """End it now; what it was writing never gets its final name."""
