@@ -52,7 +52,7 @@ def _open(path: Path) -> Any:
         raise ValueError("is empty (0 bytes)")
     block = b""
     if path.name.lower().endswith((".nii", ".nii.gz")):
-        with suppress(gzip.BadGzipFile), nib.openers.Opener(path) as stream:
+        with suppress(gzip.BadGzipFile), nib.openers.Opener(str(path)) as stream:
             block = stream.read(nib.Nifti2Header.sizeof_hdr)
     for kind in (nib.Nifti1Image, nib.Nifti2Image):
         if kind.header_class.may_contain_header(block):
