@@ -53,10 +53,10 @@ step "The dataset, with one broken scan added, and a local run"
 cp -rL --no-preserve=mode "$source" bids
 mkdir -p bids/sub-broken/anat
 echo "not an image" >bids/sub-broken/anat/sub-broken_T1w.nii.gz
-expect_exit 65 bids_sift bids "$work/local" participant group
+expect_exit 65 bids_sift bids local participant group
 
 step "Through Nipype's plugin"
-expect_exit 65 bids_sift bids "$work/plugin" participant group --use-plugin "$here/plugin.yml" --omp-nthreads 2
+expect_exit 65 bids_sift bids plugin participant group --use-plugin "$here/plugin.yml" --omp-nthreads 2
 same_as_local plugin
 wait_until queue_is_empty
 squeue --states=all --format="%.4i %.28j %.10T %.5c %.8m"
