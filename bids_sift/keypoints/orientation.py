@@ -89,7 +89,7 @@ def _peaks(
     peaks = np.take_along_axis(directions, best[..., None], axis=1)
     for _ in range(4):  # mean shift frees the peaks from the sampling grid
         height, mean = _smoothed(vectors, peaks)
-        peaks = _unit(2 * _unit(mean) - peaks)
+        peaks = _unit(1.4 * _unit(mean) - 0.4 * peaks)  # a longer step, short of one that would oscillate
     repeated = np.tril(peaks @ peaks.transpose(0, 2, 1) > 0.95, -1).any(axis=2)
     owner, rank = np.nonzero(is_peak & ~repeated & (height >= share * height[:, :1]))
     return owner, peaks[owner, rank]

@@ -1,6 +1,7 @@
 """The Hough transform: each match votes for the similarity transform between its two frames."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from bids_sift.cache import kernel
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.symmetry import STATES
 from bids_sift.registration.matching import Matches
-from bids_sift.registration.solvers import apply, fit, from_parts, scale_of
+from bids_sift.registration.solvers import fit, from_parts, scale_of
 
 MIN_COSINE = 0.7  # between corresponding axes
 MAX_LOG_SCALE = np.log(1.5)
@@ -33,8 +34,7 @@ class Hypothesis:
     errors: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class _Ballots:
+class _Ballots(NamedTuple):
     fixed: np.ndarray  # (M, 3) locations
     moving: np.ndarray
     rotation: np.ndarray  # (M, 3, 3)
@@ -74,30 +74,52 @@ def _count_votes(
             agrees[v, m] = np.sqrt(error) < slack[m] + _LEVER * np.sqrt(lever)
 
 
+@kernel
+def _fitting(ballots: tuple, matrix: np.ndarray, scale: float, extra_mm: float, errors: np.ndarray) -> None:
+    """Each match's error in mm; infinite if it does not fit, or if one of its places has a closer match."""
+    fixed, moving, rotation, ratio, slack, fixed_place, moving_place = ballots
+    most = 0
+    for m in range(len(fixed)):
+        squared, least_cosine = 0.0, 1.0
+        for i in range(3):
+            landed, cosine = matrix[i, 3], 0.0
+            for j in range(3):
+                landed += matrix[i, j] * moving[m, j]
+                cosine += matrix[i, j] * rotation[m, i, j] / scale
+            squared, least_cosine = squared + (landed - fixed[m, i]) ** 2, min(least_cosine, cosine)
+        fits = np.sqrt(squared) < slack[m] + extra_mm and least_cosine > MIN_COSINE
+        errors[m] = np.sqrt(squared) if fits and abs(np.log(ratio[m] / scale)) < MAX_LOG_SCALE else np.inf
+        most = max(most, max(fixed_place[m], moving_place[m]))
+    for place in (fixed_place, moving_place):
+        closest = np.zeros(most + 1, np.intp)  # the match's number plus one
+        for m in range(len(fixed)):
+            rival = closest[place[m]] - 1
+            if rival >= 0 and errors[rival] <= errors[m]:
+                errors[m] = np.inf
+            else:
+                closest[place[m]] = m + 1
+                if rival >= 0:
+                    errors[rival] = np.inf
+
+
 def _agreeing(ballots: _Ballots, matrix: np.ndarray, extra_mm: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The matches that fit ``matrix``, the closest one for each place of either set, and their errors."""
-    scale = scale_of(matrix)
-    errors = np.linalg.norm(apply(matrix, ballots.moving) - ballots.fixed, axis=1)
-    rows = np.flatnonzero(errors < ballots.slack + extra_mm)
-    cosines = np.einsum("mij,ij->mi", ballots.rotation[rows], matrix[:3, :3] / scale)
-    rows = rows[(cosines > MIN_COSINE).all(axis=1) & (np.abs(np.log(ballots.ratio[rows] / scale)) < MAX_LOG_SCALE)]
-    rows = rows[np.argsort(errors[rows], kind="stable")]
-    for place in (ballots.fixed_place, ballots.moving_place):
-        rows = rows[np.sort(np.unique(place[rows], return_index=True)[1])]
+    errors = np.empty(len(ballots.ratio))
+    _fitting(tuple(ballots), np.array(matrix, float, order="C"), scale_of(matrix), extra_mm, errors)
+    rows = np.flatnonzero(errors < np.inf)
     return rows, errors[rows]
 
 
 def _refined(ballots: _Ballots, seed: int, voters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit the seed's voters, then fit again to ever closer inliers."""
     matrix = from_parts(ballots.ratio[seed] * ballots.rotation[seed], ballots.moving[seed], ballots.fixed[seed])
-    rows = np.flatnonzero(voters)
+    rows, fitted = np.flatnonzero(voters), np.empty(0)
     for extra_mm in (7.0, 3.5, 1.5, 0.0, 0.0):
-        if len(np.unique(ballots.fixed_place[rows])) < 3:
-            break
-        candidate = fit(ballots.fixed[rows], ballots.moving[rows], "similarity")
-        if scale_of(candidate) < 1e-3:
-            break
-        matrix, rows = candidate, _agreeing(ballots, candidate, extra_mm)[0]
+        if not np.array_equal(rows, fitted):
+            if min(len(set(place[rows].tolist())) for place in (ballots.fixed_place, ballots.moving_place)) < 3:
+                break
+            matrix, fitted = fit(ballots.fixed[rows], ballots.moving[rows], "similarity"), rows
+        rows = _agreeing(ballots, matrix, extra_mm)[0]
     return matrix, *_agreeing(ballots, matrix)
 
 
@@ -106,7 +128,9 @@ def _ballots(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: T
     return _Ballots(
         fixed=a.location.astype(float),
         moving=b.location.astype(float),
-        rotation=a.orientation.transpose(0, 2, 1) @ (b.orientation * STATES[matches.state][..., None]),
+        rotation=np.ascontiguousarray(
+            a.orientation.transpose(0, 2, 1) @ (b.orientation * STATES[matches.state][..., None])
+        ),
         ratio=(a.scale / b.scale).astype(float),
         slack=tolerance.millimetres + tolerance.per_scale * a.scale.astype(float),
         fixed_place=fixed.place[matches.fixed],
@@ -130,7 +154,8 @@ def vote(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Toler
     _count_votes(ballots.fixed, ballots.moving, ballots.rotation, ballots.ratio, ballots.slack, seeds, agrees)
     votes = np.count_nonzero(agrees, axis=1)
     hypotheses: list[Hypothesis] = []
-    while len(hypotheses) < count and votes.any():
+    # A peak with fewer votes than a quarter of the best one's inliers can neither win nor cast doubt.
+    while len(hypotheses) < count and 4 * votes.max(initial=0) > max((len(h.inliers) for h in hypotheses), default=0):
         peak = int(votes.argmax())
         matrix, rows, errors = _refined(ballots, seeds[peak], agrees[peak])
         hypotheses.append(Hypothesis(matrix, matches[rows], errors))

@@ -7,7 +7,7 @@ import numpy as np
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.symmetry import STATES, in_state
 
-_BLOCK_VALUES = 1 << 22
+_BLOCK_VALUES = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +27,9 @@ class Matches:
 
 def nearest(queries: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The row of the nearest target to each query. Sums of products of ranks are exact in float32."""
-    targets = targets.astype(np.float32)
-    targets = np.c_[targets, -0.5 * np.einsum("ij,ij->i", targets, targets)]
-    queries = np.c_[queries.astype(np.float32), np.ones(len(queries), np.float32)]
-    step = max(_BLOCK_VALUES // len(targets), 1)
+    queries, targets = (np.concatenate([a, np.ones((len(a), 1))], axis=1, dtype=np.float32) for a in (queries, targets))
+    targets[:, -1] = -0.5 * np.einsum("ij,ij->i", targets[:, :-1], targets[:, :-1])
+    step = max(_BLOCK_VALUES // len(targets), 128)
     return np.concatenate([(queries[i : i + step] @ targets.T).argmax(axis=1) for i in range(0, len(queries), step)])
 
 
@@ -50,7 +49,8 @@ def match(
             queries, targets = fixed.descriptor[rows], np.concatenate([v[others] for v in variants])
             best = nearest(queries, targets)
             if mutual:
-                returned = nearest(targets[best], queries) == np.arange(len(rows))
+                chosen, which = np.unique(best, return_inverse=True)
+                returned = nearest(targets[chosen], queries)[which] == np.arange(len(rows))
                 rows, best = rows[returned], best[returned]
             found.append(np.stack([rows, others[best % len(others)], best // len(others)]))
     return Matches(*np.concatenate(found, axis=1))
