@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 from bids_sift.cli.parser import COMMANDS, LEVELS, app_parser, command_parser
@@ -24,8 +25,17 @@ def _terminate(number: int, frame: object) -> NoReturn:
     raise SystemExit(128 + number)
 
 
+def _name_a_home() -> None:
+    """pybids cannot be imported by a user whom the system does not know, unless some home is named."""
+    try:
+        Path.home()
+    except RuntimeError:
+        os.environ["HOME"] = os.devnull
+
+
 def _run(argv: list[str]) -> int:
     command, arguments = _parse(argv)
+    _name_a_home()
     from bids_sift.stages.messages import set_up_logging
     from bids_sift.stages.resources import THREAD_VARIABLES
 
