@@ -2,8 +2,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_sift.dataset.masks import load_mask
-from bids_sift.errors import BadDataError
+from bids_sift.dataset import masks
+from bids_sift.dataset.images import load_image
+from bids_sift.dataset.masks import deepbet_mask, load_mask
+from bids_sift.errors import BadDataError, UsageError
 from bids_sift.keypoints.volume import Volume
 
 SCAN = Volume(np.random.default_rng(0).integers(1, 99, (40, 44, 48)).astype(np.int16), np.diag([2.0, 2, 2, 1]))
@@ -79,3 +81,16 @@ def test_an_empty_mask(path, value):
 def test_a_mask_in_another_space(path):
     with pytest.raises(BadDataError, match=r"mask\.nii\.gz: the mask lies mostly outside"):
         load(path, TRUTH, nib.affines.from_matvec(2 * np.eye(3), [60, 0, 0]))
+
+
+def test_deepbet_finds_the_brain_with_the_weights_that_it_ships(data):
+    pytest.importorskip("deepbet", reason="needs the deepbet extra")
+    head = load_image(data / "volumes/head_T1w.nii.gz").volume
+    mask, truth = deepbet_mask(head), load_mask(data / "volumes/head_mask.nii.gz", head)
+    assert 2 * (mask & truth).sum() / (mask.sum() + truth.sum()) > 0.9
+
+
+def test_deepbet_without_its_extra(monkeypatch):
+    monkeypatch.setattr(masks, "find_spec", lambda name: None)
+    with pytest.raises(UsageError, match=r"pip install '\.\[deepbet\]'"):
+        deepbet_mask(SCAN)

@@ -1,0 +1,114 @@
+import gzip
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bids_sift
+from bids_sift.dataset.derivatives import describe_dataset, linked_dataset, split_uri
+from bids_sift.errors import UsageError
+from tests.support import run_here
+
+SCANS = {
+    "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz": "clinical/sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz",
+    "sub-02/anat/sub-02_acq-fast_ce-gd_rec-x_run-02_part-mag_T1w.nii.gz": "oasis/sub-0101/ses-1/anat/*ses-1_T1w.nii.gz",
+    "sub-02/anat/sub-02_T2w.nii.gz": "volumes/stroke_T2w.nii.gz",
+    **{f"sub-03/dwi/sub-03_dir-AP_dwi.{end}": f"diffusion/sub-c/dwi/*.{end}" for end in ("nii.gz", "bval", "bvec")},
+}
+
+
+@pytest.fixture(scope="module")
+def out(data, tmp_path_factory):
+    """Both levels on scans of every kind: masked by derivatives, with many entities, T2w, diffusion, and broken."""
+    root = tmp_path_factory.mktemp("validated")
+    bids = root / "my scans"
+    for name, pattern in SCANS.items():
+        (bids / name).parent.mkdir(parents=True, exist_ok=True)
+        (bids / name).symlink_to(next(data.glob(pattern)))
+    (bids / "sub-02/anat/sub-02_run-9_T1w.nii.gz").write_text("not an image")
+    (bids / "participants.tsv").write_text("participant_id\tsex\nsub-01\tF\nsub-02\twhat\nsub-09\tM\n")
+    (labels := root / "labels.csv").write_text("participant_id,sex,family_id\n01,M,a\n02,?,a\n77,F,b\n")
+    shutil.copy(data / "clinical/dataset_description.json", bids)
+    masks = shutil.copytree(data / "clinical/derivatives/masks", root / "masks")
+    options = "--derivatives", masks, "--modalities", "T1w", "T2w", "dwi", "--labels", labels
+    assert run_here(bids, root / "out", "participant", "group", *options) == 65
+    assert len(list(root.glob("out/**/*_keypoints.npz"))) == 4
+    return root / "out"
+
+
+def validate(folder):
+    """The validator's errors. It is run without its launcher's permission to use the network."""
+    import bids_validator_deno
+    from deno import find_deno_bin
+
+    bundle = Path(bids_validator_deno.__file__).with_name("bids-validator.js")
+    command = [find_deno_bin(), "--allow-read", "--allow-env", "--allow-write", "--allow-run=git", bundle]
+    environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1", "DENO_NO_PROMPT": "1"}
+    done = subprocess.run([*command, folder, "--format", "json"], capture_output=True, text=True, env=environment)
+    assert done.stdout, done.stderr
+    errors = [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+    assert bool(errors) == bool(done.returncode)
+    return errors
+
+
+def files_in(folder):
+    return [path for path in folder.rglob("*") if path.is_file()]
+
+
+def test_the_validator_accepts_the_output(out):
+    assert validate(out) == []
+
+
+def test_only_files_outside_the_standard_are_ignored(out, tmp_path):
+    bare = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(".bidsignore"))
+    rejected = {bare / issue["location"].strip("/") for issue in validate(bare) if issue["code"] == "NOT_INCLUDED"}
+    covered = {path for path in files_in(bare) if not rejected & {path, *path.parents}}
+    assert covered == {bare / "dataset_description.json", *bare.rglob("*_mask.nii.gz"), *bare.rglob("*_mask.json")}
+    patterns = [pattern.lstrip("/") for pattern in (out / ".bidsignore").read_text().split()]
+    for pattern in patterns:
+        assert list(bare.rglob(pattern))
+        assert not any(part.match(pattern) for path in covered for part in (path, path.parent))
+
+
+def test_provenance_leads_back_to_the_inputs(out):
+    description = json.loads((out / "dataset_description.json").read_text())
+    assert description["DatasetType"] == "derivative"
+    assert description["GeneratedBy"] == [{"Name": "bids_sift", "Version": bids_sift.__version__}]
+    assert description["DatasetLinks"] == {"masks": "../masks", "raw": "../my%20scans"}
+    sources = {path.name: json.loads(path.read_text())["Sources"] for path in out.glob("sub-*/**/*.json")}
+    for link, name in (split_uri(uri) for uris in sources.values() for uri in uris):
+        assert (linked_dataset(out, link) / name).is_file()
+    assert sources["sub-01_ses-1_desc-T1wbrain_mask.json"] == [
+        "bids:raw:sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz",
+        "bids:masks:sub-01/ses-1/anat/sub-01_ses-1_desc-brain_mask.nii.gz",
+    ]
+    assert "sub-02_acq-fast_ce-gd_rec-x_run-02_part-mag_desc-T1w_keypoints.json" in sources
+
+
+def test_no_file_holds_an_absolute_path(out, data):
+    places = [os.fsencode(place) for place in (out.parent, data, sys.prefix, Path(bids_sift.__file__).parent)]
+    for path in files_in(out):
+        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        assert not [place for place in places if place in content], path
+
+
+def test_later_jobs_keep_earlier_links_and_the_users_own_ignores(tmp_path):
+    describe_dataset(out := tmp_path / "out", {"raw": tmp_path, "masks": tmp_path / "masks"})
+    (out / ".bidsignore").write_text("notes.txt")
+    describe_dataset(out, {"raw": tmp_path})
+    assert json.loads((out / "dataset_description.json").read_text())["DatasetLinks"].keys() == {"raw", "masks"}
+    assert {"notes.txt", "*.html"} <= set((out / ".bidsignore").read_text().split())
+
+
+def test_odd_descriptions(tmp_path):
+    path = tmp_path / "dataset_description.json"
+    path.write_text('{"GeneratedBy": [{"Name": "bids_sift"}], "DatasetLinks": null}')
+    describe_dataset(tmp_path, {"raw": tmp_path.parent})
+    assert linked_dataset(tmp_path, "raw").samefile(tmp_path.parent)
+    path.write_text('{"Name": "other", "GeneratedBy": 3}')
+    with pytest.raises(UsageError, match=r"holds another dataset \(other\)"):
+        describe_dataset(tmp_path, {})

@@ -1,0 +1,43 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+from benchmarks.interruptions import Job, differences
+from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.dataset.records import is_finished
+from bids_sift.interfaces import scan as scan_interface
+from bids_sift.settings import ScanSettings
+from tests.support import SESSIONS, dataset, finished, reference, run, run_here
+
+
+def run_at_once(bids, out, work, selections):
+    with ExitStack() as stack:
+        common = bids, out, "participant", "--nprocs", 1, "-w", work
+        jobs = [stack.enter_context(Job(*common, *selection)) for selection in selections]
+        assert [job.wait() for job in jobs] == [0] * len(jobs), [job.output for job in jobs]
+    assert not list(work.iterdir())
+
+
+def test_eight_participant_jobs_give_the_files_of_one(tmp_path):
+    bids, out = dataset(tmp_path / "bids"), tmp_path / "out"
+    run_at_once(bids, out, tmp_path / "work", [("--participant-label", label) for label in SESSIONS])
+    assert run(bids, out, "group", "--nprocs", 1) == 0  # the reference had every processor
+    assert differences(out, reference()) == []
+
+
+def test_session_jobs_give_the_files_of_one_and_a_whole_report(tmp_path):
+    bids, out = dataset(tmp_path / "bids", ["01"]), tmp_path / "out"
+    run_at_once(bids, out, tmp_path / "work", [("--session-label", label) for label in SESSIONS["01"]])
+    assert differences(out, finished(tmp_path / "one job", ["01"])[1]) == []
+    report = (out / "sub-01.html").read_text()
+    assert all(f"sub-01_ses-{label}_T1w" in report for label in SESSIONS["01"])
+
+
+def test_a_job_that_repeats_anothers_scan_never_takes_its_files_away(tmp_path):
+    bids, out = dataset(tmp_path / "bids", ["02"]), tmp_path / "out"
+    assert run_here(bids, out, "participant") == 0
+    (source,), seen = discover(bids, Selection()).sources, set()
+    with ThreadPoolExecutor() as pool:
+        late = pool.submit(scan_interface.process_scan, source, out, ScanSettings())
+        while not late.done():
+            seen.add(is_finished(source, out, ScanSettings()))
+    assert (late.result(), seen) == ("", {True})

@@ -1,0 +1,99 @@
+"""Small simulated datasets, and ways to run the program on them, for the tests of whole runs."""
+
+import csv
+import functools
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from bids_sift.cli.main import main
+from bids_sift.dataset.images import save_image
+from bids_sift.demo.brains import Individual, Simulator, scan
+from bids_sift.files import write_json, write_text
+
+#: Eight people, of whom the first was scanned three times.
+SESSIONS = {"01": ("1", "2", "3")} | {f"{number:02d}": ("1",) for number in range(2, 9)}
+
+
+@functools.cache
+def _home():
+    """Held by the cache, so that the folder lasts until the tests end."""
+    return tempfile.TemporaryDirectory(prefix="bids_sift-tests-")
+
+
+def scan_path(root, participant, session="1"):
+    """Where a dataset has this scan."""
+    return root / f"sub-{participant}/ses-{session}/anat/sub-{participant}_ses-{session}_T1w.nii.gz"
+
+
+def sidecar_path(out, participant, session="1"):
+    """Where an output folder has this scan's sidecar."""
+    return out / f"sub-{participant}/ses-{session}/anat/sub-{participant}_ses-{session}_desc-T1w_keypoints.json"
+
+
+@functools.cache
+def _simulated():
+    root, simulator = Path(_home().name) / "bids", Simulator()
+    write_json(root / "dataset_description.json", {"Name": "simulated", "BIDSVersion": "1.10.0"})
+    for participant, sessions in SESSIONS.items():
+        brain = simulator.brain(Individual({int(participant): 1.0}, 0.9))
+        for session in sessions:
+            save_image(scan(brain, int(participant + session)), scan_path(root, participant, session))
+    return root
+
+
+def _copy(source, target, participants):
+    unwanted = {f"sub-{label}" for label in SESSIONS if label not in participants}
+    shutil.copytree(source, target, ignore=lambda _, names: [n for n in names if n.split(".")[0] in unwanted])
+    return target
+
+
+def dataset(root, participants=tuple(SESSIONS)):
+    """A copy of the simulated dataset, or of some of its participants."""
+    return _copy(_simulated(), root, participants)
+
+
+@functools.cache
+def reference():
+    """The output folder of one undisturbed job for both levels of the whole dataset. It must not be changed."""
+    out = _simulated().with_name("out")
+    assert run(_simulated(), out, "participant", "group") == 0
+    return out
+
+
+def finished(folder, participants=tuple(SESSIONS)):
+    """Copies of the dataset and of its participant level, as ``bids`` and ``out`` in ``folder``."""
+    out = _copy(reference(), folder / "out", participants)
+    shutil.rmtree(out / "group")
+    (out / "group.html").unlink()
+    return dataset(folder / "bids", participants), out
+
+
+def run(*arguments):
+    """Run a command line in this process, with workers of its own, and return the exit code."""
+    return main([str(argument) for argument in arguments])
+
+
+def run_here(*arguments):
+    """As ``run``, but with no workers, which saves the seconds that they take to start."""
+    plugin = Path(_home().name) / "linear.yml"
+    write_text(plugin, "plugin: Linear\n")
+    return run(*arguments, "--use-plugin", plugin)
+
+
+def table(path):
+    """The rows of a TSV file."""
+    with path.open(encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream, delimiter="\t"))
+
+
+def stamps(folder, pattern):
+    """What tells whether the matching files have been written again."""
+    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.rglob(pattern)}
+
+
+def with_startup_code(folder, code):
+    """An environment in which every Python process, workers too, first runs ``code``."""
+    write_text(folder / "sitecustomize.py", code)
+    return os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
