@@ -10,7 +10,7 @@ from benchmarks.common import MIRROR, add_scan, arguments, both_levels, run, scr
 from bids_sift.dataset.records import Record, read_record, sidecars
 from bids_sift.inference.verdicts import gather_evidence
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
-from bids_sift.registration.atlas import mni_template
+from bids_sift.registration.mni import mni_template
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.jaccard import jaccard_matrix
 

@@ -17,7 +17,7 @@ from bids_sift.keypoints.descriptor import rank
 from bids_sift.keypoints.model import Keypoints, concatenate
 from bids_sift.keypoints.volume import Volume, resampled, sample
 from bids_sift.registration.alignment import Alignment
-from bids_sift.registration.atlas import mni_template
+from bids_sift.registration.mni import mni_template
 from bids_sift.registration.solvers import apply
 from bids_sift.settings import ScanSettings
 

@@ -9,7 +9,8 @@ from bids_sift.errors import BadDataError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.volume import zero_background
-from bids_sift.registration.atlas import MNI_NAME, Atlas, make_template, mni_atlas
+from bids_sift.registration.atlas import Atlas, make_template
+from bids_sift.registration.mni import MNI_NAME, mni_atlas
 from bids_sift.registration.pairwise import MIN_INLIERS
 
 

@@ -14,7 +14,7 @@ from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, zero_background
 from bids_sift.registration.alignment import Alignment, align
-from bids_sift.registration.atlas import mni_atlas, mni_template
+from bids_sift.registration.mni import mni_atlas, mni_template
 from bids_sift.settings import ScanSettings
 
 MIN_PLACES = 5

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, cropped, resampled, sample
-from bids_sift.registration.atlas import mni_volume
+from bids_sift.registration.mni import mni_volume
 from bids_sift.registration.solvers import from_parts
 
 _FOLD_SIGMA = 2.6  # mm, which gives folds about a centimetre apart

@@ -1,19 +1,13 @@
-"""The common space: the MNI template that nilearn ships, or a user's own image or keypoints."""
+"""A common space to align to: keypoints, and if it comes from an image, what the fit to that image needs."""
 
-import functools
 from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
-from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, working_grid
 from bids_sift.registration.intensity import SPACING, Probe, make_probe
 
-MNI_NAME = "MNI152NLin2009aSym"
 _PADDING = 8  # voxels, so that blurs and the shell around the brain fit
 
 
@@ -62,24 +56,3 @@ def make_template(volume: Volume) -> Template:
         fine=make_probe(channels, depth > -2, 8000, sigma=2.0, surround=8.0),
         detail=make_probe(channels, depth > 8, 6000, sigma=2.0, surround=8.0),
     )
-
-
-def mni_volume(tissue: str = "t1") -> Volume:
-    """The stripped 1 mm ``t1`` template, or its ``gm`` or ``wm`` map. Importing nilearn would take seconds."""
-    spec = find_spec("nilearn")
-    assert spec is not None and spec.origin is not None, "nilearn is a dependency"
-    path = Path(spec.origin).parent / "datasets" / "data" / f"mni_icbm152_{tissue}_tal_nlin_sym_09a_converted.nii.gz"
-    image = nib.Nifti1Image.from_filename(path)
-    return Volume(np.asarray(image.dataobj), image.affine)
-
-
-@functools.cache
-def mni_template() -> Template:
-    """The MNI152 2009a symmetric template (Fonov et al. 2011)."""
-    return make_template(mni_volume())
-
-
-@functools.cache
-def mni_atlas(orientation: str = "gradient") -> Atlas:
-    """The MNI template, with keypoints by this orientation estimator."""
-    return Atlas(MNI_NAME, extract_keypoints(mni_volume(), ExtractionSettings(orientation=orientation)), mni_template())

@@ -10,7 +10,7 @@ from bids_sift.dataset.images import save_image
 from bids_sift.errors import BadDataError, MissingInputError, UsageError
 from bids_sift.keypoints.model import LAYOUTS
 from bids_sift.keypoints.volume import Volume
-from bids_sift.registration.atlas import mni_volume
+from bids_sift.registration.mni import mni_volume
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
 from bids_sift.similarity.jaccard import jaccard_matrix
 from bids_sift.similarity.verification import verify
