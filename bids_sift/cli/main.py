@@ -30,7 +30,7 @@ def _name_a_home() -> None:
     try:
         Path.home()
     except RuntimeError:
-        os.environ["HOME"] = os.devnull
+        os.environ["HOME"] = f"{os.devnull}/home"  # it can never exist, so caches go elsewhere
 
 
 def _run(argv: list[str]) -> int:
