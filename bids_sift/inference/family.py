@@ -4,9 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtr
 
-from bids_sift.inference.closeness import FALSE_ALARMS, Closeness
+from bids_sift.inference.closeness import Closeness
 from bids_sift.inference.cohort import Finding
 from bids_sift.inference.identity import components
 from bids_sift.similarity.jaccard import Pairs, nearest_rows
@@ -20,8 +19,8 @@ RELATIONSHIPS = {
 }
 CANDIDATES = 5
 MIN_FAMILIES = 3  # other families with a kind of pair, before that kind is predicted
-_LIKE_STRANGERS = 2.5  # an excess that one unrelated pair in a hundred reaches
-_DISTANT_TWINS = 1.0  # for identical twins with no others to compare with
+_STRANGER_ODDS = 100  # or the number of participants with kin, if that is larger
+_DISTANT_TWINS = 1.0  # an excess too low for identical twins, even with no others to compare with
 
 
 @dataclass(frozen=True)
@@ -99,15 +98,25 @@ def nearest_participants(closeness: Closeness, families: Mapping[str, str]) -> I
         }
 
 
-def _too_distant(closeness: Closeness, calibration: Calibration, row: int, tested: int) -> bool:
-    """Most siblings are as far apart as some strangers, so their kind must show that they should not be."""
-    kind, excess = str(closeness.labelled[row]), closeness.excess[row]
-    if (typical := calibration.typical(kind, row)) is None:
-        return kind == "MZ" and excess < _DISTANT_TWINS
-    shortfall = (excess - typical.mean) / (typical.spread * np.sqrt(1 + 1 / typical.count))
-    return bool(
-        stdtr(typical.count - 1, shortfall) * tested < FALSE_ALARMS or (kind == "MZ" and excess < _DISTANT_TWINS)
-    )
+def _too_distant(closeness: Closeness, calibration: Calibration, rows: np.ndarray) -> np.ndarray:
+    """Which of these labelled pairs belong to a participant who looks like a stranger to their family.
+
+    Most siblings are as far apart as some strangers, so their kind must show that they should not be. A
+    participant's pairs add their evidence, at a discount since they share one scan.
+    """
+    from scipy.stats import t as student  # slow to import
+
+    excess, odds = closeness.excess[rows], np.zeros(len(rows))
+    for n, row in enumerate(rows.tolist()):
+        if typical := calibration.typical(str(closeness.labelled[row]), row):
+            as_kin = student.logpdf(min(excess[n], typical.mean), typical.count, typical.mean, typical.spread)
+            odds[n] = max(student.logpdf(excess[n], 30) - as_kin, -3.0)
+    people = np.r_[closeness.a[rows], closeness.b[rows]]
+    count = np.bincount(people)
+    total = np.bincount(people, np.tile(odds, 2)) / np.sqrt(np.maximum(count, 1))
+    stranger = total > np.log(max(_STRANGER_ODDS, np.count_nonzero(count)))
+    twins = (closeness.labelled[rows] == "MZ") & (excess < _DISTANT_TWINS)
+    return rows[twins | ((odds > 0) & (stranger[closeness.a[rows]] | stranger[closeness.b[rows]]))]
 
 
 def family_findings(
@@ -140,9 +149,8 @@ def family_findings(
         if mirrored[row]:
             claim = "are not labelled as relatives, but their brains match once left and right are exchanged"
         add("unexpected_relatives", row, claim, float(np.nan_to_num(excess[row])))
-    tested = int((labelled != "UR").sum())
-    for row in np.flatnonzero((labelled != "UR") & (excess < _LIKE_STRANGERS) & ~explained).tolist():
-        if _too_distant(closeness, calibration, row, tested):
-            claim = f"are labelled as {RELATIONSHIPS[str(labelled[row])]}, but are no nearer than strangers often are"
-            add("unexpectedly_distant_relatives", row, claim, -float(excess[row]))
+    kin = np.flatnonzero((labelled != "UR") & np.isfinite(excess) & ~explained)
+    for row in _too_distant(closeness, calibration, kin).tolist():
+        claim = f"are labelled as {RELATIONSHIPS[str(labelled[row])]}, but are no nearer than strangers often are"
+        add("unexpectedly_distant_relatives", row, claim, -float(excess[row]))
     return findings

@@ -11,10 +11,12 @@ IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "diffe
 IDENTICAL_FRACTION, IDENTICAL_RESIDUAL_MM = 0.85, 0.1
 SAME_FRACTION, SAME_PLACES = 0.17, 18
 CHANCE_FRACTION = 0.04  # what two people share through common anatomy
-DIFFERENT_PLACES = 80
+DIFFERENT_PLACES, DIFFERENT_VOXEL_MM = 80, 5.1
 CROSS_FRACTION, CROSS_PLACES, CROSS_LEAD = 0.05, 15, 3.0
 CROSS_CHANCE_FRACTION, CROSS_DIFFERENT_PLACES, CROSS_VOXEL_MM = 0.015, 200, 1.6
 MIN_COVERAGE = 0.7
+# Suffixes whose images differ in contrast among themselves, by echo, inversion time or flip angle.
+_SEVERAL_CONTRASTS = ("MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH", "PDT2")
 
 
 def gather_evidence(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> Evidence:
@@ -35,7 +37,8 @@ def _could_have_matched(evidence: Evidence, a: Scan, b: Scan) -> bool:
     if not all(scan.aligned and (scan.coverage or 1) >= MIN_COVERAGE for scan in (a, b)):
         return False
     if a.contrast == b.contrast:
-        return evidence.places >= DIFFERENT_PLACES
+        fine = all((scan.voxel_mm or 0) <= DIFFERENT_VOXEL_MM for scan in (a, b))
+        return fine and evidence.places >= DIFFERENT_PLACES and a.contrast not in _SEVERAL_CONTRASTS
     # Only this pair of contrasts has been measured on real scans.
     sharp = all(scan.voxel_mm is not None and scan.voxel_mm <= CROSS_VOXEL_MM for scan in (a, b))
     return {a.contrast, b.contrast} == {"T1w", "T2w"} and sharp and evidence.places >= CROSS_DIFFERENT_PLACES

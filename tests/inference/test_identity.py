@@ -29,6 +29,7 @@ def evidence(shared, mirror=10, places=600, residual=0.5, inverted=False):
         (evidence(1, 1, places=40), T1, "undetermined"),
         (evidence(15), replace(T1, aligned=False), "undetermined"),
         (evidence(15), replace(T1, coverage=0.4), "undetermined"),
+        (evidence(15), replace(T1, voxel_mm=6.0), "undetermined"),
         (evidence(45, 5, inverted=True), T2, "same"),
         (evidence(45, 35, inverted=True), T2, "undetermined"),
         (evidence(5, 5), T2, "different"),
@@ -38,6 +39,11 @@ def evidence(shared, mirror=10, places=600, residual=0.5, inverted=False):
 )
 def test_verdicts(found, other, verdict):
     assert judge(found, T1, other) == judge(found, other, T1) == verdict
+
+
+def test_two_echoes_are_never_called_two_people():
+    echo = replace(T1, contrast="MEGRE")
+    assert judge(evidence(15), echo, echo) == "undetermined"
 
 
 def test_equal_pictures_are_identical_whatever_their_masks_left():

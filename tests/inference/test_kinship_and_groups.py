@@ -69,6 +69,21 @@ def test_strangers_labelled_as_twins_are_found(others):
     assert findings(matrix, labels_of(others | {(40, 41): "MZ"})) == {("unexpectedly_distant_relatives", 40, 41)}
 
 
+def test_a_stranger_filed_in_a_family_is_found():
+    labels = labels_of(TWINS | {(12, 50): "FS", (13, 50): "FS"})
+    labels.families.update(dict.fromkeys([NAMES[12], NAMES[13], NAMES[50]], "one"))
+    assert findings(distances(2, TWINS), labels) == {("unexpectedly_distant_relatives", n, 50) for n in (12, 13)}
+
+
+def test_siblings_who_are_only_a_little_nearer_raise_no_alarm():
+    siblings, alarms = {(n, n + 1): "FS" for n in range(0, COUNT, 2)}, 0
+    for seed in range(20):
+        matrix = distances(seed)
+        matrix[tuple(np.transpose(list(siblings)))] -= 0.18  # an AUC of 0.9, as the thesis has it
+        alarms += len(findings(matrix, labels_of(siblings)))
+    assert alarms <= 2
+
+
 def nearest(labels):
     closeness = measure_closeness(SCANS, as_pairs(distances(0, TWINS)), "geometry", labels.related, set())
     return [row for row in nearest_participants(closeness, labels.families) if row["rank"] == 1]
