@@ -7,7 +7,6 @@ costs a constant amount at each of a logarithmic number of levels.
 import numpy as np
 from scipy import sparse
 
-from bids_sift.registration.matching import nearest
 from bids_sift.similarity.search import Search, exact_search
 
 CELL_SIZE = 256
@@ -20,7 +19,7 @@ def _kmeans(sample: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     """Lloyd's algorithm with whole-numbered centres, whose arithmetic is the same on every machine."""
     centres = sample[rng.choice(len(sample), count, replace=False)]
     for _ in range(6):
-        member = nearest(sample, centres)
+        member = _nearest_of_all(sample, centres, 1)[:, 0]
         sizes = np.bincount(member, minlength=len(centres))
         grouping = sparse.csr_array((np.ones(len(member), np.int32), (member, np.arange(len(member)))))
         used = np.flatnonzero(sizes)

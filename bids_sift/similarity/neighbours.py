@@ -17,7 +17,7 @@ def uses_cells(search: str, n_rows: int) -> bool:
 
 def probes_for(k: int) -> int:
     """Cells that a query visits, for a recall of 0.9 or more at half a million descriptors."""
-    return int(24 + 2.4 * np.sqrt(k))
+    return int(14 + 1.7 * np.sqrt(k))
 
 
 def find_neighbours(index: Index, descriptors: np.ndarray, owners: np.ndarray, k: int) -> Neighbours:

@@ -1,7 +1,7 @@
 """k nearest descriptors among the members of chosen cells.
 
-Descriptors stay bytes. A cell is widened to float32 only while one matrix product compares it with all the
-queries that visit it. Such sums are exact and ties go to the lower row, so the result does not depend on
+Descriptors stay bytes. A cell is unpacked only while it is compared with all the queries that visit it. The
+sums are exact and ties go to the lower row, so the result does not depend on
 threads, blocks or shards.
 """
 
@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
+from bids_sift.similarity.products import GROUP, compare_group
 
 _ROW_BITS = 40
 _EMPTY = np.int64(1 << 62)
-_TILE = 256  # queries and members a product, which keeps it in the second-level cache
+_TILE = 192  # members at a time, which fit in the first-level cache
 RESIDENT_ROWS = 1 << 21  # of a memory map, between releases of its pages
 
 
@@ -28,28 +30,29 @@ class Neighbours:
 
 
 @kernel
-def _replace_worst(heap: np.ndarray, key: int) -> None:
-    at, size = 0, len(heap)
+def _replace_worst(heaps: np.ndarray, top: int, size: int, key: int) -> None:
+    """Put ``key`` in the place of the largest in the heap that begins at ``top``."""
+    at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
         if child + 1 < size:
-            child += heap[child + 1] > heap[child]
-        if heap[child] <= key:
+            child += heaps[np.uintp(top + child + 1)] > heaps[np.uintp(top + child)]
+        if heaps[np.uintp(top + child)] <= key:
             break
-        heap[at] = heap[child]
+        heaps[np.uintp(top + at)] = heaps[np.uintp(top + child)]
         at = child
-    heap[at] = key
+    heaps[np.uintp(top + at)] = key
 
 
 @kernel
-def _widen(source: np.ndarray, out: np.ndarray, factor: np.float32) -> np.float32:
-    """Copy a descriptor times ``factor``, and return its squared length."""
-    total = np.float32(0)
-    for i in range(len(source)):
-        value = np.float32(source[i])
-        out[i] = factor * value
-        total += value * value
-    return total
+def _pack(descriptors: np.ndarray, row: int, out: np.ndarray, at: int, stride: int) -> None:
+    """Write a descriptor's values in pairs, ``stride`` apart, and then its squared length."""
+    pairs, length = descriptors.shape[1] // 2, 0
+    for i in range(pairs):
+        low, high = int(descriptors[row, 2 * i]), int(descriptors[row, 2 * i + 1])
+        out[np.uintp(at + i * stride)] = low + high * 65536
+        length += low * low + high * high
+    out[at + pairs * stride] = length
 
 
 @kernel
@@ -57,43 +60,34 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, heaps: n
     """Offer the members of cells ``first`` to ``last`` to the heaps of their visitors."""
     descriptors, owners = members
     bounds, first, last = cells
-    vectors, query_owners = queries
+    packed, query_owners = queries
     visitors, visit_bounds = visits
-    width = descriptors.shape[1]
-    a, b = np.empty((_TILE, width), np.float32), np.empty((2 * _TILE, width), np.float32)
-    a_norm, b_norm = np.empty(_TILE, np.float32), np.empty(2 * _TILE, np.float32)
-    scratch, hits = np.empty(2 * _TILE * _TILE, np.float32), np.empty(2 * _TILE + 1, np.uint32)
+    pairs, k = descriptors.shape[1] // 2, heaps.shape[1]
+    heap, size = heaps.reshape(-1), (pairs + 1) * GROUP
+    tile, scores = np.zeros(_TILE // GROUP * size + 16, np.int32), np.empty(GROUP, np.int32)
+    tile = tile[(64 - np.intp(tile.ctypes.data) % 64) // 4 :]  # so that no load straddles two cache lines
     for cell in range(first, last):
         if visit_bounds[cell] == visit_bounds[cell + 1]:
             continue
-        for start in range(bounds[cell], bounds[cell + 1], 2 * _TILE):
-            m = min(2 * _TILE, bounds[cell + 1] - start)
-            for j in range(m):
-                b_norm[j] = _widen(descriptors[start + j], b[j], np.float32(1))
-            for begin in range(visit_bounds[cell], visit_bounds[cell + 1], _TILE):
-                n = min(_TILE, visit_bounds[cell + 1] - begin)
-                for i in range(n):
-                    a_norm[i] = _widen(vectors[visitors[begin + i]], a[i], np.float32(-2))
-                products = scratch[: n * m].reshape(n, m)
-                np.dot(a[:n], b[:m].T, products)
-                for i in range(n):
-                    query, row = visitors[begin + i], products[i]
-                    heap = heaps[query]
-                    limit = np.float32(heap[0] >> _ROW_BITS) - a_norm[i]
-                    count = 0
-                    for j in range(m):  # these two loops have no branch; most rows end after the first
-                        count += row[j] + b_norm[j] <= limit
-                    if count == 0:
-                        continue
-                    found = np.uintp(0)
-                    for j in range(m):
-                        hits[found] = j
-                        found += np.uintp(row[j] + b_norm[j] <= limit)
-                    for h in range(count):
-                        j = int(hits[h])
-                        key = (np.int64(row[j] + b_norm[j] + a_norm[i]) << _ROW_BITS) + start + j
-                        if key < heap[0] and owners[start + j] != query_owners[query]:
-                            _replace_worst(heap, key)
+        for start in range(bounds[cell], bounds[cell + 1], _TILE):
+            count = min(_TILE, bounds[cell + 1] - start)
+            for j in range(count):
+                _pack(descriptors, start + j, tile, j // GROUP * size + j % GROUP, np.intp(GROUP))
+            for visit in range(visit_bounds[cell], visit_bounds[cell + 1]):
+                query = visitors[visit]
+                own, top = query * (pairs + 1), query * k
+                length, worst = packed[own + pairs], heap[top]
+                for group in range(0, count, GROUP):
+                    limit = np.int32((worst >> _ROW_BITS) - length)
+                    near = compare_group(tile, group // GROUP * size, packed, own, pairs, limit, scores)  # type: ignore[call-arg]
+                    while near:
+                        lane = trailing_zeros(near)
+                        near &= near - 1
+                        row = start + group + lane
+                        key = (np.int64(scores[lane] + length) << _ROW_BITS) + row
+                        if key < worst and group + lane < count and owners[row] != query_owners[query]:
+                            _replace_worst(heap, top, k, key)
+                            worst = heap[top]
 
 
 def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
@@ -107,7 +101,9 @@ class Search:
     """The running k nearest of a block of queries. Members with a query's own owner number are passed over."""
 
     def __init__(self, queries: np.ndarray, owners: np.ndarray, k: int) -> None:
-        self._queries = read_only(queries, np.uint8), read_only(owners, np.int32)
+        pairs = np.asarray(queries, np.int16, order="C")
+        lengths = np.einsum("ij,ij->i", pairs, pairs, dtype=np.int32)
+        self._queries = np.column_stack([pairs.view(np.int32), lengths]).ravel(), read_only(owners, np.int32)
         self._heaps = np.full((len(queries), k), _EMPTY)
 
     def visit(self, descriptors: np.ndarray, owners: np.ndarray, bounds: np.ndarray, probes: np.ndarray) -> None:
