@@ -74,7 +74,8 @@ def summarise(name: str, group: Path) -> None:
     for label in sorted({row["labelled"] for row in pairs}):
         rows = [row for row in pairs if row["labelled"] == label and row["shared_fraction"] != "n/a"]
         print(
-            f"  {label}: shared {span([float(row['shared_fraction']) for row in rows])}; {dict(Counter(row['predicted'] for row in rows))}"
+            f"  {label}: shared {span([float(row['shared_fraction']) for row in rows])}; "
+            f"{dict(Counter(row['predicted'] for row in rows))}"
         )
     print(f"  findings: {dict(Counter(row['kind'] for row in table(group / 'findings.tsv')))}")
 
@@ -102,7 +103,8 @@ def mirror_twins(dataset: Path, folder: Path) -> None:
     hits = sum(row["participant_id"].removesuffix("m") == row["candidate"].removesuffix("m") for row in first)
     twins = [row for row in table(group / "pairs.tsv") if row["scan_a"] == row["scan_b"].replace("m_ses", "_ses")]
     print(
-        f"mirror twins of {dataset.name}: nearest for {hits} of {len(first)}; {dict(Counter(r['predicted'] for r in twins))}"
+        f"mirror twins of {dataset.name}: nearest for {hits} of {len(first)}; "
+        f"{dict(Counter(r['predicted'] for r in twins))}"
     )
     print(f"  shared {span([float(row['shared_fraction']) for row in twins])}")
 

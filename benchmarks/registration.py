@@ -77,7 +77,8 @@ def synthetic_trial(data: Path, count: int) -> None:
     for method, rows in results.items():
         errors, times = np.array(rows).T
         print(
-            f"{method:14} {errors.mean():.3f} +- {errors.std():.3f} mm, {(errors > FAILURE_MM).sum()} failures, {np.median(times):.2f} s"
+            f"{method:14} {errors.mean():.3f} +- {errors.std():.3f} mm, "
+            f"{(errors > FAILURE_MM).sum()} failures, {np.median(times):.2f} s"
         )
     for angle in (90, 180):
         errors = []
@@ -137,7 +138,8 @@ def between_people(data: Path, count: int) -> None:
         line = f"{name}: Dice {np.mean(before):.2f} before; {count - len(after)} of {count} refused"
         if after:
             spread = np.linalg.norm(landed - np.mean(landed, axis=0), axis=2).mean()
-            line += f"; Dice {np.mean(after):.3f} +- {np.std(after):.3f} after, spread {spread:.1f} mm, {np.mean(inliers):.0f} inliers"
+            line += f"; Dice {np.mean(after):.3f} +- {np.std(after):.3f} after, spread {spread:.1f} mm, "
+            line += f"{np.mean(inliers):.0f} inliers"
         print(line)
 
 

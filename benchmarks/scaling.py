@@ -69,7 +69,8 @@ def main() -> None:
             found = {(row["scan_a"], row["scan_b"]) for row in findings if row["kind"] == "same_person_different_ids"}
             rows = sum(int(row["n_keypoints"]) for row in table(out_dir / "group" / "scans.tsv"))
             print(
-                f"{count} scans, {rows:,} descriptors: {seconds:.0f} s, {1e6 * seconds / (rows * np.log2(rows)):.2f} us "
+                f"{count} scans, {rows:,} descriptors: {seconds:.0f} s, "
+                f"{1e6 * seconds / (rows * np.log2(rows)):.2f} us "
                 f"per N log2 N, peak {peak:.2f} GB; {len(found & planted)} of {len(planted)} repeats found, "
                 f"{len(findings) - len(found & planted)} other findings",
                 flush=True,

@@ -21,7 +21,7 @@ from bids_sift.stages.resources import allocated_cpus
 
 
 def distances(files: list[Path], folder: Path, k: int) -> Index:
-    """What the group level does up to its table of distances, from the same text files as the peer reads."""
+    """What the group level does up to its table of distances. Each program reads its own format."""
     settings = SimilaritySettings(neighbors=k)
     scans = ((Rows.of(load_keypoints(path)), True) for path in files)
     index = build_index(scans, Path(tempfile.mkdtemp(dir=folder)), cells=True)
@@ -46,10 +46,11 @@ def main() -> None:
         files, total = [], 0
         for versions in versions_in_atlas(scans_of(args.data / "ixi") + scans_of(args.data / "oasis")):
             for keypoints in versions if total < args.descriptors else ():
-                files.append(folder / f"{len(files):04d}.key")
+                files.append(folder / f"{len(files):04d}.npz")
                 save_keypoints(keypoints, files[-1])
+                save_keypoints(keypoints, files[-1].with_suffix(".key"))
                 total += len(keypoints)
-        (folder / "list.txt").write_text("".join(f"{path}\n" for path in files))
+        (folder / "list.txt").write_text("".join(f"{path.stem}.key\n" for path in files))
         print(f"{total:,} descriptors of {len(files)} scans and mirror images, {allocated_cpus()} processors")
         distances(files[:3], folder, 30)  # compiles
         for k in args.neighbors:
@@ -60,7 +61,8 @@ def main() -> None:
             rows = index.position[sample]
             found = find_neighbours(index, index.descriptors[rows], index.owners[rows], k).squared
             print(
-                f"k={k}: {ours:.1f} s against {theirs:.1f} s, {theirs / ours:.1f} times; recall {recall(index, rows, found):.3f}"
+                f"k={k}: {ours:.1f} s against {theirs:.1f} s, {theirs / ours:.1f} times; "
+                f"recall {recall(index, rows, found):.3f}"
             )
             if args.pynndescent and k == min(args.neighbors):
                 descent_graph(
@@ -70,7 +72,8 @@ def main() -> None:
                 )
                 seconds, graph = timed(descent_graph, index, k, 0)
                 print(
-                    f"  pynndescent, compiled, graph alone, one thread: {seconds:.1f} s; recall {recall(index, rows, graph.squared[sample]):.3f}"
+                    f"  pynndescent, compiled, graph alone, one thread: {seconds:.1f} s; "
+                    f"recall {recall(index, rows, graph.squared[sample]):.3f}"
                 )
 
 

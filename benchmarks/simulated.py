@@ -104,5 +104,5 @@ def store_keypoints(out_dir: Path, participant: str, keypoints: Keypoints) -> st
     source = Source(nothing, name, participant, None, "T1w", "anat", "raw", f"{participant}/anat/{name}.nii.gz")
     volume, alignment = Volume(np.zeros((1, 1, 1)), np.eye(4)), Alignment(np.eye(4), True, 50, 0.75, 1.0)
     prepared = PreparedScan(volume, None, "stripped", keypoints, alignment, name, ())
-    write_scan(source, files_of(source, out_dir), prepared, ScanSettings(), np.eye(4), [])
+    write_scan(source, files_of(source, out_dir), prepared, ScanSettings(), np.eye(4), [], name)
     return name

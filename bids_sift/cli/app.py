@@ -62,7 +62,6 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     from bids_sift.dataset.cohort import load_cohort, origins
     from bids_sift.dataset.derivatives import describe_dataset
     from bids_sift.dataset.labels import LabelColumns
-    from bids_sift.dataset.stored_index import drop_damaged
     from bids_sift.stages.group import run_group_level
 
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
@@ -75,7 +74,6 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     cohort = load_cohort(sources, _selection(args, ()), settings, columns)
     _warn([*cohort.notes, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
-    drop_damaged(args.output_dir)
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     _say(
         [

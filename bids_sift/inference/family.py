@@ -114,7 +114,7 @@ def _too_distant(closeness: Closeness, calibration: Calibration, rows: np.ndarra
     people = np.r_[closeness.a[rows], closeness.b[rows]]
     count = np.bincount(people)
     total = np.bincount(people, np.tile(odds, 2)) / np.sqrt(np.maximum(count, 1))
-    stranger = total > np.log(max(_STRANGER_ODDS, np.count_nonzero(count)))
+    stranger = total > np.log(max(_STRANGER_ODDS, int((count > 0).sum())))
     twins = (closeness.labelled[rows] == "MZ") & (excess < _DISTANT_TWINS)
     return rows[twins | ((odds > 0) & (stranger[closeness.a[rows]] | stranger[closeness.b[rows]]))]
 

@@ -1,6 +1,6 @@
 """Separable Gaussian blur, the larger part of the time that extraction takes.
 
-All three passes run on one slice at a time, so that only the first reads main memory. Each is the same 1D
+All three passes run on a few slices at a time, so that only the first reads main memory. Each is the same 1D
 filter over a flat array, with another distance between its taps.
 """
 
@@ -17,6 +17,8 @@ from bids_sift.cache import kernel
 TRUNCATE = 3.0
 _LANES, _VECTORS = 16, 4
 _BLOCK = _LANES * _VECTORS
+# The pass across slices makes this many at once, a stretch at a time, so that they share what is in the cache.
+_SLICES, _STRETCH = 4, 256
 
 
 @intrinsic
@@ -71,7 +73,8 @@ def _filter(source: np.ndarray, taps: np.ndarray, weights: np.ndarray, out: np.n
 def _blur(source: np.ndarray, shape: tuple, wz: np.ndarray, wy: np.ndarray, wx: np.ndarray, out: np.ndarray) -> None:
     nz, ny, nx = shape
     rz, ry, rx = len(wz) // 2, len(wy) // 2, len(wx) // 2
-    layer = np.empty(ny * nx, np.float32)
+    size = ny * nx
+    layers = np.empty(_SLICES * size, np.float32)
     wide = np.empty(nx + 2 * rx, np.float32)  # a row with copies of its first and last value
     z_taps, y_taps, x_taps = (
         np.empty(len(wz), np.intp),
@@ -81,13 +84,16 @@ def _blur(source: np.ndarray, shape: tuple, wz: np.ndarray, wy: np.ndarray, wx: 
     for t in range(len(wx)):
         x_taps[t] = t
     for z in range(nz):
-        for t in range(len(wz)):
-            z_taps[t] = min(max(z + t - rz, 0), nz - 1) * ny * nx
-        _filter(source, z_taps, wz, layer, np.intp(0), ny * nx)
+        if z % _SLICES == 0:
+            for start in range(0, size, _STRETCH):
+                for ahead in range(min(_SLICES, nz - z)):
+                    for t in range(len(wz)):
+                        z_taps[t] = min(max(z + ahead + t - rz, 0), nz - 1) * size + start
+                    _filter(source, z_taps, wz, layers, ahead * size + start, min(_STRETCH, size - start))
         for y in range(ny):
             for t in range(len(wy)):
-                y_taps[t] = min(max(y + t - ry, 0), ny - 1) * nx
-            _filter(layer, y_taps, wy, wide, rx, nx)
+                y_taps[t] = min(max(y + t - ry, 0), ny - 1) * nx + z % _SLICES * size
+            _filter(layers, y_taps, wy, wide, rx, nx)
             for t in range(rx):
                 wide[t] = wide[rx]
                 wide[rx + nx + t] = wide[rx + nx - 1]

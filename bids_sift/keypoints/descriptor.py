@@ -13,6 +13,7 @@ from bids_sift.keypoints.patches import GRID
 CORNERS = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
 #: (729, 8) share of each patch sample in each octant; samples near a dividing plane are split.
 OCTANT_WEIGHTS = np.clip(0.5 + GRID[:, None, :] * CORNERS / 2.0, 0, 1).prod(axis=2).astype(np.float32)
+_AT_ONCE = 16  # patches, whose spread gradients then stay in the processor's cache
 
 
 def rank(histograms: np.ndarray) -> np.ndarray:
@@ -44,6 +45,10 @@ def _spread(gradients: np.ndarray, out: np.ndarray) -> None:
 
 def gradient_histograms(gradients: np.ndarray) -> np.ndarray:
     """(N, 64) histograms of (N, 3, 729) patch gradients."""
-    spread = np.empty((len(gradients), 8, len(GRID)), np.float32)
-    _spread(np.ascontiguousarray(gradients, np.float32), spread)
-    return (spread.reshape(-1, len(GRID)) @ OCTANT_WEIGHTS).reshape(-1, 8, 8).transpose(0, 2, 1).reshape(-1, 64)
+    spread = np.empty((_AT_ONCE, 8, len(GRID)), np.float32)
+    sums = np.empty((len(gradients), 8, 8), np.float32)
+    for start in range(0, len(gradients), _AT_ONCE):
+        part = np.ascontiguousarray(gradients[start : start + _AT_ONCE], np.float32)
+        _spread(part, spread)
+        sums[start : start + _AT_ONCE] = (spread[: len(part)].reshape(-1, len(GRID)) @ OCTANT_WEIGHTS).reshape(-1, 8, 8)
+    return sums.transpose(0, 2, 1).reshape(-1, 64)

@@ -123,6 +123,6 @@ def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:
         raise ValueError("descriptors must be whole ranks from 0 to 63")
     if (columns["scale"] < 1e-6).any() or (np.abs(columns["sign"]) != 1).any():
         raise ValueError("scales must be positive, and signs -1 or 1")
-    if (np.abs(frames) > 1.01).any():
+    if (np.abs(np.linalg.norm(frames, axis=2) - 1) > 0.01).any():
         raise ValueError("orientations must be unit vectors")
     return Keypoints(**columns, layout=layout)

@@ -1,5 +1,6 @@
 """The Gaussian pyramid (Lowe 2004), with the reference program's constants."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ BASE_SIGMA = 1.6
 LEVELS_PER_OCTAVE = 3
 INPUT_BLUR = 0.5  # in voxels of the scan as it was acquired
 _SMALLEST_OCTAVE = 8
+_MOST_KEPT = 6 * 7_000_000
+_kept = threading.local()
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +29,25 @@ def level_sigma(level: np.ndarray | float) -> np.ndarray:
     return BASE_SIGMA * 2.0 ** (np.asarray(level) / LEVELS_PER_OCTAVE)
 
 
+def _workspace(size: int) -> np.ndarray:
+    """Memory for the levels. Up to a brain's size it is kept, since new pages cost a tenth of an extraction."""
+    if size > _MOST_KEPT:
+        return np.empty(size, np.float32)
+    if not hasattr(_kept, "room"):
+        _kept.room = np.empty(_MOST_KEPT, np.float32)  # only the pages that get used take memory
+    return _kept.room
+
+
 def octaves(data: np.ndarray, input_blur: np.ndarray | float = INPUT_BLUR) -> Iterator[Octave]:
-    """Yield the octaves of ``data[z, y, x]``, finest first. ``input_blur`` is what each axis has already."""
+    """Yield the octaves of ``data[z, y, x]``, finest first. ``input_blur`` is what each axis has already.
+
+    An octave's levels are overwritten by the next octave, and by the thread's next pyramid.
+    """
     increments = np.sqrt(np.diff(level_sigma(np.arange(LEVELS_PER_OCTAVE + 3)) ** 2))
-    step = 1
+    step, count = 1, len(increments) + 1
+    room = _workspace(count * data.size)
     while min(data.shape) >= _SMALLEST_OCTAVE:
-        levels = np.empty((len(increments) + 1, *data.shape), np.float32)
+        levels = room[: count * data.size].reshape(count, *data.shape)
         if step == 1:
             gaussian_blur(data, np.sqrt(np.maximum(BASE_SIGMA**2 - np.square(input_blur), 0.5**2)), levels[0])
         else:

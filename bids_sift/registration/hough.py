@@ -113,7 +113,7 @@ def _agreeing(ballots: _Ballots, matrix: np.ndarray, extra_mm: float = 0.0) -> t
 def _refined(ballots: _Ballots, seed: int, voters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit the seed's voters, then fit again to ever closer inliers."""
     matrix = from_parts(ballots.ratio[seed] * ballots.rotation[seed], ballots.moving[seed], ballots.fixed[seed])
-    rows, fitted = np.flatnonzero(voters), np.empty(0)
+    rows, fitted = np.flatnonzero(voters), np.empty(0, np.intp)
     for extra_mm in (7.0, 3.5, 1.5, 0.0, 0.0):
         if not np.array_equal(rows, fitted):
             if min(len(set(place[rows].tolist())) for place in (ballots.fixed_place, ballots.moving_place)) < 3:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.cohort import Cohort
-from bids_sift.dataset.stored_index import plan_indexes
+from bids_sift.dataset.stored_index import drop_damaged, plan_indexes
 from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, VerifyPairs
 from bids_sift.interfaces.group_steps import GroupPlan
 from bids_sift.reports.pages import count
@@ -60,6 +60,7 @@ def init_group_wf(
     The node ``conclude`` has the outputs ``n_findings`` and ``verdict``.
     """
     resources = resources or Resources.within_allocation(None, None, None)
+    drop_damaged(out_dir)
     indexes = plan_indexes(cohort, out_dir.absolute(), settings.similarity)
     memory, threads = estimate(indexes, settings.similarity, resources), resources.threads
     scans = len(cohort.records)

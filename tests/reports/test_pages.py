@@ -113,7 +113,8 @@ def test_ten_thousand_scans_stay_usable(demo_dir, tmp_path, in_browser):
     seen = in_browser(
         tmp_path / "group.html",
         """const table = (s) => all("[data-table=scans] " + s), top = () => table("td")[0].textContent;
-        const header = table("th button").find((b) => b.textContent === "n keypoints"), seen = [table("tbody tr").length];
+        const header = table("th button").find((b) => b.textContent === "n keypoints");
+        const seen = [table("tbody tr").length];
         header.click(); seen.push(top());
         header.click(); seen.push(top());
         table("button")[1].click(); seen.push(top());
