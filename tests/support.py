@@ -1,12 +1,12 @@
 """Small simulated datasets, and ways to run the program on them, for the tests of whole runs."""
 
-import csv
 import functools
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
+from benchmarks.common import table as table
 from bids_sift.cli.main import main
 from bids_sift.dataset.images import save_image
 from bids_sift.demo.brains import Individual, Simulator, scan
@@ -80,12 +80,6 @@ def run_here(*arguments):
     plugin = Path(_home().name) / "linear.yml"
     write_text(plugin, "plugin: Linear\n")
     return run(*arguments, "--use-plugin", plugin)
-
-
-def table(path):
-    """The rows of a TSV file."""
-    with path.open(encoding="utf-8", newline="") as stream:
-        return list(csv.DictReader(stream, delimiter="\t"))
 
 
 def stamps(folder, pattern):
