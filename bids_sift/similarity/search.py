@@ -79,7 +79,7 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, heaps: n
                 length, worst = packed[own + pairs], heap[top]
                 for group in range(0, count, GROUP):
                     limit = np.int32((worst >> _ROW_BITS) - length)
-                    near = compare_group(tile, group // GROUP * size, packed, own, pairs, limit, scores)  # type: ignore[call-arg]
+                    near: int = compare_group(tile, group // GROUP * size, packed, own, pairs, limit, scores)  # type: ignore[call-arg]
                     while near:
                         lane = trailing_zeros(near)
                         near &= near - 1
