@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import support
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -16,22 +18,28 @@ def data():
     return DATA
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _folder_for_all_workers(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    support.shared_root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
 @pytest.fixture(scope="session")
-def oasis_out(data, tmp_path_factory):
+def oasis_out(data):
     """Both levels on oasis. Tests must not change it."""
-    from bids_sift.cli.main import main
 
-    out_dir = tmp_path_factory.mktemp("oasis")
-    assert main([str(data / "oasis"), str(out_dir), "participant"]) == 0
-    assert main([str(data / "oasis"), str(out_dir), "group", "--stratify-by", "sex", "--fail-on-findings"]) == 0
-    return out_dir
+    def make(out_dir):
+        assert support.run(data / "oasis", out_dir, "participant") == 0
+        assert support.run(data / "oasis", out_dir, "group", "--stratify-by", "sex", "--fail-on-findings") == 0
+
+    return support.made_once("oasis", make)
 
 
 @pytest.fixture(scope="session")
-def demo_dir(tmp_path_factory):
+def demo_dir():
     """The finished demo. Tests must not change it."""
-    from bids_sift.cli.main import main
 
-    folder = tmp_path_factory.mktemp("demo")
-    assert main(["demo", str(folder)]) == 0
-    return folder
+    def make(folder):
+        assert support.run("demo", folder) == 0
+
+    return support.made_once("demo", make)

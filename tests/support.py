@@ -1,9 +1,8 @@
 """Small simulated datasets, and ways to run the program on them, for the tests of whole runs."""
 
-import functools
+import fcntl
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 from benchmarks.common import table as table
@@ -16,10 +15,19 @@ from bids_sift.files import write_json, write_text
 SESSIONS = {"01": ("1", "2", "3")} | {f"{number:02d}": ("1",) for number in range(2, 9)}
 
 
-@functools.cache
-def _home():
-    """Held by the cache, so that the folder lasts until the tests end."""
-    return tempfile.TemporaryDirectory(prefix="bids_sift-tests-")
+#: Set by conftest.py to a folder that all of pytest's workers see.
+shared_root = None
+
+
+def made_once(name, make):
+    """A folder that ``make`` fills for the first of pytest's workers to ask, while the others wait."""
+    folder, done = shared_root / name, shared_root / f"{name}.done"
+    with (shared_root / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not done.exists():
+            make(folder)
+            done.touch()
+    return folder
 
 
 def scan_path(root, participant, session="1"):
@@ -32,15 +40,13 @@ def sidecar_path(out, participant, session="1"):
     return out / f"sub-{participant}/ses-{session}/anat/sub-{participant}_ses-{session}_desc-T1w_keypoints.json"
 
 
-@functools.cache
-def _simulated():
-    root, simulator = Path(_home().name) / "bids", Simulator()
+def _simulate(root):
+    simulator = Simulator()
     write_json(root / "dataset_description.json", {"Name": "simulated", "BIDSVersion": "1.10.0"})
     for participant, sessions in SESSIONS.items():
         brain = simulator.brain(Individual({int(participant): 1.0}, 0.9))
         for session in sessions:
             save_image(scan(brain, int(participant + session)), scan_path(root, participant, session))
-    return root
 
 
 def _copy(source, target, participants):
@@ -51,15 +57,16 @@ def _copy(source, target, participants):
 
 def dataset(root, participants=tuple(SESSIONS)):
     """A copy of the simulated dataset, or of some of its participants."""
-    return _copy(_simulated(), root, participants)
+    return _copy(made_once("bids", _simulate), root, participants)
 
 
-@functools.cache
 def reference():
     """The output folder of one undisturbed job for both levels of the whole dataset. It must not be changed."""
-    out = _simulated().with_name("out")
-    assert run(_simulated(), out, "participant", "group") == 0
-    return out
+
+    def make(out):
+        assert run(made_once("bids", _simulate), out, "participant", "group") == 0
+
+    return made_once("out", make)
 
 
 def finished(folder, participants=tuple(SESSIONS)):
@@ -77,8 +84,7 @@ def run(*arguments):
 
 def run_here(*arguments):
     """As ``run``, but with no workers, which saves the seconds that they take to start."""
-    plugin = Path(_home().name) / "linear.yml"
-    write_text(plugin, "plugin: Linear\n")
+    plugin = Path(__file__).parents[1] / "workflows/plugins/linear.yml"
     return run(*arguments, "--use-plugin", plugin)
 
 

@@ -18,11 +18,13 @@ from bids_sift.registration.pairwise import (
     polish,
 )
 from bids_sift.registration.poses import Poses
-from bids_sift.registration.solvers import scale_of
+from bids_sift.registration.solvers import from_parts, scale_of
 
 # Limits on the correlation of local structure with the template; docs/method.md gives what was measured.
 MIN_CORRELATION = 0.4
 SURE_CORRELATION = 0.5
+_CLOSE_CORRELATION = 0.7  # a template whose outline has settled on the scalp reached 0.54
+_SCALP_TO_BRAIN = 0.9
 _SIZE_RANGE = (0.55, 1.35)  # of a scan's lengths over the template's; a newborn has about 0.6
 _MAX_STRETCH = 1.45  # longest over shortest axis of the affine part
 
@@ -91,6 +93,13 @@ class _Fitter:
         return intensity.refine(scan, probe, matrix, affine=in_view > 0.6, iterations=20)
 
     def attempt(self, starts: list[np.ndarray], finalists: int) -> None:
+        """Fit from each start. A new best that is only fair may lie on the scalp, so it is also tried smaller."""
+        before, centre = self.merit, self.template.coarse.centre
+        self._descend(starts, finalists)
+        if self.merit > before and self.correlation < _CLOSE_CORRELATION:
+            self._descend([self.best @ from_parts(_SCALP_TO_BRAIN * np.eye(3), centre, centre)], finalists=1)
+
+    def _descend(self, starts: list[np.ndarray], finalists: int) -> None:
         probe = self.template.coarse
         rough = [intensity.refine(self.coarse, probe, start, affine=False, iterations=10) for start in starts]
         rough = [self._refined(self.coarse, probe, matrix) for matrix in rough]

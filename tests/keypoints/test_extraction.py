@@ -86,9 +86,10 @@ def test_keypoints_survive_a_rotation_and_other_voxels(plain):
     )
 
 
-def test_mirroring_keypoints_is_mirroring_the_image(plain):
-    found = extract_keypoints(Volume(texture(0).data, np.diag([-1.0, 1, 1, 1])))
-    evidence = verify(mirrored(plain), found)
+def test_mirroring_keypoints_is_mirroring_the_image():
+    volume = texture(0, (110, 120, 114))  # with enough places that the few which fit by chance are a small share
+    found = extract_keypoints(Volume(volume.data, np.diag([-1.0, 1, 1, 1])))
+    evidence = verify(mirrored(extract_keypoints(volume)), found)
     assert evidence.fraction > 0.85 and evidence.mirror_fraction < 0.05
 
 

@@ -48,7 +48,8 @@ def test_no_usable_home(tmp_path, home):
     fallback = temporary / f"bids_sift-cache-{os.getuid()}"
     shutil.copytree(cache_dir(), fallback, ignore=shutil.ignore_patterns("*.npz", ".partial-*")).chmod(0o700)
     (tmp_path / "file").touch()  # not even root can write below a file
-    environment = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
+    kept = ("PATH", "PYTHONPATH", "OPENBLAS_")  # another BLAS kernel would change the last digits
+    environment = {name: value for name, value in os.environ.items() if name.startswith(kept)}
     environment |= {"TMPDIR": str(temporary)} | ({"HOME": str(tmp_path / "file/home")} if home == "unwritable" else {})
     if home == "unset":  # as for a user whom the container's /etc/passwd does not have
         code = "import pwd\ndef unknown(uid):\n    raise KeyError(uid)\npwd.getpwuid = unknown\n"
