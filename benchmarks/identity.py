@@ -1,16 +1,18 @@
 """Identity on real scans with no mask given: margins beside two baselines, alignment, masks and mirror twins."""
 
 from collections import Counter
+from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import MIRROR, add_scan, arguments, both_levels, run, scratch, span, table, volume_of
+from bids_sift.dataset.images import save_image
 from bids_sift.dataset.records import Record, read_record, sidecars
 from bids_sift.inference.verdicts import gather_evidence
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
-from bids_sift.registration.mni import mni_template
+from bids_sift.registration.mni import mni_template, mni_volume
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.jaccard import jaccard_matrix
 
@@ -28,13 +30,16 @@ def margin(name: str, nearness: np.ndarray, same: np.ndarray) -> None:
     print(f"  {name:34} same >= {weakest:7.3f}, others <= {strangers.max():7.3f}, gap {gap:+5.1f} SD of the others")
 
 
-def peer_log_jaccard(paths: list[Path], folder: Path, extract: Path, match: Path) -> np.ndarray:
-    """The authors' two programs, with their k of 30."""
-    for number, path in enumerate(paths):
-        run([extract, "-w", path, folder / f"{number}.key"])
-    (folder / "list.txt").write_text("".join(f"{number}.key\n" for number in range(len(paths))))
+def peer_log_jaccard(volumes: Iterable[Volume], folder: Path, extract: Path, match: Path) -> np.ndarray:
+    """The authors' two programs, with their k of 30. They weigh locations, so the volumes must be aligned."""
+    names = []
+    for volume in volumes:
+        names.append(f"{len(names)}.key")
+        save_image(volume, folder / "aligned.nii")
+        run([extract, "-w", folder / "aligned.nii", folder / names[-1]])
+    (folder / "list.txt").write_text("".join(f"{name}\n" for name in names))
     run([match, "-n", 30, "-f", "list.txt"], cwd=folder)
-    votes = np.loadtxt(folder / "matching_votes.txt", comments=None, usecols=range(len(paths)), max_rows=len(paths))
+    votes = np.loadtxt(folder / "matching_votes.txt", comments=None, usecols=range(len(names)), max_rows=len(names))
     counts = np.array(
         [int(line.split()[-1]) for line in (folder / "feature_count.txt").read_text().splitlines() if line]
     )
@@ -54,15 +59,12 @@ def oasis_margins(data: Path, folder: Path, extract: Path, match: Path) -> None:
     for formulas in ("tuned", "printed"):
         jaccard = jaccard_matrix([record.in_atlas() for record in records], SimilaritySettings(formulas=formulas))
         margin(f"log J, {formulas}", np.log(jaccard[a, b]), same)
-    margin("log J, featMatchMultiple", peer_log_jaccard(paths, folder, extract, match)[a, b], same)
-    grid, images = mni_template().depth, []
-    for path, record in zip(paths, records, strict=True):
-        volume = volume_of(path)
-        images.append(
-            resampled(Volume(volume.data, record.to_atlas @ volume.affine), grid.data.shape, grid.affine).data[
-                grid.data > 0
-            ]
-        )
+    volumes = [(volume_of(path), record.to_atlas) for path, record in zip(paths, records, strict=True)]
+    fine, coarse = mni_volume(), mni_template().depth
+    aligned = [Volume(volume.data, to_atlas @ volume.affine) for volume, to_atlas in volumes]
+    on_template = (resampled(volume, fine.data.shape, fine.affine) for volume in aligned)
+    margin("log J, featMatchMultiple", peer_log_jaccard(on_template, folder, extract, match)[a, b], same)
+    images = [resampled(volume, coarse.data.shape, coarse.affine).data[coarse.data > 0] for volume in aligned]
     margin("correlation of the aligned images", np.corrcoef(images)[a, b], same)
 
 
