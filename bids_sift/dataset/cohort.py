@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bids_sift.dataset.derivatives import linked_dataset, split_uri
+from bids_sift.dataset.derivatives import dataset_name, linked_dataset, split_uri
 from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.labels import LabelColumns, Labels, load_labels
 from bids_sift.dataset.notes import Notes, some
@@ -37,12 +37,13 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """The usable scans in order of their names, those that failed, the labels, and remarks for the user."""
+    """The usable scans in order of their names, those that failed, the labels, remarks, and the datasets' names."""
 
     records: list[Record]
     failed: list[Record]
     labels: CohortLabels
     notes: list[str] = field(default_factory=list)
+    title: str = ""
 
     @property
     def scans(self) -> list[Scan]:
@@ -182,7 +183,8 @@ def load_cohort(
     if unknown:
         raise UsageError(f"--predict or --stratify-by: no label table has a column {some(sorted(unknown))}")
     _require_same_settings(usable)
-    return Cohort(usable, [record for record in records if record.error], labels, notes)
+    title = "; ".join(filter(None, (f"{o.prefix} {dataset_name(o.bids_dir)}".strip(": ") for o in sources)))
+    return Cohort(usable, [record for record in records if record.error], labels, notes, title)
 
 
 def _require_enough(usable: Sequence[Record], records: Sequence[Record], out_dir: Path) -> None:

@@ -97,6 +97,12 @@ def _links(description: dict) -> dict:
     return links if isinstance(links, dict) else {}
 
 
+def dataset_name(folder: Path | None) -> str:
+    """The name in a dataset's description, if it has one."""
+    name = _description(folder).get("Name") if folder else None
+    return name.strip() if isinstance(name, str) else ""
+
+
 def linked_dataset(out_dir: Path, name: str) -> Path | None:
     """The folder that a link of the description leads to, if it is still there."""
     link = _links(_description(out_dir)).get(name)

@@ -122,6 +122,7 @@ def write_group_report(
     page = render(
         "group.html",
         verdict=verdict_lines(cohort, analysis),
+        datasets=cohort.title,
         cards=cards,
         n_findings=len(analysis.findings),
         pictures={number: embedded(record.files.figure("slices")) for number, record in pictured.items()},

@@ -60,7 +60,7 @@ def test_the_group_report_opens_with_the_verdict_and_shows_the_evidence(demo_dir
             figures: all(".figures h3").map((h) => h.textContent),
             wide: document.documentElement.scrollWidth > innerWidth}""",
     )
-    assert seen["first"].startswith("8 findings to check in 18 scans")
+    assert seen["first"].startswith("8 findings to check in 18 scans") and "(simulated)" in seen["first"]
     assert seen["titles"][0] == "1. Identical images" and seen["titles"][-1] == "8. Unexpected relatives"
     assert seen["slices"] == [8] * 8 and seen["marks"][0] == seen["marks"][1] > 20
     assert seen["advice"] and seen["pictures"] and not seen["wide"]
