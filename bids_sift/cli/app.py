@@ -72,7 +72,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     sources = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
     cohort = load_cohort(sources, _selection(args, ()), settings, columns)
-    _warn([*cohort.notes, *(f"Not compared: {record.error}" for record in cohort.failed)])
+    _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     _say(

@@ -1,6 +1,7 @@
 """The arguments of the BIDS App and of the other commands."""
 
 import argparse
+import difflib
 import math
 import sys
 from collections.abc import Callable
@@ -28,13 +29,21 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, prog: str, description: str, epilog: str | None = None) -> None:
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(prog, description=description, epilog=epilog, formatter_class=formatter, allow_abbrev=False)
+        self._names_a_level = False
 
     def parse(self, argv: list[str]) -> argparse.Namespace:
         """Parse a command line."""
+        self._names_a_level = any(word in LEVELS for word in argv) and any(word.startswith("-") for word in argv)
         parts = (word.partition("=") if word.startswith("--") else ("", "", word) for word in argv)
         return self.parse_args([flag.replace("_", "-") + equals + value for flag, equals, value in parts])
 
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: --"):
+            flags = [flag for action in self._actions for flag in action.option_strings]
+            for flag in difflib.get_close_matches(message.split()[2].partition("=")[0], flags, 1, 0.8):
+                message += f"; did you mean {flag}?"
+        elif message.startswith("the following arguments are required") and self._names_a_level:
+            message += "; put them first, since a flag that takes a list takes every word after it"
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 

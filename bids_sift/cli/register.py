@@ -53,5 +53,6 @@ def run(args: argparse.Namespace) -> int:
     angle = np.degrees(np.arccos(np.clip((np.trace(result.matrix[:3, :3]) / scale - 1) / 2, -1, 1)))
     print(f"{args.output}: rotation of {angle:.1f} degrees, scale {scale:.3f}")
     print(f"{result.inliers} inliers, {result.inverted} with inverted contrast; median error {result.residual:.2f} mm")
-    print(f"Orientation state transitions: {states[0]} unchanged, {states[1:]} turned about axes 1, 2 and 3")
+    turned = ", ".join(f"{number} about axis {axis}" for axis, number in enumerate(states[1:], 1))
+    print(f"Orientation state transitions: {states[0]} inliers match as they are; after half a turn, {turned}")
     return 0

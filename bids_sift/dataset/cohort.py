@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bids_sift.dataset.derivatives import dataset_name, linked_dataset, split_uri
 from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.freshness import stale_outputs
 from bids_sift.dataset.labels import LabelColumns, Labels, load_labels
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.records import Record, read_record, sidecars
@@ -37,13 +38,17 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """The usable scans in order of their names, those that failed, the labels, remarks, and the datasets' names."""
+    """The usable scans in order of their names, those that failed, the labels, and remarks for the user.
+
+    ``title`` names the datasets, and ``gaps`` says what was asked for but is not among the scans.
+    """
 
     records: list[Record]
     failed: list[Record]
     labels: CohortLabels
     notes: list[str] = field(default_factory=list)
     title: str = ""
+    gaps: list[str] = field(default_factory=list)
 
     @property
     def scans(self) -> list[Scan]:
@@ -73,7 +78,7 @@ def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool
 
 def _selected(origin: Origin, selection: Selection) -> list[Record]:
     """No modalities stands for all that the participant level has stored."""
-    wanted = {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in selection.participants}
+    wanted = selection.participant_ids
     sessions = {label.removeprefix("ses-") for label in selection.sessions}
     modalities = set(map(modality, selection.modalities))
     found = sorted(origin.out_dir.absolute().glob("sub-*"))  # Nipype runs each step in a folder of its own
@@ -160,8 +165,10 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, scans: Sequence
 def load_cohort(
     sources: Sequence[Origin], selection: Selection, settings: GroupSettings, columns: LabelColumns
 ) -> Cohort:
-    """Read the sidecars and the label tables. No image is opened."""
+    """Read the sidecars and the label tables. No image is needed."""
     notes: list[str] = []
+    gaps: list[str] = []
+    known: set[str] = set()
     records: list[Record] = []
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
@@ -176,15 +183,24 @@ def load_cohort(
         _add_labels(labels, table, origin.prefix, scans)
         unknown = {column for column in unknown if not table.has_column(column)}
         notes += [f"{origin.prefix} {note}".strip() for note in table.notes]
+        known.update(table.columns)
         records += found
+        if origin.bids_dir and found:
+            stale = stale_outputs(origin.bids_dir, origin.out_dir, found, selection)
+            gaps += [f"{origin.prefix} {sentence}".strip() for sentence in stale]
     records.sort(key=lambda record: record.scan.name)
     usable = [record for record in records if not record.error]
     _require_enough(usable, records, sources[0].out_dir)
     if unknown:
-        raise UsageError(f"--predict or --stratify-by: no label table has a column {some(sorted(unknown))}")
+        there = some(sorted(known), 12) or "none"
+        raise UsageError(
+            f"--predict or --stratify-by: no label table has a column {some(sorted(unknown))} (found: {there})"
+        )
+    if absent := selection.participant_ids - {record.files.participant_dir.name for record in records}:
+        gaps.append(f"Participants that were asked for have no outputs, and went unchecked: {some(sorted(absent))}.")
     _require_same_settings(usable)
     title = "; ".join(filter(None, (f"{o.prefix} {dataset_name(o.bids_dir)}".strip(": ") for o in sources)))
-    return Cohort(usable, [record for record in records if record.error], labels, notes, title)
+    return Cohort(usable, [record for record in records if record.error], labels, notes, title, gaps)
 
 
 def _require_enough(usable: Sequence[Record], records: Sequence[Record], out_dir: Path) -> None:

@@ -30,6 +30,11 @@ class Selection:
     modalities: tuple[str, ...] = ("T1w",)
     filter_file: Path | None = None
 
+    @property
+    def participant_ids(self) -> set[str]:
+        """The participants, named as their folders are."""
+        return {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in self.participants}
+
 
 @dataclass(frozen=True)
 class Source:
@@ -113,7 +118,7 @@ class _Search:
     def participants(self) -> list[str]:
         """Those that were asked for, or all."""
         there = self.raw.union(*(names for _, names in self.derived.values()))
-        wanted = {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in self.selection.participants}
+        wanted = self.selection.participant_ids
         if missing := sorted(wanted - there):
             raise NothingSelectedError(
                 f"{self.root}: has no {some(missing)}; it has {some(sorted(there), 10) or 'no participants'}"

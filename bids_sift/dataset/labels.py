@@ -34,6 +34,11 @@ class Labels:
     _values: Mapping[str, Mapping[str, _BySession]] = field(default_factory=dict, repr=False)
     _keys: Mapping[str, str] = field(default_factory=dict, repr=False)
 
+    @property
+    def columns(self) -> list[str]:
+        """The names that ``value`` knows, in a plain spelling."""
+        return list(self._keys)
+
     def has_column(self, column: str) -> bool:
         """Whether any table has this column; "sex" and "age" stand for whichever columns hold them."""
         return column_key(column) in self._keys

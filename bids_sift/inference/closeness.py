@@ -72,10 +72,11 @@ def _usual_distances(a: np.ndarray, b: np.ndarray, distance: np.ndarray, count: 
         return np.bincount(item[used], distance[row[used]], count) / np.bincount(item[used], minlength=count)
 
 
-def _standardised(nearness: np.ndarray, unrelated: np.ndarray, count: int, total: int) -> tuple[np.ndarray, np.ndarray]:
+def _standardised(nearness: np.ndarray, unrelated: np.ndarray, count: int, total: int) -> tuple[np.ndarray, float]:
     """Fit Student's t to the near tail of the ``total`` unrelated pairs, which is all that a large cohort stores.
 
-    Two quantiles fix it. Both lie below the pairs that relatives without a label could make up.
+    Two quantiles fix it. Both lie below the pairs that relatives without a label could make up. Returns
+    each pair's t, and the degrees of freedom.
     """
     ranked = np.sort(nearness[unrelated])[::-1]
     ranks = np.array([min(10 * count, len(ranked) // 2), min(3 * count // 2, len(ranked) // 7)])
@@ -83,7 +84,23 @@ def _standardised(nearness: np.ndarray, unrelated: np.ndarray, count: int, total
     quantiles = stdtrit(freedom, 1 - (ranks + 0.5) / total)
     spread = np.diff(ranked[ranks]).item() / np.diff(quantiles).item()
     excess = quantiles[0] + (nearness - ranked[ranks[0]]) / (spread if spread > 0 else np.nan)
-    return excess, stdtr(freedom, -excess)
+    return excess, freedom
+
+
+def _dataset_likeness(names: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """For pooled datasets, the median excess of each one's own pairs, which its scanner makes alike.
+
+    ``excess`` is NaN for pairs that are not labelled unrelated. Pairs that were not stored are the distant ones.
+    """
+    dataset = np.unique([name.rpartition(":")[0] for name in names], return_inverse=True)[1]
+    sizes, likeness = np.bincount(dataset), np.zeros(len(a))
+    for number, size in enumerate(sizes if len(sizes) > 1 else []):
+        own = (dataset[a] == number) & (dataset[b] == number)
+        unknown = np.isnan(excess)
+        ranked, total = np.sort(excess[own & ~unknown])[::-1], size * (size - 1) // 2 - (own & unknown).sum()
+        if total >= 3 and total // 2 < len(ranked):
+            likeness[own] = max(ranked[total // 2], 0)
+    return likeness
 
 
 def measure_closeness(
@@ -116,5 +133,7 @@ def measure_closeness(
         # that are unusual in the same way, as with age or a scanner, would pass for relatives.
         usual = np.minimum(usual, np.nanmedian(usual))
         total = count * (count - 1) // 2 - int((comparable & ~unrelated).sum())
-        excess, p = _standardised(usual[a] + usual[b] - distance, unrelated, count, total)
+        excess, freedom = _standardised(usual[a] + usual[b] - distance, unrelated, count, total)
+        excess -= _dataset_likeness(names, a, b, np.where(unrelated, excess, np.nan))
+        p = stdtr(freedom, -excess)
     return Closeness(names.tolist(), a, b, distance, labelled, comparable, excess, p, rows[nearest], of_scans)

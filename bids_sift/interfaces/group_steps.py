@@ -110,7 +110,7 @@ def verify_part(plan: GroupPlan, part: int) -> None:
 def _report(plan: GroupPlan, analysis: Analysis) -> list[str]:
     from bids_sift.reports.figures import save_figures  # matplotlib is slow to import, and only needed here
     from bids_sift.reports.group import write_group_report
-    from bids_sift.reports.wording import verdict_lines
+    from bids_sift.reports.wording import skipped_checks, verdict_lines
 
     folder, settings, figures = plan.out_dir / "group", plan.settings.similarity, []
     samples = [collect_samples(analysis, contrast) for contrast in analysis.contrasts]
@@ -123,7 +123,7 @@ def _report(plan: GroupPlan, analysis: Analysis) -> list[str]:
         maps = match_locations(analysis, own, lambda number: plan.cohort.records[number].in_atlas(), settings.seed)
         figures += save_figures(analysis, own, maps, folder / "figures")
     write_group_report(plan.out_dir, plan.cohort, analysis, settings, measured, figures)
-    return verdict_lines(plan.cohort, analysis)
+    return verdict_lines(plan.cohort, analysis) + skipped_checks(analysis)
 
 
 def conclude(plan: GroupPlan) -> tuple[int, list[str]]:

@@ -16,7 +16,7 @@ from bids_sift.registration.solvers import apply
 from bids_sift.reports import slices
 from bids_sift.reports.figures import SavedFigure
 from bids_sift.reports.pages import embedded, render
-from bids_sift.reports.wording import ADVICE, TITLES, undecided, verdict_lines
+from bids_sift.reports.wording import ADVICE, TITLES, skipped_checks, undecided, verdict_lines
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.verification import best_agreement, comparable
 
@@ -122,6 +122,7 @@ def write_group_report(
     page = render(
         "group.html",
         verdict=verdict_lines(cohort, analysis),
+        skipped=skipped_checks(analysis),
         datasets=cohort.title,
         cards=cards,
         n_findings=len(analysis.findings),

@@ -2,8 +2,12 @@
 
 from collections import Counter
 
+import numpy as np
+
 from bids_sift.dataset.cohort import Cohort
 from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.closeness import MIN_PARTICIPANTS
+from bids_sift.inference.groups import MIN_TO_CONTRADICT
 from bids_sift.inference.identity import Pair, people_of
 from bids_sift.inference.verdicts import MIRRORED, UNDETERMINED
 from bids_sift.reports.pages import count
@@ -55,4 +59,18 @@ def verdict_lines(cohort: Cohort, analysis: Analysis) -> list[str]:
         lines.append(f"{count(unaligned, 'scan')} did not align to the atlas: compared by appearance alone.")
     if cohort.failed:
         lines.append(f"{count(len(cohort.failed), 'scan')} could not be used, and went unchecked.")
-    return lines
+    return lines + cohort.gaps
+
+
+def skipped_checks(analysis: Analysis) -> list[str]:
+    """A sentence on the checks that this cohort is too small or too little labelled for, if there are any."""
+    skipped = []
+    if not any(np.isfinite(contrast.closeness.excess).any() for contrast in analysis.contrasts):
+        skipped.append(f"relatives (needs {MIN_PARTICIPANTS} participants)")
+    for column, values in analysis.labels.targets.items():
+        groups = [contrast.predictions[column].counts for contrast in analysis.contrasts]
+        if not values:
+            skipped.append(f"{column} (no labels were found)")
+        elif not any((counts >= MIN_TO_CONTRADICT).sum() > 1 for counts in groups):
+            skipped.append(f"{column} (needs two groups of {MIN_TO_CONTRADICT} labelled participants)")
+    return [f"Not checked: {'; '.join(skipped)}."] if skipped else []

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.atlases import load_atlas
-from bids_sift.dataset.derivatives import describe_dataset
+from bids_sift.dataset.derivatives import dataset_name, describe_dataset, linked_dataset
 from bids_sift.dataset.discovery import Discovery, Source
 from bids_sift.dataset.masks import require_deepbet
 from bids_sift.dataset.records import Record, files_of, is_finished, read_record
@@ -138,6 +138,14 @@ def run_participant_level(
 ) -> ParticipantOutcome:
     """Process the scans that are not finished yet."""
     _check_requirements(discovery.sources, settings)
+    before, now = dataset_name(linked_dataset(out_dir, "raw")), dataset_name(discovery.links.get("raw"))
+    if before and now and before != now:
+        log.warning(
+            "%s: has outputs of another dataset (%s), which scans of the same name will replace. "
+            "To compare datasets, give each its own output folder, and use --pool.",
+            out_dir,
+            before,
+        )
     describe_dataset(out_dir, discovery.links)
     todo = [source for source in discovery.sources if not is_finished(source, out_dir, settings)]
     if todo:

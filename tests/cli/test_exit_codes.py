@@ -79,6 +79,11 @@ def test_64_usage(bids, out, fails, options, cause):
     assert not list(out.glob("sub-*"))
 
 
+def test_64_comes_with_a_hint_for_common_slips(fails):
+    fails(64, "did you mean --participant-label", "bids", "out", "participant", "--participant-lable", "01")
+    fails(64, "put them first", "--participant-label", "01", "bids", "out", "participant")
+
+
 def test_64_a_group_that_cannot_fit(tmp_path, fails):
     bids, out = finished(tmp_path)
     fails(64, r"10 scans needs about [0-9.]+ GB of memory, but only 0\.3 GB", bids, out, "group", "--mem-gb", "0.3")

@@ -155,3 +155,12 @@ def test_auc_equals_scikit_learns_and_its_interval_covers():
         covered += low < 0.802 < high
     assert value == pytest.approx(roc_auc_score([1] * 30 + [0] * 40, np.r_[positive, negative]))
     assert 180 <= covered < 200 and statistics.auc_interval(1.0, 5, 20)[0] < 0.9
+
+
+def test_a_small_pooled_dataset_is_no_family_but_its_twins_are_found():
+    scans = [Scan(f"{name}_T1w", f"{'a' if n < 5 else 'b'}:{name}") for n, name in enumerate(NAMES)]
+    for kin in ({}, {(0, 1): "MZ"}):
+        matrix = distances(0, kin)
+        matrix[:5, :5] -= 0.8
+        found = analyse(scans, {"T1w": as_pairs(matrix)}, {}, CohortLabels(), "geometry").findings
+        assert {(finding.a, finding.b) for finding in found} == set(kin)

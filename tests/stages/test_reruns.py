@@ -133,3 +133,25 @@ def test_a_sidecar_with_a_wrong_value_is_failed_or_well_typed(pair, value):
             assert isinstance(record.source, str) and isinstance(record.scan.session, str | None)
             failed += "is damaged" in (record.error or "")
     assert failed
+
+
+def test_the_verdict_names_what_it_does_not_cover(pair, tmp_path, capsys):
+    bids, out = pair
+    os.utime(scan_path(bids, "02"))
+    assert run_here(bids, out, "group") == 0
+    headline, skipped, _ = capsys.readouterr().out.splitlines()
+    assert headline.startswith("No problems") and "relatives (needs 8" in skipped and "sex (no labels" in skipped
+    shutil.copytree(dataset(tmp_path / "more", ["04"]) / "sub-04", bids / "sub-04")
+    shutil.copy(scan_path(bids, "02"), scan_path(bids, "03"))
+    assert run_here(bids, out, "group", "--participant-label", "02", "03", "04", "99") == 0
+    for text in (capsys.readouterr().out, (out / "group.html").read_text()):
+        assert "went unchecked: sub-04_ses-1_T1w." in text and "went unchecked: sub-04, sub-99." in text
+        assert "old versions were compared: sub-03_ses-1_T1w." in text
+
+
+def test_an_output_folder_of_another_dataset_gets_a_warning(pair, tmp_path, capsys):
+    other = dataset(tmp_path / "other", ["02"])
+    (other / "dataset_description.json").write_text('{"Name": "other", "BIDSVersion": "1.10.0"}')
+    for bids, warned in ((pair[0], False), (other, True)):
+        assert run_here(bids, pair[1], "participant") == 0
+        assert ("outputs of another dataset (simulated)" in capsys.readouterr().err) == warned
