@@ -51,7 +51,7 @@ def stale_outputs(bids_dir: Path, out_dir: Path, records: Sequence[Record], sele
         record = stored.get(files_of(source, out_dir.absolute()).sidecar)
         if record is None and (source.participant, source.session, source.suffix) not in preprocessed:
             missing.append(source.name)
-        elif record and record.source == f"bids:raw:{source.relative}" and _has_changed(source, record, out_dir):
+        elif record and split_uri(record.source) == ("raw", source.relative) and _has_changed(source, record, out_dir):
             changed.append(source.name)
     causes = {
         "Scans that the participant level has not processed went unchecked": missing,

@@ -94,9 +94,11 @@ def _dataset_likeness(names: np.ndarray, a: np.ndarray, b: np.ndarray, excess: n
     """
     dataset = np.unique([name.rpartition(":")[0] for name in names], return_inverse=True)[1]
     sizes, likeness = np.bincount(dataset), np.zeros(len(a))
-    for number, size in enumerate(sizes if len(sizes) > 1 else []):
-        own = (dataset[a] == number) & (dataset[b] == number)
-        unknown = np.isnan(excess)
+    if len(sizes) == 1:
+        return likeness
+    of_a, of_b, unknown = dataset[a], dataset[b], np.isnan(excess)
+    for number, size in enumerate(sizes):
+        own = (of_a == number) & (of_b == number)
         ranked, total = np.sort(excess[own & ~unknown])[::-1], size * (size - 1) // 2 - (own & unknown).sum()
         if total >= 3 and total // 2 < len(ranked):
             likeness[own] = max(ranked[total // 2], 0)
