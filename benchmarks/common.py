@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.images import load_image, save_image
 from bids_sift.files import write_json
 from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.images import load_image, save_image
 
 PROGRAM = (sys.executable, "-m", "bids_sift")
 MIRROR = np.diag([-1.0, 1, 1, 1])

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import MIRROR, add_scan, arguments, both_levels, run, scratch, span, table, volume_of
-from bids_sift.dataset.images import save_image
-from bids_sift.dataset.records import Record, read_record, sidecars
 from bids_sift.inference.verdicts import gather_evidence
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
 from bids_sift.registration.mni import mni_template, mni_volume
+from bids_sift.scans.images import save_image
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.jaccard import jaccard_matrix
+from bids_sift.store.records import Record, read_record, sidecars
 
 
 def records_of(out_dir: Path) -> list[Record]:

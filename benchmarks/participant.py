@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.common import PROGRAM, arguments, run, scans_of, scratch, span, timed
-from bids_sift.stages.resources import allocated_cpus
+from bids_sift.execution.resources import allocated_cpus
 
 
 def main() -> None:

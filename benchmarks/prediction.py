@@ -7,19 +7,19 @@ import numpy as np
 
 from benchmarks.common import PROGRAM, arguments, both_levels, run, scans_of, scratch, table
 from benchmarks.simulated import BRAINS_PER_FAMILY, simulate_families, write_participants
-from bids_sift.dataset.cohort import Cohort, Origin, load_cohort
 from bids_sift.dataset.discovery import Selection
-from bids_sift.dataset.labels import LabelColumns
-from bids_sift.dataset.stored_index import plan_indexes
 from bids_sift.inference.closeness import measure_closeness
 from bids_sift.inference.groups import predict_groups, shared_keypoints
 from bids_sift.inference.statistics import auc, auc_interval
+from bids_sift.labels.loading import LabelColumns
 from bids_sift.settings import GroupSettings, SimilaritySettings
 from bids_sift.similarity.index import Index, open_index
 from bids_sift.similarity.jaccard import symmetrise
 from bids_sift.similarity.neighbours import find_neighbours
 from bids_sift.similarity.shards import Votes
 from bids_sift.similarity.votes import FORMULAS, set_sizes
+from bids_sift.store.cohort import Cohort, Origin, load_cohort
+from bids_sift.store.stored_index import plan_indexes
 
 
 def thesis_scores(index: Index, male: np.ndarray, k: int) -> np.ndarray:

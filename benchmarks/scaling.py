@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import PROGRAM, arguments, run, scans_of, scratch, table, timed
 from benchmarks.real import versions_in_atlas
 from benchmarks.simulated import KeypointSimulator, store_keypoints
-from bids_sift.dataset.query import FinishedCohort
-from bids_sift.stages.resources import GB
+from bids_sift.execution.resources import GB
+from bids_sift.steps.query import FinishedCohort
 
 REPEAT_EVERY = 50
 QUERY_AT = 1000

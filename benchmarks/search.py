@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import arguments, run, scans_of, scratch, timed
 from benchmarks.real import versions_in_atlas
+from bids_sift.execution.resources import allocated_cpus
 from bids_sift.keypoints.formats import load_keypoints, save_keypoints
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.index import Index, Rows, build_index
@@ -17,7 +18,6 @@ from bids_sift.similarity.neighbours import descent_graph, find_neighbours
 from bids_sift.similarity.search import exact_search
 from bids_sift.similarity.shards import Votes, plan_shards, search_shard
 from bids_sift.similarity.votes import FORMULAS, set_sizes
-from bids_sift.stages.resources import allocated_cpus
 
 
 def distances(files: list[Path], folder: Path, k: int) -> Index:

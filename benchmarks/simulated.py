@@ -7,10 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import add_scan
-from bids_sift.dataset.derivatives import describe_dataset
 from bids_sift.dataset.discovery import Source
-from bids_sift.dataset.preparation import PreparedScan, prepare
-from bids_sift.dataset.records import files_of, write_scan
 from bids_sift.files import write_text
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.descriptor import rank
@@ -19,7 +16,10 @@ from bids_sift.keypoints.volume import Volume, resampled, sample
 from bids_sift.registration.alignment import Alignment
 from bids_sift.registration.mni import mni_template
 from bids_sift.registration.solvers import apply
+from bids_sift.scans.preparation import PreparedScan, prepare
 from bids_sift.settings import ScanSettings
+from bids_sift.store.derivatives import describe_dataset
+from bids_sift.store.records import files_of, write_scan
 
 BRAINS_PER_FAMILY = 3
 # Each member's share of the family's first brain, the brain that makes up the rest, zygosity and father.

@@ -3,8 +3,11 @@
 The public names load on first use, so that the command line starts without NumPy or numba.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from bids_sift.moved import OldNames
 
 if TYPE_CHECKING:
     from bids_sift.api import extract, load_keypoints, register, soft_jaccard
@@ -12,6 +15,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["Keypoints", "__version__", "extract", "load_keypoints", "register", "soft_jaccard"]
+
+sys.meta_path.append(OldNames())
 
 
 def __getattr__(name: str) -> Any:

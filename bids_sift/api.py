@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.images import ImageLike, image_name, load_image
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.pairwise import Registration, RegistrationError, register_keypoints
+from bids_sift.scans.images import ImageLike, image_name, load_image
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.jaccard import jaccard_matrix
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 #: Raised whenever a change alters keypoints or alignments, so that old and new ones are never compared.
 ALGORITHM_VERSION = 1
 
+LEVELS = ("participant", "group")
 SKULL_STRIP = ("auto", "none", "atlas", "deepbet")
 ESTIMATORS = ("gradient", "tensor")
 DWI_DESCRIPTORS = ("fa", "doh-full", "fa+doh-full", "doh-half", "fa+doh-half")

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from benchmarks.common import table as table
 from bids_sift.cli.main import main
-from bids_sift.dataset.images import save_image
 from bids_sift.demo.brains import Individual, Simulator, scan
 from bids_sift.files import write_json, write_text
+from bids_sift.scans.images import save_image
 
 #: Eight people, of whom the first was scanned three times.
 SESSIONS = {"01": ("1", "2", "3")} | {f"{number:02d}": ("1",) for number in range(2, 9)}

@@ -9,13 +9,13 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from bids_sift.dataset.cohort import load_cohort, origins
-from bids_sift.dataset.derivatives import describe_dataset
 from bids_sift.dataset.discovery import Selection, discover
-from bids_sift.dataset.labels import LabelColumns
+from bids_sift.labels.loading import LabelColumns
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.group import init_group_wf
 from bids_sift.stages.participant import init_participant_wf
+from bids_sift.store.cohort import load_cohort, origins
+from bids_sift.store.derivatives import describe_dataset
 
 # isort: split
 # Importing a stage first turns off Nipype's check for a newer version, which uses the network.

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from bids_sift.cli.parser import LABEL_ROLES, LEVELS
 from bids_sift.dataset.discovery import Selection, discover
 from bids_sift.errors import BadDataError, UnknownLevelError, UsageError
+from bids_sift.execution.resources import Resources
+from bids_sift.execution.runner import Execution, read_plugin
 from bids_sift.settings import GroupSettings, ScanSettings, SimilaritySettings
-from bids_sift.stages.resources import Resources
-from bids_sift.stages.runner import Execution, read_plugin
 
 log = logging.getLogger(__name__)
 FINDINGS_EXIT_CODE = 3
@@ -59,10 +59,10 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
 
 
 def _group_level(args: argparse.Namespace, execution: Execution) -> int:
-    from bids_sift.dataset.cohort import load_cohort, origins
-    from bids_sift.dataset.derivatives import describe_dataset
-    from bids_sift.dataset.labels import LabelColumns
+    from bids_sift.labels.loading import LabelColumns
     from bids_sift.stages.group import run_group_level
+    from bids_sift.store.cohort import load_cohort, origins
+    from bids_sift.store.derivatives import describe_dataset
 
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
     if bids_dir is None:

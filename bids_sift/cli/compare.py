@@ -4,9 +4,9 @@ import argparse
 import json
 import logging
 
-from bids_sift.dataset.loose_scans import compare_scans, load_loose_scan
 from bids_sift.inference import verdicts
 from bids_sift.settings import ScanSettings
+from bids_sift.steps.loose_scans import compare_scans, load_loose_scan
 
 log = logging.getLogger(__name__)
 _MEANING = {

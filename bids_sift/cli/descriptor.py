@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift import __version__, errors
-from bids_sift.cli.parser import LEVELS
+from bids_sift.settings import LEVELS
 
 _NO_INPUTS = ("help", "version", "bids_exec_spec")
 # Runners take a File for something that exists and must be made available, and these may be new.

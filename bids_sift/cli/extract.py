@@ -3,12 +3,12 @@
 import argparse
 import logging
 
-from bids_sift.dataset.images import load_image
-from bids_sift.dataset.loose_scans import contrast_of, prepare_file
-from bids_sift.dataset.preparation import require_keypoints
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.formats import require_keypoint_name, save_keypoints
+from bids_sift.scans.images import load_image
+from bids_sift.scans.preparation import require_keypoints
 from bids_sift.settings import ScanSettings
+from bids_sift.steps.loose_scans import contrast_of, prepare_file
 
 log = logging.getLogger(__name__)
 

@@ -36,8 +36,8 @@ def _name_a_home() -> None:
 def _run(argv: list[str]) -> int:
     command, arguments = _parse(argv)
     _name_a_home()
-    from bids_sift.stages.messages import set_up_logging
-    from bids_sift.stages.resources import THREAD_VARIABLES
+    from bids_sift.execution.messages import set_up_logging
+    from bids_sift.execution.resources import THREAD_VARIABLES
 
     set_up_logging(arguments.verbose)
     if "numpy" not in sys.modules:  # this process only plans, or does work that threads would not speed up

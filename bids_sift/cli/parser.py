@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_sift import __version__, settings
+from bids_sift.cli.descriptor import descriptor_text
 from bids_sift.errors import UsageError
-from bids_sift.settings import ScanSettings, SimilaritySettings
+from bids_sift.settings import LEVELS, ScanSettings, SimilaritySettings
 
-LEVELS = ("participant", "group")
 LABEL_ROLES = ("participant", "sex", "age", "family", "mother", "father", "zygosity")
 COMMANDS = {
     "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
@@ -61,8 +61,6 @@ def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str],
 
 class _PrintDescriptor(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *unused: Any) -> None:  # type: ignore[override]
-        from bids_sift.cli.descriptor import descriptor_text
-
         sys.stdout.write(descriptor_text(parser))
         parser.exit()
 

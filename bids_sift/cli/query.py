@@ -5,8 +5,8 @@ import json
 import logging
 from typing import Any
 
-from bids_sift.dataset.query import FinishedCohort
 from bids_sift.errors import BadDataError, MissingInputError
+from bids_sift.steps.query import FinishedCohort
 
 log = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ import json
 import numpy as np
 
 from bids_sift.api import register
-from bids_sift.dataset.images import load_image, save_image
 from bids_sift.errors import UsageError
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.registration.itk import write_itk
 from bids_sift.registration.solvers import scale_of
+from bids_sift.scans.images import load_image, save_image
 
 
 def _check(args: argparse.Namespace) -> None:

@@ -1,1 +1,1 @@
-"""BIDS in, derivatives out: discovery, images, masks and label tables."""
+"""Finding the files of a BIDS dataset."""

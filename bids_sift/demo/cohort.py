@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.dataset.images import save_image
 from bids_sift.demo.brains import Individual, Simulator, scan
 from bids_sift.errors import BidsSiftError, CannotCreateError
 from bids_sift.files import read_json, write_json, write_text
 from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.images import save_image
 
 NAME = "bids_sift demo (simulated)"
 _TWINS, _SIBLINGS = 0.55, 0.35  # shares of their random fields that they have in common

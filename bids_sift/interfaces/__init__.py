@@ -1,4 +1,4 @@
-"""Nipype interfaces, and the jobs that they run."""
+"""Thin Nipype interfaces around the functions of ``steps``."""
 
 import os
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from bids_sift.interfaces import group_steps as steps
 from bids_sift.interfaces.base import Job, JobInputs
+from bids_sift.steps import group as steps
 
 
 class _StepInputs(JobInputs):

@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.cohort import Cohort
-from bids_sift.dataset.group_tables import finding_rows, scan_rows
-from bids_sift.dataset.records import Record
 from bids_sift.files import write_text
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cohort import KINDS, Finding
@@ -19,6 +16,9 @@ from bids_sift.reports.pages import embedded, render
 from bids_sift.reports.wording import ADVICE, TITLES, skipped_checks, undecided, verdict_lines
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.verification import best_agreement, comparable
+from bids_sift.store.cohort import Cohort
+from bids_sift.store.group_tables import finding_rows, scan_rows
+from bids_sift.store.records import Record
 
 MOST_PICTURED = 100  # findings; the table has them all
 _MOST_MARKS = 70  # matches drawn on one pair, so that the folds stay visible

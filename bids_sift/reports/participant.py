@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from bids_sift.dataset.records import read_record, sidecars
 from bids_sift.files import write_text
 from bids_sift.reports.pages import embedded, render
+from bids_sift.store.records import read_record, sidecars
 
 MASKS = {
     "derivatives": "from --derivatives",

@@ -4,13 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from bids_sift.dataset.cohort import Cohort
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.closeness import MIN_PARTICIPANTS
 from bids_sift.inference.groups import MIN_TO_CONTRADICT
 from bids_sift.inference.identity import Pair, people_of
 from bids_sift.inference.verdicts import MIRRORED, UNDETERMINED
 from bids_sift.reports.pages import count
+from bids_sift.store.cohort import Cohort
 
 TITLES = {
     "identical_images": "Identical images",

@@ -1,1 +1,1 @@
-"""The Nipype graphs of the participant and group levels, and how they are run."""
+"""The two Nipype graphs, and their memory estimates."""

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.cohort import Cohort
-from bids_sift.dataset.stored_index import drop_damaged, plan_indexes
+from bids_sift.execution.messages import progress
+from bids_sift.execution.resources import Resources
+from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, VerifyPairs
-from bids_sift.interfaces.group_steps import GroupPlan
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
-from bids_sift.stages.messages import progress
 from bids_sift.stages.nodes import Workflow, make_node, run_after
-from bids_sift.stages.resources import Resources
-from bids_sift.stages.runner import Execution, Runner, scratch_folder
+from bids_sift.steps.group import GroupPlan
+from bids_sift.store.cohort import Cohort
+from bids_sift.store.stored_index import drop_damaged, plan_indexes
 
 log = logging.getLogger(__name__)
 _SCANS_PER_PART = 500

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bids_sift.dataset.stored_index import IndexPlan
+from bids_sift.execution.resources import GB, IDLE_WORKER_GB, MAIN_GB, Resources
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.search import RESIDENT_ROWS
 from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, bytes_per_query
-from bids_sift.stages.resources import GB, IDLE_WORKER_GB, MAIN_GB, Resources
+from bids_sift.store.stored_index import IndexPlan
 
 _BLOCK_ROWS = (5_000, 100_000)  # larger blocks use each cell for more queries, which is faster
 _KEPT_PER_SCAN = 230

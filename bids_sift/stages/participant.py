@@ -8,19 +8,19 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.atlases import load_atlas
-from bids_sift.dataset.derivatives import dataset_name, describe_dataset, linked_dataset
 from bids_sift.dataset.discovery import Discovery, Source
-from bids_sift.dataset.masks import require_deepbet
-from bids_sift.dataset.records import Record, files_of, is_finished, read_record
 from bids_sift.errors import BadDataError
+from bids_sift.execution.messages import progress
+from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.scan import ParticipantReport, ProcessScan
 from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
+from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.masks import require_deepbet
 from bids_sift.settings import ScanSettings
-from bids_sift.stages.messages import progress
 from bids_sift.stages.nodes import Workflow, make_node, run_after
-from bids_sift.stages.runner import Execution, Runner, scratch_folder
+from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset
+from bids_sift.store.records import Record, files_of, is_finished, read_record
 
 log = logging.getLogger(__name__)
 _BATCH = 200  # participants in one graph: Nipype takes quadratic time to build it
@@ -93,7 +93,7 @@ def _check_requirements(sources: Sequence[Source], settings: ScanSettings) -> No
     if settings.skull_strip == "deepbet":
         require_deepbet()
     if any(source.suffix == "dwi" for source in sources):
-        from bids_sift.dataset.diffusion import require_dipy
+        from bids_sift.scans.diffusion import require_dipy
 
         require_dipy()
     if settings.atlas:

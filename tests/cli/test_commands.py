@@ -14,8 +14,8 @@ import bids_sift
 from benchmarks.common import add_scan, table, volume_of
 from benchmarks.registration import moved, point_error, points_in, random_motion
 from bids_sift.cli.main import main
-from bids_sift.dataset.images import save_image
 from bids_sift.demo.cohort import PLANTED, found
+from bids_sift.scans.images import save_image
 
 
 def scan(demo_dir, person, session=1):
@@ -124,8 +124,8 @@ def test_pooling_finds_people_in_two_datasets_and_trusts_no_label(demo_dir, tmp_
 
 
 def test_results_do_not_depend_on_workers_and_added_scans_reuse_the_rest(demo_dir, tmp_path, monkeypatch):
-    from bids_sift.dataset import pair_checks
     from bids_sift.similarity import index
+    from bids_sift.steps import pair_checks
 
     out_dir = shutil.copytree(demo_dir / "out", tmp_path / "out", ignore=shutil.ignore_patterns("group"))
     group = [str(demo_dir / "bids"), str(out_dir), "group"]

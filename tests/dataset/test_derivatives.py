@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import bids_sift
-from bids_sift.dataset.derivatives import describe_dataset, linked_dataset, split_uri
 from bids_sift.errors import UsageError
+from bids_sift.store.derivatives import describe_dataset, linked_dataset, split_uri
 from tests.support import run_here
 
 SCANS = {

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from bids_sift.dataset.images import load_image, save_image
-from bids_sift.dataset.preparation import prepare
 from bids_sift.keypoints.extraction import extract_keypoints
 from bids_sift.keypoints.formats import save_keypoints
 from bids_sift.keypoints.volume import Volume, canonical, isotropic
 from bids_sift.registration.alignment import align
 from bids_sift.registration.mni import mni_atlas, mni_template, mni_volume
 from bids_sift.registration.solvers import apply, from_parts
+from bids_sift.scans.images import load_image, save_image
+from bids_sift.scans.preparation import prepare
 from bids_sift.settings import ScanSettings
 from tests.synthetic import random_motion, texture
 

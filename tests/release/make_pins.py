@@ -14,11 +14,11 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from bids_sift.dataset.images import save_image
 
 import bids_sift
 from bids_sift.cli.main import main
 from bids_sift.cli.parser import COMMANDS, app_parser, command_parser
-from bids_sift.dataset.images import save_image
 from bids_sift.demo.brains import Individual, Simulator, scan
 from bids_sift.files import write_json
 from bids_sift.keypoints.blur import gaussian_blur

@@ -11,13 +11,13 @@ from dataclasses import replace
 import pytest
 
 from bids_sift.cli.main import main
-from bids_sift.dataset.cohort import Origin, load_cohort
 from bids_sift.dataset.discovery import Selection
-from bids_sift.dataset.labels import LabelColumns
 from bids_sift.inference.analysis import analyse
+from bids_sift.labels.loading import LabelColumns
 from bids_sift.reports.group import write_group_report
 from bids_sift.settings import GroupSettings, SimilaritySettings
 from bids_sift.similarity.verification import Evidence
+from bids_sift.store.cohort import Origin, load_cohort
 
 QUIET = [
     "--disable-gpu",

@@ -4,10 +4,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_sift.dataset.images import load_image, save_image
-from bids_sift.interfaces import scan as scan_interface
 from bids_sift.keypoints.formats import load_keypoints
 from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.images import load_image, save_image
+from bids_sift.steps import scan as scan_step
 from tests.support import dataset, finished, reference, run, run_here, scan_path, sidecar_path, table
 
 
@@ -61,7 +61,7 @@ def test_an_unforeseen_error_costs_one_scan(tmp_path, monkeypatch, capsys, step)
     bids, out, real, calls = (
         dataset(tmp_path / "bids", ["02", "03"]),
         tmp_path / "out",
-        getattr(scan_interface, step),
+        getattr(scan_step, step),
         [],
     )
 
@@ -71,7 +71,7 @@ def test_an_unforeseen_error_costs_one_scan(tmp_path, monkeypatch, capsys, step)
             raise IndexError("unforeseen")
         return real(*arguments)
 
-    monkeypatch.setattr(scan_interface, step, fail_once)
+    monkeypatch.setattr(scan_step, step, fail_once)
     assert run_here(bids, out, "participant") == 65
     assert "_T1w.nii.gz: could not be processed (IndexError: unforeseen)" in capsys.readouterr().out
     assert len(list(out.rglob("*_keypoints.json"))) == len(list(out.rglob("*_failure.json"))) == 1

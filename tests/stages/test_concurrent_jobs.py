@@ -3,9 +3,9 @@ from contextlib import ExitStack
 
 from benchmarks.interruptions import Job, differences
 from bids_sift.dataset.discovery import Selection, discover
-from bids_sift.dataset.records import is_finished
-from bids_sift.interfaces import scan as scan_interface
 from bids_sift.settings import ScanSettings
+from bids_sift.steps import scan as scan_step
+from bids_sift.store.records import is_finished
 from tests.support import SESSIONS, dataset, finished, reference, run, run_here
 
 
@@ -37,7 +37,7 @@ def test_a_job_that_repeats_anothers_scan_never_takes_its_files_away(tmp_path):
     assert run_here(bids, out, "participant") == 0
     (source,), seen = discover(bids, Selection()).sources, set()
     with ThreadPoolExecutor() as pool:
-        late = pool.submit(scan_interface.process_scan, source, out, ScanSettings())
+        late = pool.submit(scan_step.process_scan, source, out, ScanSettings())
         while not late.done():
             seen.add(is_finished(source, out, ScanSettings()))
     assert (late.result(), seen) == ("", {True})

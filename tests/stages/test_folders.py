@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.interruptions import contents, differences
-from bids_sift.dataset.derivatives import linked_dataset
+from bids_sift.store.derivatives import linked_dataset
 from tests.support import dataset, finished, reference, run, run_here, sidecar_path, table
 
 

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from benchmarks.interruptions import contents, differences
-from bids_sift.dataset.records import read_record
+from bids_sift.store.records import read_record
 from tests.support import dataset, finished, reference, run_here, scan_path, sidecar_path, stamps, table
 
 

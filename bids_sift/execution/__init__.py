@@ -1,0 +1,1 @@
+"""Running a graph: workers, plugins, SLURM, resources and progress."""

@@ -1,0 +1,214 @@
+"""Running a Nipype graph: on this machine's workers, or through the plugin that ``--use-plugin`` names."""
+
+import getpass
+import logging
+import math
+import os
+import shutil
+import sys
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from bids_sift.cache import prepare_matplotlib
+from bids_sift.errors import BidsSiftError, UsageError
+from bids_sift.execution.messages import set_up_logging
+from bids_sift.execution.pool import Worker, answered
+from bids_sift.execution.resources import GB, Resources
+from bids_sift.files import require_file, write_error
+from bids_sift.interfaces.base import recover_error
+
+log = logging.getLogger(__name__)
+OnFinished = Callable[[Any], None]
+_LOCAL = ("MultiProc", "LegacyMultiProc")
+_COUNTS = ("n_procs", "max_jobs", "max_tries")
+_AMOUNTS = ("memory_gb", "poll_seconds")
+_TEXTS = ("sbatch_args", "template")
+_ROOMY_GB = 1  # under Apptainer's --containall, /tmp and the home folder have 64 MB between them
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where and how graphs run. With no ``plugin``, on local workers."""
+
+    resources: Resources
+    work_dir: Path | None = None
+    plugin: str | None = None
+    plugin_args: dict[str, Any] = field(default_factory=dict)
+    verbosity: int = 0
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the nodes are jobs of a scheduler, with resources of their own."""
+        return self.plugin not in (None, "Linear")
+
+
+def _check_arguments(arguments: dict[str, Any], path: Path) -> None:
+    for key, value in arguments.items():
+        if key in _COUNTS and not (type(value) is int and value > 0):
+            raise UsageError(f"{path}: {key} must be a whole number above 0, not {value!r}")
+        if key in _AMOUNTS and not (type(value) in (int, float) and 0 < value < math.inf):
+            raise UsageError(f"{path}: {key} must be a number above 0, not {value!r}")
+        if key in _TEXTS and not isinstance(value, str):
+            raise UsageError(f"{path}: {key} must be text, not {value!r}")
+
+
+def read_plugin(path: Path) -> tuple[str | None, dict[str, Any]]:
+    """The plugin and its arguments from a YAML or JSON file, as fMRIPrep takes them."""
+    from nipype.pipeline import plugins
+
+    require_file(path)
+    try:
+        content = yaml.safe_load(path.read_bytes())
+        name, arguments = content["plugin"], dict(content.get("plugin_args") or {})
+    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
+        raise UsageError(f"{path}: needs the keys plugin and, optionally, plugin_args ({error})") from error
+    if not isinstance(name, str) or not hasattr(plugins, f"{name}Plugin"):
+        raise UsageError(f"{path}: Nipype has no plugin {name!r}; try SLURM, MultiProc or Linear")
+    if name.endswith("Graph") or name == "CondorDAGMan":
+        raise UsageError(f"{path}: {name} returns before its jobs have run and hides their failures; use SLURM")
+    arguments = {key: value for key, value in arguments.items() if value is not None}
+    _check_arguments(arguments, path)
+    return None if name in _LOCAL else name, arguments
+
+
+def _scratch_parent(execution: Execution, out_dir: Path) -> Path:
+    """The work folder if one is given. Else the system's, unless it is small or the jobs cannot see it."""
+    if execution.work_dir:
+        return execution.work_dir
+    with suppress(OSError):
+        if not execution.is_remote and shutil.disk_usage(tempfile.gettempdir()).free >= _ROOMY_GB * GB:
+            return Path(tempfile.gettempdir())
+    return out_dir
+
+
+@contextmanager
+def scratch_folder(execution: Execution, out_dir: Path) -> Iterator[Path]:
+    """A folder that this run has to itself, so that jobs which share a work folder share no state."""
+    parent = _scratch_parent(execution, out_dir)
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=".bids_sift-work-" if parent == out_dir else "bids_sift-", dir=parent))
+    except OSError as error:
+        raise write_error(parent, error) from error
+    keep = False
+    try:
+        yield folder.absolute()
+    except BidsSiftError:
+        if keep := execution.is_remote and any(folder.glob("crash-*.txt")):
+            log.info("The jobs' logs are kept in %s", folder)
+        raise
+    finally:
+        if not keep:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def describe(node: Any) -> str:
+    """What a node does, in words that follow "while"."""
+    return getattr(node, "doing", f"running {node.name}")
+
+
+class LocalPlugin:
+    """A Nipype plugin that starts each node as soon as it can, and stops at the first that fails."""
+
+    def __init__(self, workers: list[Worker], on_finished: OnFinished) -> None:
+        self.workers, self.on_finished = workers, on_finished
+        self.plugin_args = {"n_procs": len(workers)}
+
+    def run(self, graph: Any, config: dict[str, Any], updatehash: bool = False) -> None:
+        """Nipype's entry point."""
+        waiting = dict(graph.in_degree())
+        ready = deque(sorted((node for node, count in waiting.items() if not count), key=lambda node: node.name))
+        idle = list(self.workers)
+        busy: dict[Worker, Any] = {}
+        while ready or busy:
+            while ready and idle:
+                busy[worker := idle.pop()] = node = ready.popleft()
+                worker.send(node)
+            for worker in answered(list(busy)):
+                self._collect(worker, node := busy.pop(worker))
+                idle.append(worker)
+                for later in graph.successors(node):
+                    waiting[later] -= 1
+                    if not waiting[later]:
+                        ready.appendleft(later)
+
+    def _collect(self, worker: Worker, node: Any) -> None:
+        try:
+            failure = worker.answer()
+        except ChildProcessError as error:
+            raise BidsSiftError(
+                f"a worker {error} while {describe(node)}. If memory ran out, lower --nprocs. "
+                "What is finished is kept: run the same command again to go on."
+            ) from None
+        if failure:
+            raise recover_error(failure, describe(node))
+        self.on_finished(node)
+
+
+class Runner:
+    """Runs graphs one after another on the same workers."""
+
+    def __init__(self, execution: Execution, scratch: Path, n_workers: int, preload: str) -> None:
+        self.execution, self.scratch = execution, scratch
+        prepare_matplotlib()
+        count = n_workers if execution.plugin is None else 0
+        self._workers = [Worker(execution.resources.threads, execution.verbosity, preload) for _ in range(count)]
+        set_up_logging(execution.verbosity)
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for worker in self._workers:
+            worker.stop()
+
+    def run(self, workflow: Any, on_finished: OnFinished) -> None:
+        """Run a workflow, calling ``on_finished`` with each node that is done."""
+        workflow.base_dir = str(self.scratch)
+        workflow.config["execution"] = {
+            "crashdump_dir": str(self.scratch),
+            "crashfile_format": "txt",
+            "create_report": False,
+            "remove_unnecessary_outputs": False,
+            "check_version": False,
+            "poll_sleep_duration": 1,
+            "job_finished_timeout": 20,
+            "stop_on_first_crash": True,
+        }
+        if self.execution.plugin is None:
+            workflow.run(LocalPlugin(self._workers, on_finished))
+        else:
+            self._run_plugin(workflow, on_finished)
+
+    def _run_plugin(self, workflow: Any, on_finished: OnFinished) -> None:
+        failed = []
+
+        def status(node: Any, state: str) -> None:
+            # Linear also reports the end of a node that was interrupted.
+            if state == "end" and not isinstance(sys.exception(), KeyboardInterrupt | SystemExit):
+                on_finished(node)
+            elif state == "exception":
+                failed.append(describe(node))
+
+        plugin: Any = self.execution.plugin
+        arguments = self.execution.plugin_args | {"status_callback": status}
+        if plugin == "SLURM":
+            from bids_sift.execution.slurm import SlurmPlugin
+
+            plugin = SlurmPlugin(arguments)
+        with suppress(KeyError, OSError):  # Nipype's plugins for other schedulers name their jobs by it
+            os.environ.setdefault("LOGNAME", getpass.getuser())
+        try:
+            workflow.run(plugin, arguments)
+        except BidsSiftError:
+            raise
+        except Exception as error:  # each plugin fails in its own way
+            doing = failed[0] if failed else f"starting the {self.execution.plugin} plugin"
+            raise recover_error(str(error), doing) from error

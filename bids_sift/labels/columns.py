@@ -1,0 +1,60 @@
+"""Which column of a table holds which label."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+
+from bids_sift.dataset.notes import some
+from bids_sift.errors import UsageError
+from bids_sift.labels.tables import Table, column_key
+from bids_sift.labels.values import is_missing
+
+# Best first. Letter case, spaces and punctuation do not count.
+SPELLINGS = {
+    "participant": (
+        *("participant_id", "participant", "participant_label", "subject_id", "subject"),
+        *("subj_id", "sub_id", "subj", "sub", "iid", "id"),
+    ),
+    "session": ("session_id", "session", "ses"),
+    "sex": ("sex", "sex_at_birth", "biological_sex", "gender"),
+    "age": ("age_in_yrs", "age", "age_years", "age_in_years", "age_at_scan"),
+    "family": ("family_id", "family", "fam_id", "fid"),
+    "mother": ("mother_id", "mother", "maternal_id"),
+    "father": ("father_id", "father", "paternal_id"),
+    "zygosity": ("ZygosityGT", "zygosity", "zyg", "ZygositySR"),
+    "twin_set": ("twin_pair", "twin_pair_id", "twin_set"),
+    "acq_time": ("acq_time",),
+}
+
+
+@dataclass(frozen=True)
+class LabelColumns:
+    """The user's own column names; None detects the usual spellings."""
+
+    participant: str | None = None
+    sex: str | None = None
+    age: str | None = None
+    family: str | None = None
+    mother: str | None = None
+    father: str | None = None
+    zygosity: str | None = None
+
+
+def find_columns(table: Table, role: str, named: LabelColumns) -> list[str]:
+    """The columns to read for ``role``. Only zygosity has several: HCP's self-report backs its genotyping."""
+    if (name := getattr(named, role, None)) and (chosen := _spelled(table, [name])):
+        return [name] if name in chosen else chosen[:1]
+    found = _spelled(table, SPELLINGS[role])
+    found.sort(key=lambda column: all(is_missing(row[column]) for row in table.rows))
+    return found if role == "zygosity" else found[:1]
+
+
+def require_named_columns(tables: Sequence[Table], named: LabelColumns) -> None:
+    """Raise unless each column that the user named is in at least one table."""
+    for role, name in asdict(named).items():
+        if name and not any(_spelled(table, [name]) for table in tables):
+            there = "; ".join(f"{table.path} has {some(table.columns, 40)}" for table in tables[:3])
+            raise UsageError(f"--{role}-column: no column is called {name!r}; {there or 'there is no table'}")
+
+
+def _spelled(table: Table, spellings: Iterable[str]) -> list[str]:
+    return [name for spelling in spellings for name in table.columns if column_key(name) == column_key(spelling)]

@@ -1,0 +1,91 @@
+"""One diffusion series to aligned keypoints: found on FA, and described by gradients and by diffusion."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.errors import BadDataError, MissingInputError
+from bids_sift.keypoints.diffusion import with_diffusion
+from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
+from bids_sift.keypoints.fibres import reversed_axis
+from bids_sift.keypoints.model import Keypoints
+from bids_sift.keypoints.volume import Volume
+from bids_sift.registration.alignment import Alignment, align
+from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.gradients import fsl_axes, read_scheme, sibling_gradients
+from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
+from bids_sift.scans.preparation import Brain, PreparedScan, choose_brain, require_keypoints
+from bids_sift.scans.tensors import fit_tensors, require_dipy
+from bids_sift.settings import ScanSettings
+
+__all__ = ["descriptor_layout", "prepare_diffusion", "require_dipy", "sibling_gradients"]
+
+_AIR = 0.05  # of the bright end of the b=0 image
+
+
+def descriptor_layout(descriptor: str) -> str:
+    """The ``Keypoints.layout`` of one of ``DWI_DESCRIPTORS``."""
+    return descriptor.replace("fa", "hog")
+
+
+def _load_series(image: ImageLike) -> LoadedImage:
+    loaded = load_image(image, series=True)
+    if loaded.volume.data.shape[3] == 1:
+        raise BadDataError(f"{image_name(image)}: is one 3D volume; a diffusion scan is a 4D series")
+    return loaded
+
+
+def _mean(series: Volume, volumes: np.ndarray, image: ImageLike, kind: str) -> Volume:
+    total = np.zeros(series.data.shape[:3], np.float32, order="F")
+    for number in volumes:
+        total += series.data[..., number]
+    if total.max() <= 0:
+        raise BadDataError(f"{image_name(image)}: its {kind} volumes are empty")
+    return Volume(total / np.float32(len(volumes)), series.affine)
+
+
+def _alignment(keypoints: Keypoints, weighted: Volume, fa: Volume, brain: Brain, settings: ScanSettings) -> Alignment:
+    """The mean weighted image is nearest to a T1w atlas; FA is tried next, for an atlas of FA."""
+    atlas = load_atlas(settings.atlas, settings.orientation)
+    if brain.alignment is not None and settings.atlas is None:
+        first = brain.alignment.supported_by(keypoints, atlas)
+    else:
+        first = align(keypoints, weighted if brain.mask is None else weighted.masked(brain.mask), atlas)
+    return first if first.aligned or not (second := align(keypoints, fa, atlas)).aligned else second
+
+
+def prepare_diffusion(
+    image: ImageLike, settings: ScanSettings, bval: Path | None, bvec: Path | None, mask: Path | None = None
+) -> PreparedScan:
+    """Mask, describe and align a 4D series. The result's ``volume`` is the mean b=0 image.
+
+    A given ``mask`` takes the place of skull stripping, which works on the mean of the weighted volumes.
+    """
+    require_dipy()
+    loaded = _load_series(image)
+    if bval is None or bvec is None:
+        missing = " and no ".join(kind for kind, path in ((".bval", bval), (".bvec", bvec)) if path is None)
+        raise MissingInputError(f"{image_name(image)}: has no {missing} file, which a diffusion scan needs")
+    series, notes = loaded.volume, list(loaded.notes)
+    scheme, volumes = read_scheme(bval, bvec, series.data.shape[3], series.affine)
+    if unused := series.data.shape[3] - len(volumes):
+        notes.append(f"Weighted volumes with no direction in {bvec.name} were left out: {unused}.")
+    b0 = _mean(series, volumes[scheme.b == 0], image, "b=0")
+    weighted = _mean(series, volumes[scheme.b > 0], image, "weighted")
+    if weighted.data.mean() >= b0.data.mean():
+        raise BadDataError(f"{bval}: does not fit its image, where the b=0 volumes are no brighter than the others")
+
+    brain = choose_brain(weighted, settings, mask)
+    if brain.source == "none" and settings.skull_strip != "none":
+        notes.append("No brain was found, so the whole image was used.")
+    inside = b0.data > _AIR * np.percentile(b0.data, 99) if brain.mask is None else brain.mask
+    field, fa = fit_tensors(series, volumes, scheme, inside)
+    if (axis := reversed_axis(field, fa, fsl_axes(series.affine))) is not None:
+        notes.append(f"The fibres run across their tracts: the {'xyz'[axis]} of {bvec.name} may have the wrong sign.")
+
+    found = extract_keypoints(fa, ExtractionSettings(orientation=settings.orientation))
+    require_keypoints(found, image)
+    keypoints = with_diffusion(found, field, descriptor_layout(settings.dwi_descriptor))
+    digest = content_digest(Volume(series.data[..., volumes[scheme.b == 0][0]], series.affine))
+    alignment = _alignment(found, weighted, fa, brain, settings)
+    return PreparedScan(b0, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes))

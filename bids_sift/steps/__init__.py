@@ -1,0 +1,1 @@
+"""What nodes and commands do, as plain functions."""

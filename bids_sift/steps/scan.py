@@ -1,0 +1,65 @@
+"""The step of the participant level: one scan from its file to its stored outputs."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.dataset.discovery import Source
+from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError
+from bids_sift.files import remove
+from bids_sift.reports.pictures import draw_scan
+from bids_sift.reports.slices import free_view
+from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.preparation import PreparedScan, prepare
+from bids_sift.settings import ScanSettings
+from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.records import files_of, input_digest, is_finished, write_failure, write_scan
+
+log = logging.getLogger(__name__)
+
+
+def _prepare(source: Source, settings: ScanSettings) -> PreparedScan:
+    mask = source.mask.path if source.mask else None
+    if source.suffix == "dwi":
+        from bids_sift.scans.diffusion import prepare_diffusion
+
+        return prepare_diffusion(source.path, settings, source.bval, source.bvec, mask)
+    return prepare(source.path, settings, mask)
+
+
+def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: ScanSettings, made_from: str) -> None:
+    atlas, alignment, template = load_atlas(settings.atlas, settings.orientation), prepared.alignment, None
+    view: np.ndarray
+    if not alignment.aligned:
+        view = free_view(prepared.keypoints.location)
+    elif settings.atlas:
+        view = free_view(atlas.keypoints.location, alignment.matrix)
+    else:
+        view, template = alignment.matrix, atlas.template
+    paths = {kind: files.figure(kind) for kind in ("slices", "outlines", "blobs")}
+    pictures = draw_scan(prepared.volume, prepared.mask, prepared.keypoints, view, template, paths)
+    write_scan(source, files, prepared, settings, view, pictures, made_from)
+
+
+def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
+    """Make and store all of one scan's outputs. Returns why the scan cannot be used, or an empty string."""
+    files = files_of(source, out_dir)
+    load_atlas(settings.atlas, settings.orientation)  # a bad atlas is no fault of the scan, and ends the run
+    try:
+        made_from = input_digest(source)
+        prepared = _prepare(source, settings)
+        if files.sidecar.exists() and not is_finished(source, out_dir, settings):
+            remove(files.sidecar)  # it must not vouch for a mixture of old and new files
+        _store(source, files, prepared, settings, made_from)
+    except (BadDataError, MissingInputError) as error:
+        problem = str(error)
+    except BidsSiftError:
+        raise
+    except Exception as error:  # whatever one scan does to the code, the others go on
+        log.debug("Traceback for %s", source.name, exc_info=True)
+        problem = f"{source.path}: could not be processed ({type(error).__name__}: {error})"
+    else:
+        return ""
+    write_failure(source, files, problem)
+    return problem

@@ -1,0 +1,213 @@
+"""The cohort of the group level: the stored scans of one or several output folders, with their labels."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.notes import Notes, some
+from bids_sift.dataset.scan_filters import passes, read_filters
+from bids_sift.dataset.scan_names import modality, parse_name
+from bids_sift.errors import BadDataError, MissingInputError, NothingSelectedError, UsageError
+from bids_sift.files import file_digest
+from bids_sift.inference.cohort import CohortLabels, Scan
+from bids_sift.inference.relationships import family_groups, related_pairs
+from bids_sift.labels.loading import LabelColumns, Labels, load_labels
+from bids_sift.settings import GroupSettings
+from bids_sift.store.derivatives import dataset_name, linked_dataset, split_uri
+from bids_sift.store.freshness import stale_outputs
+from bids_sift.store.records import Record, read_record, sidecars
+
+
+@dataclass(frozen=True)
+class Origin:
+    """One output folder. ``name`` goes before its ids when it is pooled; ``bids_dir`` may hold its labels."""
+
+    out_dir: Path
+    name: str = ""
+    bids_dir: Path | None = None
+    labels_file: Path | None = None
+
+    @property
+    def prefix(self) -> str:
+        """What its scans and participants are prefixed with."""
+        return f"{self.name}:" if self.name else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The usable scans in order of their names, those that failed, the labels, and remarks for the user.
+
+    ``title`` names the datasets, and ``gaps`` says what was asked for but is not among the scans.
+    """
+
+    records: list[Record]
+    failed: list[Record]
+    labels: CohortLabels
+    notes: list[str] = field(default_factory=list)
+    title: str = ""
+    gaps: list[str] = field(default_factory=list)
+
+    @property
+    def scans(self) -> list[Scan]:
+        """What inference knows of each record."""
+        return [record.scan for record in self.records]
+
+
+def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool: Sequence[str]) -> list[Origin]:
+    """The output folder itself, and those of ``--pool [NAME=]OUT_DIR``."""
+    own, pooled = Origin(out_dir, "", bids_dir, labels_file), []
+    for item in pool:
+        name, equals, place = item.partition("=")
+        if not equals or Path(item).is_dir():
+            name, place = "", item
+        folder = Path(place).resolve()
+        if not folder.is_dir():
+            raise MissingInputError(f"--pool {item}: no such folder")
+        if folder == out_dir.resolve():
+            own = replace(own, name=name or folder.name)
+        else:
+            pooled.append(Origin(folder, name or folder.name, linked_dataset(folder, "raw")))
+    for what, values in (("name", [o.name for o in (own, *pooled)]), ("folder", [o.out_dir for o in pooled])):
+        if repeated := [str(value) for value, count in Counter(values).items() if count > 1]:
+            raise UsageError(f"--pool: the {what} {repeated[0]} is given twice; use NAME=OUT_DIR, once for each folder")
+    return [own, *pooled]
+
+
+def _selected(origin: Origin, selection: Selection) -> list[Record]:
+    """No modalities stands for all that the participant level has stored."""
+    wanted = selection.participant_ids
+    sessions = {label.removeprefix("ses-") for label in selection.sessions}
+    modalities = set(map(modality, selection.modalities))
+    found = sorted(origin.out_dir.absolute().glob("sub-*"))  # Nipype runs each step in a folder of its own
+    folders = [folder for folder in found if folder.is_dir() and (not wanted or folder.name in wanted)]
+    records = [read_record(path, folder, origin.prefix) for folder in folders for path in sidecars(folder)]
+    filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in records}), Notes())
+
+    def is_selected(record: Record) -> bool:
+        scan, files = record.scan, record.files
+        if (sessions and scan.session not in sessions) or (modalities and scan.contrast not in modalities):
+            return False
+        name = parse_name(Path(record.source).name or f"{files.entities}_{files.suffix}.nii.gz")
+        rest = {"suffix": scan.contrast, "datatype": files.folder.name, "extension": name.extension}
+        return passes(name.entities | rest, filters.get(scan.contrast, {}))
+
+    return list(filter(is_selected, records))
+
+
+def _still_there(records: list[Record], origin: Origin, notes: list[str]) -> list[Record]:
+    """Drop outputs of scans that were renamed or deleted, which would come back as duplicates of themselves.
+
+    A dataset folder that has none of the images says nothing about them.
+    """
+    raw = {record: path for record in records for link, path in [split_uri(record.source)] if link == "raw"}
+    gone = {r for r, path in raw.items() if origin.bids_dir and not os.path.lexists(origin.bids_dir / path)}
+    if not gone or len(gone) == len(raw):
+        return records
+    notes.append(
+        f"Outputs whose scan is no longer in the dataset were left out: {some(sorted(r.scan.name for r in gone))}."
+    )
+    return [record for record in records if record not in gone]
+
+
+def _checked(record: Record) -> Record:
+    """A record whose keypoints are missing or altered counts as failed."""
+    path = record.files.keypoints
+    if record.error or (path.is_file() and file_digest(path) == record.keypoints_digest):
+        return record
+    return replace(record, error=f"{path.name}: is missing or damaged; run the participant level again")
+
+
+def _require_same_settings(records: Sequence[Record]) -> None:
+    """Keypoints made in different ways would make the scans of each way look alike."""
+    seen: dict[str, dict[str, str]] = defaultdict(dict)
+    for record in records:
+        settings, scan = record.settings or {}, record.scan
+        whole = settings.get("SkullStrip") == "none" and record.mask != "derivatives"
+        aspects = {
+            "release of the method": settings.get("Algorithm"),
+            "--orientation": settings.get("Orientation"),
+            "--atlas": settings.get("AtlasDigest") or settings.get("Atlas"),
+            f"--dwi-descriptor for {scan.contrast}": settings.get("Descriptor"),
+            f"--skull-strip for {scan.contrast}": "none" if whole else "brain only",
+        }
+        for aspect, value in aspects.items():
+            seen[aspect].setdefault(str(value), scan.name)
+    for aspect, values in seen.items():
+        if len(values) > 1:
+            examples = " and ".join(f"{name} ({value})" for value, name in list(values.items())[:2])
+            raise BadDataError(
+                f"{examples} were made with different settings ({aspect}) and cannot be compared; "
+                "run the participant level again with the same settings for all"
+            )
+
+
+def _add_labels(into: CohortLabels, labels: Labels, prefix: str, scans: Sequence[Scan]) -> None:
+    into.related.update({(prefix + a, prefix + b): kind for (a, b), kind in related_pairs(labels.people).items()})
+    into.families.update({prefix + name: prefix + family for name, family in family_groups(labels.people).items()})
+    for scan in scans:
+        who = scan.participant.removeprefix(prefix)
+        for column, values in into.targets.items():
+            if (value := labels.value(who, column)) is not None:
+                values[scan.participant] = value
+        for column, values in into.strata.items():
+            if column == "dataset" and not labels.has_column(column):
+                values[scan.name] = prefix.removesuffix(":") or "own"
+            elif (value := labels.value(who, column, scan.session)) is not None:
+                values[scan.name] = value
+        for years, found in ((into.ages, labels.age(who, scan.session)), (into.times, labels.time(who, scan.session))):
+            if found is not None:
+                years[scan.name] = found
+
+
+def load_cohort(
+    sources: Sequence[Origin], selection: Selection, settings: GroupSettings, columns: LabelColumns
+) -> Cohort:
+    """Read the sidecars and the label tables. No image is needed."""
+    notes: list[str] = []
+    gaps: list[str] = []
+    known: set[str] = set()
+    records: list[Record] = []
+    labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
+    unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
+    for origin in sources:
+        found = [_checked(record) for record in _still_there(_selected(origin, selection), origin, notes)]
+        if not found and origin is not sources[0]:
+            raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")
+        scans = [record.scan for record in found]
+        people = {scan.participant.removeprefix(origin.prefix) for scan in scans}
+        named = columns if origin is sources[0] else LabelColumns()
+        table = load_labels(origin.bids_dir, people, labels_file=origin.labels_file, columns=named)
+        _add_labels(labels, table, origin.prefix, scans)
+        unknown = {column for column in unknown if not table.has_column(column)}
+        notes += [f"{origin.prefix} {note}".strip() for note in table.notes]
+        known.update(table.columns)
+        records += found
+        if origin.bids_dir and found:
+            stale = stale_outputs(origin.bids_dir, origin.out_dir, found, selection)
+            gaps += [f"{origin.prefix} {sentence}".strip() for sentence in stale]
+    records.sort(key=lambda record: record.scan.name)
+    usable = [record for record in records if not record.error]
+    _require_enough(usable, records, sources[0].out_dir)
+    if unknown:
+        there = some(sorted(known), 12) or "none"
+        raise UsageError(
+            f"--predict or --stratify-by: no label table has a column {some(sorted(unknown))} (found: {there})"
+        )
+    if absent := selection.participant_ids - {record.files.participant_dir.name for record in records}:
+        gaps.append(f"Participants that were asked for have no outputs, and went unchecked: {some(sorted(absent))}.")
+    _require_same_settings(usable)
+    title = "; ".join(filter(None, (f"{o.prefix} {dataset_name(o.bids_dir)}".strip(": ") for o in sources)))
+    return Cohort(usable, [record for record in records if record.error], labels, notes, title, gaps)
+
+
+def _require_enough(usable: Sequence[Record], records: Sequence[Record], out_dir: Path) -> None:
+    if not records and any(sidecars(folder) for folder in out_dir.glob("sub-*")):
+        raise NothingSelectedError(f"{out_dir}: none of the stored scans matches the selection")
+    if not records:
+        raise MissingInputError(f"{out_dir}: has no scans; run the participant level first")
+    if len(usable) < 2:
+        have = f"only one usable scan, {usable[0].scan.name}" if usable else "no usable scan"
+        raise BadDataError(f"{out_dir}: has {have}; the group level needs at least 2 scans to compare")

@@ -1,0 +1,187 @@
+"""``group/index``: the search indexes, their finished shards and the verified pairs, kept for reruns and queries.
+
+Every name holds a hash of what the file was made from, so nothing stale is ever used.
+"""
+
+import os
+import shutil
+import uuid
+import zipfile
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.errors import BidsSiftError
+from bids_sift.files import atomic_path, digest, remove, sweep_partials, write_json
+from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
+from bids_sift.similarity.cells import CELL_SIZE, Router
+from bids_sift.similarity.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
+from bids_sift.similarity.neighbours import uses_cells
+from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, plan_shards
+from bids_sift.similarity.verification import Evidence
+from bids_sift.store.cohort import Cohort
+from bids_sift.store.records import Record
+
+CATALOGUE = "catalogue.json"
+_REUSE_RANGE = (0.7, 1.3)  # of the usual cell size, within which earlier cells serve a changed cohort
+
+
+def index_root(out_dir: Path) -> Path:
+    """The folder of all that this module stores."""
+    return out_dir / "group" / "index"
+
+
+@dataclass(frozen=True, eq=False)
+class IndexPlan:
+    """The index of one contrast. ``members`` numbers its scans in the cohort; ``also`` is for ``search_shard``."""
+
+    contrast: str
+    members: list[int]
+    n_rows: int
+    folder: Path
+    shards: list[tuple[int, int]]
+    also: dict[int, list[int]]
+    votes_digest: str
+
+    def votes_file(self, shard: int) -> Path:
+        """Exists once that shard is finished."""
+        return self.folder / f"votes-{self.votes_digest}-{shard}.npz"
+
+    @property
+    def is_built(self) -> bool:
+        """Whether the index is there, and whole."""
+        try:
+            return open_index(self.folder).n_scans == len(self.members)
+        except BidsSiftError:
+            return False
+
+
+def _labelled_partners(records: Sequence[Record], cohort: Cohort) -> dict[int, list[int]]:
+    """For each scan, the scans of its participant and of their kin, whose votes a large cohort must keep."""
+    scans_of, kin = defaultdict(list), defaultdict(list)
+    for number, record in enumerate(records):
+        scans_of[record.scan.participant].append(number)
+    for a, b in cohort.labels.related:
+        kin[a].append(b)
+        kin[b].append(a)
+    people = [record.scan.participant for record in records]
+    return {i: sorted(j for who in (name, *kin[name]) for j in scans_of[who]) for i, name in enumerate(people)}
+
+
+def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) -> list[IndexPlan]:
+    """One plan for each contrast. Up to 1,000 scans, a change of labels or kernel repeats no search."""
+    plans = []
+    for contrast in sorted({record.scan.contrast for record in cohort.records}):
+        members = [i for i, record in enumerate(cohort.records) if record.scan.contrast == contrast]
+        records = [cohort.records[i] for i in members]
+        counts = [record.n_keypoints for record in records]
+        content = [(r.keypoints_digest, None if r.to_atlas is None else r.to_atlas.tolist()) for r in records]
+        made_from = digest([FORMAT_VERSION, content, uses_cells(settings.search, sum(counts)), settings.seed])
+        also = _labelled_partners(records, cohort) if len(records) > ALL_PAIRS_UP_TO else {}
+        shards = plan_shards(counts, settings.search) if len(records) > 1 else []
+        votes = digest([ALGORITHM_VERSION, settings.neighbors, settings.formulas, settings.search, shards, also])
+        folder = index_root(out_dir) / f"{contrast}-{made_from[:12]}"
+        plans.append(IndexPlan(contrast, members, sum(counts), folder, shards, also, votes[:12]))
+    return plans
+
+
+def _earlier_router(plan: IndexPlan, width: int) -> Router | None:
+    """The cells of an earlier index of this contrast, if the cohort has not changed much in size."""
+    for manifest in sorted(plan.folder.parent.glob(f"{plan.contrast}-*/{MANIFEST}")):
+        with suppress(BidsSiftError):
+            router = open_index(manifest.parent).router
+            filled = plan.n_rows / (len(router) * CELL_SIZE) if router else 0
+            if router and router.levels[0].shape[1] == width and _REUSE_RANGE[0] < filled < _REUSE_RANGE[1]:
+                return router
+    return None
+
+
+def build(plan: IndexPlan, cohort: Cohort, settings: SimilaritySettings) -> Index:
+    """Write the index of a plan. Votes cast on a damaged one go with it."""
+    records = [cohort.records[i] for i in plan.members]
+    shutil.rmtree(plan.folder, ignore_errors=True)
+    router = _earlier_router(plan, records[0].keypoints().descriptor.shape[1])
+    scans = ((Rows.of(record.in_atlas()), record.scan.aligned) for record in records)
+    cells = uses_cells(settings.search, plan.n_rows)
+    return build_index(scans, plan.folder, cells=cells, seed=settings.seed, router=router)
+
+
+def pair_key(a: Record, b: Record) -> str:
+    """What a pair's evidence depends on: the two keypoint files, and whether their contrasts differ."""
+    return digest(
+        [ALGORITHM_VERSION, sorted([a.keypoints_digest, b.keypoints_digest]), a.scan.contrast == b.scan.contrast]
+    )
+
+
+def _is_intact(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except Exception:  # zipfile fails in many ways
+        return False
+
+
+def drop_damaged(out_dir: Path) -> None:
+    """Remove shards and evidence that were damaged after they were written, as by a broken copy."""
+    root = index_root(out_dir)
+    for path in (*root.glob("verified*.npz"), *root.glob("*/votes-*.npz")):
+        if not _is_intact(path):
+            remove(path)
+
+
+def load_verified(out_dir: Path) -> dict[str, Evidence]:
+    """The evidence of earlier runs by ``pair_key``. A damaged file only costs the time to verify again."""
+    known = {}
+    for path in sorted(index_root(out_dir).glob("verified*.npz")):
+        with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
+            for key, (places, shared, mirror, residual, inverted) in zip(
+                stored["keys"], stored["values"].tolist(), strict=True
+            ):
+                known[key.decode()] = Evidence(int(places), int(shared), int(mirror), residual, bool(inverted))
+    return known
+
+
+def save_verified(out_dir: Path, evidence: Mapping[str, Evidence], name: str | None = None) -> Path:
+    """Store evidence under a name of its own, so that shards need not take turns."""
+    path, keys = index_root(out_dir) / (name or f"verified-{uuid.uuid4().hex[:12]}.npz"), sorted(evidence)
+    with atomic_path(path) as partial, partial.open("wb") as stream:
+        np.savez(stream, keys=np.array(keys, "S24"), values=np.array([astuple(evidence[key]) for key in keys], float))
+    return path
+
+
+def finish(
+    out_dir: Path,
+    cohort: Cohort,
+    plans: Sequence[IndexPlan],
+    settings: SimilaritySettings,
+    evidence: Mapping[str, Evidence],
+) -> None:
+    """Write the catalogue that queries read, and remove what earlier runs left."""
+    root = index_root(out_dir)
+    contrasts = {
+        plan.contrast: {
+            "Index": plan.folder.name,
+            "Settings": cohort.records[plan.members[0]].settings,
+            "Scans": [
+                asdict(record.scan) | {"keypoints": os.path.relpath(record.files.keypoints, out_dir)}
+                for record in (cohort.records[i] for i in plan.members)
+            ],
+        }
+        for plan in plans
+    }
+    write_json(
+        root / CATALOGUE, {"FormatVersion": FORMAT_VERSION, "Similarity": asdict(settings), "Contrasts": contrasts}
+    )
+    current = {save_verified(out_dir, evidence, "verified.npz")}
+    current.update(plan.votes_file(shard) for plan in plans for shard in range(len(plan.shards)))
+    for path in (*root.glob("verified*.npz"), *root.glob("*/votes-*.npz")):
+        if path not in current:
+            path.unlink(missing_ok=True)
+    for folder in set(root.glob("*-*/")) - {plan.folder for plan in plans}:
+        shutil.rmtree(folder, ignore_errors=True)
+    for folder in (root, root.parent, root.parent / "figures", *(plan.folder for plan in plans)):
+        sweep_partials(folder)

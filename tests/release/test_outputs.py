@@ -1,0 +1,80 @@
+"""An output folder of release 0.1.0, whose raw scans are gone, still serves."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from bids_sift.demo.brains import Simulator
+from bids_sift.files import write_json
+from bids_sift.scans.images import save_image
+from tests.release.make_pins import pinned_scan
+from tests.support import made_once, run, run_here, scan_path, table
+
+ARCHIVE = Path(__file__).parent / "0.1.0-outputs.tar.xz"
+ENROLLED_TWICE = ("same_person_different_ids", "sub-02_ses-1_T1w", "sub-03_ses-1_T1w")
+
+
+@pytest.fixture
+def old(tmp_path):
+    with tarfile.open(ARCHIVE) as archive:
+        archive.extractall(tmp_path / "old", filter="data")
+    return tmp_path / "old" / "out"
+
+
+@pytest.fixture
+def new():
+    """A new scan of the person who is sub-01 in the old folder, as sub-07, and its participant level."""
+
+    def make(folder):
+        write_json(folder / "bids/dataset_description.json", {"Name": "new", "BIDSVersion": "1.10.0"})
+        save_image(pinned_scan(Simulator(), 1, 71), scan_path(folder / "bids", "07"))
+        assert run_here(folder / "bids", folder / "out", "participant") == 0
+
+    return made_once("after-release", make)
+
+
+def findings(out):
+    return {(row["kind"], row["scan_a"], row["scan_b"]) for row in table(out / "group/findings.tsv")}
+
+
+def test_the_pinned_folder_is_small():
+    assert ARCHIVE.stat().st_size < 1_000_000
+
+
+def test_the_group_level_gives_the_old_findings_and_distances(old):
+    before = table(old / "group/pairs.tsv")
+    assert findings(old) == {ENROLLED_TWICE}
+    assert run_here(old.parent / "gone", old, "group") == 0
+    assert findings(old) == {ENROLLED_TWICE}
+    for then, now in zip(before, table(old / "group/pairs.tsv"), strict=True):
+        assert all(now[column] == then[column] for column in ("scan_a", "scan_b", "predicted", "shared_places"))
+        assert float(now["distance"]) == pytest.approx(float(then["distance"]), rel=1e-3)
+
+
+def test_query_reads_the_old_index(old, new, capsys):
+    capsys.readouterr()
+    assert run("query", old, scan_path(new / "bids", "07"), "--json") == 0
+    matches = json.loads(capsys.readouterr().out)[0]["matches"]
+    assert {match["scan"] for match in matches if match["predicted"] == "same"} == {
+        "sub-01_ses-1_T1w",
+        "sub-01_ses-2_T1w",
+    }
+
+
+def test_it_is_pooled_with_new_outputs(old, new):
+    assert run_here(old.parent / "gone", old, "group", "--pool", f"new={new / 'out'}") == 0
+    again = {("same_person_different_ids", "new:sub-07_ses-1_T1w", f"sub-01_ses-{n}_T1w") for n in (1, 2)}
+    assert findings(old) == {ENROLLED_TWICE, *again}
+
+
+def test_new_outputs_take_it_as_a_pool_and_beside_their_own(old, new, tmp_path):
+    out = tmp_path / "mine"
+    out.mkdir()
+    (out / "sub-07").symlink_to(new / "out/sub-07")
+    assert run_here(new / "bids", out, "group", "--pool", f"old={old}") == 0
+    assert ("same_person_different_ids", "old:sub-01_ses-1_T1w", "sub-07_ses-1_T1w") in findings(out)
+    (old / "sub-07").symlink_to(new / "out/sub-07")
+    assert run_here(old.parent / "gone", old, "group") == 0
+    assert ("same_person_different_ids", "sub-01_ses-1_T1w", "sub-07_ses-1_T1w") in findings(old)
