@@ -6,6 +6,9 @@ from dataclasses import dataclass
 ALGORITHM_VERSION = 1
 
 LEVELS = ("participant", "group")
+CHECKS = ("identity", "relatives", "labels")
+#: Suffixes of scans that are coarse and distorted, and serve for identity.
+ECHO_PLANAR = ("bold", "sbref", "dwi", "epi", "asl", "m0scan")
 SKULL_STRIP = ("auto", "none", "atlas", "deepbet")
 ESTIMATORS = ("gradient", "tensor")
 DWI_DESCRIPTORS = ("fa", "doh-full", "fa+doh-full", "doh-half", "fa+doh-half")
@@ -30,6 +33,7 @@ class ScanSettings:
     orientation: str = "gradient"
     dwi_descriptor: str = "fa+doh-half"
     atlas: str | None = None
+    keypoints_only: bool = False
 
     def __post_init__(self) -> None:
         require_choice("skull_strip", self.skull_strip, SKULL_STRIP)
@@ -57,8 +61,18 @@ class SimilaritySettings:
 
 @dataclass(frozen=True)
 class GroupSettings:
-    """The group level: the label columns to ``predict``, and those to split unrelated pairs by."""
+    """The group level: the label columns to ``predict``, and those to split unrelated pairs by.
+
+    ``reviewed`` is the path of a table of decisions. With ``keypoints_only`` no stored likeness is used.
+    """
 
     similarity: SimilaritySettings = SimilaritySettings()
     predict: tuple[str, ...] = ("sex",)
     stratify_by: tuple[str, ...] = ()
+    checks: tuple[str, ...] = CHECKS
+    reviewed: str | None = None
+    keypoints_only: bool = False
+
+    def __post_init__(self) -> None:
+        for check in self.checks:
+            require_choice("checks", check, CHECKS)

@@ -10,7 +10,7 @@ from bids_sift.dataset.discovery import Selection, discover
 from bids_sift.errors import BadDataError, UnknownLevelError, UsageError
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, read_plugin
-from bids_sift.settings import GroupSettings, ScanSettings, SimilaritySettings
+from bids_sift.settings import CHECKS, GroupSettings, ScanSettings, SimilaritySettings
 
 log = logging.getLogger(__name__)
 FINDINGS_EXIT_CODE = 3
@@ -50,7 +50,7 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
     discovery = discover(args.bids_dir, selection, args.derivatives or (), validate=validate)
     _warn(discovery.notes)
     atlas = str(args.atlas.absolute()) if args.atlas else None
-    settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor, atlas)
+    settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only)
     outcome = run_participant_level(
         discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
     )
@@ -68,7 +68,14 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     if bids_dir is None:
         log.warning("%s: no such folder, so no labels are read from it.", args.bids_dir)
     similarity = SimilaritySettings(args.neighbors, args.kernel, args.formulas, args.search, args.random_seed)
-    settings = GroupSettings(similarity, tuple(args.predict or GroupSettings.predict), tuple(args.stratify_by or ()))
+    settings = GroupSettings(
+        similarity,
+        tuple(args.predict or GroupSettings.predict),
+        tuple(args.stratify_by or ()),
+        tuple(check for check in CHECKS if check in (args.checks or CHECKS)),
+        str(args.reviewed.absolute()) if args.reviewed else None,
+        args.keypoints_only,
+    )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     sources = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
     cohort = load_cohort(sources, _selection(args, ()), settings, columns)

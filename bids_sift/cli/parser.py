@@ -85,6 +85,11 @@ def _scan_options(group: Any, skull_strip: str = ScanSettings.skull_strip) -> No
     _choice(group, "--dwi-descriptor", settings.DWI_DESCRIPTORS, ScanSettings.dwi_descriptor, "for diffusion scans")
 
 
+def _keypoints_only(group: Any) -> None:
+    text = "store no likeness of the image, and do without what needs one; fewer scans can then be confirmed"
+    group.add_argument("--keypoints-only", action="store_true", help=text)
+
+
 def _resource_options(group: Any) -> None:
     text = "processors to use in all (default: all that the job has)"
     group.add_argument("--nprocs", "--n-cpus", "--nthreads", type=_number(int, 1), metavar="N", help=text)
@@ -96,6 +101,10 @@ def _resource_options(group: Any) -> None:
 
 
 def _group_options(group: Any) -> None:
+    text = "what to check; identity alone is much faster in a large cohort (default: all three)"
+    group.add_argument("--checks", nargs="+", action="extend", choices=settings.CHECKS, help=text)
+    text = "a table of decisions on cases, as the report saves it; accepted cases no longer count as findings"
+    group.add_argument("--reviewed", type=Path, metavar="FILE", help=text)
     group.add_argument(
         "--labels", type=Path, metavar="FILE", help="a table of labels, which wins over participants.tsv"
     )
@@ -112,7 +121,7 @@ def _group_options(group: Any) -> None:
     _choice(group, "--search", settings.SEARCHES, SimilaritySettings.search, text)
     _list(group, "--predict", "COLUMN", "categorical labels to predict and check (default: sex)")
     _list(group, "--stratify-by", "COLUMN", "labels by which to split unrelated pairs, such as site")
-    group.add_argument("--fail-on-findings", action="store_true", help="exit with 3 if there are findings")
+    group.add_argument("--fail-on-findings", action="store_true", help="exit with 3 if there are open cases")
     for role in LABEL_ROLES:
         group.add_argument(f"--{role}-column", metavar="NAME", help=f"the {role} column, if its name is unusual")
 
@@ -137,12 +146,13 @@ def app_parser() -> Parser:
     _list(group, "--session-label", "LABEL", "sessions, with or without ses-")
     group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="entity filters as JSON, as for fMRIPrep")
     _list(
-        group, "--modalities", "SUFFIX", "T1w, T2w, FLAIR, PDw, UNIT1, dwi, ... (default: T1w; for group, all stored)"
+        group, "--modalities", "SUFFIX", "all, or T1w, T2w, FLAIR, bold, dwi, ... (default: T1w; for group, all stored)"
     )
 
     group = parser.add_argument_group("input")
     _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)
     _scan_options(group)
+    _keypoints_only(group)
     group.add_argument("--atlas", type=Path, metavar="FILE", help="an image or keypoints to align to (default: MNI152)")
     text = "go on even if file names contradict their folders"
     group.add_argument("--skip-bids-validation", "--skip-bids-validator", action="store_true", help=text)
@@ -189,6 +199,7 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("first", type=Path, metavar="A", help=scan)
         parser.add_argument("second", type=Path, metavar="B", help=scan)
         _scan_options(parser)
+        _keypoints_only(parser)
     else:
         parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="where the group level has run")
         parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help=scan)

@@ -1,7 +1,7 @@
 """A cohort's distances, verified pairs and labels, turned into findings and predictions."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,9 @@ from bids_sift.inference.family import family_findings
 from bids_sift.inference.groups import GroupPrediction, predict_groups, shared_keypoints
 from bids_sift.inference.identity import Pair, components, identity_findings, judge_all, pairs_within
 from bids_sift.inference.verdicts import IDENTICAL, MIRRORED, SAME
+from bids_sift.settings import CHECKS
 from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.likeness import Likeness
 from bids_sift.similarity.verification import Evidence
 
 
@@ -39,6 +41,7 @@ class Analysis:
     verdicts: Mapping[Pair, str]
     contrasts: list[Contrast]
     findings: list[Finding]
+    checks: Sequence[str] = CHECKS
 
 
 def _tied(closeness: Closeness, labels: CohortLabels, rows: np.ndarray) -> np.ndarray:
@@ -131,6 +134,9 @@ def analyse(
     evidence: Mapping[Pair, Evidence],
     labels: CohortLabels,
     kernel: str,
+    *,
+    likeness_of: Callable[[int], Likeness | None] = lambda number: None,
+    checks: Sequence[str] = CHECKS,
 ) -> Analysis:
     """Draw the conclusions. ``pairs`` has an entry for each contrast with two scans or more."""
     verdicts = judge_all(scans, evidence)
@@ -145,4 +151,4 @@ def analyse(
                 findings.append(finding)
         covered.update(contrast.closeness.participants)
         contrasts.append(contrast)
-    return Analysis(scans, labels, kernel, evidence, verdicts, contrasts, worst_first(findings))
+    return Analysis(scans, labels, kernel, evidence, verdicts, contrasts, worst_first(findings), checks)

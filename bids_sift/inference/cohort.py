@@ -7,6 +7,8 @@ KINDS = (
     "identical_images",
     "different_people_same_id",
     "same_person_different_ids",
+    "left_right_flip",
+    "possibly_same_person",
     "unexpected_relatives",
     "unexpectedly_distant_relatives",
     "label_mismatch",
@@ -17,6 +19,7 @@ KINDS = (
 class Scan:
     """``voxel_mm`` is the longest side of a voxel, and ``size`` the brain's length over the atlas's.
 
+    ``anatomy`` says how much of the person its stored likeness shows, and is None without one.
     The defaults describe keypoints about which nothing else is known.
     """
 
@@ -29,6 +32,8 @@ class Scan:
     voxel_mm: float | None = None
     size: float | None = None
     digest: str | None = None
+    anatomy: float | None = None
+    scanner: str | None = None
 
 
 @dataclass(frozen=True)

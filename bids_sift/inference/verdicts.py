@@ -7,6 +7,7 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.similarity.verification import Evidence, verify
 
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
+POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
 
 IDENTICAL_FRACTION, IDENTICAL_RESIDUAL_MM = 0.85, 0.1
 SAME_FRACTION, SAME_PLACES = 0.17, 18
@@ -63,6 +64,11 @@ def judge(evidence: Evidence, a: Scan, b: Scan) -> str:
     if _same_person(evidence.mirror_shared, evidence.shared, evidence.places, cross):
         return MIRRORED
     return DIFFERENT if _could_have_matched(evidence, a, b) and at_chance(evidence, cross) else UNDETERMINED
+
+
+def reason(evidence: Evidence, a: Scan, b: Scan) -> str:
+    """Why a pair was left undetermined, as a sentence."""
+    return "The evidence is too weak either way."
 
 
 def predicted(verdict: str | None, related: bool = False) -> str:

@@ -16,6 +16,8 @@ TITLES = {
     "identical_images": "Identical images",
     "different_people_same_id": "Two people under one id",
     "same_person_different_ids": "One person under two ids",
+    "left_right_flip": "Left and right exchanged",
+    "possibly_same_person": "Possibly one person under two ids",
     "unexpected_relatives": "Unexpected relatives",
     "unexpectedly_distant_relatives": "Unexpectedly distant relatives",
     "label_mismatch": "Label does not fit the scan",

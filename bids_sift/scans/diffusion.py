@@ -88,4 +88,4 @@ def prepare_diffusion(
     keypoints = with_diffusion(found, field, descriptor_layout(settings.dwi_descriptor))
     digest = content_digest(Volume(series.data[..., volumes[scheme.b == 0][0]], series.affine))
     alignment = _alignment(found, weighted, fa, brain, settings)
-    return PreparedScan(b0, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes))
+    return PreparedScan(b0, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), "fa")

@@ -27,7 +27,8 @@ class PreparedScan:
     """A scan with all that is derived from it alone.
 
     ``mask_source`` is ``derivatives``, ``stripped`` (the scan came that way), ``atlas``, ``deepbet`` or
-    ``none``, which has no ``mask``. ``digest`` is equal for copies of one picture.
+    ``none``, which has no ``mask``. ``digest`` is equal for copies of one picture. ``described`` is ``fa`` where
+    the keypoints are those of a tensor fit and not of ``volume``.
     """
 
     volume: Volume
@@ -37,6 +38,7 @@ class PreparedScan:
     alignment: Alignment
     digest: str
     notes: tuple[str, ...]
+    described: str = "image"
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,8 @@ class Evidence:
 
     ``places`` is the smaller scan's count, of which ``shared`` agree, to a median of ``residual`` mm.
     ``mirror_shared`` agree once one scan is flipped left to right. ``inverted`` says that bright blobs
-    matched dark ones.
+    matched dark ones. ``edge_lead`` is ``edge_agreement`` less that with one scan mirrored; both are None unless
+    both scans have a likeness.
     """
 
     places: int
@@ -32,6 +33,8 @@ class Evidence:
     mirror_shared: int
     residual: float
     inverted: bool
+    edge_agreement: float | None = None
+    edge_lead: float | None = None
 
     @property
     def fraction(self) -> float:

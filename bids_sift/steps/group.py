@@ -1,25 +1,22 @@
 """The steps of the group level as plain functions. They hand each other files, so any machine can run any."""
 
 import pickle
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_sift.files import atomic_path, write_json
-from bids_sift.inference.analysis import Analysis, analyse
+from bids_sift.files import atomic_path
+from bids_sift.inference.analysis import analyse
 from bids_sift.inference.candidates import labelled_candidates, near_candidates
-from bids_sift.inference.evaluation import collect_samples, metrics
-from bids_sift.inference.match_maps import match_locations
 from bids_sift.settings import GroupSettings
 from bids_sift.similarity.index import open_index
 from bids_sift.similarity.jaccard import symmetrise
 from bids_sift.similarity.shards import Votes, search_shard
 from bids_sift.similarity.votes import FORMULAS, set_sizes
 from bids_sift.steps.pair_checks import Verifier, main_plan
+from bids_sift.steps.results import write_results
 from bids_sift.store import stored_index
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.group_tables import write_group_tables
 from bids_sift.store.stored_index import IndexPlan
 
 _SAVE_EVERY = 2000  # verified pairs, which is all that a killed run loses
@@ -107,25 +104,6 @@ def verify_part(plan: GroupPlan, part: int) -> None:
     _dump(verifier.evidence, plan.scratch / f"evidence-{part}.pickle")
 
 
-def _report(plan: GroupPlan, analysis: Analysis) -> list[str]:
-    from bids_sift.reports.figures import save_figures  # matplotlib is slow to import, and only needed here
-    from bids_sift.reports.group import write_group_report
-    from bids_sift.reports.wording import skipped_checks, verdict_lines
-
-    folder, settings, figures = plan.out_dir / "group", plan.settings.similarity, []
-    samples = [collect_samples(analysis, contrast) for contrast in analysis.contrasts]
-    measured = metrics(analysis, samples)
-    measured.update(neighbors=settings.neighbors, formulas=settings.formulas)
-    measured["counts"]["failed"] = len(plan.cohort.failed)
-    write_json(folder / "metrics.json", measured | {"notes": plan.cohort.notes})
-    shutil.rmtree(folder / "figures", ignore_errors=True)
-    for own in samples:
-        maps = match_locations(analysis, own, lambda number: plan.cohort.records[number].in_atlas(), settings.seed)
-        figures += save_figures(analysis, own, maps, folder / "figures")
-    write_group_report(plan.out_dir, plan.cohort, analysis, settings, measured, figures)
-    return verdict_lines(plan.cohort, analysis) + skipped_checks(analysis)
-
-
 def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
     """Write the tables, the metrics and the report. Returns the number of findings, and the verdict."""
     cohort, settings = plan.cohort, plan.settings.similarity
@@ -134,8 +112,15 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
         verifier.evidence.update(_load(plan.scratch / f"evidence-{part}.pickle"))
     verifier.close_groups()
     evidence = dict(sorted(verifier.evidence.items()))
-    analysis = analyse(cohort.scans, _load(plan.scratch / "pairs.pickle"), evidence, cohort.labels, settings.kernel)
+    analysis = analyse(
+        cohort.scans,
+        _load(plan.scratch / "pairs.pickle"),
+        evidence,
+        cohort.labels,
+        settings.kernel,
+        likeness_of=lambda number: cohort.records[number].likeness(),
+        checks=plan.settings.checks,
+    )
     (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it vouches for the tables
-    write_group_tables(plan.out_dir / "group", cohort, analysis)
     stored_index.finish(plan.out_dir, cohort, plan.indexes, settings, verifier.by_key())
-    return len(analysis.findings), _report(plan, analysis)
+    return write_results(plan.out_dir, cohort, analysis, plan.settings)

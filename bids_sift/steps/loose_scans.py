@@ -9,9 +9,10 @@ from bids_sift.inference.verdicts import gather_evidence, judge
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.alignment import Alignment, align
+from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.gradients import sibling_gradients
-from bids_sift.scans.preparation import PreparedScan, prepare, require_keypoints
+from bids_sift.scans.preparation import PreparedScan, require_keypoints
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.verification import Evidence, verify
 
@@ -35,11 +36,7 @@ def contrast_of(path: Path) -> str:
 
 def prepare_file(path: Path, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """Prepare an image, or a diffusion series with the gradient files beside it."""
-    if contrast_of(path) == "dwi":
-        from bids_sift.scans.diffusion import prepare_diffusion
-
-        return prepare_diffusion(path, settings, *sibling_gradients(path), mask)
-    return prepare(path, settings, mask)
+    return prepare_any(path, contrast_of(path), settings, mask, *sibling_gradients(path))
 
 
 def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:

@@ -10,8 +10,9 @@ from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError
 from bids_sift.files import remove
 from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
+from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
-from bids_sift.scans.preparation import PreparedScan, prepare
+from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ScanSettings
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.records import files_of, input_digest, is_finished, write_failure, write_scan
@@ -21,11 +22,7 @@ log = logging.getLogger(__name__)
 
 def _prepare(source: Source, settings: ScanSettings) -> PreparedScan:
     mask = source.mask.path if source.mask else None
-    if source.suffix == "dwi":
-        from bids_sift.scans.diffusion import prepare_diffusion
-
-        return prepare_diffusion(source.path, settings, source.bval, source.bvec, mask)
-    return prepare(source.path, settings, mask)
+    return prepare_any(source.path, source.suffix, settings, mask, source.bval, source.bvec)
 
 
 def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: ScanSettings, made_from: str) -> None:

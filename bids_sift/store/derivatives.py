@@ -13,7 +13,16 @@ from bids_sift.files import read_json, remove, sweep_partials, write_json, write
 
 DESCRIPTION = "dataset_description.json"
 # Keypoints, ITK transforms, reports and group tables have no place in the standard.
-_NOT_IN_BIDS = ("*.html", "/group", "figures", "*_keypoints.npz", "*_keypoints.json", "*_failure.json", "*_xfm.txt")
+_NOT_IN_BIDS = (
+    "*.html",
+    "/group",
+    "figures",
+    "*_keypoints.npz",
+    "*_keypoints.json",
+    "*_likeness.npz",
+    "*_failure.json",
+    "*_xfm.txt",
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,11 @@ class ScanFiles:
     def keypoints(self) -> Path:
         """The keypoints, in the scan's own world space."""
         return self.folder / self._named("_keypoints.npz")
+
+    @property
+    def likeness(self) -> Path:
+        """The small image by which the group level compares edges."""
+        return self.folder / self._named("_likeness.npz")
 
     @property
     def sidecar(self) -> Path:
@@ -77,7 +91,16 @@ class ScanFiles:
         prefix = f"{self.entities}_from-{self.suffix}_to-"
         transforms = [path for path in self.folder.glob("*_xfm.txt") if path.name.startswith(prefix)]
         figures = [self.figure(kind) for kind in ("slices", "outlines", "blobs")]
-        for path in (self.sidecar, self.failure, self.keypoints, self.mask, self.mask_sidecar, *transforms, *figures):
+        for path in (
+            self.sidecar,
+            self.failure,
+            self.keypoints,
+            self.likeness,
+            self.mask,
+            self.mask_sidecar,
+            *transforms,
+            *figures,
+        ):
             if path not in keep:
                 remove(path)
         sweep_partials(self.folder)

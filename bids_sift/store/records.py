@@ -19,6 +19,7 @@ from bids_sift.scans.atlases import space_name
 from bids_sift.scans.images import save_image
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ALGORITHM_VERSION, ScanSettings
+from bids_sift.similarity.likeness import Likeness
 from bids_sift.store.derivatives import ScanFiles
 
 FORMAT_VERSION = 1
@@ -46,6 +47,7 @@ class Record:
     to_atlas: np.ndarray | None = None
     view: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    acquired: str | None = None
 
     @property
     def status(self) -> str:
@@ -55,6 +57,10 @@ class Record:
     def keypoints(self) -> Keypoints:
         """The keypoints in the scan's own space."""
         return read_npz(self.files.keypoints)
+
+    def likeness(self) -> Likeness | None:
+        """The stored likeness, if the scan has one."""
+        return None
 
     def in_atlas(self) -> Keypoints:
         """The keypoints in the atlas, or as they are if the scan did not align."""

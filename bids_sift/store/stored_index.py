@@ -149,7 +149,9 @@ def save_verified(out_dir: Path, evidence: Mapping[str, Evidence], name: str | N
     """Store evidence under a name of its own, so that shards need not take turns."""
     path, keys = index_root(out_dir) / (name or f"verified-{uuid.uuid4().hex[:12]}.npz"), sorted(evidence)
     with atomic_path(path) as partial, partial.open("wb") as stream:
-        np.savez(stream, keys=np.array(keys, "S24"), values=np.array([astuple(evidence[key]) for key in keys], float))
+        np.savez(
+            stream, keys=np.array(keys, "S24"), values=np.array([astuple(evidence[key])[:5] for key in keys], float)
+        )
     return path
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bids_sift.files import atomic_path, write_json
 
+Row = dict[str, object]
 _MISSING = "n/a"
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _BREAKS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")

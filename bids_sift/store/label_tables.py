@@ -1,0 +1,64 @@
+"""``relatives.tsv`` and ``predictions.tsv``."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from bids_sift.inference.analysis import Analysis, Contrast
+from bids_sift.inference.family import nearest_participants
+from bids_sift.inference.verdicts import UNDETERMINED
+from bids_sift.store.tsv import Row, write_tsv
+
+RELATIVES = {
+    "participant_id": "The participant",
+    "rank": "1 for the nearest other participant",
+    "candidate": "That other participant",
+    "distance": "Mean distance between their scans",
+    "excess": "Standard deviations by which they are nearer than unrelated people",
+    "p_value": "Chance that one unrelated pair is this near; not corrected for the number of pairs",
+    "labelled": "Their labelled relationship",
+    "predicted_relationship": "The most probable kind; n/a without labelled pairs in 3 other families",
+    "family": "The participant's labelled family",
+    "candidate_family": "The candidate's labelled family",
+    "predicted_family": "Family of the nearest candidate, if that one is nearer than strangers usually are",
+}
+PREDICTIONS = {
+    "participant_id": "The participant",
+    "target": "The label column",
+    "labelled": "Its value",
+    "predicted": "The nearest group, fitted without the participant and their family",
+    "score": "Standard deviations from the threshold: for two groups towards the later in the alphabet "
+    "(for sex, male), otherwise towards the predicted group",
+    "probability": "Of the predicted group, were all groups equally frequent",
+}
+
+
+def _prediction_rows(analysis: Analysis, contrast: Contrast) -> Iterator[Row]:
+    for column, prediction in contrast.predictions.items():
+        for row, name in enumerate(contrast.closeness.participants):
+            guess, groups = prediction.predicted(row), prediction.groups
+            entry: Row = {
+                "participant_id": name,
+                "target": column,
+                "labelled": analysis.labels.targets[column].get(name),
+            }
+            entry["predicted"] = guess or UNDETERMINED
+            if guess is not None:
+                towards = "M" if column.lower() == "sex" and "M" in groups else groups[1] if len(groups) == 2 else guess
+                entry["score"] = prediction.score[row, groups.index(towards)]
+                entry["probability"] = prediction.probability[row, groups.index(guess)]
+            yield entry
+
+
+def _once_each(analysis: Analysis, rows_of: Callable[[Contrast], Iterable[Row]]) -> Iterator[Row]:
+    """Each participant's rows from the first contrast that they have."""
+    covered: set[str] = set()
+    for contrast in analysis.contrasts:
+        yield from (row for row in rows_of(contrast) if row["participant_id"] not in covered)
+        covered.update(contrast.closeness.participants)
+
+
+def write_label_tables(folder: Path, analysis: Analysis) -> None:
+    """Write both tables and their sidecars."""
+    relatives = _once_each(analysis, lambda c: nearest_participants(c.closeness, analysis.labels.families))
+    write_tsv(folder / "relatives.tsv", relatives, RELATIVES)
+    write_tsv(folder / "predictions.tsv", _once_each(analysis, lambda c: _prediction_rows(analysis, c)), PREDICTIONS)

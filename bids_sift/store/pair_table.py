@@ -1,0 +1,93 @@
+"""``pairs.tsv``."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.inference.analysis import Analysis, Contrast
+from bids_sift.inference.identity import Pair
+from bids_sift.inference.verdicts import predicted
+from bids_sift.settings import KERNELS
+from bids_sift.similarity.jaccard import nearest_rows
+from bids_sift.similarity.shards import ALL_PAIRS_UP_TO
+from bids_sift.store.tsv import Row, write_tsv
+
+LISTED_NEAREST = 50
+_BATCH = 50_000
+
+PAIRS = {
+    "scan_a": "First scan",
+    "scan_b": "Second scan",
+    "jaccard": "Soft Jaccard index; n/a between contrasts",
+    "distance": "-log(jaccard); it depends on the cohort",
+    "shared_fraction": "Share of the smaller scan's places that agree within 2 mm; n/a if not verified",
+    "labelled": "SM same participant, MZ, DZ, FS, HS, SIB (one family, kind unknown) or UR",
+    "predicted": "identical, same, related, unrelated or undetermined",
+    "shared_places": "Number of places that agree",
+    "mirrored_fraction": "shared_fraction with one scan flipped left to right",
+    "kernel": "The kernel behind jaccard: appearance where a scan did not align",
+}
+
+
+def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool) -> Row:
+    verdict, evidence = analysis.verdicts.get(pair), analysis.evidence.get(pair)
+    row: Row = {
+        "scan_a": analysis.scans[pair[0]].name,
+        "scan_b": analysis.scans[pair[1]].name,
+        "labelled": labelled,
+        "predicted": predicted(verdict, related),
+    }
+    if evidence:
+        row |= {
+            "shared_fraction": evidence.fraction,
+            "shared_places": evidence.shared,
+            "mirrored_fraction": evidence.mirror_fraction,
+        }
+    return row
+
+
+def _listed(analysis: Analysis, contrast: Contrast) -> np.ndarray:
+    pairs = contrast.pairs
+    if pairs.n_scans <= ALL_PAIRS_UP_TO:
+        return np.arange(len(pairs.a))
+    nearest = nearest_rows(pairs.a, pairs.b, pairs.distance(analysis.kernel), LISTED_NEAREST)[2]
+    verified = np.array(list(analysis.verdicts), int).reshape(-1, 2)
+    verified = np.searchsorted(contrast.members, verified[np.isin(verified, contrast.members).all(axis=1)])
+    rows = np.unique(np.r_[nearest, np.flatnonzero(contrast.labelled != "UR"), pairs.find(*verified.T)])
+    return rows[rows >= 0]
+
+
+def _pair_rows(analysis: Analysis) -> Iterator[Row]:
+    """The pairs within each contrast, then the other verified ones."""
+    scans, remaining = analysis.scans, set(analysis.verdicts)
+    for contrast in analysis.contrasts:
+        pairs, listed = contrast.pairs, _listed(analysis, contrast)
+        related = np.append(contrast.closeness.related, False)[contrast.closeness.of_scans]
+        columns = (
+            contrast.members[pairs.a],
+            contrast.members[pairs.b],
+            pairs.jaccard[:, KERNELS.index(analysis.kernel)],
+            pairs.distance(analysis.kernel),
+            contrast.labelled,
+            related,
+        )
+        for rows in np.array_split(listed, len(listed) // _BATCH + 1):
+            for a, b, jaccard, distance, labelled, kin in zip(*(c[rows].tolist() for c in columns), strict=True):
+                remaining.discard((a, b))
+                by_appearance = analysis.kernel == "geometry" and not (scans[a].aligned and scans[b].aligned)
+                kernel = "appearance" if by_appearance else analysis.kernel
+                yield _pair_row(analysis, (a, b), labelled, kin) | {
+                    "jaccard": jaccard,
+                    "distance": distance,
+                    "kernel": kernel,
+                }
+    for a, b in sorted(remaining):
+        first, second = sorted((scans[a].participant, scans[b].participant))
+        labelled = "SM" if first == second else analysis.labels.related.get((first, second), "UR")
+        yield _pair_row(analysis, (a, b), labelled, False)
+
+
+def write_pair_table(folder: Path, analysis: Analysis) -> None:
+    """Write the table and its sidecar."""
+    write_tsv(folder / "pairs.tsv", _pair_rows(analysis), PAIRS)
