@@ -5,7 +5,8 @@ import hashlib
 import logging
 import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,10 +36,14 @@ logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its header com
 
 @dataclass(frozen=True, eq=False)
 class LoadedImage:
-    """A volume, and sentences on what had to be assumed or repaired in it."""
+    """A volume, and sentences on what had to be assumed or repaired in it.
+
+    ``qform`` is the header's other voxel-to-world matrix, where it disagrees with the sform that the volume has.
+    """
 
     volume: Volume
     notes: tuple[str, ...]
+    qform: np.ndarray | None = None
 
 
 def image_name(image: ImageLike) -> str:
@@ -62,7 +67,7 @@ def _open(path: Path) -> Any:
     return nib.load(path, mmap=False)
 
 
-def _check_shape(image: Any, series: bool) -> tuple[int, ...]:
+def checked_shape(image: Any, series: bool) -> tuple[int, ...]:
     """The shape without trailing axes of length 1, if it is one that can be worked on."""
     shape = tuple(int(n) for n in image.shape)
     size = " x ".join(map(str, shape))
@@ -81,8 +86,9 @@ def _check_shape(image: Any, series: bool) -> tuple[int, ...]:
     return (*shape[:3], volumes) if series else shape[:3]
 
 
-def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
-    """The voxel-to-world matrix in millimetres. The sform wins over the qform, as in nibabel and FSL."""
+def _world_affines(image: Any, notes: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The voxel-to-world matrix in millimetres, and the qform if it disagrees. The sform wins, as in nibabel."""
+    rival = None
     affine = np.array(image.header.get_best_affine() if image.affine is None else image.affine, dtype=float)
     if isinstance(header := image.header, nib.Nifti1Header):
         if not header["sform_code"] and not header["qform_code"]:
@@ -98,9 +104,11 @@ def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
             elif not np.allclose(qform, affine, atol=0.05 * np.linalg.norm(affine[:3, 0]), rtol=1e-3):
                 mirror = ", even on left and right" if np.linalg.det(qform) * np.linalg.det(affine) < 0 else ""
                 notes.append(f"The qform and sform disagree{mirror}; the sform was used.")
+                rival = qform if _is_regular(qform) else None
         if factor := _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7):
             if 1 < _extent(affine, image.shape) * factor <= MAX_EXTENT_MM:
-                affine[:3] *= factor
+                to_mm = np.diag([factor, factor, factor, 1])
+                affine, rival = to_mm @ affine, None if rival is None else to_mm @ rival
             else:
                 notes.append("The header's unit of length gives an impossible size; millimetres were assumed.")
     if not _is_regular(affine):
@@ -109,7 +117,11 @@ def _world_affine(image: Any, notes: list[str]) -> np.ndarray:
         raise ValueError(f"its header claims a width of {extent:.3g} mm; it must be 1 to {MAX_EXTENT_MM:.0f} mm")
     if (origin := np.abs(affine[:3, 3]).max()) > MAX_ORIGIN_MM:
         raise ValueError(f"its header puts the origin {origin:.3g} mm away; the limit is {MAX_ORIGIN_MM:,.0f} mm")
-    return affine
+    if rival is not None and not (
+        1 < _extent(rival, image.shape) <= MAX_EXTENT_MM and np.abs(rival).max() <= MAX_ORIGIN_MM
+    ):
+        rival = None
+    return affine, rival
 
 
 def _is_regular(affine: np.ndarray) -> bool:
@@ -162,28 +174,39 @@ def _first_line(error: Exception) -> str:
     return str(error).partition("\n")[0]
 
 
-def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool = False) -> LoadedImage:
-    """Read a 3D image, or with ``series`` a 4D one. The data keep their type unless they are scaled."""
-    notes: list[str] = []
+@contextmanager
+def reading(image: ImageLike) -> Iterator[Any]:
+    """Give the nibabel image, unread. Whatever goes wrong with it in the block becomes an error that names it."""
     if isinstance(image, (str, os.PathLike)):
         require_file(Path(image))
     try:
         with np.errstate(all="ignore"):
-            opened: Any = _open(Path(image)) if isinstance(image, (str, os.PathLike)) else image
-            shape = _check_shape(opened, series)
-            affine = _world_affine(opened, notes)
-            data = _cleaned(_voxels(opened).reshape(shape, order="F"), notes)
-        if not allow_constant and (low := data.min()) == data.max():
-            raise ValueError("is all zeros" if low == 0 else f"has the same value, {low}, in every voxel")
+            yield _open(Path(image)) if isinstance(image, (str, os.PathLike)) else image
+    except (MemoryError, BadDataError):
+        raise
     except ValueError as error:
         raise BadDataError(f"{image_name(image)}: {error}") from error
     except (EOFError, OSError) as error:
         raise BadDataError(f"{image_name(image)}: is truncated or damaged: {_first_line(error)}") from error
-    except MemoryError:
-        raise
     except Exception as error:  # each of nibabel's formats has errors of its own
         raise BadDataError(f"{image_name(image)}: is damaged or not an image: {_first_line(error)}") from error
-    return LoadedImage(Volume(data, affine), tuple(notes))
+
+
+def as_loaded(opened: Any, data: np.ndarray, *, allow_constant: bool = False) -> LoadedImage:
+    """Check and repair values read from an image, and place them by its header. For use within ``reading``."""
+    notes: list[str] = []
+    affine, qform = _world_affines(opened, notes)
+    data = _cleaned(data, notes)
+    if not allow_constant and (low := data.min()) == data.max():
+        raise ValueError("is all zeros" if low == 0 else f"has the same value, {low}, in every voxel")
+    return LoadedImage(Volume(data, affine), tuple(notes), qform)
+
+
+def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool = False) -> LoadedImage:
+    """Read a 3D image, or with ``series`` a 4D one. The data keep their type unless they are scaled."""
+    with reading(image) as opened:
+        shape = checked_shape(opened, series)
+        return as_loaded(opened, _voxels(opened).reshape(shape, order="F"), allow_constant=allow_constant)
 
 
 def save_image(volume: Volume, path: Path) -> None:

@@ -13,7 +13,7 @@ from bids_sift.registration.alignment import Alignment, align
 from bids_sift.registration.mni import mni_atlas, mni_template
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.brain_extraction import atlas_mask, is_stripped
-from bids_sift.scans.images import ImageLike, content_digest, image_name, load_image
+from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
 from bids_sift.scans.masks import deepbet_mask, load_mask
 from bids_sift.settings import ScanSettings
 
@@ -88,12 +88,16 @@ def require_keypoints(keypoints: Keypoints, image: ImageLike) -> None:
 
 def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """Mask, describe and align a scalar image. A given ``mask`` takes the place of skull stripping."""
-    loaded = load_image(image)
+    return prepare_loaded(load_image(image), image_name(image), settings, mask)
+
+
+def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
+    """The same for a 3D image in memory, which is called ``name`` in messages."""
     volume, notes = zero_background(loaded.volume), list(loaded.notes)
     brain = choose_brain(volume, settings, mask)
     masked = volume if brain.mask is None or brain.source == "stripped" else volume.masked(brain.mask)
     keypoints = brain.keypoints or extract_keypoints(masked, ExtractionSettings(orientation=settings.orientation))
-    require_keypoints(keypoints, image)
+    require_keypoints(keypoints, name)
     atlas, alignment = load_atlas(settings.atlas, settings.orientation), brain.alignment
     if alignment is None or settings.atlas is not None:
         alignment = align(keypoints, masked, atlas)
