@@ -95,14 +95,15 @@ def _rows_with(wanted: tuple[str, ...], local: Mapping[Pair, str], pairs: Pairs,
 
 def _analyse_contrast(
     name: str,
+    members: np.ndarray,
     pairs: Pairs,
     scans: Sequence[Scan],
     verdicts: Mapping[Pair, str],
     labels: CohortLabels,
     kernel: str,
     odd: set[int],
+    checks: Sequence[str],
 ) -> tuple[Contrast, list[Finding]]:
-    members = np.flatnonzero([scan.contrast == name for scan in scans])
     number = {int(member): i for i, member in enumerate(members)}
     own, skipped = [scans[i] for i in number], {number[i] for i in odd if i in number}
     local = {(number[a], number[b]): verdict for (a, b), verdict in verdicts.items() if a in number and b in number}
@@ -111,14 +112,15 @@ def _analyse_contrast(
     closeness = closeness.without(one_person)
     owner = np.searchsorted(closeness.participants, [scan.participant for scan in own])
     labelled = pair_labels(closeness.participants, owner[pairs.a], owner[pairs.b], labels.related)
-    contrast = Contrast(
-        name, members, pairs, labelled, closeness, _predict(own, closeness, labels, one_person, skipped)
-    )
+    predictions = _predict(own, closeness, labels, one_person, skipped) if "labels" in checks else {}
+    contrast = Contrast(name, members, pairs, labelled, closeness, predictions)
+    findings = _label_findings(contrast, scans, labels, odd)
+    if "relatives" not in checks:
+        return contrast, findings
     # One person under two ids is near to their own relatives under both, which needs no finding of its own.
     family = _tied(closeness, labels, one_person)
     explained = one_person | ((family[closeness.a] == family[closeness.b]) & (closeness.labelled == "UR"))
-    findings = family_findings(closeness, pairs, members, labels.families, explained, mirrored)
-    return contrast, findings + _label_findings(contrast, scans, labels, odd)
+    return contrast, findings + family_findings(closeness, pairs, members, labels.families, explained, mirrored)
 
 
 def _misfiled(scans: Sequence[Scan], findings: Sequence[Finding]) -> tuple[set[int], set[str]]:
@@ -137,14 +139,25 @@ def analyse(
     *,
     likeness_of: Callable[[int], Likeness | None] = lambda number: None,
     checks: Sequence[str] = CHECKS,
+    members: Mapping[str, Sequence[int]] | None = None,
 ) -> Analysis:
-    """Draw the conclusions. ``pairs`` has an entry for each contrast with two scans or more."""
+    """Draw the conclusions that ``checks`` asks for.
+
+    ``pairs`` has an entry for each contrast whose descriptors were searched, and may be empty. ``members`` gives
+    the cohort's numbers of the scans that each entry counts from 0; by default, all the scans of that contrast.
+    """
+    if members is None:
+        members = {name: [n for n, scan in enumerate(scans) if scan.contrast == name] for name in pairs}
     verdicts = judge_all(scans, evidence)
     findings, contrasts = identity_findings(scans, evidence, verdicts), []
     odd, unsure = _misfiled(scans, findings)
+    if "identity" not in checks:
+        findings = []
+    people = {name: len({scans[number].participant for number in members[name]}) for name in pairs}
     covered: set[str] = set()  # participants on whom an earlier contrast has spoken
-    for name in sorted(pairs, key=lambda c: (-len({s.participant for s in scans if s.contrast == c}), c != "T1w", c)):
-        contrast, found = _analyse_contrast(name, pairs[name], scans, verdicts, labels, kernel, odd)
+    for name in sorted(pairs, key=lambda c: (-people[c], c != "T1w", c)):
+        own = np.asarray(members[name], int)
+        contrast, found = _analyse_contrast(name, own, pairs[name], scans, verdicts, labels, kernel, odd, checks)
         for finding in found:
             about = {scans[number].participant for number in (finding.a, finding.b) if number is not None}
             if about - covered and not about & unsure:

@@ -146,6 +146,7 @@ def metrics(analysis: Analysis, samples: list[Samples]) -> dict[str, Any]:
     found = Counter(finding.kind for finding in analysis.findings)
     return {
         "kernel": analysis.kernel,
+        "checks": list(analysis.checks),
         "counts": {
             "scans": len(analysis.scans),
             "participants": len({scan.participant for scan in analysis.scans}),

@@ -24,7 +24,7 @@ def write_measures(
     measured["counts"]["failed"] = len(cohort.failed)
     write_json(folder / "metrics.json", measured | {"notes": cohort.notes})
     shutil.rmtree(folder / "figures", ignore_errors=True)
-    for own in samples:
+    for own in samples if set(analysis.checks) - {"identity"} else ():
         maps = match_locations(analysis, own, lambda number: cohort.records[number].in_atlas(), similarity.seed)
         figures += save_figures(analysis, own, maps, folder / "figures")
     return measured, figures

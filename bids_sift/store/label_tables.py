@@ -58,7 +58,7 @@ def _once_each(analysis: Analysis, rows_of: Callable[[Contrast], Iterable[Row]])
 
 
 def write_label_tables(folder: Path, analysis: Analysis) -> None:
-    """Write both tables and their sidecars."""
+    """Write both tables and their sidecars. The table of a check that was not asked for has no rows."""
     relatives = _once_each(analysis, lambda c: nearest_participants(c.closeness, analysis.labels.families))
-    write_tsv(folder / "relatives.tsv", relatives, RELATIVES)
+    write_tsv(folder / "relatives.tsv", relatives if "relatives" in analysis.checks else (), RELATIVES)
     write_tsv(folder / "predictions.tsv", _once_each(analysis, lambda c: _prediction_rows(analysis, c)), PREDICTIONS)
