@@ -3,8 +3,10 @@
 import functools
 import getpass
 import os
+import re
 import shutil
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -13,9 +15,13 @@ from typing import Any
 
 import platformdirs
 
+from bids_sift.files import sweep_partials
+
 # Kernels that come with a container image are compiled for this level of x86 (AVX2), not for the builder's processor.
 _PORTABLE_CPU = "x86-64-v3"
 _PORTABLE_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
+UNUSED_DAYS = 30
+_MADE_HERE = re.compile(r"\.(kernel|nbi|nbc)(\.tmp\.\w+)?$|^mni-\w+\.npz$")  # nothing else in a cache is ever removed
 
 
 def _usable(folder: Path, *, private: bool) -> bool:
@@ -59,28 +65,61 @@ def _target_portable_cpu(config: Any) -> None:
             os.environ["NUMBA_CPU_FEATURES"] = config.CPU_FEATURES = ""
 
 
-def _copy_once(source: Path, target: Path) -> None:
-    """Copy a folder unless the copy exists. Jobs that start together see all of it or nothing."""
-    if not target.exists():
-        with suppress(OSError), tempfile.TemporaryDirectory(dir=target.parent) as partial:
-            shutil.copytree(source, Path(partial, "copy"), copy_function=shutil.copyfile).rename(target)
+@functools.cache
+def _kernel_folders() -> tuple[Path | None, Path | None]:
+    """Where kernels are written, and where a container has those that were compiled with its image."""
+    if shipped := os.environ.get("BIDS_SIFT_KERNELS"):
+        _target_portable_cpu(import_module("numba").config)
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    root = Path(chosen, "bids_sift") if chosen and _usable(Path(chosen), private=False) else cache_dir()
+    return root / "kernels" if root else None, Path(shipped) if shipped else None
 
 
 def prepare_numba() -> bool:
-    """Point numba at a writable cache, and say whether there is one. Libraries that use numba need this too.
+    """Give pynndescent, which uses numba's own cache, a writable folder for this processor. False if there is none.
 
-    In a container, ``$BIDS_SIFT_KERNELS`` names the kernels that were compiled with the image. The cache starts as
-    a copy of them, because numba reads only from a folder that it can also write to.
+    The folder is not put in the environment, which jobs on other processors would inherit.
     """
-    numba: Any = import_module("numba")
-    if not numba.config.CACHE_DIR and (folder := cache_dir()):
-        kernels = folder / "numba"
-        if shipped := os.environ.get("BIDS_SIFT_KERNELS"):
-            _target_portable_cpu(numba.config)
-            if build := next(Path(shipped).glob("numba-*"), None):  # named by content, so images can share a cache
-                _copy_once(build, kernels := folder / build.name)
-        os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(kernels)
-    return bool(numba.config.CACHE_DIR)
+    from importlib.metadata import version
+
+    folder, _ = _kernel_folders()  # first, since numba settles on a processor when it is first asked
+    from bids_sift.kernel_cache import machine_key
+
+    if folder is not None:
+        config = import_module("numba").config
+        config.reload_config()  # or a change of the environment since the last time would undo the next line
+        config.CACHE_DIR = str(folder / machine_key() / f"pynndescent-{version('pynndescent')}")
+    return folder is not None
+
+
+def _is_unused(path: Path) -> bool:
+    times = (max(status.st_atime, status.st_mtime) for status in map(Path.lstat, _files(path)))
+    return time.time() - max(times, default=path.lstat().st_mtime) > UNUSED_DAYS * 24 * 3600
+
+
+def _files(path: Path) -> list[Path]:
+    return [file for file in path.rglob("*") if not file.is_dir()] if path.is_dir() else [path]
+
+
+def clear_unused(kernels: Path) -> None:
+    """Remove the kernels, and the templates beside their folder, that no run has read for ``UNUSED_DAYS``.
+
+    Age decides and not the key, since other installations and processors may share the cache. A run that misses a
+    file only makes it again. The folders ``numba*`` are those of release 0.1.0.
+    """
+    with suppress(OSError):
+        machines = list(kernels.glob("[0-9a-f]" * 24))
+        for machine in machines:
+            sweep_partials(machine)
+        old_style = [*kernels.parent.glob("numba"), *kernels.parent.glob("numba-*")]
+        inner = [path for folder in machines + old_style for path in folder.glob("*")]
+        for path in [*machines, *old_style, *inner, *kernels.parent.glob("mni-*.npz")]:
+            with suppress(OSError):
+                if _is_unused(path) and all(_MADE_HERE.search(file.name) for file in _files(path)):
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+_clear_once = functools.cache(clear_unused)
 
 
 def prepare_matplotlib() -> None:
@@ -93,24 +132,13 @@ def prepare_matplotlib() -> None:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a hot loop on first use, and keep the result on disk where that is possible.
 
-    Call each kernel with one set of argument types only: every further set is compiled again, and numba's
-    cache index is not safe against jobs that add different ones at the same moment.
+    Call each kernel with one set of argument types only: every further set is compiled again.
     """
     numba: Any = import_module("numba")
-    has_cache = prepare_numba()  # first, since numba settles on a processor with its first function
+    folder, shipped = _kernel_folders()  # first, since numba settles on a processor with its first function
     compiled = numba.njit(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, error_model="numpy")(function)
-    if has_cache and not numba.config.DISABLE_JIT:
-        with suppress(RuntimeError):  # numba's word for "no writable folder"
-            compiled.enable_caching()
-            compiled._cache.save_overload = _ignoring_os_errors(compiled._cache.save_overload)
+    if not numba.config.DISABLE_JIT:
+        from bids_sift.kernel_cache import KernelCache
+
+        compiled._cache = KernelCache(compiled, folder, shipped, after_write=_clear_once)
     return compiled
-
-
-def _ignoring_os_errors(function: Callable[..., None]) -> Callable[..., None]:
-    """Wrap a cache write, because a full home quota is no reason to fail a scan."""
-
-    def attempt(*args: Any) -> None:
-        with suppress(OSError):
-            function(*args)
-
-    return attempt

@@ -69,7 +69,7 @@ check_docker() {
         mount --bind "$data" "$root/mnt"
         chroot --userspec="$user:$user" --groups="" "$root" env -i HOME=/ "$@"
         echo "Left in /tmp:" $(du -sh "$root/tmp" | cut -f1) $(ls -A "$root/tmp")
-        echo "Kernels compiled in this run: $(diff -rq "$root"/opt/bids_sift/kernels/* "$root"/tmp/*/numba-* | grep -c nbc)"
+        echo "Kernels compiled in this run: $(find "$root/tmp" -name "*.kernel" | wc -l)"
     ' - "$root" "$work/docker-demo" "$user" "${environment[@]}" "$entrypoint" demo /mnt
     test -s "$work/docker-demo/out/group.html"
 }

@@ -16,8 +16,7 @@ ln -s "$prefix/bin/bids_sift" /usr/local/bin/bids_sift
 # The demo tests the installation and compiles the kernels, which bids_sift/cache.py then finds on every start.
 mkdir "$prefix/kernels"
 BIDS_SIFT_KERNELS=$prefix/kernels BIDS_SIFT_CACHE=$work MPLCONFIGDIR=$work/matplotlib bids_sift demo "$work/demo"
-build=$(find "$work/numba" -type f -exec cat {} + | sha256sum | cut -c1-12)
-mv "$work/numba" "$prefix/kernels/numba-$build"
+mv "$work"/kernels/* "$prefix/kernels"
 
 chmod -R a+rX "$prefix"
 rm -rf "$work"

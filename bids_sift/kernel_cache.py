@@ -1,0 +1,157 @@
+"""Compiled kernels on disk, each in one file that is named after everything that shaped it.
+
+numba's own cache looks only at the file that defines a kernel, and keeps an index apart from the machine code, so
+the two can disagree after a failed write or when jobs write together. Here a name can only ever hold one content:
+any number of jobs, processors and installations may share the folder, and any file may be deleted at any time.
+"""
+
+import hashlib
+import os
+import pickle
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+from numba.core.registry import cpu_target
+from numba.core.typing import templates
+
+from bids_sift.errors import BidsSiftError
+from bids_sift.files import digest, write_bytes
+
+_LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names} - {"__main__"}
+_COMPILER_OPTIONS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
+_CHECKSUM_BYTES = 32
+
+
+def machine_key() -> str:
+    """Names the processor that code is compiled for, and the compiler."""
+    versions = [sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__]
+    options = [repr(getattr(numba.config, name, None)) for name in _COMPILER_OPTIONS]
+    return digest([cpu_target.target_context.codegen().magic_tuple(), versions, options])
+
+
+def source_key(function: Callable[..., Any]) -> str:
+    """Names a function's code, and all the code and constants that it can reach, in whatever module.
+
+    It is taken from what was imported, not from the files, which may have changed since.
+    """
+    return digest(list(_describe(function, {})))
+
+
+def _is_library(module: str | None) -> bool:
+    return (module or "builtins").partition(".")[0] in _LIBRARIES
+
+
+def _describe(value: Any, seen: dict[int, Any]) -> Iterator[str]:
+    """Words that are the same in every process for the same value, and differ for any other."""
+    if isinstance(value, np.ndarray):
+        yield f"{value.dtype} {value.shape} {value.strides} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    elif isinstance(value, set | frozenset):
+        yield repr(sorted(map(repr, value)))
+    elif isinstance(value, tuple | list | dict):
+        yield f"{type(value).__name__} {len(value)} {getattr(value, '_fields', '')}"
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from _describe(item, seen)
+    elif isinstance(value, CodeType):
+        yield f"{value.co_code.hex()} {value.co_exceptiontable.hex()} {value.co_names} {value.co_varnames}"
+        yield from _describe(value.co_consts, seen)
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+    elif callable(value) and hasattr(value, "__qualname__"):
+        module = getattr(value, "__module__", None)
+        yield f"{module}.{value.__qualname__}"
+        if not _is_library(module) and id(value) not in seen:
+            seen[id(value)] = value
+            yield from _describe(_parts(value), seen)
+    else:
+        yield re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+
+
+def _parts(value: Any) -> list[Any]:
+    """What a function, a compiled function or a class consists of and refers to."""
+    if isinstance(value, type):
+        return [getattr(value, "_fields", ()), *(v for k, v in vars(value).items() if k[0] != "_" or k == "__init__")]
+    if not isinstance(value, FunctionType):  # a kernel or an intrinsic
+        return [getattr(value, "targetoptions", None), getattr(value, "__wrapped__", None)]
+    closure = [cell.cell_contents for cell in value.__closure__ or ()]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, closure, _referents(value), _overloads(value)]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _referents(function: FunctionType) -> list[Any]:
+    """The globals that a function names, and what it names in modules, also those imported in its body."""
+    names, package = sorted(set(_names(function.__code__))), function.__module__.partition(".")[0]
+    found = [function.__globals__[name] for name in names if name in function.__globals__]
+    found += [import_module(name) for name in names if name.startswith(f"{package}.")]
+    opened = set()
+    for value in found:  # which grows, for chains such as package.module.name
+        if isinstance(value, ModuleType) and not _is_library(value.__name__) and value not in opened:
+            opened.add(value)
+            found += [vars(value)[name] for name in names if name in vars(value)]
+    return found
+
+
+def _overloads(function: FunctionType) -> list[Any]:
+    """The code that numba compiles in a function's place, where ``numba.extending.overload`` registered some."""
+    kinds = [kind for stand_in, kind in templates.builtin_registry.globals if stand_in is function]
+    return [getattr(template, "_overload_func", None) for kind in kinds for template in kind.templates]
+
+
+class KernelCache(caching.NullCache):
+    """Stands in for a numba dispatcher's cache. Reads from ``shipped`` and ``folder``, and writes to ``folder``."""
+
+    def __init__(self, kernel: Any, folder: Path | None, shipped: Path | None, after_write: Callable[[Path], None]):
+        self._kernel, self._folder, self._shipped, self._after_write = kernel, folder, shipped, after_write
+
+    def _name(self, signature: Any) -> Path:
+        key = digest([source_key(self._kernel), repr(signature)])
+        return Path(machine_key(), f"{self._kernel.__name__.strip('<>_')}-{key}.kernel")
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """The compiled kernel, or None if no whole copy of it is stored."""
+        name = self._name(sig)
+        for folder in filter(None, [self._shipped, self._folder]):
+            if (content := _read(folder / name)) is not None:
+                target_context.refresh()
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        """Store a kernel if that is possible: a full home quota is no reason to fail a scan."""
+        if self._folder is None or cres.lifted or cres.library.has_dynamic_globals:  # addresses in this process
+            return
+        content = serialize.dumps(cres._reduce())
+        with suppress(BidsSiftError):
+            write_bytes(self._folder / self._name(sig), hashlib.sha256(content).digest() + content)
+        self._after_write(self._folder)
+
+
+def _read(path: Path) -> bytes | None:
+    """A file's content if it matches its checksum. Its time of change then tells that it is still in use."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if hashlib.sha256(content).digest() != checksum:
+        return None
+    with suppress(OSError):
+        if time.time() - path.stat().st_mtime > 24 * 3600:
+            os.utime(path)
+    return content
