@@ -5,30 +5,50 @@ finds the same as a job for all.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from bids_sift.dataset import scan_checks as checks
+from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
 from bids_sift.dataset.scan_filters import passes, read_filters
-from bids_sift.dataset.scan_names import MODALITIES, modality
+from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import Entry, Located, inherited, list_participant, list_root
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
+from bids_sift.settings import ECHO_PLANAR
 
 __all__ = ["Discovery", "Located", "Selection", "Source", "discover"]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Which scans to find. Labels may come with or without sub- and ses-; none means all."""
+    """Which scans to find. Labels may come with or without sub- and ses-; none means all.
+
+    The modality ``all`` stands for every suffix, and the session ``unnamed`` for scans without a session.
+    """
 
     participants: tuple[str, ...] = ()
     sessions: tuple[str, ...] = ()
     modalities: tuple[str, ...] = ("T1w",)
     filter_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        if any(name.lower() == "all" for name in self.modalities):
+            named = [modality(name) for name in self.modalities if name.lower() != "all"]
+            object.__setattr__(self, "modalities", tuple(dict.fromkeys((*named, *MODALITIES))))
+
+    @cached_property
+    def session_labels(self) -> set[str]:
+        """The sessions, without ses-."""
+        return {label.rstrip("/").removeprefix("ses-") for label in self.sessions}
+
+    def takes_session(self, session: str | None) -> bool:
+        """Whether scans of this session, or of none, are selected."""
+        return not self.sessions or (session or NO_SESSION) in self.session_labels
 
     @property
     def participant_ids(self) -> set[str]:
@@ -41,7 +61,8 @@ class Source:
     """One scan. Links in ``path`` are not resolved, as DataLad's lead to names without meaning.
 
     ``name`` is the file name without extension, changed only where it would mislead or not be unique.
-    ``session`` is that of the acquisition, even if a preprocessed image's name has none.
+    ``session`` is that of the acquisition, even if a preprocessed image's name has none. ``raw`` is the
+    scan that such an image stands in for.
     """
 
     path: Path
@@ -55,15 +76,20 @@ class Source:
     mask: Located | None = None
     bval: Path | None = None
     bvec: Path | None = None
+    raw: Located | None = None
 
 
 @dataclass(frozen=True)
 class Discovery:
-    """The scans by participant and name, remarks for the user, and each dataset's root by link name."""
+    """The scans by participant and name, remarks for the user, and each dataset's root by link name.
+
+    ``others`` are the scans that would be selected too, but for their modality.
+    """
 
     sources: list[Source]
     notes: list[str] = field(default_factory=list)
     links: dict[str, Path] = field(default_factory=dict)
+    others: list[Source] = field(default_factory=list)
 
 
 def discover(
@@ -79,7 +105,44 @@ def discover(
         raise NothingSelectedError(search.explain_nothing(participants))
     search.note_gaps(participants, sources)
     links = {"raw": search.root} | {name: root for name, (root, _) in search.derived.items()}
-    return Discovery(sorted(sources, key=lambda s: (s.participant, s.name)), search.notes.sentences(), links)
+    sources.sort(key=lambda source: (source.participant, source.name))
+    return Discovery(sources, search.notes.sentences(), links, search.others)
+
+
+def raw_scans(bids_dir: Path, selection: Selection) -> tuple[dict[Entry, str], list[Entry]]:
+    """The selected raw scans with their names, and the files at the top, by one quick walk that checks nothing."""
+    search = _Search(_absolute(bids_dir), selection, (), False)
+    found: dict[Entry, str] = {}
+    for participant in sorted(search.raw & (selection.participant_ids or search.raw)):
+        found |= search.named(search.entries(participant)[0], search.modalities)
+    return found, search.top_files
+
+
+def raw_source(scan: Entry, top_files: Sequence[Entry]) -> Source:
+    """One of ``raw_scans`` with its gradient files, which may be among the dataset's ``top_files``."""
+    entries = []
+    if scan.name.suffix == "dwi":
+        entries = [*top_files, *list_participant(scan.root, "raw", scan.folders[0], Notes())]
+    return _source(scan, scan, checks.unique_names([scan])[scan], None, entries)
+
+
+def _source(scan: Entry, image: Entry, name: str, mask: Entry | None, entries: Sequence[Entry]) -> Source:
+    suffix = scan.name.suffix
+    gradients = entries if suffix == "dwi" else []
+    return Source(
+        path=image.path,
+        name=name,
+        participant=scan.folders[0],
+        session=scan.entities.get("ses"),
+        suffix=suffix,
+        datatype=scan.datatype,
+        dataset=image.dataset,
+        relative=image.relative,
+        mask=mask.located() if mask else None,
+        bval=inherited(scan, ".bval", gradients),
+        bvec=inherited(scan, ".bvec", gradients),
+        raw=None if image is scan else scan.located(),
+    )
 
 
 def _absolute(path: Path) -> Path:
@@ -96,8 +159,10 @@ class _Search:
         self.notes = Notes()
         self.problems: list[str] = []
         self.modalities = list(dict.fromkeys(map(modality, selection.modalities)))
-        self.sessions = {label.removeprefix("ses-") for label in selection.sessions}
+        self.others: list[Source] = []
+        self.sessions = selection.session_labels
         self.raw, self.top_files = list_root(root, "raw")
+        self.ignored = read_ignored(root, self.notes)
         self.derived = derivative_roots(derivatives, self.notes)
         self.filters = read_filters(selection.filter_file, self.modalities, self.notes)
         self._check_root()
@@ -112,7 +177,9 @@ class _Search:
             read_json(description)
         except BidsSiftError as error:
             self.notes.add(f"The dataset was used without its description ({error})")
-        if strays := sorted(entry.file for entry in self.top_files if entry.is_image):
+        if strays := sorted(
+            entry.file for entry in self.top_files if entry.is_image and entry.file not in self.ignored
+        ):
             self.notes.add("Images outside the participants' folders were not used", *strays)
 
     def participants(self) -> list[str]:
@@ -125,9 +192,22 @@ class _Search:
             )
         return sorted(wanted or there)
 
+    def entries(self, participant: str) -> tuple[list[Entry], list[Entry]]:
+        """A participant's raw files, and apart from them the images that .bidsignore names."""
+        listed = list_participant(self.root, "raw", participant, self.notes) if participant in self.raw else []
+        hidden = dict.fromkeys(entry for entry in listed if entry.is_image and entry.relative in self.ignored)
+        return [entry for entry in listed if entry not in hidden], list(hidden)
+
+    def named(self, entries: Sequence[Entry], modalities: Collection[str]) -> dict[Entry, str]:
+        """The raw scans of these modalities that the rest of the selection takes, without any remark."""
+        scans = checks.one_version_each(list(checks.candidates(entries, modalities, Notes())), Notes())
+        return {scan: name for scan, name in checks.unique_names(list(scans)).items() if self._is_selected(scan)}
+
     def sources(self, participant: str) -> Iterator[Source]:
         """Derivatives are matched against all scans before any are filtered, or an average could pass."""
-        entries = list_participant(self.root, "raw", participant, self.notes) if participant in self.raw else []
+        entries, hidden = self.entries(participant)
+        others = self.named([entry for entry in entries if entry.name.suffix not in self.modalities], MODALITIES)
+        self.others += [_source(scan, scan, name, None, ()) for scan, name in others.items()]
         scans = checks.one_version_each(list(checks.candidates(entries, self.modalities, self.notes)), self.notes)
         datasets = [
             list_participant(root, name, participant, self.notes)
@@ -136,22 +216,32 @@ class _Search:
         ]
         if any("desc" in scan.entities for scan in scans):
             datasets.insert(0, entries)
-        matches = match_derivatives(list(scans), datasets, self.notes)
+        hidden = list(checks.candidates(hidden, self.modalities, Notes()))
+        for scan in filter(self._is_selected, hidden):
+            self.notes.add("Scans that .bidsignore names were not used", scan.relative)
+        kept = {(scan.acquisition, scan.name.suffix) for scan in scans} if hidden else set()
+        hidden = [scan for scan in hidden if (scan.acquisition, scan.name.suffix) not in kept]
+        matches = match_derivatives([*scans, *hidden], datasets, self.notes)
         orphans = matches.orphans if "T1w" in self.modalities else []
+        if self.raw:  # otherwise the derivatives are all there is of the dataset
+            for image in filter(self._is_selected, orphans):
+                self.notes.add("Preprocessed images whose raw scan is not in the dataset were not used", image.relative)
+            orphans = []
         names = checks.unique_names([*(matches.stand_ins.get(scan, scan) for scan in scans), *orphans])
         for scan in filter(self._is_selected, [*scans, *orphans]):
             self._check(scan, scans.get(scan, []))
             if scan in orphans:
                 self.notes.add("Preprocessed images without a raw scan were used", scan.relative)
             image = matches.stand_ins.get(scan, scan)
-            yield self._source(scan, image, names[image], matches.masks.get(scan), entries)
+            yield _source(scan, image, names[image], matches.masks.get(scan), [*self.top_files, *entries])
 
     def _is_selected(self, scan: Entry) -> bool:
-        if self.sessions and scan.entities.get("ses") not in self.sessions:
+        if not self.selection.takes_session(scan.entities.get("ses")):
             return False
-        suffix = scan.name.suffix
-        rest = {"suffix": suffix, "datatype": checks.datatype_of(suffix), "extension": scan.name.extension}
-        return passes(scan.entities | rest, self.filters.get(suffix, {}))
+        if not (wanted := self.filters.get(scan.name.suffix)):
+            return True
+        rest = {"suffix": scan.name.suffix, "datatype": scan.datatype, "extension": scan.name.extension}
+        return passes(scan.entities | rest, wanted)
 
     def _check(self, scan: Entry, copies: Sequence[Entry]) -> None:
         for problem, remedy in checks.serious_problems(scan, copies):
@@ -160,30 +250,16 @@ class _Search:
             self.notes.add(f"Where {problem}, {remedy}", scan.relative)
         checks.note_oddities(scan, self.notes)
 
-    def _source(self, scan: Entry, image: Entry, name: str, mask: Entry | None, entries: list[Entry]) -> Source:
-        suffix = scan.name.suffix
-        gradients = [*self.top_files, *entries] if suffix == "dwi" else []
-        return Source(
-            path=image.path,
-            name=name,
-            participant=scan.folders[0],
-            session=scan.entities.get("ses"),
-            suffix=suffix,
-            datatype=checks.datatype_of(suffix),
-            dataset=image.dataset,
-            relative=image.relative,
-            mask=mask.located() if mask else None,
-            bval=inherited(scan, ".bval", gradients),
-            bvec=inherited(scan, ".bvec", gradients),
-        )
-
     def note_gaps(self, participants: Sequence[str], sources: Sequence[Source]) -> None:
         """Remark on whatever was asked for and gave no scan."""
+        expected = {name for name in participants if f"{name}/" not in self.ignored}
+        named = set(self.modalities) if len(self.modalities) < len(MODALITIES) else set()
+        maskable = [s for s in sources if self.derived and (s.suffix == "dwi" or s.suffix not in ECHO_PLANAR)]
         gaps = {
-            "Participants have no selected scan": set(participants) - {s.participant for s in sources},
-            "Sessions have no selected scan": self.sessions - {s.session for s in sources},
-            "Modalities have no selected scan": set(self.modalities) - {s.suffix for s in sources},
-            "Scans have no mask in the derivatives": {s.name for s in sources if self.derived and not s.mask},
+            "Participants have no selected scan": expected - {s.participant for s in sources},
+            "Sessions have no selected scan": self.sessions - {s.session or NO_SESSION for s in sources},
+            "Modalities have no selected scan": named - {s.suffix for s in sources},
+            "Scans have no mask in the derivatives": {s.name for s in maskable if not s.mask},
         }
         for cause, cases in gaps.items():
             if cases:
@@ -194,7 +270,7 @@ class _Search:
         listed = (list_participant(self.root, "raw", name, Notes()) for name in participants)
         images = [e for entries in listed for e in entries if e.is_image and e.name.suffix in MODALITIES]
         sessions = sorted({image.entities["ses"] for image in images if "ses" in image.entities})
-        asked = f"no {' or '.join(self.modalities)} scan"
+        asked = f"no {' or '.join(self.modalities)} scan" if len(self.modalities) < len(MODALITIES) else "no scan"
         asked += f" in session {some(sorted(self.sessions))}" if self.sessions else ""
         asked += f" that passes {self.selection.filter_file}" if self.filters else ""
         there = f"modalities: {some(sorted({image.name.suffix for image in images}), 10) or 'none'}"

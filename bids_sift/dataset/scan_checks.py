@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
 from bids_sift.dataset.notes import Notes
-from bids_sift.dataset.scan_names import VERSION_KEYS, entity_keys
+from bids_sift.dataset.scan_names import FOLDERS, MODALITIES, RAW_KEYS, VERSION_KEYS, entity_keys
 from bids_sift.dataset.scan_tree import Entry
 
 # Rigidly moved images keep their anatomy, unlike those warped to a template.
@@ -12,8 +12,8 @@ _OWN_SPACES = ("T1w", "T2w", "anat", "ACPC", "individual", "scanner")
 
 
 def datatype_of(suffix: str) -> str:
-    """The folder in which BIDS keeps scans with this suffix."""
-    return "dwi" if suffix == "dwi" else "anat"
+    """The usual folder for scans with this suffix."""
+    return FOLDERS.get(suffix, ("anat",))[0]
 
 
 def candidates(entries: Sequence[Entry], modalities: Collection[str], notes: Notes) -> Iterator[Entry]:
@@ -23,11 +23,11 @@ def candidates(entries: Sequence[Entry], modalities: Collection[str], notes: Not
         if not entry.is_image or name.suffix in ("defacemask", "mask", "dseg", "probseg"):
             continue
         if name.suffix not in modalities:
-            if any(f"_{suffix.lower()}" in name.stem.lower() for suffix in modalities):
+            if name.suffix not in MODALITIES and any(f"_{s.lower()}" in name.stem.lower() for s in modalities):
                 notes.add("Images whose names do not end in a BIDS suffix were not used", entry.relative)
-        elif entry.entities.get("part") in ("phase", "real", "imag"):
+        elif entry.entities.get("part") in ("phase", "real", "imag") or entry.entities.get("rec") == "phase":
             notes.add("Phase, real and imaginary images were not used", entry.relative)
-        elif [folder.lower() for folder in entry.below_session] in ([], [datatype_of(name.suffix)]):
+        elif [folder.lower() for folder in entry.below_session] in ([], [entry.datatype]):
             yield entry
         else:
             notes.add("Images in folders that BIDS does not have for them were not used", entry.relative)
@@ -49,7 +49,7 @@ def one_version_each(scans: Sequence[Entry], notes: Notes) -> dict[Entry, list[E
         for other in others:
             if other.is_native and other not in chosen[best]:
                 notes.add("Further versions of a scan were not used", other.relative)
-    averages = [scan for scan in chosen if is_average(scan, list(chosen))]
+    averages = [scan for scan in chosen if "desc" in scan.entities and is_average(scan, list(chosen))]
     for scan in averages:
         notes.add("Images made from several sessions were not used beside the sessions' own", scan.relative)
     return {scan: copies for scan, copies in chosen.items() if scan not in averages}
@@ -75,13 +75,13 @@ def serious_problems(scan: Entry, copies: Sequence[Entry]) -> Iterator[tuple[str
 
 def note_oddities(scan: Entry, notes: Notes) -> None:
     """Remark on what breaks BIDS without harm."""
-    known = entity_keys().values()
-    if any(key not in known or not value.replace("+", "").isalnum() for key, value in scan.entities.items()):
+    unknown = any(key not in RAW_KEYS and key not in entity_keys().values() for key in scan.entities)
+    if unknown or not all(value.replace("+", "").isalnum() for value in scan.entities.values()):
         notes.add("Scans with entities that BIDS does not allow were used all the same", scan.relative)
     if len(scan.entities) > len(scan.name.entities):
         notes.add("Scans whose names lack sub- or ses- took it from their folder", scan.relative)
     misplaced = "ses" in scan.entities and f"ses-{scan.entities['ses']}" not in scan.folders
-    if misplaced or scan.below_session != (datatype_of(scan.name.suffix),):
+    if misplaced or scan.below_session != (scan.datatype,):
         notes.add("Scans outside their BIDS folder were used all the same", scan.relative)
 
 
@@ -91,14 +91,16 @@ def unique_names(scans: Sequence[Entry]) -> dict[Entry, str]:
     Every name starts with its participant, so that separate jobs cannot come up with the same one.
     """
     names: dict[Entry, str] = {}
+    taken: set[str] = set()
     for scan in sorted(scans, key=lambda scan: (scan.entities != scan.name.entities, -len(scan.folders))):
         name, number = scan.name.stem, 1
         if scan.entities != scan.name.entities:
             name = _spell(scan, {})
-        while name in names.values():
+        while name in taken:
             number += 1
             name = _spell(scan, {"file": str(number)})
         names[scan] = name
+        taken.add(name)
     return names
 
 

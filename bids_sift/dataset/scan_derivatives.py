@@ -7,10 +7,11 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.scan_checks import is_average
-from bids_sift.dataset.scan_names import MODALITIES, parse_name
+from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS, MODALITIES, parse_name
 from bids_sift.dataset.scan_tree import Entry, list_root
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
+from bids_sift.settings import ECHO_PLANAR
 
 
 @dataclass
@@ -70,7 +71,8 @@ def _match_image(image: Entry, scans: Sequence[Entry], beside: Sequence[Entry], 
     scan = _origin(image, alike, beside)
     if scan is None:
         mine = image.acquisition
-        if any(mine <= other.acquisition or other.acquisition <= mine for other in alike):
+        several = len(_raw_sources(image, "T1w", beside)) > 1
+        if several or any(mine <= other.acquisition or other.acquisition <= mine for other in alike):
             notes.add("Preprocessed images that belong to no single scan were not used", image.relative)
         else:
             matches.orphans.append(image)
@@ -107,7 +109,7 @@ def _contrast(mask: Entry, scans: Sequence[Entry], beside: Sequence[Entry]) -> s
     suffixes = {parse_name(name).suffix for name in _recorded_sources(mask)} or {
         entry.name.suffix for entry in beside if entry.acquisition == mask.acquisition
     }
-    suffixes &= set(MODALITIES) - {"dwi"}
+    suffixes &= set(MODALITIES) - set(ECHO_PLANAR)
     return suffixes.pop() if len(suffixes) == 1 else "T1w"
 
 
@@ -120,19 +122,29 @@ def _origin(derived: Entry, scans: Sequence[Entry], beside: Sequence[Entry]) -> 
     mine = derived.acquisition
     fits = [scan for scan in scans if mine <= scan.acquisition]
     exact = [scan for scan in fits if scan.acquisition == mine]
-    if not fits or (len(fits) == 1 and exact):
-        return fits[0] if fits else None
-    family = [entry for entry in beside if entry.acquisition == mine]
-    listed = [parse_name(name) for entry in family for name in _recorded_sources(entry)]
-    stems = {n.stem for n in listed if n.suffix == fits[0].name.suffix and "desc" not in n.entities}
-    if stems:
+    if not fits:
+        return None
+    if len(fits) == 1 and exact and "desc" in fits[0].entities:  # itself a preprocessed image
+        return fits[0]
+    if stems := _raw_sources(derived, fits[0].name.suffix, beside):
         return next((scan for scan in fits if {scan.name.stem} == stems), None)
+    if len(fits) == 1 and exact:
+        return fits[0]
+    family = [entry for entry in beside if entry.acquisition == mine]
     own_files = {entry.acquisition for entry in beside if entry.name.suffix == derived.name.suffix} - {mine}
     rest = [scan for scan in fits if scan.acquisition not in own_files]
     if len(rest) == 1 and (exact or len(fits) == 1):
         return rest[0]
     may_be_average = any(entry.entities.get("desc") == "preproc" for entry in family)
     return exact[0] if len(exact) == 1 and not may_be_average else None
+
+
+def _raw_sources(derived: Entry, suffix: str, beside: Sequence[Entry]) -> set[str]:
+    """The raw scans of one suffix that the sidecars of a derived file and its companions name, without extension."""
+    family = [entry for entry in beside if entry.acquisition == derived.acquisition]
+    listed = [parse_name(name) for entry in family for name in _recorded_sources(entry)]
+    raw = [name for name in listed if name.suffix == suffix and name.extension in IMAGE_EXTENSIONS]
+    return {n.stem for n in raw if n.entities.keys().isdisjoint(("desc", "tpl")) and n.entities.get("part") != "phase"}
 
 
 def _recorded_sources(entry: Entry) -> list[str]:

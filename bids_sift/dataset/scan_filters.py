@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from bids_sift.dataset.notes import Notes
-from bids_sift.dataset.scan_names import comparable, entity_keys
+from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, comparable, entity_keys
 from bids_sift.errors import UsageError
 from bids_sift.files import read_json
 
@@ -22,15 +22,17 @@ _QUERIES: dict[str, set[str | None]] = {
 
 
 def read_filters(path: Path | None, modalities: Collection[str], notes: Notes) -> dict[str, Filter]:
-    """The filter of each modality that has one. Sections for other data, such as bold, are passed over."""
+    """The filter of each modality that has one. Sections for other data are passed over."""
     if path is None:
         return {}
     content = read_json(path)
     if not isinstance(content, dict) or not all(isinstance(part, dict) for part in content.values()):
         raise UsageError(f"{path}: must hold one object for each modality, as in {_EXAMPLE}")
     sections = {name.lower(): section for name, section in content.items()}
+    if "fmap" in sections:  # fMRIPrep's name; its suffixes may be those of other field maps
+        sections.setdefault("epi", sections["fmap"])
     filters = {name: _filter(path, sections[name.lower()]) for name in modalities if name.lower() in sections}
-    if unfiltered := [name for name in modalities if name not in filters]:
+    if len(modalities) < len(MODALITIES) and (unfiltered := [name for name in modalities if name not in filters]):
         notes.add(f"{path.name} has no section for these modalities, so it does not limit them", *unfiltered)
     return filters
 
@@ -63,6 +65,8 @@ def _allowed(path: Path, key: str, value: object) -> set[str | None]:
     text = str(value)
     if (query := re.fullmatch(r"<?Query\.([A-Z]+)(: \d>)?", text)) and query[1] in _QUERIES:
         return _QUERIES[query[1]]
+    if (key, text.removeprefix("ses-")) == ("ses", NO_SESSION):
+        return {None, NO_SESSION}
     if key == "extension" and text != "*":
         return {"." + text.lstrip(".")}
     return {comparable(key, text.removeprefix(f"{key}-"))}

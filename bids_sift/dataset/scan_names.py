@@ -5,14 +5,28 @@ from dataclasses import dataclass
 from functools import cache
 
 from bids_sift.errors import UsageError
+from bids_sift.settings import ECHO_PLANAR
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 MODALITIES = (
     *("T1w", "T2w", "FLAIR", "PDw", "PDT2", "T2starw", "UNIT1", "angio", "inplaneT1", "inplaneT2"),
     *("T1map", "T2map", "T2starmap", "R1map", "R2map", "R2starmap", "PDmap", "MTRmap", "MTsat", "MTVmap"),
     *("T1rho", "MWFmap", "Chimap", "S0map", "M0map", "MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM"),
-    *("MTS", "MTR", "FLASH", "PD", "T2star", "dwi"),
+    *("MTS", "MTR", "FLASH", "PD", "T2star", *ECHO_PLANAR),
 )
+#: The folders in which BIDS keeps each kind of scan, the usual one first. All others are in anat.
+FOLDERS = {
+    "bold": ("func",),
+    "sbref": ("func", "dwi"),
+    "dwi": ("dwi",),
+    "epi": ("fmap",),
+    "asl": ("perf",),
+    "m0scan": ("perf", "fmap"),
+}
+#: The entities of raw scans, in the order that BIDS gives them.
+RAW_KEYS = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "flip", "inv", "mt", "part", "chunk")
+#: What Nipoppy calls the session of a dataset that has none.
+NO_SESSION = "unnamed"
 _BY_LOWER_CASE = {suffix.lower(): suffix for suffix in MODALITIES}
 # These tell the versions of one acquisition apart; the other entities tell acquisitions apart.
 VERSION_KEYS = frozenset({"desc", "space", "res", "den", "cohort"})
@@ -32,7 +46,7 @@ class FileName:
 def modality(text: str) -> str:
     """The BIDS spelling of a suffix given in any letter case."""
     if text.lower() not in _BY_LOWER_CASE:
-        raise UsageError(f"--modalities: {text!r} is not one of {', '.join(MODALITIES)}")
+        raise UsageError(f"--modalities: {text!r} is not one of {', '.join(MODALITIES)}, or all")
     return _BY_LOWER_CASE[text.lower()]
 
 

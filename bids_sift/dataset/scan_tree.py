@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_sift.dataset.notes import Notes
-from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS, VERSION_KEYS, FileName, comparable, parse_name
+from bids_sift.dataset.scan_names import FOLDERS, IMAGE_EXTENSIONS, VERSION_KEYS, FileName, comparable, parse_name
 from bids_sift.errors import MissingInputError
 
 _EXTENSIONS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
 _NOT_SEARCHED = frozenset(
-    {"func", "fmap", "perf", "pet", "eeg", "ieeg", "meg", "beh", "micr", "motion", "mrs", "nirs", "emg"}
+    {"pet", "eeg", "ieeg", "meg", "beh", "micr", "motion", "mrs", "nirs", "emg"}
     | {"figures", "log", "derivatives", "sourcedata"}
 )
 _DEEPEST = 4
@@ -54,6 +54,12 @@ class Entry:
         """The folders under the participant's or session's own: ("anat",) where all is well."""
         inner = self.folders[1:]
         return inner[1:] if inner and inner[0].startswith("ses-") else inner
+
+    @property
+    def datatype(self) -> str:
+        """The folder that BIDS has for it; of several, the one that it lies in."""
+        allowed = FOLDERS.get(self.name.suffix, ("anat",))
+        return folder if self.folders and (folder := self.folders[-1].lower()) in allowed else allowed[0]
 
     @property
     def acquisition(self) -> frozenset[tuple[str, str]]:
@@ -124,7 +130,7 @@ def _walk(root: Path, dataset: str, folders: tuple[str, ...], notes: Notes) -> I
     for item in items:
         if _wanted(item.name):
             yield _entry(root, dataset, folders, item.name)
-        elif item.name in _NOT_SEARCHED or item.name.startswith(".") or item.name.endswith(".json"):
+        elif item.name in _NOT_SEARCHED or item.name.startswith(".") or item.name.endswith((".json", ".tsv")):
             continue
         elif len(folders) < _DEEPEST and _may_be_folder(item):
             yield from _walk(root, dataset, (*folders, item.name), notes)

@@ -1,5 +1,6 @@
 """One diffusion series to aligned keypoints: found on FA, and described by gradients and by diffusion."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,12 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.alignment import Alignment, align
 from bids_sift.scans.atlases import load_atlas
-from bids_sift.scans.gradients import fsl_axes, read_scheme, sibling_gradients
-from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
+from bids_sift.scans.echo_planar import WINDOW, steady_mean, volume_digest
+from bids_sift.scans.gradients import Scheme, fsl_axes, read_scheme, sibling_gradients
+from bids_sift.scans.images import ImageLike, LoadedImage, image_name
 from bids_sift.scans.preparation import Brain, PreparedScan, choose_brain, require_keypoints
-from bids_sift.scans.tensors import fit_tensors, require_dipy
+from bids_sift.scans.series import open_series
+from bids_sift.scans.tensors import fit_tensors, require_dipy, tensor_volumes
 from bids_sift.settings import ScanSettings
 
 __all__ = ["descriptor_layout", "prepare_diffusion", "require_dipy", "sibling_gradients"]
@@ -28,11 +31,21 @@ def descriptor_layout(descriptor: str) -> str:
     return descriptor.replace("fa", "hog")
 
 
-def _load_series(image: ImageLike) -> LoadedImage:
-    loaded = load_image(image, series=True)
-    if loaded.volume.data.shape[3] == 1:
-        raise BadDataError(f"{image_name(image)}: is one 3D volume; a diffusion scan is a 4D series")
-    return loaded
+def _load_series(image: ImageLike, bval: Path | None, bvec: Path | None) -> tuple[LoadedImage, Scheme]:
+    """The volumes that the fit needs, and their scheme."""
+    with open_series(image) as series:
+        if series.count == 1:
+            raise BadDataError(f"{series.name}: is one 3D volume; a tensor fit needs a 4D series")
+        if bval is None or bvec is None:
+            missing = " and no ".join(kind for kind, path in ((".bval", bval), (".bvec", bvec)) if path is None)
+            raise MissingInputError(f"{series.name}: has no {missing} file, which a tensor fit needs")
+        scheme, volumes = read_scheme(bval, bvec, series.count, series.read([0]).volume.affine)
+        needed = tensor_volumes(scheme)
+        loaded = series.read(volumes[needed].tolist())
+    if unused := series.count - len(volumes):
+        note = f"Weighted volumes with no direction in {bvec.name} were left out: {unused}."
+        loaded = replace(loaded, notes=(*loaded.notes, note))
+    return loaded, scheme[needed]
 
 
 def _mean(series: Volume, volumes: np.ndarray, image: ImageLike, kind: str) -> Volume:
@@ -57,19 +70,13 @@ def _alignment(keypoints: Keypoints, weighted: Volume, fa: Volume, brain: Brain,
 def prepare_diffusion(
     image: ImageLike, settings: ScanSettings, bval: Path | None, bvec: Path | None, mask: Path | None = None
 ) -> PreparedScan:
-    """Mask, describe and align a 4D series. The result's ``volume`` is the mean b=0 image.
+    """Mask, describe and align a 4D series. The result's ``volume`` is a mean of its b=0 volumes.
 
     A given ``mask`` takes the place of skull stripping, which works on the mean of the weighted volumes.
     """
     require_dipy()
-    loaded = _load_series(image)
-    if bval is None or bvec is None:
-        missing = " and no ".join(kind for kind, path in ((".bval", bval), (".bvec", bvec)) if path is None)
-        raise MissingInputError(f"{image_name(image)}: has no {missing} file, which a diffusion scan needs")
-    series, notes = loaded.volume, list(loaded.notes)
-    scheme, volumes = read_scheme(bval, bvec, series.data.shape[3], series.affine)
-    if unused := series.data.shape[3] - len(volumes):
-        notes.append(f"Weighted volumes with no direction in {bvec.name} were left out: {unused}.")
+    loaded, scheme = _load_series(image, bval, bvec)
+    series, notes, volumes = loaded.volume, list(loaded.notes), np.arange(len(scheme.b))
     b0 = _mean(series, volumes[scheme.b == 0], image, "b=0")
     weighted = _mean(series, volumes[scheme.b > 0], image, "weighted")
     if weighted.data.mean() >= b0.data.mean():
@@ -80,12 +87,13 @@ def prepare_diffusion(
         notes.append("No brain was found, so the whole image was used.")
     inside = b0.data > _AIR * np.percentile(b0.data, 99) if brain.mask is None else brain.mask
     field, fa = fit_tensors(series, volumes, scheme, inside)
-    if (axis := reversed_axis(field, fa, fsl_axes(series.affine))) is not None:
+    if bvec and (axis := reversed_axis(field, fa, fsl_axes(series.affine))) is not None:
         notes.append(f"The fibres run across their tracts: the {'xyz'[axis]} of {bvec.name} may have the wrong sign.")
 
     found = extract_keypoints(fa, ExtractionSettings(orientation=settings.orientation))
     require_keypoints(found, image)
     keypoints = with_diffusion(found, field, descriptor_layout(settings.dwi_descriptor))
-    digest = content_digest(Volume(series.data[..., volumes[scheme.b == 0][0]], series.affine))
+    unweighted = volumes[scheme.b == 0]
+    b0, digest = steady_mean(loaded, unweighted[:WINDOW]).volume, volume_digest(loaded, unweighted[0])
     alignment = _alignment(found, weighted, fa, brain, settings)
     return PreparedScan(b0, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), "fa")

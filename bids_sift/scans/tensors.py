@@ -20,7 +20,7 @@ _CHUNK = 5000  # voxels fitted at a time
 def require_dipy() -> None:
     """Raise unless the optional extra is installed."""
     if find_spec("dipy") is None:
-        raise UsageError("diffusion scans need dipy: pip install '.[dwi]' in the source folder")
+        raise UsageError("a tensor fit needs dipy: pip install '.[dwi]' in the source folder")
 
 
 def tensor_volumes(scheme: Scheme) -> np.ndarray:

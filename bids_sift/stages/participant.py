@@ -11,26 +11,40 @@ from typing import Any
 from bids_sift.dataset.discovery import Discovery, Source
 from bids_sift.errors import BadDataError
 from bids_sift.execution.messages import progress
+from bids_sift.execution.resources import GB
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.scan import ParticipantReport, ProcessScan
 from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.echo_planar import WINDOW
+from bids_sift.scans.images import MAX_VALUES
 from bids_sift.scans.masks import require_deepbet
-from bids_sift.settings import ScanSettings
+from bids_sift.scans.series import series_size
+from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import Workflow, make_node, run_after
-from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset
+from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
 from bids_sift.store.records import Record, files_of, is_finished, read_record
 
 log = logging.getLogger(__name__)
 _BATCH = 200  # participants in one graph: Nipype takes quadratic time to build it
+_BYTES_PER_VALUE = 7  # as stored, scaled to single precision, and tested for NaN
+_SPARE_GB = 0.2  # of the usual estimate, which a coarse image does not need
+
+
+def _series_gb(source: Source) -> float:
+    """What a series takes beyond a usual scan. A tensor fit may hold all volumes, and other series a few."""
+    if source.suffix not in ECHO_PLANAR:
+        return 0.0
+    voxels, volumes = series_size(source.path)
+    held = volumes if source.suffix == "dwi" else 2 * min(volumes, WINDOW)
+    return max(min(voxels * held, MAX_VALUES) * _BYTES_PER_VALUE / GB - _SPARE_GB, 0.0)
 
 
 def scan_memory_gb(sources: Sequence[Source], settings: ScanSettings) -> float:
-    """Peak memory of a worker, for images of usual size."""
-    if settings.skull_strip == "deepbet":
-        return 2.5
-    return 1.5 if settings.skull_strip == "none" or any(source.suffix == "dwi" for source in sources) else 0.7
+    """Peak memory of a worker: for images of usual size, and for series by their headers."""
+    usual = {"deepbet": 2.5, "none": 1.5}.get(settings.skull_strip, 0.7)
+    return round(usual + max(map(_series_gb, sources), default=0.0), 1)
 
 
 def init_participant_wf(
@@ -60,10 +74,14 @@ def init_participant_wf(
 
 @dataclass(frozen=True)
 class ParticipantOutcome:
-    """The record of every selected scan, and how many of them were finished before."""
+    """The record of every selected scan, and how many of them were finished before.
+
+    ``unchecked`` has the suffix of each scan of another modality that has no outputs.
+    """
 
     records: list[Record]
     skipped: int
+    unchecked: tuple[str, ...] = ()
 
     @property
     def failed(self) -> list[Record]:
@@ -80,6 +98,10 @@ class ParticipantOutcome:
             lines.append(f"{count(self.skipped, 'scan')} skipped: finished earlier with the same input and settings.")
         if status["unaligned"]:
             lines.append(f"{count(status['unaligned'], 'scan')} did not align; see the participants' reports.")
+        if self.unchecked:
+            kinds = ", ".join(f"{number:,} {suffix}" for suffix, number in Counter(self.unchecked).most_common())
+            others = count(len(self.unchecked), "other scan")
+            lines.append(f"{others} went unchecked ({kinds}); add --modalities all to include every scan.")
         return lines + [f"Failed: {record.error}" for record in self.failed]
 
 
@@ -88,14 +110,10 @@ def _stored(source: Source, out_dir: Path) -> Record:
     return read_record(files.sidecar if files.sidecar.exists() else files.failure, files.participant_dir)
 
 
-def _check_requirements(sources: Sequence[Source], settings: ScanSettings) -> None:
+def _check_requirements(settings: ScanSettings) -> None:
     """Fail once and early on what would fail for every scan."""
     if settings.skull_strip == "deepbet":
         require_deepbet()
-    if any(source.suffix == "dwi" for source in sources):
-        from bids_sift.scans.diffusion import require_dipy
-
-        require_dipy()
     if settings.atlas:
         load_atlas(settings.atlas, settings.orientation)
 
@@ -137,7 +155,7 @@ def run_participant_level(
     discovery: Discovery, out_dir: Path, settings: ScanSettings, execution: Execution, *, stop_on_first: bool = False
 ) -> ParticipantOutcome:
     """Process the scans that are not finished yet."""
-    _check_requirements(discovery.sources, settings)
+    _check_requirements(settings)
     before, now = dataset_name(linked_dataset(out_dir, "raw")), dataset_name(discovery.links.get("raw"))
     if before and now and before != now:
         log.warning(
@@ -153,4 +171,9 @@ def run_participant_level(
     # A run may have been killed between a participant's last scan and the report.
     for participant in sorted({s.participant for s in discovery.sources} - {s.participant for s in todo}):
         write_participant_report(out_dir / participant)
-    return ParticipantOutcome([_stored(s, out_dir) for s in discovery.sources], len(discovery.sources) - len(todo))
+    records = [_stored(source, out_dir) for source in discovery.sources]
+    for participant, session in {(source.participant, source.session) for source in discovery.sources}:
+        mark_session(out_dir / participant, session)
+    others = ((source.suffix, files_of(source, out_dir)) for source in discovery.others)
+    unchecked = tuple(suffix for suffix, files in others if not (files.sidecar.exists() or files.failure.exists()))
+    return ParticipantOutcome(records, len(records) - len(todo), unchecked)

@@ -8,11 +8,12 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 from bids_sift import __version__
+from bids_sift.dataset.scan_names import NO_SESSION
 from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.files import read_json, remove, sweep_partials, write_json, write_text
 
 DESCRIPTION = "dataset_description.json"
-# Keypoints, ITK transforms, reports and group tables have no place in the standard.
+# Keypoints, transforms, reports, group tables and masks of field maps and perfusion have no place in the standard.
 _NOT_IN_BIDS = (
     "*.html",
     "/group",
@@ -22,7 +23,16 @@ _NOT_IN_BIDS = (
     "*_likeness.npz",
     "*_failure.json",
     "*_xfm.txt",
+    "*_finished.json",
+    "**/fmap/*_mask.*",
+    "**/perf/*_mask.*",
 )
+# The entities that BIDS allows in a mask's name, in their order.
+_MASK_KEYS = {
+    "anat": ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "part", "space", "chunk", "res"),
+    "dwi": ("sub", "ses", "acq", "rec", "dir", "run", "part", "space", "chunk", "res"),
+    "func": ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "space", "chunk", "res"),
+}
 
 
 @dataclass(frozen=True)
@@ -68,15 +78,24 @@ class ScanFiles:
         """Takes the sidecar's place for a scan that could not be used."""
         return self.folder / self._named("_failure.json")
 
+    def _mask_stem(self) -> str:
+        """Entities that a mask may not have, such as inv-2, go into its description: desc-MP2RAGEinv2brain."""
+        if (allowed := _MASK_KEYS.get(self.folder.name)) is None:
+            return self._named("brain_mask")
+        parts = self.entities.split("_")
+        kept = [part for key in allowed for part in parts if part.startswith(f"{key}-")]
+        rest = re.sub(r"[^A-Za-z0-9]", "", "".join(part for part in parts if part not in kept))
+        return f"{'_'.join(kept)}_desc-{self.suffix}{rest}brain_mask"
+
     @property
     def mask(self) -> Path:
         """The brain mask, on the scan's grid."""
-        return self.folder / self._named("brain_mask.nii.gz")
+        return self.folder / f"{self._mask_stem()}.nii.gz"
 
     @property
     def mask_sidecar(self) -> Path:
         """The mask's type and sources."""
-        return self.folder / self._named("brain_mask.json")
+        return self.folder / f"{self._mask_stem()}.json"
 
     def transform(self, space: str) -> Path:
         """The ITK transform to the atlas."""
@@ -98,6 +117,7 @@ class ScanFiles:
             self.likeness,
             self.mask,
             self.mask_sidecar,
+            *(self.folder / self._named(f"brain_mask{end}") for end in (".nii.gz", ".json")),  # as 0.1.0 named them
             *transforms,
             *figures,
         ):
@@ -105,6 +125,19 @@ class ScanFiles:
                 remove(path)
         sweep_partials(self.folder)
         sweep_partials(figures[0].parent)
+
+
+def mark_session(participant_dir: Path, session: str | None) -> None:
+    """Keep a file that exists while no scan of the session has failed, for trackers that only look for names.
+
+    Its name has a session even if the dataset has none, as Nipoppy expects.
+    """
+    folder = participant_dir / f"ses-{session}" if session else participant_dir
+    marker = participant_dir / f"{participant_dir.name}_ses-{session or NO_SESSION}_finished.json"
+    if any(folder.glob("*/*_failure.json")):
+        remove(marker)
+    elif not marker.exists():
+        write_json(marker, {"Participant": participant_dir.name, "Session": session})
 
 
 def _description(out_dir: Path) -> dict:

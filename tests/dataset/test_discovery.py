@@ -80,7 +80,7 @@ def test_datalad_links(root):
         (Selection(("01", "7")), NothingSelectedError, "no sub-7; it has sub-01"),
         (Selection(sessions=("3",)), NothingSelectedError, "session 3.*sessions: 1, 2"),
         (Selection(modalities=("T2w",)), NothingSelectedError, "no T2w.*modalities: T1w"),
-        (Selection(modalities=("bold",)), UsageError, "'bold' is not one of T1w"),
+        (Selection(modalities=("pet",)), UsageError, "'pet' is not one of T1w"),
     ],
 )
 def test_nothing_selected(root, selection, error, message):
