@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bids_sift.errors import UsageError
 from bids_sift.files import require_file
-from bids_sift.keypoints.key_text import read_key, write_key
+from bids_sift.keypoints.key_text import read_key, right_handed, write_key
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.npz import read_npz, write_npz
 
@@ -26,7 +26,8 @@ def load_keypoints(path: str | os.PathLike[str]) -> Keypoints:
     path = Path(path)
     require_keypoint_name(path)
     require_file(path)
-    return read_key(path) if path.suffix.lower() == ".key" else read_npz(path)
+    # An .npz file may have been converted from a left-handed .key file by release 0.1.0.
+    return read_key(path) if path.suffix.lower() == ".key" else right_handed(read_npz(path))
 
 
 def save_keypoints(keypoints: Keypoints, path: str | os.PathLike[str]) -> None:

@@ -5,7 +5,9 @@ gradients of the image as it is and orders its bins differently, so frames and r
 The conversion loses nothing, and its keypoints can be matched with ours.
 """
 
+import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from bids_sift.files import write_text
 from bids_sift.keypoints.model import MAX_ROWS, Keypoints, check
 from bids_sift.keypoints.symmetry import STATES, bin_order
 
+log = logging.getLogger(__name__)
 BRIGHT, REORIENTED = 16, 32
 _COLUMNS = 81
 _MAX_FILE_BYTES = 1 << 30
@@ -91,6 +94,34 @@ def _voxels_to_mm(keypoints: Keypoints, header: str) -> Keypoints:
     return keypoints.transformed(np.diag([*zooms, 1.0]))
 
 
+def right_handed(keypoints: Keypoints) -> Keypoints:
+    """The same keypoints with the third axis of each left-handed frame, and its bins, turned round.
+
+    ``featExtract -w`` finds frames on the voxel grid and carries them into the world, so those of an image whose
+    axes are stored in a left-handed order (LAS, as FSL keeps them) come out left-handed. Its upright rows
+    have frames of either hand, which their descriptors do not follow.
+    """
+    left = (np.linalg.det(keypoints.orientation) < 0) & keypoints.reoriented
+    if keypoints.layout != "hog" or not left.any():
+        return keypoints
+    signs = np.array([1, 1, -1])
+    frames, ranks = keypoints.orientation.copy(), keypoints.descriptor.copy()
+    frames[left] *= signs[:, None]
+    ranks[left] = ranks[left][:, bin_order(signs, signs)]
+    return replace(keypoints, orientation=frames, descriptor=ranks)
+
+
+def _warn_of_unknown_sides(path: Path, header: str) -> None:
+    """For an image without a qform, ``-w`` writes the bare voxel sizes as its matrix."""
+    space = re.search(r"Coordinate Space:\s*(voxels|millimeters \(qto_xyz\) *:(.*))", header)
+    if space is None or _HEADER.splitlines()[1] in header:  # this program's own files are in the world
+        return
+    matrix = np.array(re.findall(r"-?[0-9]+\.?[0-9]*", space[2] or ""), float)
+    if space[2] is None or (matrix.size == 16 and (matrix[::5] > 0).all() and np.count_nonzero(matrix) == 4):
+        cause = "is in voxels" if space[2] is None else "seems to come from an image without a qform"
+        log.warning("%s: %s, so left and right may be exchanged; extract it with featExtract -ws", path, cause)
+
+
 def read_key(path: Path) -> Keypoints:
     """Read every row of the file, or say why it cannot be used."""
     try:
@@ -113,6 +144,8 @@ def read_key(path: Path) -> Keypoints:
             "eigenvalues": np.clip(table[:, 13:16], -1e30, 1e30),
             "reoriented": (flags.astype(np.int64) & REORIENTED) > 0,
         }
-        return _voxels_to_mm(check(columns, "hog"), header)
+        keypoints = right_handed(_voxels_to_mm(check(columns, "hog"), header))
+        _warn_of_unknown_sides(path, header)
+        return keypoints
     except ValueError as error:
         raise BadDataError(f"{path}: is not a usable .key file: {error}") from error

@@ -1,15 +1,22 @@
 import io
+import re
 import tracemalloc
 import zipfile
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from bids_sift.errors import BadDataError, MissingInputError, UsageError
+from bids_sift.keypoints import key_text
+from bids_sift.keypoints.extraction import extract_keypoints
 from bids_sift.keypoints.formats import load_keypoints, save_keypoints
 from bids_sift.keypoints.model import COLUMN_TYPES, Keypoints
+from bids_sift.keypoints.volume import Volume
+from tests.synthetic import texture
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -128,6 +135,39 @@ def test_key_in_voxels_is_scaled(tmp_path):
     found = read_or_refuse(path, text.replace(b"1.000000 1.000000 1.000000", b"2 2 2"))
     assert_same(found, replace(POINTS, location=2 * POINTS.location, scale=2 * POINTS.scale), 1e-4)
     assert read_or_refuse(path, text.replace(b"1.000000 1.000000 1.000000", b"2 0 2")) is None
+
+
+@pytest.mark.parametrize("name", ["a.key", "a.npz"])
+def test_keypoints_found_on_a_left_handed_grid_are_those_of_the_world(tmp_path, name):
+    """As featExtract -w does it: extract on the voxel grid, then carry places and frames into the world."""
+    image = texture(0, (47, 49, 49))
+    flip = np.diag([-1.0, 1, 1, 1])
+    flip[0, 3] = image.data.shape[0] - 1
+    on_grid = extract_keypoints(Volume(image.data[::-1].copy(), np.eye(4)))
+    save_keypoints(on_grid.transformed(flip), tmp_path / name)
+    found, expected = load_keypoints(tmp_path / name), extract_keypoints(image)
+    assert (np.linalg.det(found.orientation) > 0.99).all()
+    poses = [np.c_[each.location, each.orientation.reshape(-1, 9) * 10] for each in (found, expected)]
+    distance, row = KDTree(poses[1]).query(poses[0])
+    assert (twin := distance < 0.5).sum() > 10
+    assert np.abs(found.descriptor[twin].astype(int) - expected.descriptor[row[twin]]).mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("space", "warns"),
+    [
+        ("voxels: 1.0 0.0 0.0 0.0 0.0 1.0 0.0 0.0 0.0 0.0 1.0 0.0 0.0 0.0 0.0 1.0", True),
+        ("millimeters (qto_xyz) : 1.2 0.0 0.0 0.0 0.0 1.2 0.0 0.0 0.0 0.0 1.2 0.0 0.0 0.0 0.0 1.0", True),
+        ("millimeters (qto_xyz) : -1.0 0.0 0.0 90.0 0.0 1.0 0.0 0.0 0.0 0.0 1.0 0.0 0.0 0.0 0.0 1.0", False),
+        ("millimeters (sto_xyz) : 1.0 0.0 0.0 0.0 0.0 1.0 0.0 0.0 0.0 0.0 1.0 0.0 0.0 0.0 0.0 1.0", False),
+    ],
+)
+def test_a_key_that_does_not_know_left_from_right_says_so(tmp_path, monkeypatch, space, warns):
+    monkeypatch.setattr(key_text, "log", log := Mock())
+    text = saved(path := tmp_path / "a.key").decode()
+    assert read_or_refuse(path, text.encode()) and not log.warning.called
+    text = re.sub("Space: .*", f"Space: {space}", text).replace(": 0 0 0", ": 160 197 164")
+    assert read_or_refuse(path, text.encode()) and log.warning.called == warns
 
 
 @pytest.mark.parametrize("name", ["a.key", "a.npz"])
