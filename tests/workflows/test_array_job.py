@@ -72,8 +72,27 @@ def test_an_image_sees_both_folders(submit, bids, tmp_path):
     assert calls[-1][:10] == ["run", "--containall", *mounts, str(tmp_path / "my.sif"), str(bids), str(out), "group"]
 
 
-def test_participants_from_a_file(submit, tmp_path):
-    (tmp_path / "list").write_bytes(b"sub-b\r\n\r\na\r\nb")
+def test_a_label_without_a_folder_is_named_and_costs_no_other_its_turn(submit, tmp_path):
+    (tmp_path / "list").write_text("a\nabsent\nb\n")
+    done, calls = submit("--participants", "list")
+    assert "has no sub-absent" in done.stderr and calls[0][-3:] == ["--participant-label", "sub-a", "sub-b"]
+
+
+def test_a_task_that_one_participant_stops_tries_each_alone(submit):
+    done, calls = submit("--per-task", "3", code=18)  # as when sub-c is removed while the task waits
+    assert [call[call.index("--participant-label") + 1 :] for call in calls[1:-1]] == [["sub-a"], ["sub-b"], ["sub-c"]]
+    assert "sub-c: has no such scans" in done.stderr and "group" in calls[-1]
+
+
+def test_a_task_that_stopped_at_its_first_bad_scan_is_not_done(submit):
+    done, _ = submit("--", "--stop-on-first-crash", code=65)
+    assert "task 2 failed or was cancelled" in done.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("text", ["sub-b\r\n\r\na\r\nb", 'participant_id,sex\n"sub-a",F\n b\tM\n'])
+def test_participants_from_a_file(submit, tmp_path, text, encoding):
+    (tmp_path / "list").write_bytes(text.encode(encoding))
     _, calls = submit("--participants", "list")
     assert len(calls) == 2
     assert calls[0][-3:] == ["--participant-label", "sub-a", "sub-b"]

@@ -8,12 +8,26 @@ set -euo pipefail
 level=$1 run=$2 number=$3
 shift 3
 
+# Exits unless the call went through all the scans that there are. Returns 1 if it found none.
+process() {
+    local code=0
+    "${call[@]}" --participant-label "$@" || code=$?
+    # 65: some scans failed, and the group report lists them. But it may also be the end of a run that was cut short.
+    [[ $code == 65 && " ${call[*]} " != *" --stop"[-_]on[-_]* ]] && code=0
+    [[ $code == 0 || $code == 18 ]] || exit "$code"
+    ((code == 0))
+}
+
 if [[ $level == participant ]]; then
-    task=$SLURM_ARRAY_TASK_ID code=0
+    task=$SLURM_ARRAY_TASK_ID call=("$@")
     mapfile -t -s $(((task - 1) * number)) -n "$number" labels <"$run/participants.txt"
-    "$@" --participant-label "${labels[@]}" || code=$?
-    # 65: some scans failed, and the group report lists them. 18: these participants have no such scans.
-    [[ $code == 0 || $code == 65 || $code == 18 ]] || exit "$code"
+    # One label without a folder stops a call before it has looked at the others.
+    if ! process "${labels[@]}" && ((${#labels[@]} > 1)); then
+        echo "Trying each participant of this task alone." >&2
+        for label in "${labels[@]}"; do
+            process "$label" || echo "warning: $label: has no such scans, and is left out" >&2
+        done
+    fi
     touch "$run/participant-$task.done"
     exit 0
 fi

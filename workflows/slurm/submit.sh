@@ -74,7 +74,15 @@ fi
 
 participants=()
 if [[ -n $labels ]]; then
-    mapfile -t participants < <(tr -d ' \t\r' <"$labels" | sed -n 's/^sub-//; /./p' | sort -u)
+    # The first word of each line. Byte-order marks, quotes and the zeros of UTF-16 are dropped.
+    while read -r label; do
+        if [[ -d $bids/sub-$label || " $* " == *" --derivatives"* ]]; then
+            participants+=("$label")
+        else
+            echo "warning: $labels: $bids has no sub-$label, so it is left out" >&2
+        fi
+    done < <(LC_ALL=C tr -d '\000\273\277\357\376\377"' <"$labels" | tr '\r,;' '\n  ' |
+        awk '$1 != "" && $1 != "participant_id" { sub(/^sub-/, "", $1); print $1 }' | sort -u)
 else
     for folder in "$bids"/sub-*/; do
         [[ -d $folder ]] && folder=${folder%/} && participants+=("${folder##*/sub-}")
