@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 from bids_sift.dataset.notes import Notes, some
@@ -110,7 +111,8 @@ def _tables(
             sidecars = (path.with_suffix(".json"), bids_dir / "sessions.json", shared) if owner else (shared,)
             yield LabelTable(table, name, sidecars, owner)
     if labels_file is not None:
-        table = read_table(labels_file, header_names=id_names)
+        label_names = [*chain(*SPELLINGS.values()), *filter(None, astuple(columns))]
+        table = read_table(labels_file, header_names=id_names, wanted_names=label_names)
         name = str(labels_file) if labels_file.name == "participants.tsv" else labels_file.name
         yield LabelTable(table, name, (labels_file.with_suffix(".json"),), preferred=True)
 

@@ -11,6 +11,7 @@ from bids_sift.errors import BadDataError, BidsSiftError
 from bids_sift.files import read_json
 from bids_sift.inference.relationships import known_id
 from bids_sift.labels import values
+from bids_sift.labels.codebook import Codebook
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, find_columns
 from bids_sift.labels.ids import bare, match_ids
 from bids_sift.labels.tables import Table, column_key
@@ -19,7 +20,7 @@ ROLES = tuple(role for role in SPELLINGS if role not in ("participant", "session
 _ADVICE = {
     "sex": "write F, M or O, or explain codes under Levels in the table's JSON sidecar",
     "zygosity": "write MZ, DZ or NotTwin, or explain codes under Levels in the table's JSON sidecar",
-    "age": "write one number of years",
+    "age": "write one number of years, or name another unit under Units in the table's JSON sidecar",
     "acq_time": "write dates as 2024-01-31",
 }
 
@@ -65,6 +66,7 @@ class Statements:
     keys: dict[str, str] = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)
     _spellings: dict[tuple[str, str], str] = field(default_factory=dict)
+    _sex_texts: list[str] = field(default_factory=list)
 
     def add(self, source: LabelTable) -> None:
         """Take in the rows of one table."""
@@ -137,12 +139,14 @@ class Statements:
     def _role_values(self, source: LabelTable, role: str, columns: list[str]) -> list[str | None]:
         found: list[str | None] = [None] * len(source.table.rows)
         for column in columns:
-            described = self._description(source, column) if role in ("sex", "zygosity", "age") else {}
-            order = values.day_comes_first(row[column] for row in source.table.rows)
-            for index, row in enumerate(source.table.rows):
-                if found[index] is not None or values.is_missing(text := row[column]):
+            texts = [row[column] for row in source.table.rows]
+            meanings = self._meanings(
+                source, role, column, [t for t in dict.fromkeys(texts) if not values.is_missing(t)]
+            )
+            for index, text in enumerate(texts):
+                if found[index] is not None or text not in meanings:
                     continue
-                found[index] = self._read(role, text, described, order)
+                found[index] = meanings[text]
                 case = f"{text!r} ({source.name} line {source.table.lines[index]})"
                 if found[index] is None and role in _ADVICE:
                     cause = f"{column} values that were not understood count as unknown ({_ADVICE[role]})"
@@ -151,18 +155,19 @@ class Statements:
                     self.notes.add(f"{source.kind}: {column} {text!r} was taken to mean no known family")
         return found
 
-    def _read(self, role: str, text: str, described: Mapping[str, Any], day_first: bool | None) -> str | None:
-        if role in ("sex", "zygosity"):
-            read = values.read_sex if role == "sex" else values.read_zygosity
-            meaning = _level(described, text)
-            words = {read(word) for word in meaning.replace(",", " ").split() if len(word) > 1} - {None}
-            plain = len(words) == 1 and not {"not", "non", "no"} & set(meaning.casefold().split())
-            return read(meaning) or read(text) or (words.pop() if plain else None)
-        if role in ("age", "acq_time"):
-            unit = str(described.get("Units", "years"))
-            years = values.read_age(text, unit) if role == "age" else values.read_time(text, day_first)
-            return None if years is None else f"{years:.12g}"
-        return self._category(role_key(role), known_id(values.plain_digits(text)) or "")
+    def _meanings(self, source: LabelTable, role: str, column: str, texts: list[str]) -> Mapping[str, str | None]:
+        """The value of each of a column's distinct texts."""
+        if role not in _ADVICE:
+            return {text: self._category(role_key(role), known_id(values.plain_digits(text)) or "") for text in texts}
+        book = Codebook(column, {} if role == "acq_time" else self._description(source, column))
+        # A sessions file shows one person's letter only, which takes its meaning from those of the whole dataset.
+        beside = self._sex_texts if source.owner else []
+        if role == "sex" and not (source.owner or source.preferred):
+            self._sex_texts += texts
+        meanings, remark = book.read(role, texts, beside)
+        if remark:
+            self.notes.add(f"{source.kind}: {column}: {remark}")
+        return meanings
 
     def _description(self, source: LabelTable, column: str) -> Mapping[str, Any]:
         for path in source.sidecars:
@@ -193,12 +198,3 @@ class Statements:
             self.notes.add(f"{source.name}: {cause}")
             return parents
         return linked
-
-
-def _level(described: Mapping[str, Any], code: str) -> str:
-    """What a sidecar's Levels say that a code means, or ""."""
-    levels = described.get("Levels")
-    for name, meaning in levels.items() if isinstance(levels, dict) else ():
-        if values.category_key(name) == values.category_key(code):
-            return str(meaning.get("Description", "") if isinstance(meaning, dict) else meaning)
-    return ""

@@ -9,7 +9,7 @@ from bids_sift.files import require_file
 
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet workbook (.xlsx, .ods) or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls) or one with a password",
     b"\x1f\x8b": "compressed with gzip",
     b"%PDF": "a PDF",
     b"{\\rtf": "rich text",
@@ -37,7 +37,7 @@ def read_text(path: Path) -> tuple[str, str | None]:
         raise MissingInputError(f"{path}: cannot be read: {error.strerror or error}") from error
     for start, kind in _NOT_TEXT.items():
         if content.startswith(start):
-            raise BadDataError(f"{path}: is {kind}, not a text table; give it as TSV or CSV")
+            raise BadDataError(f"{path}: is {kind}, not a text table; give it as TSV, CSV or plain .xlsx")
     encoding, assumed = _declared_encoding(content), None
     try:
         text = content.decode(encoding or "utf-8")

@@ -6,12 +6,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 
+from bids_sift.labels.sex_codes import folded, sex_of_code
+
 _MISSING = frozenset({"", "n/a", "#n/a", "n.a.", "na", "<na>", "nan", "null", "unknown", "-", "--", ".", "?"})
-_SEXES = {
-    **dict.fromkeys(("f", "female", "woman", "girl"), "F"),
-    **dict.fromkeys(("m", "male", "man", "boy"), "M"),
-    **dict.fromkeys(("o", "other", "intersex", "nonbinary", "diverse"), "O"),
-}
 _ZYGOSITIES = {
     **dict.fromkeys(("mz", "mzf", "mzm", "mzff", "mzmm", "monozygotic", "monozygous", "identical"), "MZ"),
     **dict.fromkeys(("dz", "dzf", "dzm", "dzff", "dzmm", "dzos", "dzss", "dos", "notmz"), "DZ"),
@@ -19,8 +16,18 @@ _ZYGOSITIES = {
     **dict.fromkeys(("nottwin", "nontwin", "notwin", "singleton", "single", "sib", "sibling"), "NotTwin"),
     "none": "NotTwin",
 }
-_YEARS_PER_UNIT = {"y": 1.0, "m": 1 / 12, "w": 7 / 365.25, "d": 1 / 365.25}
-_AGE = re.compile(r"(?:>=?)?([0-9]+(?:[.,][0-9]*)?(?:e[+-]?[0-9]+)?)\+?(y|yrs?|years?|m|months?|w|weeks?|d|days?)?")
+_DAY = 1 / 365.25
+_UNIT_WORDS = {
+    1.0: "y yr yrs year years yo a j jahr jahre jahren an ans année années año años anni jaar jaren år",
+    1 / 12: "m mo mos mon mth mths month months monat monate monaten mois mes meses mesi maanden",
+    7 * _DAY: "w wk wks week weeks woche wochen semaine semaines semana semanas settimane weken",
+    _DAY: "d day days tag tage tagen jour jours día días giorni dagen",
+    _DAY / 24: "h hr hrs hour hours stunden heures horas",
+    _DAY / 1440: "min mins minute minutes minuten minutos",
+    _DAY / 86400: "s sec secs second seconds",
+}
+YEARS_PER_UNIT = {folded(word): years for years, words in _UNIT_WORDS.items() for word in words.split()}
+_AGE_PART = re.compile(r"([0-9]+(?:[.,][0-9]*)?(?:e[+-]?[0-9]+)?)\+?([^\W\d_]*)\.?,?")
 _OLDEST = 130
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})(?![0-9])")
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
@@ -55,7 +62,7 @@ def _word(text: str) -> str:
 
 def read_sex(text: str) -> str | None:
     """F, M or O. Numbers are never read, because 1 is male in some studies and female in others."""
-    return _SEXES.get(_word(text))
+    return sex_of_code(text)
 
 
 def read_zygosity(text: str) -> str | None:
@@ -63,12 +70,27 @@ def read_zygosity(text: str) -> str | None:
     return _ZYGOSITIES.get(re.sub("twins?$", "", _word(text))) or _ZYGOSITIES.get(_word(text))
 
 
+def unit_in(text: str) -> str | None:
+    """The one unit of time that a text such as "Age (months)", "AgeInDays" or "years old" names."""
+    words = [folded(word) for word in re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text))]
+    units = [word for word in words if word in YEARS_PER_UNIT]
+    units = [word for word in units if len(word) > 2] or units  # "a" and "s" are also parts of speech
+    return units[0] if len({YEARS_PER_UNIT[word] for word in units}) == 1 else None
+
+
 def read_age(text: str, unit: str = "years") -> float | None:
-    """Years, from forms such as 34, 34,5, 89+ and 045Y. A range such as 22-25 is no age."""
-    match = _AGE.fullmatch(_squeezed(text))
-    if not match:
+    """Years, from forms such as 34, 34,5, 89+, 045Y, 36 h and 3y 4m. A range such as 22-25 is no age."""
+    rest = re.sub(r"^(>=?|≥|p(?=[0-9]))|old$", "", _squeezed(text))
+    parts = _AGE_PART.findall(rest)
+    if not parts or _AGE_PART.sub("", rest) or (len(parts) > 1 and not all(own for _, own in parts)):
         return None
-    years = float(match[1].replace(",", ".")) * _YEARS_PER_UNIT.get((match[2] or unit.casefold())[:1], 1.0)
+    years = 0.0
+    for number, own in parts:
+        factor = YEARS_PER_UNIT.get(folded(own) if own else unit_in(unit) or "")
+        # "20s" is a decade of life, and "1,095" days may have a decimal comma or a thousands' one.
+        if factor is None or own == "s" or (factor <= _DAY and re.fullmatch("[1-9][0-9]{0,2},[0-9]{3}", number)):
+            return None
+        years += float(number.replace(",", ".")) * factor
     return years if years <= _OLDEST else None
 
 
