@@ -143,7 +143,7 @@ def app_parser() -> Parser:
 
     group = parser.add_argument_group("selection")
     _list(group, "--participant-label", "LABEL", "participants, with or without sub-")
-    _list(group, "--session-label", "LABEL", "sessions, with or without ses-")
+    _list(group, "--session-label", "LABEL", "sessions, with or without ses-; unnamed for scans without one")
     group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="entity filters as JSON, as for fMRIPrep")
     _list(
         group, "--modalities", "SUFFIX", "all, or T1w, T2w, FLAIR, bold, dwi, ... (default: T1w; for group, all stored)"
