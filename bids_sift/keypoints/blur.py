@@ -1,109 +1,127 @@
-"""Separable Gaussian blur, the larger part of the time that extraction takes.
+"""Separable Gaussian blur, the largest part of the time that extraction takes.
 
-All three passes run on a few slices at a time, so that only the first reads main memory. Each is the same 1D
-filter over a flat array, with another distance between its taps.
+All three passes run on four slices at a time, so that only the first reads main memory. The passes across slices
+and across rows make four outputs from each value that they load.
 """
 
-from typing import Any
+import functools
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from bids_sift.cache import kernel
+from bids_sift.keypoints.lanes import LANES, element, load, spread, store
 
 TRUNCATE = 3.0
-_LANES, _VECTORS = 16, 4
-_BLOCK = _LANES * _VECTORS
-# The pass across slices makes this many at once, a stretch at a time, so that they share what is in the cache.
-_SLICES, _STRETCH = 4, 256
+_AT_ONCE = 4  # slices, and rows
 
 
-@intrinsic
-def _filter_block(context: Any, source: Any, taps: Any, weights: Any, start: Any, out: Any, at: Any) -> Any:
-    """``out[at + i] = sum(weights * source[taps + start + i])`` for ``i`` below ``_BLOCK``.
+@kernel
+def _across(source: np.ndarray, lines: np.ndarray, weights: np.ndarray, out: np.ndarray, place: tuple) -> None:
+    """Filter across the lines of ``source`` that begin at ``lines``, which are three more than the weights.
 
-    Written as LLVM vectors because numba will not keep the sums in registers across a loop of unknown
-    length. LLVM splits the vectors to the width that the processor has.
+    ``place`` is where the first of the four results goes, the distance between them, and their length.
     """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        source, taps, weights, out = (
-            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 2, 4)
-        )
-        vector = ir.VectorType(ir.FloatType(), _LANES)
-
-        def address(array: Any, offset: Any, part: int) -> Any:
-            element = builder.gep(array.data, [builder.add(offset, offset.type(part * _LANES))])
-            return builder.bitcast(element, vector.as_pointer())
-
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(_VECTORS)]
-        with cgutils.for_range(builder, taps.nitems) as loop:
-            offset = builder.add(builder.load(builder.gep(taps.data, [loop.index])), args[3])
-            weight = builder.load(builder.gep(weights.data, [loop.index]))
-            weight = builder.insert_element(vector(None), weight, ir.IntType(32)(0))
-            weight = builder.shuffle_vector(weight, weight, ir.VectorType(ir.IntType(32), _LANES)(None))
-            for part, total in enumerate(sums):
-                term = builder.fmul(builder.load(address(source, offset, part), align=4), weight, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        for part, total in enumerate(sums):
-            builder.store(builder.load(total), address(out, args[5], part), align=4)
-
-    return types.void(source, taps, weights, types.intp, out, types.intp), generate
+    at, apart, length = place
+    n = len(weights)
+    w0, w1, w2 = weights[0], weights[1], weights[2]  # the last three as well
+    for block in range(0, length, LANES):
+        x = min(block, length - LANES)  # the last block overlaps the one before
+        p, q, r = load(source, lines[0] + x), load(source, lines[1] + x), load(source, lines[2] + x)
+        a, b, c, d = p * w0 + q * w1 + r * w2, q * w0 + r * w1, r * w0, spread(0)
+        for t in range(3, n):
+            p = load(source, element(lines, t) + x)
+            a += p * element(weights, t)
+            b += p * element(weights, t - 1)
+            c += p * element(weights, t - 2)
+            d += p * element(weights, t - 3)
+        p, q = load(source, element(lines, n) + x), load(source, element(lines, n + 1) + x)
+        store(out, at + x, a)
+        store(out, at + apart + x, b + p * w0)
+        store(out, at + 2 * apart + x, c + p * w1 + q * w0)
+        store(out, at + 3 * apart + x, d + p * w2 + q * w1 + load(source, element(lines, n + 2) + x) * w0)
 
 
 @kernel
-def _filter(source: np.ndarray, taps: np.ndarray, weights: np.ndarray, out: np.ndarray, at: int, count: int) -> None:
-    """``count`` filtered values into ``out`` from position ``at``."""
-    if count < _BLOCK:
-        for i in range(count):
-            total = np.float32(0)
-            for t in range(len(taps)):
-                total += weights[t] * source[taps[t] + i]
-            out[at + i] = total
-        return
-    for block in range(0, count, _BLOCK):
-        start = min(block, count - _BLOCK)  # the last block overlaps the one before
-        _filter_block(source, taps, weights, start, out, at + start)  # type: ignore[call-arg]
+def _along(rows: np.ndarray, weights: np.ndarray, out: np.ndarray, at: int, length: int) -> None:
+    """Filter along four rows, whose values lie in the middle of ``rows``, into consecutive rows of ``out``."""
+    width, radius = rows.shape[2], len(weights) // 2
+    margin = (width - length) // 2
+    for first in range(margin, _AT_ONCE * width, width):
+        for beyond in range(0, radius, LANES):
+            store(rows, first - LANES - beyond, spread(element(rows, first)))
+            store(rows, first + length + beyond, spread(element(rows, first + length - 1)))
+    for block in range(0, length, LANES):
+        x = min(block, length - LANES)
+        a = b = c = d = spread(0)
+        for t in range(len(weights)):
+            weight, tap = element(weights, t), margin - radius + x + t
+            a += load(rows, tap) * weight
+            b += load(rows, tap + width) * weight
+            c += load(rows, tap + 2 * width) * weight
+            d += load(rows, tap + 3 * width) * weight
+        store(out, at + x, a)
+        store(out, at + length + x, b)
+        store(out, at + 2 * length + x, c)
+        store(out, at + 3 * length + x, d)
 
 
 @kernel
-def _blur(source: np.ndarray, shape: tuple, wz: np.ndarray, wy: np.ndarray, wx: np.ndarray, out: np.ndarray) -> None:
-    nz, ny, nx = shape
-    rz, ry, rx = len(wz) // 2, len(wy) // 2, len(wx) // 2
-    size = ny * nx
-    layers = np.empty(_SLICES * size, np.float32)
-    wide = np.empty(nx + 2 * rx, np.float32)  # a row with copies of its first and last value
-    z_taps, y_taps, x_taps = (
-        np.empty(len(wz), np.intp),
-        np.empty(len(wy), np.intp),
-        np.empty(len(wx), np.intp),
-    )
-    for t in range(len(wx)):
-        x_taps[t] = t
-    for z in range(nz):
-        if z % _SLICES == 0:
-            for start in range(0, size, _STRETCH):
-                for ahead in range(min(_SLICES, nz - z)):
-                    for t in range(len(wz)):
-                        z_taps[t] = min(max(z + ahead + t - rz, 0), nz - 1) * size + start
-                    _filter(source, z_taps, wz, layers, ahead * size + start, min(_STRETCH, size - start))
-        for y in range(ny):
-            for t in range(len(wy)):
-                y_taps[t] = min(max(y + t - ry, 0), ny - 1) * nx + z % _SLICES * size
-            _filter(layers, y_taps, wy, wide, rx, nx)
-            for t in range(rx):
-                wide[t] = wide[rx]
-                wide[rx + nx + t] = wide[rx + nx - 1]
-            _filter(wide, x_taps, wx, out, (z * ny + y) * nx, nx)
+def _list_lines(lines: np.ndarray, first: int, count: int, stride: int, start: int) -> None:
+    """Where the lines around ``first`` and its three successors begin; those beyond ``count`` repeat the edge."""
+    radius = (len(lines) - _AT_ONCE) // 2
+    for t in range(len(lines)):
+        lines[t] = min(max(first + t - radius, 0), count - 1) * stride + start
 
 
+@kernel
+def _blur(source: np.ndarray, weights: tuple, room: tuple, out: np.ndarray) -> None:
+    nz, ny, nx = source.shape
+    wz, wy, wx = weights
+    slices, rows, z_lines, y_lines = room
+    size, margin = ny * nx, (rows.shape[2] - nx) // 2
+    for z in range(0, nz, _AT_ONCE):
+        _list_lines(z_lines, z, nz, size, np.intp(0))
+        _across(source, z_lines, wz, slices, (np.intp(0), size, size))
+        for ahead in range(min(_AT_ONCE, nz - z)):
+            for band in range(0, ny, _AT_ONCE):
+                y = min(band, ny - _AT_ONCE)
+                _list_lines(y_lines, y, ny, nx, ahead * size)
+                _across(slices, y_lines, wy, rows, (margin, rows.shape[2], nx))
+                _along(rows, wx, out, (z + ahead) * size + y * nx, nx)
+
+
+@kernel
+def _blur_around(source: np.ndarray, weights: np.ndarray, centres: np.ndarray, room: tuple, out: np.ndarray) -> None:
+    nz, ny, nx = source.shape
+    slices, rows, lines = room
+    _, height, width = slices.shape
+    radius = len(weights) // 2
+    for n in range(len(centres)):
+        z, y, x = centres[n, 0] - 1, centres[n, 1] - 1, centres[n, 2] - 1
+        left = min(max(x - radius, 0), nx - width)
+        for row in range(height):
+            _list_lines(lines, z, nz, ny * nx, min(max(y + row - radius, 0), ny - 1) * nx + left)
+            _across(source, lines, weights, slices, (row * width, height * width, width))
+        for k in range(3):
+            _list_lines(lines, radius, height, width, k * height * width)
+            _across(slices, lines, weights, rows, (np.intp(0), width, width))
+            for j in range(3):
+                for i in range(3):
+                    value = np.float32(0)
+                    for t in range(len(weights)):
+                        value += weights[t] * element(rows, j * width + min(max(x + i + t - radius, 0), nx - 1) - left)
+                    out[z + k, y + j, x + i] = value
+
+
+@functools.lru_cache(64)
 def _weights(sigma: float) -> np.ndarray:
     radius = int(TRUNCATE * sigma + 0.5)
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
-    return (weights / weights.sum()).astype(np.float32)
+    return np.array(weights / weights.sum() if radius else [0, 1, 0], np.float32)
+
+
+def _lines(weights: np.ndarray) -> np.ndarray:
+    return np.empty(len(weights) + _AT_ONCE - 1, np.intp)
 
 
 def gaussian_blur(data: np.ndarray, sigma: float | np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -111,10 +129,31 @@ def gaussian_blur(data: np.ndarray, sigma: float | np.ndarray, out: np.ndarray |
 
     The result is float32, in Fortran order if ``data`` is. ``out`` must be a C-ordered array of its own.
     """
-    sigmas = np.broadcast_to(sigma, 3)
+    sigmas = np.full(3, sigma, float)
     if out is None and data.flags.f_contiguous and not data.flags.c_contiguous:
         return gaussian_blur(data.T, sigmas[::-1]).T
     out = np.empty(data.shape, np.float32) if out is None else out
-    source = np.require(data, np.float32, ["C", "W", "A"])
-    _blur(source.reshape(-1), data.shape, *(_weights(s) for s in sigmas), out.reshape(-1))
+    _, ny, nx = data.shape
+    if not data.size:
+        return out
+    if ny < _AT_ONCE or nx < LANES:
+        larger = data.take(np.arange(max(ny, _AT_ONCE)), 1, mode="clip").take(np.arange(max(nx, LANES)), 2, mode="clip")
+        out[:] = gaussian_blur(larger, sigmas, np.empty(larger.shape, np.float32))[:, :ny, :nx]
+        return out
+    wz, wy, wx = (_weights(s) for s in sigmas.tolist())
+    margin = -(-(len(wx) // 2) // LANES) * LANES
+    slices, rows = np.empty((_AT_ONCE, ny, nx), np.float32), np.empty((1, _AT_ONCE, nx + 2 * margin), np.float32)
+    _blur(np.require(data, np.float32, ["C", "W", "A"]), (wz, wy, wx), (slices, rows, _lines(wz), _lines(wy)), out)
     return out
+
+
+def blur_around(data: np.ndarray, sigma: float, centres: np.ndarray, out: np.ndarray) -> None:
+    """Fill ``out`` as ``gaussian_blur`` would, at least in the 3 x 3 x 3 voxels around (N, 3) inner voxels."""
+    weights = _weights(sigma)
+    height = len(weights) + 2
+    width = max(height, LANES)
+    if data.shape[2] < width:
+        gaussian_blur(data, sigma, out)
+        return
+    room = np.empty((_AT_ONCE, height, width), np.float32), np.empty((1, _AT_ONCE, width), np.float32), _lines(weights)
+    _blur_around(data, weights, np.ascontiguousarray(centres, np.intp), room, out)

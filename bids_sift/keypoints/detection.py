@@ -1,13 +1,19 @@
 """Blobs: extrema of the difference of Gaussians among 80 neighbours, refined between the samples."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
+from bids_sift.keypoints.blur import blur_around
+from bids_sift.keypoints.lanes import LANES, bits, element, larger, load, smaller
 
 # Not a contrast threshold: it only keeps rounding noise in flat regions from counting as structure.
 _NOISE_FLOOR = 1e-5
+_STEPS = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1
+_AXES = (27, 9, 3, 1)  # how far apart in _STEPS the neighbours along level, z, y and x are
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,82 +29,87 @@ class Blobs:
 
 
 @kernel
-def _beats_all(levels: np.ndarray, at: int, around: np.ndarray, size: int) -> bool:
-    value = levels[at + size] - levels[at]
-    for offset in around:
-        other = levels[at + offset + size] - levels[at + offset]
-        if (other >= value) if value > 0 else (other <= value):
-            return False
-    return True
+def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float, found: np.ndarray) -> int:
+    """Flat indices of the extrema, leaving the last level out of account.
 
-
-@kernel
-def _extrema(levels: np.ndarray, shape: tuple, around: np.ndarray, floor: float, found: np.ndarray) -> int:
-    """Flat indices of the extrema. A branch-free test of four neighbours spares most voxels the full one."""
+    A test of six neighbours, a vector at a time, spares nearly all voxels the full one.
+    """
     n_levels, nz, ny, nx = shape
-    size, span = nz * ny * nx, (ny - 2) * nx
-    dog = np.empty(ny * nx, np.float32)
-    flags = np.zeros((span + 7) // 8 * 8, np.uint8)
-    words = flags.view(np.uint64)
-    centre, left, right, below, above = dog[nx:], dog[nx - 1 :], dog[nx + 1 :], dog[:], dog[2 * nx :]
-    least, count = np.float32(floor), 0
+    size, count = nz * ny * nx, 0
     for z in range(1, nz - 1):
         for level in range(1, n_levels - 2):
-            start = level * size + z * ny * nx
-            fine, coarse = levels[start:], levels[start + size :]
-            for i in range(ny * nx):
-                dog[i] = coarse[i] - fine[i]
-            for i in range(span):
-                v, a, b, c, d = centre[i], left[i], right[i], below[i], above[i]
-                peak = (v > least) & (v > a) & (v > b) & (v > c) & (v > d)
-                flags[i] = peak | ((v < -least) & (v < a) & (v < b) & (v < c) & (v < d))
-            for word in range(len(words)):
-                if words[word]:
-                    for i in range(8 * word, 8 * word + 8):
-                        at = start + nx + i
-                        if flags[i] and _beats_all(levels, at, around, size) and 0 < i % nx < nx - 1:
-                            found[count] = at
-                            count += 1
+            start, is_top = level * size + (z * ny + 1) * nx, level == n_levels - 3
+            stop, up = start + (ny - 2) * nx, -size if is_top else size
+            for at in range(start, stop, LANES):
+                value = load(levels, at + size) - load(levels, at)
+                if not bits((value > floor) | (value < -floor)):
+                    continue
+                high = low = load(levels, at) - load(levels, at - size)
+                for offset in (up, -nx, np.intp(-1), np.intp(1), nx):
+                    other = load(levels, at + offset + size) - load(levels, at + offset)
+                    high, low = larger(high, other), smaller(low, other)
+                left = bits((value > larger(high, floor)) | (value < smaller(low, -floor)))
+                while left:
+                    here = at + trailing_zeros(left)
+                    left &= left - 1
+                    own = element(levels, here + size) - element(levels, here)
+                    if here >= stop or not 0 < (here - start) % nx < nx - 1:
+                        continue
+                    for n in range(len(rivals)):
+                        if not (is_top and rivals[n, 0] > 0):
+                            rival = element(levels, here + rivals[n, 1] + size) - element(levels, here + rivals[n, 1])
+                            if (rival >= own) if own > 0 else (rival <= own):
+                                break
+                    else:
+                        found[count] = here
+                        count += 1
     return count
 
 
 def _newton_step(cube: np.ndarray) -> np.ndarray:
-    """(N, 4) offset of the peak of the quadratic through (N, 3, 3, 3, 3) samples."""
-    axes = np.eye(4, dtype=int)
-
-    def at(offset: np.ndarray) -> np.ndarray:
-        return cube[(slice(None), *(offset + 1))]
-
-    gradient = np.stack([(at(a) - at(-a)) / 2 for a in axes], axis=-1)
-    hessian = np.empty((len(cube), 4, 4))
-    for i, a in enumerate(axes):
-        hessian[:, i, i] = at(a) + at(-a) - 2 * at(0 * a)
-        for j, b in enumerate(axes[:i]):
-            hessian[:, i, j] = hessian[:, j, i] = (at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / 4
+    """(N, 4) offset of the peak of the quadratic through (N, 81) samples at ``_STEPS``."""
+    axes, middle = np.array(_AXES), len(_STEPS) // 2
+    a, b = middle + axes[:, None], middle - axes[:, None]
+    ahead, behind = cube[:, middle + axes], cube[:, middle - axes]
+    gradient, curvature = (ahead - behind) / 2, ahead + behind - 2 * cube[:, middle, None]
+    across = axes * (1 - np.eye(4, dtype=int))
+    hessian = (cube[:, a + across] - cube[:, a - across] - cube[:, b + across] + cube[:, b - across]) / 4
+    hessian[:, range(4), range(4)] = curvature
     # A strict extremum always has a peak along each axis, which serves where the joint one is far off.
-    step = -gradient / np.einsum("nii->ni", hessian)
-    solvable = np.linalg.det(hessian / np.abs(hessian).max(axis=(1, 2), keepdims=True)) > 1e-12
+    step = -gradient / curvature
+    solvable = np.linalg.det(hessian) > 1e-12 * np.abs(hessian).max(axis=(1, 2)) ** 4
     joint = np.full_like(step, np.inf)
     joint[solvable] = -np.linalg.solve(hessian[solvable], gradient[solvable, :, None])[..., 0]
     return np.where(np.abs(joint).max(axis=1, keepdims=True) < 1, joint, step)
 
 
-def find_blobs(levels: np.ndarray, *, dense: bool = False) -> Blobs:
+@functools.cache
+def _rivals(dense: bool) -> np.ndarray:
+    """The numbers of the ``_STEPS`` that an extremum must beat, nearest first."""
+    order = np.lexsort((np.abs(_STEPS[:, 0]), np.abs(_STEPS).sum(axis=1)))[1:]
+    return order[(_STEPS[order, 0] == 0) | ~_STEPS[order, 1:].any(axis=1)] if dense else order
+
+
+def find_blobs(levels: np.ndarray, *, dense: bool = False, last_blur: float | None = None) -> Blobs:
     """Find and refine the extrema of an octave ``levels[level, z, y, x]``.
 
     With ``dense``, a point need only beat its 26 neighbours in space and itself at the two adjacent scales.
     That keeps the blobs that drift as the scale grows, about three times as many.
+
+    With ``last_blur`` the last level is still empty. It is made from the one before, by a blur of that many voxels,
+    around the few points that need it.
     """
-    strides = np.array(levels.strides) // levels.itemsize
-    steps = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1
-    offsets = steps @ strides
-    rivals = steps[(steps[:, 0] == 0) | ~steps[:, 1:].any(axis=1)] if dense else steps
-    nearest_first = rivals[np.lexsort((np.abs(rivals[:, 0]), np.abs(rivals).sum(axis=1)))][1:] @ strides
-    flat = levels.reshape(-1)
+    strides, rivals = np.array(levels.strides) // levels.itemsize, _rivals(dense)
+    offsets, flat = _STEPS @ strides, levels.reshape(-1)
     floor = _NOISE_FLOOR * float(np.abs(levels[0, ::3, ::3, ::3]).max())
     found = np.empty(levels[0].size, np.intp)  # more than can exist; only the used pages take memory
-    found = found[: _extrema(flat, levels.shape, nearest_first, floor, found)]
+    found = found[: _extrema(flat, levels.shape, np.column_stack([_STEPS[:, 0], offsets])[rivals], floor, found)]
+    points = np.stack(np.unravel_index(found, levels.shape), axis=-1)
+    if last_blur is not None:
+        blur_around(levels[-2], last_blur, points[points[:, 0] == len(levels) - 3, 1:], levels[-1])
     cube = found[:, None] + offsets
-    dog = (flat[cube + strides[0]] - flat[cube]).astype(np.float64).reshape(-1, 3, 3, 3, 3)
-    refined = np.stack(np.unravel_index(found, levels.shape), axis=-1) + _newton_step(dog)
-    return Blobs(refined[:, :0:-1], refined[:, 0], np.sign(dog[:, 1, 1, 1, 1]).astype(np.int8))
+    dog = flat.take(cube + strides[0]) - flat.take(cube)
+    sign = np.sign(dog[:, len(_STEPS) // 2, None])
+    kept = (sign * dog[:, rivals] < sign * dog[:, len(_STEPS) // 2, None]).all(axis=1)
+    refined = points[kept] + _newton_step(dog[kept].astype(np.float64))
+    return Blobs(refined[:, :0:-1], refined[:, 0], sign[kept, 0].astype(np.int8))

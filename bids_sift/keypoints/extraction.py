@@ -7,7 +7,13 @@ import numpy as np
 from bids_sift.keypoints.descriptor import gradient_histograms, rank
 from bids_sift.keypoints.detection import Blobs, find_blobs
 from bids_sift.keypoints.model import Keypoints, concatenate
-from bids_sift.keypoints.orientation import gradient_maxima, is_localised, structure_tensor, with_unit_power
+from bids_sift.keypoints.orientation import (
+    gradient_maxima,
+    is_localised,
+    structure_tensor,
+    tensor_eigenvalues,
+    with_unit_power,
+)
 from bids_sift.keypoints.patches import BALL, CUBE, patch_gradients
 from bids_sift.keypoints.scale_space import INPUT_BLUR, Octave, level_sigma, octaves
 from bids_sift.keypoints.volume import Volume, canonical, working_grid
@@ -39,13 +45,12 @@ def _describe(octave: Octave, blobs: Blobs, estimator: str) -> Keypoints:
     """Orient and describe the blobs that can be localised, in the voxels of the working grid."""
     upright = np.broadcast_to(np.eye(3), (len(blobs.sign), 3, 3))
     ball = with_unit_power(patch_gradients(octave.levels, blobs, upright, BALL))
-    eigenvalues, axes = structure_tensor(ball)
+    eigenvalues = tensor_eigenvalues(ball)
     kept = np.flatnonzero(is_localised(eigenvalues))
     if estimator == "gradient":
-        owner, frames = gradient_maxima(ball[kept])
-        kept = kept[owner]
+        kept, frames = gradient_maxima(ball, kept)
     else:
-        frames = axes[kept]
+        frames = structure_tensor(ball[kept])[1]
     blobs = blobs[kept]
     return Keypoints(
         location=blobs.position * octave.step,
@@ -65,8 +70,8 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     blur = INPUT_BLUR * canonical(volume).zooms / grid.zooms
     dense = settings.dense or bool(volume.zooms.max() >= COARSE_VOXEL * grid.zooms.max())
     parts = [no_keypoints()]
-    for octave in octaves(grid.data.T, blur[::-1]):
-        blobs = find_blobs(octave.levels, dense=dense)
+    for octave in octaves(grid.data.T, blur[::-1], whole=False):
+        blobs = find_blobs(octave.levels, dense=dense, last_blur=octave.last_blur)
         rows = np.arange(len(blobs.sign))
         parts += [_describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
     return concatenate(parts).transformed(grid.affine)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_sift.cache import kernel
 from bids_sift.keypoints.detection import Blobs
+from bids_sift.keypoints.lanes import LANES, converted, element, larger, load, load_pairs, smaller, store
 from bids_sift.keypoints.scale_space import level_sigma
 
 RADIUS = 5  # samples from the centre of the 11^3 patch to a face
@@ -24,9 +25,9 @@ class Stencil(NamedTuple):
 
 def _stencil(centres: np.ndarray) -> Stencil:
     sides = centres + np.stack([np.eye(3), -np.eye(3)])[:, :, None, :]
-    points, number = np.unique(sides.reshape(-1, 3)[:, ::-1], axis=0, return_inverse=True)  # in memory order
+    points, number = np.unique(sides.reshape(-1, 3), axis=0, return_inverse=True)
     ahead, behind = number.reshape(2, 3, -1).astype(np.uint32)
-    return Stencil(np.ascontiguousarray(points[:, ::-1].T, np.float32), ahead, behind)
+    return Stencil(np.ascontiguousarray(points.T, np.float32), ahead, behind)
 
 
 CUBE = _stencil(GRID)
@@ -35,53 +36,57 @@ BALL = _stencil(GRID[(GRID**2).sum(axis=1) < RADIUS**2])
 
 
 @kernel
-def _gradients(
-    levels: np.ndarray,
-    shape: tuple,
-    level: np.ndarray,
-    sign: np.ndarray,
-    centre: np.ndarray,
-    steps: np.ndarray,
-    stencil: tuple,
-    out: np.ndarray,
-) -> None:
-    _, nz, ny, nx = shape
-    grid, ahead, behind = stencil
+def _gradients(levels: np.ndarray, blobs: tuple, stencil: tuple, room: tuple, out: np.ndarray) -> None:
+    _, nz, ny, nx = levels.shape
+    level, sign, centre, steps = blobs
+    grid, runs = stencil
+    cell, part, patch = room
     count = grid.shape[1]
-    cell, part = np.empty((3, count), np.int32), np.empty((3, count), np.float32)
-    patch = np.empty(count, np.float32)
-    dx, dy, dz = np.uintp(1), np.uintp(nx), np.uintp(nx * ny)  # unsigned, which spares a test per access
     for n in range(len(centre)):
-        for axis in range(3):
-            last = np.float32(shape[3 - axis] - 1.001)
+        for axis in range(2, -1, -1):
+            length = levels.shape[3 - axis]
             origin, a, b, c = centre[n, axis], steps[n, 0, axis], steps[n, 1, axis], steps[n, 2, axis]
-            for i in range(count):
-                p = origin + a * grid[0, i] + b * grid[1, i] + c * grid[2, i]
-                p = p if p > 0 else np.float32(0)
-                p = p if p < last else last
-                cell[axis, i] = np.int32(p)
-                part[axis, i] = p - np.float32(np.int32(p))
-        image = levels[level[n] * nz * ny * nx :]
-        for i in range(count):
-            at = np.uintp((cell[2, i] * ny + cell[1, i]) * nx + cell[0, i])
-            x, y, z = part[0, i], part[1, i], part[2, i]
-            a = image[at] + x * (image[at + dx] - image[at])
-            b = image[at + dy] + x * (image[at + dy + dx] - image[at + dy])
-            c = image[at + dz] + x * (image[at + dz + dx] - image[at + dz])
-            d = image[at + dz + dy] + x * (image[at + dz + dy + dx] - image[at + dz + dy])
-            a, c = a + y * (b - a), c + y * (d - c)
-            patch[i] = a + z * (c - a)
-        factor = np.float32(sign[n])
-        for axis in range(3):
-            for i in range(ahead.shape[1]):
-                out[n, axis, i] = factor * (patch[ahead[axis, i]] - patch[behind[axis, i]])
+            for i in range(0, count, LANES):
+                p = load(grid, i) * a + origin + load(grid, count + i) * b + load(grid, 2 * count + i) * c
+                p = smaller(larger(p, 0), length - 1.001)
+                whole = converted(p)
+                store(part, axis * count + i, p - converted(whole))
+                store(cell, i, whole if axis == 2 else load(cell, i) * length + whole)
+        near, far = level[n] * nz * ny * nx, (level[n] * nz + 1) * ny * nx
+        for i in range(0, count, LANES):
+            x, y, z = load(part, i), load(part, count + i), load(part, 2 * count + i)
+            left, right = load_pairs(levels, near, cell, i)
+            first = left + x * (right - left)
+            left, right = load_pairs(levels, near + nx, cell, i)
+            first += y * (left + x * (right - left) - first)
+            left, right = load_pairs(levels, far, cell, i)
+            second = left + x * (right - left)
+            left, right = load_pairs(levels, far + nx, cell, i)
+            second += y * (left + x * (right - left) - second)
+            store(patch, i, (first + z * (second - first)) * sign[n])
+        for run in range(0, runs.size, 3):  # each writes past its end, where the next begins
+            ahead, behind = load(patch, element(runs, run + 1)), load(patch, element(runs, run + 2))
+            store(out, n * out.shape[1] + element(runs, run), ahead - behind)
+
+
+def _runs(stencil: Stencil) -> np.ndarray:
+    """(R, 3) first gradient and first samples on either side, for each run of gradients from consecutive samples."""
+    ahead, behind = stencil.ahead.ravel().astype(np.intp), stencil.behind.ravel().astype(np.intp)
+    breaks = (np.diff(ahead, prepend=-2) != 1) | (np.diff(behind, prepend=-2) != 1)
+    position = np.arange(len(ahead))
+    starts = np.flatnonzero((position - np.maximum.accumulate(position * breaks)) % LANES == 0)
+    return np.stack([starts, ahead[starts], behind[starts]], axis=1)
 
 
 def patch_gradients(levels: np.ndarray, blobs: Blobs, frames: np.ndarray, stencil: Stencil) -> np.ndarray:
     """(N, 3, M) gradients of ``sign`` times the image, along the axes of the blobs' (N, 3, 3) frames."""
     steps = frames * (level_sigma(blobs.level) * REACH / RADIUS)[:, None, None]
-    out = np.empty((len(steps), *stencil.ahead.shape), np.float32)
     centre, steps = (np.ascontiguousarray(values, np.float32) for values in (blobs.position, steps))
-    level = np.rint(blobs.level).astype(np.intp)
-    _gradients(levels.reshape(-1), levels.shape, level, blobs.sign, centre, steps, tuple(stencil), out)
-    return out
+    points = stencil.points.shape[1]
+    grid = np.zeros((3, points + -points % LANES), np.float32)
+    grid[:, :points] = stencil.points
+    room = np.empty(grid.shape[1], np.int32), np.empty_like(grid), np.zeros(grid.shape[1] + LANES, np.float32)
+    out = np.empty((len(steps) + LANES // stencil.ahead.size + 1, stencil.ahead.size), np.float32)
+    level, sign = np.rint(blobs.level).astype(np.intp), blobs.sign.astype(np.float32)
+    _gradients(np.ascontiguousarray(levels), (level, sign, centre, steps), (grid, _runs(stencil)), room, out)
+    return out[: len(steps)].reshape(-1, *stencil.ahead.shape)

@@ -18,10 +18,14 @@ _kept = threading.local()
 
 @dataclass(frozen=True, eq=False)
 class Octave:
-    """Six blurred copies ``levels[level, z, y, x]``, whose voxels are ``step`` working voxels wide."""
+    """Six blurred copies ``levels[level, z, y, x]``, whose voxels are ``step`` working voxels wide.
+
+    With ``last_blur``, the last copy has not been made: it is the one before, blurred by that many voxels.
+    """
 
     levels: np.ndarray
     step: int
+    last_blur: float | None = None
 
 
 def level_sigma(level: np.ndarray | float) -> np.ndarray:
@@ -38,10 +42,11 @@ def _workspace(size: int) -> np.ndarray:
     return _kept.room
 
 
-def octaves(data: np.ndarray, input_blur: np.ndarray | float = INPUT_BLUR) -> Iterator[Octave]:
+def octaves(data: np.ndarray, input_blur: np.ndarray | float = INPUT_BLUR, *, whole: bool = True) -> Iterator[Octave]:
     """Yield the octaves of ``data[z, y, x]``, finest first. ``input_blur`` is what each axis has already.
 
-    An octave's levels are overwritten by the next octave, and by the thread's next pyramid.
+    An octave's levels are overwritten by the next octave, and by the thread's next pyramid. Unless ``whole``, the
+    last and dearest level is left to ``find_blobs``, which needs little of it.
     """
     increments = np.sqrt(np.diff(level_sigma(np.arange(LEVELS_PER_OCTAVE + 3)) ** 2))
     step, count = 1, len(increments) + 1
@@ -52,7 +57,7 @@ def octaves(data: np.ndarray, input_blur: np.ndarray | float = INPUT_BLUR) -> It
             gaussian_blur(data, np.sqrt(np.maximum(BASE_SIGMA**2 - np.square(input_blur), 0.5**2)), levels[0])
         else:
             levels[0] = data
-        for level, increment in enumerate(increments):
+        for level, increment in enumerate(increments if whole else increments[:-1]):
             gaussian_blur(levels[level], increment, levels[level + 1])
-        yield Octave(levels, step)
+        yield Octave(levels, step, None if whole else float(increments[-1]))
         data, step = levels[LEVELS_PER_OCTAVE, ::2, ::2, ::2].copy(), 2 * step
