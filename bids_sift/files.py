@@ -35,8 +35,7 @@ def write_error(path: Path, error: OSError) -> CannotCreateError | OutputError:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path beside ``path``, and rename it once the block ends well."""
-    writer = f"{_host()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
-    partial = path.with_name(f"{PARTIAL_PREFIX}{writer}.part")
+    partial = path.with_name(f"{PARTIAL_PREFIX}{writer_name()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -54,12 +53,24 @@ def _host() -> str:
     return digest([platform.node(), space.stat().st_ino if space.exists() else 0])[:8]
 
 
+def writer_name() -> str:
+    """A new name for something temporary, from which ``has_ended`` can tell whether it is still needed."""
+    return f"{_host()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+
+
+def has_ended(writer: str) -> bool:
+    """Whether the process that took this name is known to be gone. One on another machine is not."""
+    with suppress(ValueError, OverflowError):
+        host, process, _ = writer.split("-", 2)
+        return host == _host() and not _is_running(int(process))
+    return False
+
+
 def sweep_partials(folder: Path) -> None:
     """Remove what killed runs left half-written, sparing the files of jobs that may still be running."""
-    for partial in folder.glob(f"{PARTIAL_PREFIX}*"):
-        with suppress(OSError, ValueError, OverflowError):
-            host, process, _ = partial.name.removeprefix(PARTIAL_PREFIX).split("-", 2)
-            dead = host == _host() and not _is_running(int(process))
+    for partial in folder.glob(f"{PARTIAL_PREFIX}*-*-*"):
+        with suppress(OSError):
+            dead = has_ended(partial.name.removeprefix(PARTIAL_PREFIX))
             if dead or time.time() - partial.stat().st_mtime > 24 * 3600:
                 partial.unlink()
 

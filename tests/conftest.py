@@ -8,6 +8,14 @@ from tests import support
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that need the real scans, also through another fixture, for ``-m real`` and ``-m 'not real'``."""
+    for item in items:
+        if "data" in item.fixturenames and "data" not in getattr(getattr(item, "callspec", None), "params", ()):
+            item.add_marker(pytest.mark.real)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real scans. Tests that use it skip without it, but fail under CI."""

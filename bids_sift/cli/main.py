@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from bids_sift.cli.parser import COMMANDS, LEVELS, app_parser, command_parser
-from bids_sift.errors import BidsSiftError, OutputError
+from bids_sift.errors import BidsSiftError, OutputError, UsageError
 
 
 def _parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
@@ -34,6 +34,11 @@ def _name_a_home() -> None:
 
 
 def _run(argv: list[str]) -> int:
+    if sys.platform in ("win32", "cygwin") and not {"-h", "--help", "--version", "--bids-exec-spec"} & set(argv):
+        raise UsageError(
+            "bids_sift does not run on Windows itself. Install it in WSL, the Windows Subsystem for Linux "
+            "(wsl --install), or use its Docker image."
+        )
     command, arguments = _parse(argv)
     _name_a_home()
     from bids_sift.execution.messages import set_up_logging

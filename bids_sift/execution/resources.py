@@ -4,6 +4,7 @@ import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 from bids_sift.errors import UsageError
@@ -14,6 +15,22 @@ IDLE_WORKER_GB = 0.25  # one that has imported everything
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
+def _mounts(controller: str, root: Path) -> set[Path]:
+    """Where the groups of a controller of version 1 are mounted, or those of version 2 for an empty name.
+
+    A folder's name need not list its controllers in the order of /proc/self/cgroup, nor lie in the usual place.
+    """
+    usual = root / "sys/fs/cgroup"
+    found = {path for path in usual.glob("*") if controller in path.name.split(",")} if controller else {usual}
+    with suppress(OSError, ValueError, IndexError):
+        for line in (root / "proc/self/mountinfo").read_text(errors="replace").splitlines():
+            mount, _, system = line.partition(" - ")
+            kind, options = system.split()[0], system.split()[-1].split(",")
+            if (kind == "cgroup" and controller in options) if controller else kind == "cgroup2":
+                found.add(root / mount.split()[4].lstrip("/"))
+    return found
+
+
 def _cgroup_values(controller: str, names: tuple[str, ...], root: Path) -> list[list[float]]:
     """The numbers in these files of this process's control group and its parents, in version 1 or 2."""
     values = []
@@ -22,9 +39,9 @@ def _cgroup_values(controller: str, names: tuple[str, ...], root: Path) -> list[
             _, controllers, place = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 own = Path(place.lstrip("/"))
-                for folder in (own, *own.parents):
+                for mount, folder in product(_mounts(controllers and controller, root), (own, *own.parents)):
                     with suppress(OSError, ValueError):  # "max" means no limit
-                        texts = [(root / "sys/fs/cgroup" / controllers / folder / name).read_text() for name in names]
+                        texts = [(mount / folder / name).read_text() for name in names]
                         values.append([float(word) for text in texts for word in text.split()])
     return [numbers for numbers in values if numbers and numbers[0] > 0]
 

@@ -21,7 +21,8 @@ from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.execution.messages import set_up_logging
 from bids_sift.execution.pool import Worker, answered
 from bids_sift.execution.resources import GB, Resources
-from bids_sift.files import require_file, write_error
+from bids_sift.execution.scratch import make_scratch, sweep_scratch
+from bids_sift.files import require_file
 from bids_sift.interfaces.base import recover_error
 
 log = logging.getLogger(__name__)
@@ -79,10 +80,16 @@ def read_plugin(path: Path) -> tuple[str | None, dict[str, Any]]:
 
 
 def _scratch_parent(execution: Execution, out_dir: Path) -> Path:
-    """The work folder if one is given. Else the system's, unless it is small or the jobs cannot see it."""
+    """The work folder if one is given. Else the system's, unless it is small or the jobs cannot see it.
+
+    Each of them is cleared of what killed runs left.
+    """
+    sweep_scratch(out_dir)
     if execution.work_dir:
+        sweep_scratch(execution.work_dir)
         return execution.work_dir
     with suppress(OSError):
+        sweep_scratch(Path(tempfile.gettempdir()))  # first, since that may make the room
         if not execution.is_remote and shutil.disk_usage(tempfile.gettempdir()).free >= _ROOMY_GB * GB:
             return Path(tempfile.gettempdir())
     return out_dir
@@ -92,17 +99,12 @@ def _scratch_parent(execution: Execution, out_dir: Path) -> Path:
 def scratch_folder(execution: Execution, out_dir: Path) -> Iterator[Path]:
     """A folder that this run has to itself, so that jobs which share a work folder share no state."""
     parent = _scratch_parent(execution, out_dir)
-    try:
-        parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=".bids_sift-work-" if parent == out_dir else "bids_sift-", dir=parent))
-    except OSError as error:
-        raise write_error(parent, error) from error
-    keep = False
+    folder, keep = make_scratch(parent, hidden=parent == out_dir), False
     try:
         yield folder.absolute()
     except BidsSiftError:
         if keep := execution.is_remote and any(folder.glob("crash-*.txt")):
-            log.info("The jobs' logs are kept in %s", folder)
+            log.info("The jobs' logs are kept in %s until the next run", folder)
         raise
     finally:
         if not keep:

@@ -74,7 +74,8 @@ def read_table(path: Path, *, header_names: Collection[str] = (), wanted_names: 
             f"{path}: line {uneven[0]}: has too few values, and spaces do not show which one is missing; "
             "write n/a for it, or separate the columns with tabs"
         )
-    return _table(path, header, body, keys, [f"not Unicode, so read as code page {code_page}"] if code_page else [])
+    notes = [f"not Unicode, so read as code page {code_page}; if its text looks wrong, save it as UTF-8"]
+    return _table(path, header, body, keys, notes if code_page else [])
 
 
 def _workbook_table(path: Path, keys: Collection[str], wanted: Collection[str]) -> Table:

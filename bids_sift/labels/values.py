@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from bids_sift.labels.sex_codes import folded, sex_of_code
 
@@ -56,10 +56,6 @@ def _squeezed(text: str) -> str:
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _word(text: str) -> str:
-    return re.sub(r"[\s_.-]", "", text.casefold())
-
-
 def read_sex(text: str) -> str | None:
     """F, M or O. Numbers are never read, because 1 is male in some studies and female in others."""
     return sex_of_code(text)
@@ -67,7 +63,7 @@ def read_sex(text: str) -> str | None:
 
 def read_zygosity(text: str) -> str | None:
     """MZ, DZ or NotTwin. HCP's NotMZ is a twin who is not monozygotic."""
-    return _ZYGOSITIES.get(re.sub("twins?$", "", _word(text))) or _ZYGOSITIES.get(_word(text))
+    return _ZYGOSITIES.get(re.sub("twins?$", "", folded(text))) or _ZYGOSITIES.get(folded(text))
 
 
 def unit_in(text: str) -> str | None:
@@ -81,6 +77,7 @@ def unit_in(text: str) -> str | None:
 def read_age(text: str, unit: str = "years") -> float | None:
     """Years, from forms such as 34, 34,5, 89+, 045Y, 36 h and 3y 4m. A range such as 22-25 is no age."""
     rest = re.sub(r"^(>=?|≥|p(?=[0-9]))|old$", "", _squeezed(text))
+    rest = re.sub(r"^([0-9]{1,3})([,.'])([0-9]{3})(?!\2)[.,]", r"\1\3.", rest)  # 1,246.5 and 1.246,5
     parts = _AGE_PART.findall(rest)
     if not parts or _AGE_PART.sub("", rest) or (len(parts) > 1 and not all(own for _, own in parts)):
         return None
@@ -111,6 +108,8 @@ def read_time(text: str, day_first: bool | None = None) -> float | None:
 
 
 def _moment(text: str, day_first: bool | None) -> datetime | None:
+    if re.fullmatch(r"[1-6][0-9]{4}([.,][0-9]+)?", text):  # a spreadsheet's count of days, which lost its format
+        return datetime(1899, 12, 30) + timedelta(float(text.replace(",", ".")))
     with suppress(ValueError):
         return datetime.fromisoformat(text)
     with suppress(ValueError):

@@ -84,6 +84,12 @@ def test_64_comes_with_a_hint_for_common_slips(fails):
     fails(64, "put them first", "--participant-label", "01", "bids", "out", "participant")
 
 
+def test_64_windows_is_sent_to_wsl_before_anything_else(fails, monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    for arguments in ([], ["demo", "folder"], ["bids", "out", "participant"]):
+        fails(64, "Windows.*WSL", *arguments)
+
+
 def test_64_a_group_that_cannot_fit(tmp_path, fails):
     bids, out = finished(tmp_path)
     fails(64, r"10 scans needs about [0-9.]+ GB of memory, but only 0\.3 GB", bids, out, "group", "--mem-gb", "0.3")

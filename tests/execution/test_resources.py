@@ -40,6 +40,8 @@ def v1(place, quota, memory):
         (V2, {"cpu.max": "200000 100000", "memory.max": GB}, 2, 1),
         (V1, v1("job/step", 600000, 3 * GB), 6, 3),
         (V1, v1("job/step", -1, 2**63 - 4096), 32, 256),
+        (V1.replace("cpu,cpuacct", "cpuacct,cpu"), v1("job/step", 600000, 3 * GB), 6, 3),
+        (V1.replace("cpu,cpuacct", "cpuacct,cpu").replace("memory", "blkio,memory"), v1(".", 200000, GB), 2, 1),
         (V1, v1(".", 200000, GB), 2, 1),
         (V2, {"job/step/cpu.max": "", "job/step/memory.max": "lots"}, 32, 256),
         ("nonsense\n", {}, 32, 256),
@@ -51,6 +53,18 @@ def test_control_groups(tmp_path, membership, files, cpus, gb):
     for name, value in files.items():
         write_text(tmp_path / "sys/fs/cgroup" / name, f"{value}\n")
     assert (allocated_cpus(tmp_path), allocated_gb(tmp_path)) == (cpus, gb)
+
+
+def test_control_groups_mounted_elsewhere(tmp_path):
+    write_text(tmp_path / "proc/self/cgroup", "4:cpuacct,cpu:/job\n0::/job\n")
+    mounts = (
+        "30 2 0:26 / /cg/one rw shared:9 - cgroup cgroup rw,cpu,cpuacct\n31 2 0:27 / /cg/two rw - cgroup2 none rw\n"
+    )
+    write_text(tmp_path / "proc/self/mountinfo", mounts)
+    files = {"one/job/cpu.cfs_quota_us": 300000, "one/job/cpu.cfs_period_us": 100000, "two/job/memory.max": 5 * GB}
+    for name, value in files.items():
+        write_text(tmp_path / "cg" / name, f"{value}\n")
+    assert (allocated_cpus(tmp_path), allocated_gb(tmp_path)) == (3, 5)
 
 
 @pytest.mark.parametrize(

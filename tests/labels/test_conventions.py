@@ -99,6 +99,7 @@ def test_a_sessions_file_follows_the_letters_of_the_dataset(tmp_path):
         ("age", "20s", None, None),
         ("Age (months)", "18", None, 1.5),
         ("age_in_days", "730,5", None, 2),
+        ("age_days", "1,095.75", None, 3),
         ("AgeMonths", "18", None, 1.5),
         ("interview_age", "18", None, 1.5),
         ("Alter [Jahre]", "18", None, 18),
