@@ -91,7 +91,5 @@ def visit_nearest_first(
     search: Search, descriptors: np.ndarray, owners: np.ndarray, bounds: np.ndarray, probes: np.ndarray
 ) -> None:
     """Visit the probed cells. The nearest few go first, so that the rest can be rejected at a glance."""
-    bounds = np.append(bounds, bounds[-1])  # an empty cell for the padding
-    probes = np.where(probes < 0, len(bounds) - 2, probes)
     for columns in np.split(probes, [max(probes.shape[1] // 8, 1)], axis=1):
         search.visit(descriptors, owners, bounds, columns)

@@ -13,11 +13,25 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
-from bids_sift.similarity.products import GROUP, compare_group
+from bids_sift.keypoints.lanes import (
+    LANES,
+    bits,
+    converted,
+    element,
+    load_pairs,
+    prefetch,
+    reinterpreted,
+    spread,
+    store,
+)
+from bids_sift.similarity.pools import EMPTY, ROW_BITS, capacity, cut_back, drain
+from bids_sift.similarity.products import GROUP, RUN, compare_group, compare_ranks, squared_ranks
 
-_ROW_BITS = 40
-_EMPTY = np.int64(1 << 62)
-_TILE = 192  # members at a time, which fit in the first-level cache
+_TILE = 5 * GROUP  # members at a time, which fit in the first-level cache
+_NOBODY = 1 << 30  # the squared length of what fills up a group
+_AHEAD = 4  # visits, for which the queries are fetched early
+# A query's record is its values, then these: squared length, owner, the largest score of use, and keys in its pool.
+_LENGTH, _OWNER, _LIMIT, _COUNT, _FIELDS = range(5)
 RESIDENT_ROWS = 1 << 21  # of a memory map, between releases of its pages
 
 
@@ -30,64 +44,97 @@ class Neighbours:
 
 
 @kernel
-def _replace_worst(heaps: np.ndarray, top: int, size: int, key: int) -> None:
-    """Put ``key`` in the place of the largest in the heap that begins at ``top``."""
-    at = 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size:
-            child += heaps[np.uintp(top + child + 1)] > heaps[np.uintp(top + child)]
-        if heaps[np.uintp(top + child)] <= key:
-            break
-        heaps[np.uintp(top + at)] = heaps[np.uintp(top + child)]
-        at = child
-    heaps[np.uintp(top + at)] = key
+def _pack_ranks(descriptors: np.ndarray, start: int, count: int, offsets: np.ndarray, tile: np.ndarray) -> bool:
+    """Lay members out for ``compare_ranks``, and say whether all their values are small enough for it."""
+    width = descriptors.shape[1]
+    words, every = width // 4, converted(spread(0))
+    for member in range(0, count, LANES):
+        for lane in range(LANES):
+            offsets[lane] = min(member + lane, count - 1) * words
+        at, lengths = member // GROUP * (words + 1) * GROUP + member % GROUP, converted(spread(0))
+        for word in range(0, words, 2):
+            prefetch(descriptors, (start + member + 4 * LANES + 2 * word) * width)
+            prefetch(descriptors, (start + member + 4 * LANES + 2 * word + 2) * width)
+            left, right = load_pairs(descriptors, start * width + 4 * word, offsets, 0)
+            first, second = reinterpreted(left), reinterpreted(right)
+            store(tile, at + word * GROUP, first)
+            store(tile, at + (word + 1) * GROUP, second)
+            lengths, every = lengths + squared_ranks(first) + squared_ranks(second), every | first | second
+        store(tile, at + words * GROUP, lengths)
+    return not bits((every & 0x40404040 | every >> 1 & 0x40404040) > 0)
 
 
 @kernel
-def _pack(descriptors: np.ndarray, row: int, out: np.ndarray, at: int, stride: int) -> None:
+def _pack_pairs(descriptors: np.ndarray, row: int, out: np.ndarray, at: int, stride: int) -> None:
     """Write a descriptor's values in pairs, ``stride`` apart, and then its squared length."""
     pairs, length = descriptors.shape[1] // 2, 0
     for i in range(pairs):
         low, high = int(descriptors[row, 2 * i]), int(descriptors[row, 2 * i + 1])
         out[np.uintp(at + i * stride)] = low + high * 65536
         length += low * low + high * high
-    out[at + pairs * stride] = length
+    out[np.uintp(at + pairs * stride)] = length
 
 
 @kernel
-def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, heaps: np.ndarray) -> None:
-    """Offer the members of cells ``first`` to ``last`` to the heaps of their visitors."""
+def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tuple) -> None:
+    """Offer the members of cells ``first`` to ``last`` to the pools of their visitors."""
     descriptors, owners = members
     bounds, first, last = cells
-    packed, query_owners = queries
+    values, are_ranks, records, pools, k = queries
     visitors, visit_bounds = visits
-    pairs, k = descriptors.shape[1] // 2, heaps.shape[1]
-    heap, size = heaps.reshape(-1), (pairs + 1) * GROUP
-    tile, scores = np.zeros(_TILE // GROUP * size + 16, np.int32), np.empty(GROUP, np.int32)
-    tile = tile[(64 - np.intp(tile.ctypes.data) % 64) // 4 :]  # so that no load straddles two cache lines
+    tile, scores, spare = room
+    size, record = len(pools) // len(values), len(records) // len(values)
     for cell in range(first, last):
         if visit_bounds[cell] == visit_bounds[cell + 1]:
             continue
         for start in range(bounds[cell], bounds[cell + 1], _TILE):
             count = min(_TILE, bounds[cell + 1] - start)
-            for j in range(count):
-                _pack(descriptors, start + j, tile, j // GROUP * size + j % GROUP, np.intp(GROUP))
+            ranks = are_ranks and _pack_ranks(descriptors, start, count, spare, tile)
+            words = descriptors.shape[1] // (4 if ranks else 2)
+            for j in range(count if ranks else 0, count + -count % GROUP):
+                at = j // GROUP * (words + 1) * GROUP + j % GROUP
+                if j < count:
+                    _pack_pairs(descriptors, start + j, tile, at, np.intp(GROUP))
+                else:
+                    tile[at + words * GROUP] = _NOBODY
             for visit in range(visit_bounds[cell], visit_bounds[cell + 1]):
-                query = visitors[visit]
-                own, top = query * (pairs + 1), query * k
-                length, worst = packed[own + pairs], heap[top]
-                for group in range(0, count, GROUP):
-                    limit = np.int32((worst >> _ROW_BITS) - length)
-                    near: int = compare_group(tile, group // GROUP * size, packed, own, pairs, limit, scores)  # type: ignore[call-arg]
+                later = element(visitors, visit + 2 * _AHEAD) * record
+                prefetch(records, later)
+                prefetch(records, later + record - 1)
+                later = element(visitors, visit + _AHEAD)
+                prefetch(pools, later * size + element(records, (later + 1) * record - _FIELDS + _COUNT))
+                query = np.intp(element(visitors, visit))
+                fields, pool = (query + 1) * record - _FIELDS, query * size
+                length, owner = element(records, fields + _LENGTH), element(records, fields + _OWNER)
+                limit, held = element(records, fields + _LIMIT), np.intp(element(records, fields + _COUNT))
+                if not ranks:
+                    _pack_pairs(values, query, spare, np.intp(0), np.intp(1))
+                for group in range(start, start + count, GROUP):
+                    at = (group - start) * (words + 1)
+                    if ranks:
+                        near: int = compare_ranks(tile, at, records, query * record, words, limit, scores)  # type: ignore[call-arg]
+                    else:
+                        near = compare_group(tile, at, spare, 0, words, limit, scores)  # type: ignore[call-arg]
                     while near:
                         lane = trailing_zeros(near)
                         near &= near - 1
-                        row = start + group + lane
-                        key = (np.int64(scores[lane] + length) << _ROW_BITS) + row
-                        if key < worst and group + lane < count and owners[row] != query_owners[query]:
-                            _replace_worst(heap, top, k, key)
-                            worst = heap[top]
+                        score = element(scores, lane)
+                        pools[np.uintp(pool + held)] = (np.int64(score + length) << ROW_BITS) + group + lane
+                        held += (score <= limit) & (element(owners, group + lane) != owner)
+                        if held == size:
+                            held, bound = cut_back(pools, pool, size, k, k + k // 8)
+                            limit = np.int32((bound >> ROW_BITS) - length)
+                records[np.uintp(fields + _LIMIT)], records[np.uintp(fields + _COUNT)] = limit, held
+
+
+@kernel
+def _list_visitors(probes: np.ndarray, filled: np.ndarray, visitors: np.ndarray) -> None:
+    """Sort the queries by the cells that they probe. ``filled`` starts at where each cell's visitors begin."""
+    for query in range(len(probes)):
+        for cell in probes[query]:
+            if cell >= 0:
+                visitors[filled[cell]] = query
+                filled[cell] += 1
 
 
 def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
@@ -97,39 +144,55 @@ def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     return view
 
 
+def _aligned(count: int) -> np.ndarray:
+    """Zeros of which no vector straddles two cache lines."""
+    room = np.zeros(count + LANES, np.int32)
+    return room[-room.ctypes.data % 64 // 4 :][:count]
+
+
 class Search:
     """The running k nearest of a block of queries. Members with a query's own owner number are passed over."""
 
     def __init__(self, queries: np.ndarray, owners: np.ndarray, k: int) -> None:
-        pairs = np.asarray(queries, np.int16, order="C")
-        lengths = np.einsum("ij,ij->i", pairs, pairs, dtype=np.int32)
-        self._queries = np.column_stack([pairs.view(np.int32), lengths]).ravel(), read_only(owners, np.int32)
-        self._heaps = np.full((len(queries), k), _EMPTY)
+        self._values, self._k = read_only(queries, np.uint8), k
+        count, width = self._values.shape
+        self._are_ranks = width % (4 * RUN) == 0 and bool(self._values.max(initial=0) < 64)
+        self._records = np.zeros((count, width // 4 + _FIELDS), np.int32)
+        if self._are_ranks:
+            self._records[:, :-_FIELDS] = self._values.view(np.int32)
+        fields = self._records[:, -_FIELDS:]
+        fields[:, _LENGTH] = np.einsum("ij,ij->i", self._values, self._values, dtype=np.int32)
+        fields[:, _OWNER], fields[:, _LIMIT] = owners, (EMPTY >> ROW_BITS) - 1 - fields[:, _LENGTH]
+        self._pools = np.empty(count * capacity(k), np.int64)
 
     def visit(self, descriptors: np.ndarray, owners: np.ndarray, bounds: np.ndarray, probes: np.ndarray) -> None:
-        """Compare each query with the cells in its row of ``probes``; cell c is ``bounds[c]:bounds[c + 1]``."""
-        cells = probes.ravel()
-        order = np.argsort(cells.astype(np.uint16) if len(bounds) <= 1 << 16 else cells, kind="stable")
-        starts = np.concatenate([[0], np.cumsum(np.bincount(cells, minlength=len(bounds) - 1))])
-        members = read_only(descriptors, np.uint8), read_only(owners, np.int32)
-        visits, bounds = (order // max(probes.shape[1], 1), starts), read_only(bounds, np.int64)
+        """Compare each query with the cells in its row of ``probes``; cell c is ``bounds[c]:bounds[c + 1]``.
+
+        A probe of -1 is passed over.
+        """
+        if not probes.size:
+            return
+        probes = read_only(probes, np.int64)
+        starts = np.bincount(probes.ravel() + 1, minlength=len(bounds)).cumsum()
+        starts -= starts[0]
+        visitors = np.zeros(starts[-1] + 2 * _AHEAD, np.int32)
+        _list_visitors(probes, starts.copy(), visitors)
+        members, bounds = (read_only(descriptors, np.uint8), read_only(owners, np.int32)), read_only(bounds, np.int64)
+        queries = self._values, self._are_ranks, self._records.ravel(), self._pools, int(self._k)
+        words = descriptors.shape[1] // 2 + 1
+        room = _aligned(_TILE * words), _aligned(GROUP), _aligned(words + LANES)
         cuts = [
             *np.unique(np.searchsorted(bounds[:-1], np.arange(0, len(owners), RESIDENT_ROWS))),
             len(bounds) - 1,
         ]
         for first, last in pairwise(cuts):
-            _visit(members, (bounds, int(first), int(last)), self._queries, visits, self._heaps)
+            _visit(members, (bounds, int(first), int(last)), queries, (visitors, starts), room)
             if len(cuts) > 2:
                 release(descriptors)
 
     def result(self) -> Neighbours:
-        """Sort and unpack the heaps."""
-        self._heaps.sort(axis=1)
-        squared = (self._heaps >> _ROW_BITS).astype(np.int32)
-        missing = self._heaps == _EMPTY
-        self._heaps &= (1 << _ROW_BITS) - 1
-        self._heaps[missing] = -1
-        return Neighbours(self._heaps, squared)
+        """Sort and unpack the pools, which ends the search."""
+        return Neighbours(*drain(self._pools, self._records[:, _COUNT - _FIELDS].copy(), self._k))
 
 
 def release(array: np.ndarray) -> None:
