@@ -1,6 +1,7 @@
 """The entry point: choose the command, and turn errors into messages and exit codes."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -8,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from bids_sift.cli.parser import COMMANDS, LEVELS, app_parser, command_parser
 from bids_sift.errors import BidsSiftError, OutputError, UsageError
@@ -33,7 +34,19 @@ def _name_a_home() -> None:
         os.environ["HOME"] = f"{os.devnull}/home"  # it can never exist, so caches go elsewhere
 
 
-def _run(argv: list[str]) -> int:
+def _early_workers(args: argparse.Namespace) -> list[Any]:
+    """One worker, if a second processor lets it import while this process does. How many it takes is not known yet."""
+    from bids_sift.execution.pool import Worker
+    from bids_sift.execution.resources import Resources
+
+    resources = Resources.within_allocation(args.nprocs, args.omp_nthreads, args.mem_gb)
+    if args.use_plugin or resources.cpus < 2 or resources.mem_gb < 2:
+        return []
+    level = "scan" if "participant" in args.analysis_level else "group"
+    return [Worker(resources.threads, args.verbose, f"bids_sift.interfaces.{level}")]
+
+
+def _run(argv: list[str], is_own_process: bool) -> int:
     if sys.platform in ("win32", "cygwin") and not {"-h", "--help", "--version", "--bids-exec-spec"} & set(argv):
         raise UsageError(
             "bids_sift does not run on Windows itself. Install it in WSL, the Windows Subsystem for Linux "
@@ -42,12 +55,18 @@ def _run(argv: list[str]) -> int:
     command, arguments = _parse(argv)
     _name_a_home()
     from bids_sift.execution.messages import set_up_logging
+    from bids_sift.execution.pool import keeping_workers
     from bids_sift.execution.resources import THREAD_VARIABLES
+    from bids_sift.execution.startup import import_quickly
 
     set_up_logging(arguments.verbose)
     if "numpy" not in sys.modules:  # this process only plans, or does work that threads would not speed up
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    return import_module(f"bids_sift.cli.{command}").run(arguments)
+    with keeping_workers() as spares:
+        if is_own_process:
+            spares += _early_workers(arguments) if command == "app" else []
+            import_quickly(f"bids_sift.cli.{command}")
+        return import_module(f"bids_sift.cli.{command}").run(arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return _run(list(sys.argv[1:] if argv is None else argv))
+        return _run(list(sys.argv[1:] if argv is None else argv), is_own_process=argv is None)
     except BidsSiftError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_code
@@ -67,3 +86,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted. What is finished is kept: run the same command again to go on.", file=sys.stderr)
         return 128 + signal.SIGINT
+    finally:
+        if argv is None:
+            gc.freeze()  # or Python would search every module's objects for garbage on its way out

@@ -19,7 +19,7 @@ import yaml
 from bids_sift.cache import prepare_matplotlib
 from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.execution.messages import set_up_logging
-from bids_sift.execution.pool import Worker, answered
+from bids_sift.execution.pool import Worker, answered, release_workers, take_workers
 from bids_sift.execution.resources import GB, Resources
 from bids_sift.execution.scratch import make_scratch, sweep_scratch
 from bids_sift.files import require_file
@@ -127,14 +127,18 @@ class LocalPlugin:
         """Nipype's entry point."""
         waiting = dict(graph.in_degree())
         ready = deque(sorted((node for node, count in waiting.items() if not count), key=lambda node: node.name))
-        idle = list(self.workers)
+        # No node waits for a worker that is still importing, and the last to finish, being warm, is asked first.
+        idle = [worker for worker in reversed(self.workers) if not worker.is_starting]
         busy: dict[Worker, Any] = {}
         while ready or busy:
             while ready and idle:
                 busy[worker := idle.pop()] = node = ready.popleft()
                 worker.send(node)
-            for worker in answered(list(busy)):
-                self._collect(worker, node := busy.pop(worker))
+            for worker in answered([*busy, *(worker for worker in self.workers if worker.is_starting)]):
+                self._collect(worker, node := busy.pop(worker, None))
+                if node is None:
+                    idle.insert(0, worker)
+                    continue
                 idle.append(worker)
                 for later in graph.successors(node):
                     waiting[later] -= 1
@@ -142,16 +146,18 @@ class LocalPlugin:
                         ready.appendleft(later)
 
     def _collect(self, worker: Worker, node: Any) -> None:
+        doing = "starting" if node is None else describe(node)
         try:
             failure = worker.answer()
         except ChildProcessError as error:
             raise BidsSiftError(
-                f"a worker {error} while {describe(node)}. If memory ran out, lower --nprocs. "
+                f"a worker {error} while {doing}. If memory ran out, lower --nprocs. "
                 "What is finished is kept: run the same command again to go on."
             ) from None
         if failure:
-            raise recover_error(failure, describe(node))
-        self.on_finished(node)
+            raise recover_error(failure, doing)
+        if node is not None:
+            self.on_finished(node)
 
 
 class Runner:
@@ -161,15 +167,14 @@ class Runner:
         self.execution, self.scratch = execution, scratch
         prepare_matplotlib()
         count = n_workers if execution.plugin is None else 0
-        self._workers = [Worker(execution.resources.threads, execution.verbosity, preload) for _ in range(count)]
+        self._workers = take_workers(count, execution.resources.threads, execution.verbosity, preload)
         set_up_logging(execution.verbosity)
 
     def __enter__(self) -> "Runner":
         return self
 
     def __exit__(self, *error: object) -> None:
-        for worker in self._workers:
-            worker.stop()
+        release_workers(self._workers)
 
     def run(self, workflow: Any, on_finished: OnFinished) -> None:
         """Run a workflow, calling ``on_finished`` with each node that is done."""
@@ -180,7 +185,7 @@ class Runner:
             "create_report": False,
             "remove_unnecessary_outputs": False,
             "check_version": False,
-            "poll_sleep_duration": 1,
+            "poll_sleep_duration": min(1, self.execution.plugin_args.get("poll_seconds", 1)),
             "job_finished_timeout": 20,
             "stop_on_first_crash": True,
         }

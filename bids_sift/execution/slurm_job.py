@@ -6,6 +6,7 @@ import traceback
 from pathlib import Path
 
 from bids_sift.execution.messages import set_up_logging
+from bids_sift.execution.startup import import_quickly
 from bids_sift.files import write_text
 
 
@@ -18,6 +19,7 @@ def main(node_file: Path) -> int:
     """Run the node, and return the job's exit code."""
     failure = ""
     try:
+        import_quickly("bids_sift.interfaces.base")
         node = pickle.loads(node_file.read_bytes())
         set_up_logging(1)
         node.run()

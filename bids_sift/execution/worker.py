@@ -1,5 +1,6 @@
 """A worker process: it runs the Nipype nodes that arrive on standard input, and answers on standard output."""
 
+import gc
 import io
 import os
 import pickle
@@ -8,7 +9,8 @@ import sys
 import threading
 import time
 import traceback
-from importlib import import_module
+
+from bids_sift.execution.startup import import_quickly
 
 
 def _exit_with(parent: int) -> None:
@@ -24,19 +26,23 @@ def main(parent: int, verbosity: int, preload: str) -> None:
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    import_module(preload)
+    import_quickly(preload)
     from bids_sift.execution.messages import set_up_logging
 
     set_up_logging(verbosity)
     requests = io.BufferedReader(io.FileIO(0))
-    while requests.peek(1):
+    failure = None
+    while True:
+        pickle.dump(failure, answers)  # the first time, this says that the worker is ready
+        answers.flush()
+        gc.collect(1)  # what the last node left
+        if not requests.peek(1):
+            return
         failure = None
         try:
             pickle.load(requests).run()
         except Exception:
             failure = traceback.format_exc()
-        pickle.dump(failure, answers)
-        answers.flush()
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from bids_sift.errors import BidsSiftError, MissingInputError, UsageError
+from bids_sift.execution.pool import keeping_workers, release_workers, take_workers
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, read_plugin, scratch_folder
 from bids_sift.stages.nodes import Node, Workflow
@@ -157,3 +158,31 @@ def test_scratch_avoids_a_small_or_unshared_temporary_folder(out, monkeypatch, p
     with scratch_folder(Execution(RESOURCES, plugin=plugin), out) as folder:
         assert folder.parent == (out if in_output else Path(tempfile.gettempdir()))
     assert not folder.exists()
+
+
+def test_a_worker_serves_the_next_graph_unless_it_died_or_has_other_threads():
+    def take(threads=1):
+        (worker,) = take_workers(1, threads, 0, "os")
+        assert not worker.is_starting or worker.answer() is None
+        release_workers([worker])
+        return worker
+
+    with keeping_workers() as spares:
+        first = take()
+        assert take() is first
+        second = take(threads=2)
+        assert second is not first and not first.can_serve_again()
+        second.stop()
+        third = take(threads=2)
+        assert third is not second and spares == [third]
+    assert not third.can_serve_again()
+
+
+def test_a_worker_that_cannot_start_ends_the_run(tmp_path):
+    workflow = Workflow("wf")
+    workflow.add_nodes([Node(Function(function=note_threads), name="node")])
+    with (
+        Runner(Execution(RESOURCES), tmp_path, 1, "no_such_module") as runner,
+        pytest.raises(BidsSiftError, match="a worker exited with 1 while starting"),
+    ):
+        runner.run(workflow, print)
