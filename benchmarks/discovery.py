@@ -13,6 +13,13 @@ from bids_sift.dataset.discovery import Selection, discover
 root, masks, *labels = sys.argv[1:]
 print(len(discover(Path(root), Selection(tuple(labels)), [Path(masks)] if masks else []).sources))
 """
+SURVEY = """
+import sys
+from pathlib import Path
+from bids_sift.dataset.discovery import Selection
+from bids_sift.store.freshness import unchecked_scans
+print(len(unchecked_scans(Path(sys.argv[1]), Path("out"), [], Selection())))
+"""
 FILES = ("anat/{}_T1w.nii.gz", "anat/{}_T1w.json", "anat/{}_T2w.nii.gz", "func/{}_task-rest_bold.nii.gz")
 
 
@@ -32,11 +39,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as root:
         build(Path(root), participants)
         masks = f"{root}/derivatives/masks"
-        cases = {"one participant, with masks": [masks, "00000"], "all": [""], "all, with masks": [masks]}
-        print(f"{participants} participants; each time includes starting Python and importing pybids")
+        cases = {
+            "one participant, with masks": [SEARCH, root, masks, "00000"],
+            "all": [SEARCH, root, ""],
+            "all, with masks": [SEARCH, root, masks],
+            "the group level's walk": [SURVEY, root],
+        }
+        print(f"{participants} participants; each time includes starting Python")
         for title, arguments in cases.items():
             start = time.perf_counter()
-            scans = subprocess.check_output([sys.executable, "-c", SEARCH, root, *arguments], text=True)
+            scans = subprocess.check_output([sys.executable, "-c", *arguments], text=True)
             print(f"{title:30}{time.perf_counter() - start:6.2f} s  {scans.strip():>6} scans")
 
 

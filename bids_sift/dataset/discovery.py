@@ -16,7 +16,7 @@ from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
 from bids_sift.dataset.scan_filters import passes, read_filters
 from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
-from bids_sift.dataset.scan_tree import Entry, Located, inherited, list_participant, list_root
+from bids_sift.dataset.scan_tree import Entry, Located, inherited, list_participant, list_root, make_entry
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
 from bids_sift.settings import ECHO_PLANAR
@@ -118,11 +118,13 @@ def raw_scans(bids_dir: Path, selection: Selection) -> tuple[dict[Entry, str], l
     return found, search.top_files
 
 
-def raw_source(scan: Entry, top_files: Sequence[Entry]) -> Source:
-    """One of ``raw_scans`` with its gradient files, which may be among the dataset's ``top_files``."""
-    entries = []
+def raw_source(bids_dir: Path, relative: str, top_files: Sequence[Entry] | None = None) -> Source:
+    """The raw scan at a known place, with its gradient files. ``top_files`` saves listing the dataset's top."""
+    *folders, file = relative.split("/")
+    scan, entries = make_entry(root := _absolute(bids_dir), "raw", tuple(folders), file), []
     if scan.name.suffix == "dwi":
-        entries = [*top_files, *list_participant(scan.root, "raw", scan.folders[0], Notes())]
+        top = list_root(root, "raw")[1] if top_files is None else top_files
+        entries = [*top, *list_participant(root, "raw", folders[0], Notes())]
     return _source(scan, scan, checks.unique_names([scan])[scan], None, entries)
 
 

@@ -83,7 +83,7 @@ def list_root(root: Path, dataset: str) -> tuple[set[str], list[Entry]]:
     except OSError as error:
         raise MissingInputError(f"{root}: cannot be opened as a folder: {error.strerror}") from error
     folders = {item.name for item in items if item.name.startswith("sub-") and _may_be_folder(item)}
-    return folders, [_entry(root, dataset, (), item.name) for item in items if _wanted(item.name)]
+    return folders, [make_entry(root, dataset, (), item.name) for item in items if _wanted(item.name)]
 
 
 def list_participant(root: Path, dataset: str, participant: str, notes: Notes) -> list[Entry]:
@@ -129,14 +129,15 @@ def _walk(root: Path, dataset: str, folders: tuple[str, ...], notes: Notes) -> I
         return
     for item in items:
         if _wanted(item.name):
-            yield _entry(root, dataset, folders, item.name)
+            yield make_entry(root, dataset, folders, item.name)
         elif item.name in _NOT_SEARCHED or item.name.startswith(".") or item.name.endswith((".json", ".tsv")):
             continue
         elif len(folders) < _DEEPEST and _may_be_folder(item):
             yield from _walk(root, dataset, (*folders, item.name), notes)
 
 
-def _entry(root: Path, dataset: str, folders: tuple[str, ...], file: str) -> Entry:
+def make_entry(root: Path, dataset: str, folders: tuple[str, ...], file: str) -> Entry:
+    """A file by its place in a dataset."""
     labelled = folders[:2] if folders[1:] and folders[1].startswith("ses-") else folders[:1]
     name = parse_name(file, labelled)
     return Entry(root, dataset, folders, file, name, name.entities | {f[:3]: f[4:] for f in labelled})

@@ -71,18 +71,22 @@ def current_records(records: Sequence[Record], bids_dir: Path | None, notes: lis
     return [record for record in records if record not in dropped]
 
 
-def _has_changed(scan: Entry, top_files: Sequence[Entry], record: Record, out_dir: Path) -> bool:
-    """Only an image that was written or renamed after its outputs is read. What cannot be read tells nothing."""
+def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequence[Entry] | None = None) -> bool:
+    """Whether a raw scan differs from what its outputs were made of. What cannot be read tells nothing.
+
+    Only an image that was written or renamed after its outputs is read.
+    """
+    dataset, place = split_uri(record.source)
     try:
-        path = scan.path
-        if max(path.stat().st_ctime, path.lstat().st_ctime) < record.files.sidecar.stat().st_mtime:
+        path = bids_dir / place
+        if dataset != "raw" or max(path.stat().st_ctime, path.lstat().st_ctime) < record.files.sidecar.stat().st_mtime:
             return False
         stored, mask = read_json(record.files.sidecar), None
         for link, relative in map(split_uri, stored["Sources"][1:]):
             if (root := linked_dataset(out_dir, link)) is None:
                 return False
             mask = Located(path=root / relative, dataset=link, relative=relative)
-        return bool(stored["InputDigest"] != input_digest(replace(raw_source(scan, top_files), mask=mask)))
+        return bool(stored["InputDigest"] != input_digest(replace(raw_source(bids_dir, place, top_files), mask=mask)))
     except (OSError, BidsSiftError, LookupError, TypeError):
         return False
 
@@ -112,7 +116,7 @@ def survey(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: 
     for scan, name in scans.items():
         who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
         if found := stored.get(scan.relative):
-            if found.source.startswith("bids:raw:") and _has_changed(scan, top_files, found, out_dir):
+            if has_changed(found, bids_dir, out_dir, top_files):
                 changed.append(name)
         elif who not in preprocessed:
             unchecked.append(Scan(prefix + name, prefix + participant, session, suffix, aligned=False))

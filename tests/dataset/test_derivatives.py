@@ -6,11 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bids_sift
 from bids_sift.errors import UsageError
-from bids_sift.store.derivatives import describe_dataset, linked_dataset, split_uri
+from bids_sift.files import write_json
+from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.images import save_image
+from bids_sift.store.derivatives import ScanFiles, describe_dataset, linked_dataset, split_uri
 from tests.support import run_here
 
 SCANS = {
@@ -18,12 +22,15 @@ SCANS = {
     "sub-02/anat/sub-02_acq-fast_ce-gd_rec-x_run-02_part-mag_T1w.nii.gz": "oasis/sub-0101/ses-1/anat/*ses-1_T1w.nii.gz",
     "sub-02/anat/sub-02_T2w.nii.gz": "volumes/stroke_T2w.nii.gz",
     **{f"sub-03/dwi/sub-03_dir-AP_dwi.{end}": f"diffusion/sub-c/dwi/*.{end}" for end in ("nii.gz", "bval", "bvec")},
+    "sub-03/func/sub-03_task-a_echo-1_bold.nii.gz": "epi/sub-02/ses-2/func/*_bold.nii.gz",
+    "sub-03/fmap/sub-03_dir-AP_epi.nii.gz": "volumes/flipped_sbref.nii.gz",
+    "sub-03/perf/sub-03_m0scan.nii.gz": "volumes/flipped_sbref.nii.gz",
 }
 
 
 @pytest.fixture(scope="module")
 def out(data, tmp_path_factory):
-    """Both levels on scans of every kind: masked by derivatives, with many entities, T2w, diffusion, and broken."""
+    """Both levels on scans of every kind: masked by derivatives, with many entities, T2w, series, and broken."""
     root = tmp_path_factory.mktemp("validated")
     bids = root / "my scans"
     for name, pattern in SCANS.items():
@@ -34,9 +41,9 @@ def out(data, tmp_path_factory):
     (labels := root / "labels.csv").write_text("participant_id,sex,family_id\n01,M,a\n02,?,a\n77,F,b\n")
     shutil.copy(data / "clinical/dataset_description.json", bids)
     masks = shutil.copytree(data / "clinical/derivatives/masks", root / "masks")
-    options = "--derivatives", masks, "--modalities", "T1w", "T2w", "dwi", "--labels", labels
+    options = "--derivatives", masks, "--modalities", "all", "--labels", labels
     assert run_here(bids, root / "out", "participant", "group", *options) == 65
-    assert len(list(root.glob("out/**/*_keypoints.npz"))) == 4
+    assert len(list(root.glob("out/**/*_keypoints.npz"))) == 7
     return root / "out"
 
 
@@ -67,8 +74,9 @@ def test_only_files_outside_the_standard_are_ignored(out, tmp_path):
     bare = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(".bidsignore"))
     rejected = {bare / issue["location"].strip("/") for issue in validate(bare) if issue["code"] == "NOT_INCLUDED"}
     covered = {path for path in files_in(bare) if not rejected & {path, *path.parents}}
-    assert covered == {bare / "dataset_description.json", *bare.rglob("*_mask.nii.gz"), *bare.rglob("*_mask.json")}
-    patterns = [pattern.lstrip("/") for pattern in (out / ".bidsignore").read_text().split()]
+    masks = {path for path in bare.rglob("*_mask.*") if path.parent.name in ("anat", "dwi", "func")}
+    assert covered == {bare / "dataset_description.json", *masks}
+    patterns = [pattern.removeprefix("**").lstrip("/") for pattern in (out / ".bidsignore").read_text().split()]
     for pattern in patterns:
         assert list(bare.rglob(pattern))
         assert not any(part.match(pattern) for path in covered for part in (path, path.parent))
@@ -102,6 +110,30 @@ def test_later_jobs_keep_earlier_links_and_the_users_own_ignores(tmp_path):
     describe_dataset(out, {"raw": tmp_path})
     assert json.loads((out / "dataset_description.json").read_text())["DatasetLinks"].keys() == {"raw", "masks"}
     assert {"notes.txt", "*.html"} <= set((out / ".bidsignore").read_text().split())
+
+
+def test_masks_of_scans_with_any_entities_pass_the_validator_and_stay_apart(tmp_path):
+    scans = {
+        "anat": ["inv-1_MP2RAGE", "inv-2_part-mag_MP2RAGE", "flip-1_mt-on_MTS", "echo-1_flip-2_mt-off_MPM"],
+        "func": ["task-a_acq-b_ce-c_rec-d_dir-AP_run-1_echo-2_part-mag_chunk-1_bold", "run-1_task-a_odd-1_sbref"],
+        "dwi": ["acq-b_dir-AP_run-1_dwi", "echo-1_sbref"],
+        "fmap": ["dir-AP_epi"],
+        "perf": ["asl"],
+    }
+    describe_dataset(tmp_path, {})
+    for folder, ending in ((folder, ending) for folder, endings in scans.items() for ending in endings):
+        files = ScanFiles.of(tmp_path, f"sub-1_{ending}", "sub-1", "2", folder, ending.split("_")[-1])
+        save_image(Volume(np.ones((4, 4, 4), np.uint8), np.eye(4)), files.mask)
+        write_json(files.mask_sidecar, {"Type": "Brain", "Sources": ["bids::a"], "SpatialReference": "orig"})
+    assert len(list(tmp_path.rglob("*.gz"))) == 10 and validate(tmp_path) == []
+
+
+def test_a_mask_under_its_earlier_name_is_cleared(tmp_path):
+    files = ScanFiles.of(tmp_path, "sub-1_inv-2_MP2RAGE", "sub-1", None, "anat", "MP2RAGE")
+    for path in (files.mask_sidecar, files.folder / "sub-1_inv-2_desc-MP2RAGEbrain_mask.json"):
+        write_json(path, {})
+    files.clear(keep=[files.mask_sidecar])
+    assert [path.name for path in files.folder.iterdir()] == ["sub-1_desc-MP2RAGEinv2brain_mask.json"]
 
 
 def test_odd_descriptions(tmp_path):

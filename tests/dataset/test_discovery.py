@@ -224,3 +224,70 @@ def test_real_datasets(data):
     assert len(discover(data / "oasis", Selection()).sources) == 29
     scans = discover(data / "diffusion", Selection(modalities=("dwi",))).sources
     assert [source.bvec.stem for source in scans] == [source.name for source in scans]
+
+
+EVERY_KIND = {
+    "anat": ["T1w", "FLAIR", "inv-1_MP2RAGE"],
+    "func": ["task-a_echo-1_bold", "task-a_sbref"],
+    "dwi": ["dwi", "sbref"],
+    "fmap": ["dir-AP_epi", "dir-AP_m0scan"],
+    "perf": ["asl", "m0scan"],
+}
+
+
+def test_all_modalities(root):
+    expected = {(folder, f"sub-01_{name}") for folder, endings in EVERY_KIND.items() for name in endings}
+    others = ["func/task-a_part-phase_bold", "func/task-a_phase", "func/task-a_noRF", "fmap/phasediff", "pet/pet"]
+    touch(root, *(f"sub-01/{folder}/{name}.nii.gz" for folder, name in expected))
+    touch(root, *(f"sub-01/{name.replace('/', '/sub-01_')}.nii.gz" for name in others))
+    found = discover(root, Selection(modalities=("ALL",)))
+    assert {(source.datatype, source.name) for source in found.sources} == expected and not found.others
+    assert len(found.notes) == 1 and noted(found, "Phase", "part-phase_bold")
+    found = discover(root, Selection())
+    assert {(s.datatype, s.name) for s in found.others} == expected - {("anat", "sub-01_T1w")} and not found.notes
+
+
+def test_filters_of_series_have_fmripreps_names(root):
+    touch(root, *(f"sub-01/func/sub-01_task-{x}_bold.nii" for x in "ab"), T1)
+    touch(root, *(f"sub-01/fmap/sub-01_dir-{x}_epi.nii" for x in ("AP", "PA")))
+    (root / "filter.json").write_text('{"bold": {"task": "b", "datatype": "func"}, "fmap": {"direction": "PA"}}')
+    found = discover(root, Selection(modalities=("all",), filter_file=root / "filter.json"))
+    assert names(found) == ["sub-01_T1w", "sub-01_dir-PA_epi", "sub-01_task-b_bold"]
+
+
+@pytest.mark.parametrize("label", ["unnamed", "ses-unnamed"])
+def test_nipoppys_name_for_no_session(root, label):
+    found = discover(touch(root, T1, *SESSIONS), Selection(sessions=(label,)))
+    assert (names(found), found.notes) == (["sub-01_T1w"], [])
+
+
+def test_bidsignore(root):
+    touch(root, T1, T1.removesuffix(".gz"), "sub-01/anat/sub-01_acq-bad_T1w.nii", "sub-02/anat/sub-03_T1w.nii")
+    (root / ".bidsignore").write_text("*.nii\nsub-02/\n")
+    found = discover(root, Selection())
+    assert names(found) == ["sub-01_T1w"] and len(found.notes) == 1 and noted(found, ".bidsignore", "acq-bad")
+    with pytest.raises(NothingSelectedError, match="bidsignore"):
+        discover(root, Selection(("02",)))
+
+
+def test_an_ignored_scan_may_still_be_part_of_an_average(root):
+    prep = touch(root / "derivatives/prep", PREPROC, MASK)
+    (root / ".bidsignore").write_text("ses-2")
+    (source,) = discover(touch(root, *SESSIONS), Selection(), [prep]).sources
+    assert (source.dataset, source.mask) == ("raw", None)
+
+
+@pytest.mark.parametrize("key", ["Sources", "RawSources"])
+@pytest.mark.parametrize("sources", [[T1, T1.replace("T1w", "run-2_T1w")], [T1.replace("T1w", "run-2_T1w")]])
+def test_a_preprocessed_image_of_other_scans_is_not_used_whatever_its_name(root, key, sources):
+    prep = touch(root / "derivatives/prep", PREPROC, MASK)
+    (prep / PREPROC.replace(".nii.gz", ".json")).write_text(json.dumps({key: [f"bids:raw:{s}" for s in sources]}))
+    found = discover(touch(root, T1), Selection(), [prep])
+    assert [(source.dataset, source.mask) for source in found.sources] == [("raw", None)] and noted(found, PREPROC)
+
+
+@pytest.mark.parametrize("left", ["sub-02/anat/sub-02_T1w.nii.gz", SESSIONS[1]])
+def test_a_preprocessed_image_whose_raw_scan_was_deleted_is_not_used(root, left):
+    prep = touch(root / "derivatives/prep", SESSIONS[0].replace("T1w", "desc-preproc_T1w"))
+    found = discover(touch(root, left), Selection(), [prep])
+    assert [source.relative for source in found.sources] == [left] and noted(found, "raw scan is not in the dataset")
