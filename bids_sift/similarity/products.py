@@ -1,10 +1,11 @@
 """The inner loop of the search: one descriptor against 64 others, in whole numbers.
 
-It is written as LLVM vectors, in the patterns that become one multiply-and-add instruction for pairs of 8-bit or
+It is written as LLVM vectors, which become one multiply-and-add instruction for pairs of 8-bit or
 16-bit numbers wherever the processor has one. That is several times faster than a float32 matrix product.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -19,31 +20,40 @@ GROUP = LANES * _VECTORS
 #: Words of four ranks whose products can be added up in 16 bits: 8 x 2 x 63^2 is just below 2^16.
 RUN = 8
 _INT32 = ir.IntType(32)
-
-
-def _split(builder: Any, vector: Any, width: int, widen: Callable[..., Any]) -> Any:
-    """A vector's bits as numbers of ``width`` bits, each widened to 32."""
-    count = 32 * LANES // width
-    return widen(builder.bitcast(vector, ir.VectorType(ir.IntType(width), count)), ir.VectorType(_INT32, count))
-
-
-def _pair_sums(builder: Any, vector: Any) -> Any:
-    return builder.add(*(shuffled(builder, vector, range(first, vector.type.count, 2)) for first in (0, 1)))
+_HALVES = ir.VectorType(ir.IntType(16), 2 * LANES)
 
 
 def _halves_product(builder: Any, a: Any, b: Any) -> Any:
     """For each word, the dot product of its two 16-bit halves."""
-    return _pair_sums(builder, builder.mul(*(_split(builder, vector, 16, builder.sext) for vector in (a, b))))
+    product = builder.mul(*(builder.sext(builder.bitcast(x, _HALVES), ir.VectorType(_INT32, 2 * LANES)) for x in (a, b)))
+    return builder.add(*(shuffled(builder, product, range(first, 2 * LANES, 2)) for first in (0, 1)))
 
 
-def _bytes_product(builder: Any, a: Any, b: Any) -> Any:
+def _byte_instruction(context: Any) -> tuple[str, int] | None:
+    """The target's instruction for products of pairs of bytes, and how many it takes. LLVM does not find it alone."""
+    _, name, features = context.codegen().magic_tuple()
+    if "+avx512bw" in features.split(","):
+        return "llvm.x86.avx512.pmaddubs.w.512", 64
+    if "+avx2" in features.split(",") or (name, features) == ("x86-64-v3", ""):
+        return "llvm.x86.avx2.pmadd.ub.sw", 32
+    return None
+
+
+def _bytes_product(context: Any, builder: Any, a: Any, b: Any) -> Any:
     """For each half of a word, the dot product of its two bytes."""
-    sums = _pair_sums(builder, builder.mul(_split(builder, a, 8, builder.zext), _split(builder, b, 8, builder.sext)))
-    if builder.module.triple.startswith("x86"):  # ranks never reach these limits, but the instruction has them
-        for sign, limit in ((">", -32768), ("<", 32767)):
-            limits = sums.type([limit] * sums.type.count)
-            sums = builder.select(builder.icmp_signed(sign, sums, limits), sums, limits)
-    return builder.trunc(sums, ir.VectorType(ir.IntType(16), 2 * LANES))
+    if instruction := _byte_instruction(context):
+        name, count = instruction
+        kind = ir.FunctionType(ir.VectorType(ir.IntType(16), count // 2), [ir.VectorType(ir.IntType(8), count)] * 2)
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        operands = [builder.bitcast(x, ir.VectorType(ir.IntType(8), 4 * LANES)) for x in (a, b)]
+        parts = [
+            builder.call(function, [shuffled(builder, x, range(first, first + count)) for x in operands])
+            for first in range(0, 4 * LANES, count)
+        ]
+        return builder.shuffle_vector(parts[0], parts[-1], ir.VectorType(_INT32, 2 * LANES)(list(range(2 * LANES))))
+    operands = [builder.bitcast(x, _HALVES) for x in (a, b)]
+    low = builder.mul(*(builder.and_(x, _HALVES([255] * 2 * LANES)) for x in operands))
+    return builder.add(low, builder.mul(*(builder.lshr(x, _HALVES([8] * 2 * LANES)) for x in operands)))
 
 
 def _joined_halves(builder: Any, halves: Any) -> Any:
@@ -56,6 +66,7 @@ def _comparison(as_bytes: bool) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         members, query, out = (context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 6))
         index, vector, run = args[1].type, ir.VectorType(_INT32, LANES), RUN if as_bytes else 1
+        multiply: Any = partial(_bytes_product, context) if as_bytes else _halves_product
         first, own = builder.gep(members.data, [args[1]]), builder.gep(query.data, [args[3]])
 
         def address(start: Any, row: Any, part: int) -> Any:
@@ -70,7 +81,7 @@ def _comparison(as_bytes: bool) -> Callable[..., Any]:
                 word = repeated(builder, builder.load(builder.gep(own, [row])))
                 for part, term in enumerate(terms):
                     others = builder.load(address(first, row, part), align=4)
-                    product = (_bytes_product if as_bytes else _halves_product)(builder, word, others)
+                    product = multiply(builder, word, others)
                     terms[part] = product if term is None else builder.add(term, product)
             for total, term in zip(sums, terms, strict=True):
                 term = _joined_halves(builder, term) if as_bytes else term
@@ -107,4 +118,8 @@ def compare_ranks(context: Any, members: Any, at: Any, query: Any, start: Any, w
 @intrinsic
 def squared_ranks(context: Any, words: Any) -> Any:
     """For a vector of words, the sums of the squares of their four bytes, which must be below 64."""
-    return words(words), lambda _, builder, __, args: _joined_halves(builder, _bytes_product(builder, *args, *args))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _joined_halves(builder, _bytes_product(context, builder, args[0], args[0]))
+
+    return words(words), generate
