@@ -76,3 +76,8 @@ class GroupSettings:
     def __post_init__(self) -> None:
         for check in self.checks:
             require_choice("checks", check, CHECKS)
+
+    @property
+    def searches_descriptors(self) -> bool:
+        """Whether a check needs the soft Jaccard index of the whole cohort."""
+        return bool(set(self.checks) - {"identity"})

@@ -14,8 +14,10 @@ log = logging.getLogger(__name__)
 def _print(result: dict[str, Any]) -> None:
     print(result["image"])
     for match in result["matches"]:
-        shared = "n/a" if match["shared_fraction"] is None else f"{match['shared_fraction']:.3f}"
-        print(f"  {match['predicted']:13}distance {match['distance']:5.2f}  shared {shared}  {match['scan']}")
+        distance, shared, lead = (
+            "n/a" if match[key] is None else f"{match[key]:.2f}" for key in ("distance", "shared_fraction", "edge_lead")
+        )
+        print(f"  {match['predicted']:13}distance {distance:>5}  shared {shared:>4}  lead {lead:>5}  {match['scan']}")
 
 
 def run(args: argparse.Namespace) -> int:

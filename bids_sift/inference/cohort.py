@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from bids_sift.settings import ECHO_PLANAR
+
 #: From the worst to the mildest.
 KINDS = (
     "identical_images",
@@ -20,6 +22,7 @@ class Scan:
     """``voxel_mm`` is the longest side of a voxel, and ``size`` the brain's length over the atlas's.
 
     ``anatomy`` says how much of the person its stored likeness shows, and is None without one.
+    ``described`` is ``fa`` for keypoints of a tensor fit, and ``misnamed`` says that the image belies its suffix.
     The defaults describe keypoints about which nothing else is known.
     """
 
@@ -34,14 +37,21 @@ class Scan:
     digest: str | None = None
     anatomy: float | None = None
     scanner: str | None = None
+    described: str = "image"
+    misnamed: bool = False
+
+    @property
+    def coarse(self) -> bool:
+        """Whether its keypoints are those of a plain echo-planar image: too few to rank a cohort by."""
+        return self.contrast in ECHO_PLANAR and self.described == "image"
 
 
 @dataclass(frozen=True)
 class CohortLabels:
     """All that the tables say; it may be nothing.
 
-    ``related`` has the sorted pairs of participants that are kin. ``targets`` gives each column to predict
-    by participant, and ``strata``, ``ages`` and ``times`` (years) go by the name of the scan.
+    ``related`` has the sorted pairs of participants that are kin. ``sexes`` and each column to predict in
+    ``targets`` go by participant, and ``strata``, ``ages`` and ``times`` (years) go by the name of the scan.
     """
 
     related: dict[tuple[str, str], str] = field(default_factory=dict)
@@ -50,6 +60,7 @@ class CohortLabels:
     strata: dict[str, dict[str, str]] = field(default_factory=dict)
     ages: dict[str, float] = field(default_factory=dict)
     times: dict[str, float] = field(default_factory=dict)
+    sexes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

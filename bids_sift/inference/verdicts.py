@@ -9,20 +9,36 @@ from bids_sift.similarity.verification import Evidence, verify
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
 
+SAME_LEAD, POSSIBLE_LEAD, CHANCE_LEAD = 0.15, 0.09, 0.07
+FULL_OVERLAP_ML, MIN_OVERLAP_ML = 800.0, 400.0
+MIN_ANATOMY = 0.3
+
 IDENTICAL_FRACTION, IDENTICAL_RESIDUAL_MM = 0.85, 0.1
 SAME_FRACTION, SAME_PLACES = 0.17, 18
+POSSIBLE_FRACTION = 0.11
 CHANCE_FRACTION = 0.04  # what two people share through common anatomy
 DIFFERENT_PLACES, DIFFERENT_VOXEL_MM = 80, 5.1
 CROSS_FRACTION, CROSS_PLACES, CROSS_LEAD = 0.05, 15, 3.0
-CROSS_CHANCE_FRACTION, CROSS_DIFFERENT_PLACES, CROSS_VOXEL_MM = 0.015, 200, 1.6
+CROSS_CHANCE_FRACTION = 0.015
+CROSS_DIFFERENT_PLACES, CROSS_VOXEL_MM = 200, 1.6  # for programs that import them; no verdict rests on these
 MIN_COVERAGE = 0.7
 # Suffixes whose images differ in contrast among themselves, by echo, inversion time or flip angle.
 _SEVERAL_CONTRASTS = ("MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH", "PDT2")
+_OF_ONE_ACQUISITION = ("rec-", "echo-", "part-", "inv-", "desc-")
 
 
 def gather_evidence(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> Evidence:
-    """Verify two scans in the way that their contrasts call for."""
+    """What the keypoints alone show. ``inference.witnesses.examine`` adds the edges."""
     return verify(first, second, either_polarity=a.contrast != b.contrast, distorted=a.contrast == b.contrast == "dwi")
+
+
+def shows_anatomy(scan: Scan) -> bool:
+    """Whether a scan's edges would surely agree with those of another such scan of its person."""
+    return scan.anatomy is not None and scan.anatomy >= MIN_ANATOMY
+
+
+def _across(evidence: Evidence, a: Scan, b: Scan) -> bool:
+    return a.contrast != b.contrast or evidence.inverted or a.misnamed or b.misnamed
 
 
 def _same_person(shared: int, rival: int, places: int, cross: bool) -> bool:
@@ -33,47 +49,133 @@ def _same_person(shared: int, rival: int, places: int, cross: bool) -> bool:
     return cross and enough and shared - rival >= CROSS_LEAD * math.sqrt(shared + rival)
 
 
-def _could_have_matched(evidence: Evidence, a: Scan, b: Scan) -> bool:
-    """Whether two scans are good enough that one person's would surely have shown it."""
-    if not all(scan.aligned and (scan.coverage or 1) >= MIN_COVERAGE for scan in (a, b)):
-        return False
-    if a.contrast == b.contrast:
-        fine = all((scan.voxel_mm or 0) <= DIFFERENT_VOXEL_MM for scan in (a, b))
-        return fine and evidence.places >= DIFFERENT_PLACES and a.contrast not in _SEVERAL_CONTRASTS
-    # Only this pair of contrasts has been measured on real scans.
-    sharp = all(scan.voxel_mm is not None and scan.voxel_mm <= CROSS_VOXEL_MM for scan in (a, b))
-    return {a.contrast, b.contrast} == {"T1w", "T2w"} and sharp and evidence.places >= CROSS_DIFFERENT_PLACES
+def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
+    """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no likeness."""
+    shared, rival, cross = evidence.shared, evidence.mirror_shared, _across(evidence, a, b)
+    if _same_person(shared, rival, evidence.places, cross):
+        return SAME
+    if _same_person(rival, shared, evidence.places, cross):
+        return MIRRORED
+    many = shared >= max(SAME_PLACES, POSSIBLE_FRACTION * evidence.places)
+    return POSSIBLY_SAME if many and shared - rival >= CROSS_LEAD * math.sqrt(shared + rival) else None
+
+
+def weighed_lead(evidence: Evidence) -> float:
+    """The lead, lessened where the scans have little brain in common, since chance then goes further."""
+    overlap = FULL_OVERLAP_ML if evidence.edge_overlap is None else evidence.edge_overlap
+    return (evidence.edge_lead or 0.0) * math.sqrt(min(overlap / FULL_OVERLAP_ML, 1))
+
+
+def by_edges(evidence: Evidence) -> str | None:
+    """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no likeness."""
+    lead = weighed_lead(evidence)
+    if abs(lead) >= SAME_LEAD:
+        return SAME if lead > 0 else MIRRORED
+    return POSSIBLY_SAME if lead >= POSSIBLE_LEAD else None
 
 
 def at_chance(evidence: Evidence, cross: bool) -> bool:
-    """Whether no more is shared than two people share."""
+    """Whether no more keypoints are shared than two people share."""
     if cross:
         return evidence.shared <= min(CROSS_CHANCE_FRACTION * evidence.places + 3, evidence.mirror_shared + 5)
     expected = CHANCE_FRACTION * evidence.places
     return evidence.shared <= expected + 2 * math.sqrt(expected) + 2
 
 
-def judge(evidence: Evidence, a: Scan, b: Scan) -> str:
-    """One of the five verdicts. ``MIRRORED`` is one brain with left and right exchanged in one scan."""
+def _edge_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
+    """Why edges that do not agree prove nothing, if that is so."""
+    if poor := [scan.name for scan in (a, b) if not shows_anatomy(scan)]:
+        shows = "shows" if len(poor) == 1 else "show"
+        return f"{' and '.join(poor)} {shows} too little anatomy, as after blur, noise or motion."
+    if evidence.edge_overlap is not None and evidence.edge_overlap < MIN_OVERLAP_ML:
+        return "The scans have too little of the brain in common."
+    if abs(evidence.edge_lead or 0) > CHANCE_LEAD:
+        return "The edges agree more than those of strangers, and less than those of one person."
+    return None
+
+
+def _keypoint_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
+    """Why keypoints that do not agree prove nothing by themselves, if that is so."""
+    if lost := [scan.name for scan in (a, b) if not scan.aligned]:
+        return f"{' and '.join(lost)} did not align."
+    if _across(evidence, a, b) or a.contrast in _SEVERAL_CONTRASTS or a.coarse or b.coarse:
+        return "Keypoints alone cannot tell two people apart in these contrasts."
+    whole = all((scan.coverage or 1) >= MIN_COVERAGE and (scan.voxel_mm or 0) <= DIFFERENT_VOXEL_MM for scan in (a, b))
+    if not whole or evidence.places < DIFFERENT_PLACES:
+        return "A scan is too coarse, or covers too little, for keypoints alone."
+    return (
+        None if at_chance(evidence, False) else "More keypoints agree than in strangers, and fewer than in one person."
+    )
+
+
+def _doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
+    return (_keypoint_doubt if evidence.edge_lead is None else _edge_doubt)(evidence, a, b)
+
+
+def _one_acquisition(a: Scan, b: Scan) -> bool:
+    """Whether BIDS provides for the two to be one picture: reconstructions, echoes, or a volume cut from a series."""
+    if not a.participant or (a.participant, a.session) != (b.participant, b.session):
+        return False
+    if a.contrast != b.contrast:
+        return all(scan.coarse or scan.contrast == "dwi" for scan in (a, b))
+    first, second = ([p for p in scan.name.split("_") if not p.startswith(_OF_ONE_ACQUISITION)] for scan in (a, b))
+    return first == second and a.name != b.name
+
+
+def _is_copy(evidence: Evidence, a: Scan, b: Scan) -> bool:
+    """Two runs of one session can have the very same keypoints, so coarse scans are copies by their digests only."""
     if a.digest is not None and a.digest == b.digest:
-        return IDENTICAL
-    cross = a.contrast != b.contrast or evidence.inverted
-    if _same_person(evidence.shared, evidence.mirror_shared, evidence.places, cross):
-        copy = evidence.fraction >= IDENTICAL_FRACTION and evidence.residual <= IDENTICAL_RESIDUAL_MM
-        return IDENTICAL if copy else SAME
-    if _same_person(evidence.mirror_shared, evidence.shared, evidence.places, cross):
-        return MIRRORED
-    return DIFFERENT if _could_have_matched(evidence, a, b) and at_chance(evidence, cross) else UNDETERMINED
+        return True
+    exact = evidence.fraction >= IDENTICAL_FRACTION and evidence.residual <= IDENTICAL_RESIDUAL_MM
+    return exact and by_keypoints(evidence, a, b) == SAME and not (a.coarse or b.coarse)
+
+
+def judge(evidence: Evidence, a: Scan, b: Scan) -> str:
+    """The verdict. ``MIRRORED`` is one brain with left and right exchanged in one scan.
+
+    Either witness can show one person, unless the other contradicts it. Two people takes that neither shows any
+    likeness, in scans that would have shown it.
+    """
+    if _is_copy(evidence, a, b):
+        return SAME if _one_acquisition(a, b) else IDENTICAL
+    keypoints, edges, doubt = by_keypoints(evidence, a, b), by_edges(evidence), _doubt(evidence, a, b)
+    said = {keypoints, edges} - {None}
+    if not said:
+        return UNDETERMINED if doubt else DIFFERENT
+    if MIRRORED in said and len(said) > 1:
+        return UNDETERMINED
+    if evidence.edge_lead is not None and edges is None and not doubt:  # the edges deny what the keypoints say
+        return POSSIBLY_SAME if keypoints == SAME else UNDETERMINED
+    return SAME if SAME in said else said.pop() or UNDETERMINED
 
 
 def reason(evidence: Evidence, a: Scan, b: Scan) -> str:
     """Why a pair was left undetermined, as a sentence."""
-    return "The evidence is too weak either way."
+    if judge(evidence, a, b) == POSSIBLY_SAME:
+        return "The scans are too alike for strangers, and not enough for one person."
+    if by_keypoints(evidence, a, b):
+        return "The keypoints and the edges contradict each other."
+    return _doubt(evidence, a, b) or "Other scans show the two to be one person."
+
+
+def grounds(evidence: Evidence, a: Scan, b: Scan) -> str:
+    """What the witnesses found, as a clause."""
+    if judge(evidence, a, b) == MIRRORED:
+        keypoints = f"{evidence.mirror_fraction:.0%} of their keypoints agree once one is mirrored"
+    else:
+        keypoints = f"they share {evidence.fraction:.0%} of their keypoints"
+    if evidence.edge_lead is None:
+        return keypoints
+    side = "better" if evidence.edge_lead >= 0 else "worse"
+    return (
+        f"their edges agree {side} than with one mirrored by {abs(evidence.edge_lead):.2f} (one person: {SAME_LEAD} "
+        f"or more; strangers: under {CHANCE_LEAD}), and {keypoints}"
+    )
 
 
 def predicted(verdict: str | None, related: bool = False) -> str:
     """The word for users. ``verdict`` is None for a pair too distant to have been verified."""
-    if verdict in (IDENTICAL, SAME):
+    if verdict in (IDENTICAL, SAME, MIRRORED):
         return verdict
     if related:
         return "related"

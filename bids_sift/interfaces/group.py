@@ -43,6 +43,13 @@ class SearchShard(_Step):
         steps.search(plan, self.inputs.index, self.inputs.part)
 
 
+class SearchSketches(_Step):
+    """Compare the sketches of one shard's scans with the others."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        steps.search_sketches(plan, self.inputs.part)
+
+
 class ChooseCandidates(_Step):
     """Join the shards into distances, and list the pairs to verify."""
 

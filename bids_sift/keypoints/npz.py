@@ -1,8 +1,11 @@
 """Keypoints as a versioned ``.npz`` archive of plain arrays."""
 
+import io
 import math
 import zipfile
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +17,23 @@ FORMAT_VERSION = 1
 _MAX_ARRAY_BYTES = MAX_ROWS * 128
 
 
-def write_npz(keypoints: Keypoints, path: Path) -> None:
-    """Write the archive. Equal keypoints give equal bytes."""
-    arrays = {"format_version": FORMAT_VERSION, "layout": keypoints.layout}
-    arrays |= {name: getattr(keypoints, name) for name in COLUMN_TYPES}
+def write_arrays(arrays: Mapping[str, Any], path: Path, deflated: Collection[str] = ()) -> None:
+    """Write an ``.npz`` archive, and compress some of its members. Equal arrays give equal bytes."""
     with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:  # with a fixed date
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            content = io.BytesIO()
+            np.lib.format.write_array(content, np.asarray(array), allow_pickle=False)
+            method = zipfile.ZIP_DEFLATED if name in deflated else zipfile.ZIP_STORED
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue(), method, 1)  # with a fixed date
 
 
-def _read_array(archive: zipfile.ZipFile, name: str, kinds: str) -> np.ndarray:
+def write_npz(keypoints: Keypoints, path: Path) -> None:
+    """Write the archive."""
+    arrays = {"format_version": FORMAT_VERSION, "layout": keypoints.layout}
+    write_arrays(arrays | {name: getattr(keypoints, name) for name in COLUMN_TYPES}, path)
+
+
+def read_array(archive: zipfile.ZipFile, name: str, kinds: str) -> np.ndarray:
     """Read one member, after checking what its header claims."""
     if f"{name}.npy" not in archive.namelist():
         raise ValueError(f"it has no array '{name}'")
@@ -53,11 +62,11 @@ def read_npz(path: Path) -> Keypoints:
     """Read the archive, or say why it cannot be used."""
     try:
         with zipfile.ZipFile(path) as archive:
-            version = _read_array(archive, "format_version", "iu").item()
+            version = read_array(archive, "format_version", "iu").item()
             if version != FORMAT_VERSION:
                 raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
-            layout = _read_array(archive, "layout", "U").item()
-            columns = {name: _single(_read_array(archive, name, "fiub")) for name in COLUMN_TYPES}
+            layout = read_array(archive, "layout", "U").item()
+            columns = {name: _single(read_array(archive, name, "fiub")) for name in COLUMN_TYPES}
         return check(columns, layout)
     except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
         raise BadDataError(f"{path}: is not a usable keypoint file: {error}") from error

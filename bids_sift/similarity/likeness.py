@@ -1,10 +1,14 @@
 """A small likeness of a scan, by which the group level compares images that it no longer has."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from bids_sift.keypoints.volume import Volume
+from bids_sift.similarity.atlas_edges import edge_vector, normals_in_atlas
+from bids_sift.similarity.edge_fields import EdgeField, coarse_field, fine_field
+from bids_sift.similarity.small_brain import small_brain
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,3 +35,22 @@ class Likeness:
     vector: np.ndarray
     anatomy: float
     head: np.ndarray | None = None
+
+    @functools.cached_property
+    def fine(self) -> EdgeField:
+        """The brain's edges."""
+        return fine_field(self.brain)
+
+    @functools.cached_property
+    def coarse(self) -> EdgeField:
+        """Its edges at 4 mm."""
+        return coarse_field(self.brain)
+
+
+def make_likeness(
+    volume: Volume, mask: np.ndarray | None, to_atlas: np.ndarray, head: np.ndarray | None = None
+) -> Likeness:
+    """Of a scan that ``to_atlas`` aligns to the MNI template."""
+    brain = small_brain(volume, mask, to_atlas)
+    normals = normals_in_atlas(fine_field(brain), to_atlas)
+    return Likeness(brain, to_atlas, edge_vector(normals), 0.5, head)

@@ -11,14 +11,15 @@ from bids_sift.similarity.votes import FORMULAS, set_sizes, soft_intersections
 
 
 def distances_to(
-    index: Index, keypoints: Keypoints, aligned: bool, settings: SimilaritySettings, polarity: int = 1
+    index: Index, keypoints: Keypoints, aligned: bool, settings: SimilaritySettings, polarity: int = 1, own: int = -1
 ) -> np.ndarray:
     """(S,) -log J from keypoints in atlas space to each indexed scan; ``polarity`` -1 inverts their contrast.
 
     Only the votes from the new scan are counted, since those towards it would need a search of the cohort.
+    ``own`` is the scan's number if it is in the index itself.
     """
     rows, formulas = Rows.of(keypoints, polarity), FORMULAS[settings.formulas]
-    neighbours = find_neighbours(index, rows.descriptors, np.full(len(rows.descriptors), -1), settings.neighbors)
+    neighbours = find_neighbours(index, rows.descriptors, np.full(len(rows.descriptors), own), settings.neighbors)
     mu = soft_intersections(index, rows, aligned, neighbours, formulas)[:, KERNELS.index(settings.kernel)]
     size = rows.opens_place.sum() if formulas.per_place else len(rows.opens_place)
     return 0.0 - np.log(jaccard_index(mu, float(size), set_sizes(index, formulas)))

@@ -14,8 +14,10 @@ from bids_sift.keypoints.symmetry import gradient_part, mirrored
 from bids_sift.registration.hough import Hypothesis, Tolerance, vote
 from bids_sift.registration.matching import Matches, match
 from bids_sift.similarity.distortion import DISPLACED, despite_distortion
+from bids_sift.similarity.edges import MIRROR
 
 SAME_PLACE = Tolerance(2.0)
+_FEWEST_TO_PLACE = 4
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,9 @@ class Evidence:
 
     ``places`` is the smaller scan's count, of which ``shared`` agree, to a median of ``residual`` mm.
     ``mirror_shared`` agree once one scan is flipped left to right. ``inverted`` says that bright blobs
-    matched dark ones. ``edge_lead`` is ``edge_agreement`` less that with one scan mirrored; both are None unless
-    both scans have a likeness.
+    matched dark ones. The rest is None unless both scans have a likeness. ``edge_lead`` is ``edge_agreement`` less
+    that with one scan mirrored, over ``edge_overlap`` ml of brain. ``stretch`` has the factors, 1 or more, by which
+    the two differ in length along the atlas's axes.
     """
 
     places: int
@@ -35,6 +38,8 @@ class Evidence:
     inverted: bool
     edge_agreement: float | None = None
     edge_lead: float | None = None
+    edge_overlap: float | None = None
+    stretch: tuple[float, ...] | None = None
 
     @property
     def fraction(self) -> float:
@@ -73,16 +78,27 @@ def verify(first: Keypoints, second: Keypoints, *, either_polarity: bool = False
 
     ``distorted`` allows for the distortion of echo-planar scans. Diffusion descriptors on both sides imply it.
     """
+    return verify_and_place(first, second, either_polarity, distorted)[0]
+
+
+def verify_and_place(
+    first: Keypoints, second: Keypoints, either_polarity: bool, distorted: bool
+) -> tuple[Evidence, list[np.ndarray]]:
+    """Also returns the second-to-first transforms that were found, of which one may mirror."""
     distorted = distorted or ("doh" in first.layout and "doh" in second.layout)
-    first, second = sorted(comparable(first, second), key=lambda k: (len(k), k.descriptor.tobytes()))  # symmetry
+    given = comparable(first, second)
+    first, second = sorted(given, key=lambda k: (len(k), k.descriptor.tobytes()))  # symmetry
     polarities = (1, -1) if either_polarity else (1,)
     direct = best_agreement(first, second, polarities, distorted)
     inliers, plain = direct.inliers, (gradient_part(first), gradient_part(second))
     flipped = best_agreement(plain[0], mirrored(plain[1]), polarities, distorted) if plain[1].layout == "hog" else None
-    return Evidence(
+    evidence = Evidence(
         places=min(first.n_places, second.n_places),
         shared=len(inliers),
         mirror_shared=len(flipped.inliers) if flipped else 0,
         residual=float(np.median(direct.errors)) if len(inliers) else 0.0,
         inverted=bool((first.sign[inliers.fixed] != second.sign[inliers.moving]).any()),
     )
+    sides = ((direct, np.eye(4)), (flipped, MIRROR))
+    found = [peak.matrix @ side for peak, side in sides if peak and len(peak.inliers) >= _FEWEST_TO_PLACE]
+    return evidence, found if first is given[0] else [np.linalg.inv(matrix) for matrix in found]

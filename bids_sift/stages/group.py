@@ -8,17 +8,35 @@ from typing import Any
 from bids_sift.execution.messages import progress
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
-from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, VerifyPairs
+from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, SearchSketches, VerifyPairs
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
 from bids_sift.stages.nodes import Workflow, make_node, run_after
 from bids_sift.steps.group import GroupPlan
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.stored_index import drop_damaged, plan_indexes
+from bids_sift.store.stored_index import IndexPlan, drop_damaged, plan_identity_indexes, plan_indexes
 
 log = logging.getLogger(__name__)
-_SCANS_PER_PART = 500
+_SCANS_PER_PART, _MOST_PARTS = 500, 32
+
+
+def _planned(
+    cohort: Cohort, out_dir: Path, settings: GroupSettings, resources: Resources
+) -> tuple[list[IndexPlan], GroupMemory]:
+    planner = plan_indexes if settings.searches_descriptors else plan_identity_indexes
+    indexes = planner(cohort, out_dir.absolute(), settings.similarity)
+    return indexes, estimate(indexes, settings.similarity, resources, len(cohort.records))
+
+
+def _sketch_nodes(plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
+    own = plan.sketch_plan
+    if known := len(own.order) - own.new:
+        log.info("Reusing the nearest sketches of %d of %d scans", known, len(own.order))
+    return [
+        make_node(SearchSketches(plan=saved, part=n), f"sketches_{n:04d}", "comparing sketches", memory.search, threads)
+        for n in range(len(own.spans))
+    ]
 
 
 def _index_nodes(workflow: Workflow, plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
@@ -61,10 +79,9 @@ def init_group_wf(
     """
     resources = resources or Resources.within_allocation(None, None, None)
     drop_damaged(out_dir)
-    indexes = plan_indexes(cohort, out_dir.absolute(), settings.similarity)
-    memory, threads = estimate(indexes, settings.similarity, resources), resources.threads
-    scans = len(cohort.records)
-    parts = max(min(resources.cpus // threads, scans // 8), scans // _SCANS_PER_PART, 1)
+    indexes, memory = _planned(cohort, out_dir, settings, resources)
+    scans, threads = len(cohort.records), resources.threads
+    parts = max(min(resources.cpus // threads, scans // 8), min(scans // _SCANS_PER_PART, _MOST_PARTS), 1)
     plan = GroupPlan(cohort, indexes, settings, out_dir.absolute(), work_dir.absolute(), memory.block_rows, parts)
     saved, workflow = str(plan.save()), Workflow(name)
     choose = make_node(ChooseCandidates(plan=saved), "candidates", "joining the shards", memory.conclude, threads)
@@ -73,7 +90,8 @@ def init_group_wf(
         for part in range(parts)
     ]
     conclude = make_node(Conclude(plan=saved), "conclude", "writing the results", memory.conclude, threads)
-    run_after(workflow, _index_nodes(workflow, plan, saved, memory, threads), [choose])
+    searches = _index_nodes(workflow, plan, saved, memory, threads) + _sketch_nodes(plan, saved, memory, threads)
+    run_after(workflow, searches, [choose])
     run_after(workflow, [choose], verify)
     run_after(workflow, verify, [conclude])
     return workflow
@@ -90,7 +108,7 @@ class GroupOutcome:
 def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, execution: Execution) -> GroupOutcome:
     """Compare a cohort, or refuse at once if that cannot be done in the memory allowed."""
     resources, what = execution.resources, f"comparing {count(len(cohort.records), 'scan')}"
-    memory = estimate(plan_indexes(cohort, out_dir, settings.similarity), settings.similarity, resources)
+    memory = _planned(cohort, out_dir, settings, resources)[1]
     workers = resources.workers(max(memory.search, memory.build), memory.conclude, what)
     workers = min(workers, len(cohort.records) // 8 + 1)
     log.info("%s%s", what.capitalize(), "" if execution.plugin else f" with {count(workers, 'worker')}")

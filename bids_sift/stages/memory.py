@@ -12,8 +12,8 @@ from bids_sift.store.stored_index import IndexPlan
 _BLOCK_ROWS = (5_000, 100_000)  # larger blocks use each cell for more queries, which is faster
 _KEPT_PER_SCAN = 230
 _BYTES_PER_PAIR = 190
-_BYTES_PER_SCAN = 6_000
-_REPORT_GB = 0.15
+_BYTES_PER_SCAN = 9_000
+_REPORT_GB = _VERIFYING_GB = 0.15
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,13 @@ class GroupMemory:
     block_rows: int
 
 
-def estimate(indexes: Sequence[IndexPlan], settings: SimilaritySettings, resources: Resources) -> GroupMemory:
-    """Choose the largest block with which all the workers fit, or else the smallest."""
-    rows = max(plan.n_rows for plan in indexes)
-    scans = [len(plan.members) for plan in indexes]
-    base = IDLE_WORKER_GB + sum(scans) * _BYTES_PER_SCAN / GB
+def estimate(
+    indexes: Sequence[IndexPlan], settings: SimilaritySettings, resources: Resources, n_scans: int = 0
+) -> GroupMemory:
+    """Choose the largest block with which all the workers fit, or else the smallest. ``n_scans`` is the cohort's."""
+    rows = max((plan.n_rows for plan in indexes), default=0)
+    scans = [len(plan.members) for plan in indexes if plan.shards]
+    base = IDLE_WORKER_GB + max(sum(scans), n_scans) * _BYTES_PER_SCAN / GB
     width = 128 if any(plan.contrast == "dwi" for plan in indexes) else 64
     window = 2 * min(rows, RESIDENT_ROWS) * width
     mapped = base + (20 * rows + window) / GB
@@ -42,7 +44,7 @@ def estimate(indexes: Sequence[IndexPlan], settings: SimilaritySettings, resourc
     pairs = sum(n * (n / 2 if n <= ALL_PAIRS_UP_TO else _KEPT_PER_SCAN) for n in scans)
     return GroupMemory(
         build=base + (40 * rows + window + min(rows, 300_000) * 4 * width) / GB,
-        search=mapped + block * per_row,
+        search=max(mapped + block * per_row, base + _VERIFYING_GB),
         conclude=base + _REPORT_GB + pairs * _BYTES_PER_PAIR / GB,
         block_rows=block,
     )

@@ -5,16 +5,19 @@ from pathlib import Path
 
 from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.verdicts import gather_evidence, judge
+from bids_sift.inference.verdicts import judge
+from bids_sift.inference.witnesses import Specimen, examine
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.alignment import Alignment, align
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.gradients import sibling_gradients
+from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan, require_keypoints
 from bids_sift.settings import ScanSettings
-from bids_sift.similarity.verification import Evidence, verify
+from bids_sift.similarity.likeness import Likeness
+from bids_sift.similarity.verification import Evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,13 @@ class LooseScan:
     keypoints: Keypoints
     alignment: Alignment
     notes: tuple[str, ...] = ()
+    likeness: Likeness | None = None
+
+    @property
+    def specimen(self) -> Specimen:
+        """What is compared of it."""
+        to_atlas = self.alignment.matrix if self.alignment.aligned else None
+        return Specimen(self.scan, self.keypoints, to_atlas, self.likeness)
 
 
 def contrast_of(path: Path) -> str:
@@ -46,21 +56,41 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
         require_keypoints(keypoints, path)
         alignment = align(keypoints, None, load_atlas(settings.atlas, settings.orientation))
         contrast = contrast_of(path) if keypoints.layout == "hog" else "dwi"
-        return LooseScan(Scan(path.name, contrast=contrast), keypoints, alignment)
-    prepared = prepare_file(path, settings)
-    alignment, voxel = prepared.alignment, float(prepared.volume.zooms.max())
+        return LooseScan(
+            Scan(path.name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa"),
+            keypoints,
+            alignment,
+        )
+    prepared, contrast = prepare_file(path, settings), contrast_of(path)
+    alignment, likeness = prepared.alignment, likeness_of(prepared, contrast, settings)
     scan = Scan(
-        path.name, "", None, contrast_of(path), alignment.aligned, alignment.coverage, voxel, None, prepared.digest
+        path.name,
+        contrast=contrast,
+        aligned=alignment.aligned,
+        coverage=alignment.coverage,
+        voxel_mm=float(prepared.volume.zooms.max()),
+        digest=prepared.digest,
+        anatomy=likeness.anatomy if likeness else None,
+        described=prepared.described,
     )
-    return LooseScan(scan, prepared.keypoints, alignment, prepared.notes)
+    return LooseScan(scan, prepared.keypoints, alignment, prepared.notes, likeness)
+
+
+def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]:
+    """The evidence and the verdict, looked for as hard as under one id. Where a name does not tell the contrast,
+    the keypoints do.
+    """
+    a, b = (replace(specimen.scan, participant="") for specimen in (first, second))
+    evidence = examine(replace(first, scan=a), replace(second, scan=b))
+    if not (a.contrast and b.contrast):
+        # Two brains of one contrast always share some common anatomy with the signs equal.
+        alike = not evidence.inverted and max(evidence.shared, evidence.mirror_shared) >= 0.01 * evidence.places
+        a, b = (
+            replace(s, contrast=s.contrast if s.coarse else "" if alike else side) for s, side in ((a, "a"), (b, "b"))
+        )
+    return evidence, judge(evidence, a, b)
 
 
 def compare_scans(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> tuple[Evidence, str]:
-    """The evidence and the verdict. Where a name does not tell the contrast, the keypoints do."""
-    if a.contrast and b.contrast:
-        evidence = gather_evidence(first, second, a, b)
-        return evidence, judge(evidence, a, b)
-    evidence = verify(first, second, either_polarity=True)
-    # Two brains of one contrast always share some common anatomy with the signs equal.
-    alike = not evidence.inverted and max(evidence.shared, evidence.mirror_shared) >= 0.01 * evidence.places
-    return evidence, judge(evidence, replace(a, contrast=""), replace(b, contrast="" if alike else "other"))
+    """``compare_specimens`` by keypoints alone."""
+    return compare_specimens(Specimen(a, first), Specimen(b, second))

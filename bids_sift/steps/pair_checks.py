@@ -1,82 +1,139 @@
 """Verifying pairs of stored scans, with earlier evidence used again."""
 
 import functools
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from bids_sift.errors import BadDataError
+from bids_sift.inference.anchors import check_participant
 from bids_sift.inference.identity import Pair, judge_all, pairs_within, people_of
-from bids_sift.inference.verdicts import IDENTICAL, SAME, gather_evidence, judge
+from bids_sift.inference.verdicts import IDENTICAL, MIRRORED, SAME, judge
+from bids_sift.inference.voxel_sizes import voxel_size_note
+from bids_sift.inference.witnesses import Specimen, examine
 from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.index import open_index
 from bids_sift.similarity.lookup import distances_to, nearest_scans
+from bids_sift.similarity.sketches import Nearest
 from bids_sift.similarity.verification import Evidence
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.records import Record
 from bids_sift.store.stored_index import IndexPlan, pair_key
+from bids_sift.store.stored_index import main_plan as main_plan
 
-_OTHER_CONTRAST_CANDIDATES = 3
-_LARGEST_CLOSED_GROUP = 30  # scans of one person, up to which every pair among them is verified
+log = logging.getLogger(__name__)
+_LOOKED_UP = 3  # nearest scans that an unconfirmed scan is held against
+_LARGEST_CLOSED_GROUP = 8  # scans of one person, up to which every pair among them is verified
+_SPECIMENS_KEPT = 32  # of about 4 MB each
 
 
 class Verifier:
     """Gathers ``evidence`` by pair. ``fresh`` has, by ``pair_key``, the part that was not known before."""
 
     def __init__(self, cohort: Cohort, known: Mapping[str, Evidence]) -> None:
-        self.records, self._known = cohort.records, known
+        self.records, self._known, self._scans = cohort.records, known, cohort.scans
         self.evidence: dict[Pair, Evidence] = {}
         self.fresh: dict[str, Evidence] = {}
-        self._keypoints = functools.lru_cache(maxsize=128)(lambda number: self.records[number].keypoints())
+        self._specimen = functools.lru_cache(maxsize=_SPECIMENS_KEPT)(self._load)
+
+    def _load(self, number: int) -> Specimen | None:
+        record = self.records[number]
+        try:
+            return Specimen(record.scan, record.keypoints(), record.to_atlas, record.likeness())
+        except BadDataError as error:
+            log.warning("%s; run the participant level again.", error)
+            return None
+
+    def verdict(self, first: int, second: int) -> str | None:
+        """Verify a pair unless it has been. None if a scan's files cannot be read."""
+        pair = min(first, second), max(first, second)
+        a, b = (self.records[number] for number in pair)
+        if pair not in self.evidence:
+            key = pair_key(a, b)
+            if not (found := self._known.get(key)):
+                one, other = map(self._specimen, pair)
+                if one is None or other is None:
+                    return None
+                found = self.fresh[key] = examine(one, other)
+            self.evidence[pair] = found
+        return judge(self.evidence[pair], a.scan, b.scan)
 
     def check(self, pairs: Iterable[Pair]) -> None:
         """Verify the pairs that have no evidence yet."""
-        for first, second in pairs:
-            pair = min(first, second), max(first, second)
-            a, b = (self.records[number] for number in pair)
-            if pair not in self.evidence:
-                key = pair_key(a, b)
-                if key not in self._known:
-                    self.fresh[key] = gather_evidence(
-                        self._keypoints(pair[0]), self._keypoints(pair[1]), a.scan, b.scan
-                    )
-                self.evidence[pair] = self._known.get(key) or self.fresh[key]
+        for pair in pairs:
+            self.verdict(*pair)
 
-    def _confirmed(self, number: int, others: Iterable[int]) -> bool:
-        pairs = [(min(number, other), max(number, other)) for other in others]
-        self.check(pairs)
-        return any(
-            judge(self.evidence[a, b], self.records[a].scan, self.records[b].scan) in (SAME, IDENTICAL)
-            for a, b in pairs
-        )
+    def confirm(self, members: Sequence[int]) -> list[int]:
+        """Check one participant's scans, and return those that are not tied to the largest group among them."""
+        place, links = {number: n for n, number in enumerate(members)}, {}
+
+        def matches(a: int, b: int) -> bool:
+            links[place[a], place[b]] = verdict = self.verdict(a, b) or ""
+            return verdict in (SAME, IDENTICAL)
+
+        sketches = {n: np.frombuffer(self.records[n].sketch, np.int8) for n in members if self.records[n].sketch}
+        check_participant(self._scans, members, sketches, matches)
+        person = people_of(len(members), links)
+        sizes = np.bincount(person)
+        settled = sizes.max() > len(members) / 2 and len(members) > 1
+        return [n for n, shown in zip(members, person, strict=True) if not (settled and shown == sizes.argmax())]
+
+    def search_sketches(self, numbers: Iterable[int], nearest: Nearest) -> None:
+        """Look for the owner of each of these scans among its nearest sketches."""
+        for number in numbers:
+            for other in nearest.scans[number, :_LOOKED_UP].tolist():
+                if other < 0 or self.verdict(number, other) in (SAME, IDENTICAL, MIRRORED):
+                    break
+
+    def search_keypoints(self, numbers: Iterable[int], plan: IndexPlan, settings: SimilaritySettings) -> None:
+        """Look for the owner of each of these scans in one contrast's descriptors."""
+        index = open_index(plan.folder)
+        owners = np.array([self._scans[member].participant for member in plan.members])
+        for number in numbers:
+            if (specimen := self._specimen(number)) is None:
+                continue
+            scan, keypoints = specimen.scan, self.records[number].in_atlas()
+            alike = scan.contrast == plan.contrast and not scan.coarse
+            keypoints = keypoints if alike else gradient_part(keypoints)
+            if alike or (keypoints.layout == "hog" and index.descriptors.shape[1] == 64):
+                for polarity in (1,) if alike else (1, -1):
+                    own = plan.members.index(number) if alike else -1
+                    distances = distances_to(index, keypoints, scan.aligned, settings, polarity, own)
+                    distances[owners == scan.participant] = np.inf
+                    nearest = [i for i in nearest_scans(index, distances, _LOOKED_UP) if owners[i] != scan.participant]
+                    self.check((number, plan.members[i]) for i in nearest)
 
     def search_main_contrast(self, numbers: Iterable[int], main: IndexPlan, settings: SimilaritySettings) -> None:
-        """Look for the owner of each scan of another contrast that its own participant does not confirm."""
-        index, scans_of = open_index(main.folder), defaultdict(list)
+        """``search_keypoints`` for those of the scans that their participant's scans in ``main`` do not confirm."""
+        scans_of = defaultdict(list)
         for member in main.members:
-            scans_of[self.records[member].scan.participant].append(member)
-        for number in numbers:
-            record = self.records[number]
-            if self._confirmed(number, scans_of[record.scan.participant]):
-                continue
-            keypoints = gradient_part(record.in_atlas())
-            if keypoints.layout == "hog" and index.descriptors.shape[1] == 64:
-                for polarity in (1, -1):
-                    distances = distances_to(index, keypoints, record.scan.aligned, settings, polarity)
-                    nearest = nearest_scans(index, distances, _OTHER_CONTRAST_CANDIDATES)
-                    self.check((number, main.members[i]) for i in nearest)
+            scans_of[self._scans[member].participant].append(member)
+        own = {n: [self.verdict(n, other) for other in scans_of[self._scans[n].participant]] for n in numbers}
+        self.search_keypoints([n for n, found in own.items() if not {SAME, IDENTICAL} & {*found}], main, settings)
 
     def close_groups(self) -> None:
-        """Verify the remaining pairs among scans that a chain of matches shows to be one person."""
-        person = people_of(len(self.records), judge_all([record.scan for record in self.records], self.evidence))
+        """Verify the remaining pairs among a few scans that a chain of matches shows to be one person."""
+        person = people_of(len(self.records), judge_all(self._scans, self.evidence))
         sizes = Counter(person.tolist())
         self.check(
             pairs_within(p if sizes[p] <= _LARGEST_CLOSED_GROUP else -1 - i for i, p in enumerate(person.tolist()))
         )
 
+    def noted_records(self) -> list[Record]:
+        """The records, with a note on each whose voxel size another scan of its person belies."""
+        notes: dict[int, str] = {}
+        for pair, evidence in sorted(self.evidence.items()):
+            a, b = (self.records[number] for number in pair)
+            if a.to_atlas is None or b.to_atlas is None or judge(evidence, a.scan, b.scan) not in (SAME, MIRRORED):
+                continue
+            if found := voxel_size_note(evidence, (a.scan, b.scan), (a.to_atlas, b.to_atlas)):
+                notes.setdefault(pair[found[0]], found[1])
+        return [replace(r, notes=(*r.notes, notes[n])) if n in notes else r for n, r in enumerate(self.records)]
+
     def by_key(self) -> dict[str, Evidence]:
         """All the evidence, as it is stored."""
         return {pair_key(self.records[a], self.records[b]): found for (a, b), found in self.evidence.items()}
-
-
-def main_plan(plans: Sequence[IndexPlan]) -> IndexPlan:
-    """The contrast against which the others are checked: T1w if there is one, else the most frequent."""
-    return max(plans, key=lambda plan: (plan.contrast == "T1w", plan.contrast != "dwi", len(plan.members)))

@@ -12,6 +12,7 @@ from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ScanSettings
 from bids_sift.store.derivatives import ScanFiles
@@ -36,7 +37,8 @@ def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: S
         view, template = alignment.matrix, atlas.template
     paths = {kind: files.figure(kind) for kind in ("slices", "outlines", "blobs")}
     pictures = draw_scan(prepared.volume, prepared.mask, prepared.keypoints, view, template, paths)
-    write_scan(source, files, prepared, settings, view, pictures, made_from)
+    likeness = likeness_of(prepared, source.suffix, settings)
+    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness)
 
 
 def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:

@@ -14,7 +14,7 @@ from bids_sift.inference.relationships import family_groups, related_pairs
 from bids_sift.labels.loading import LabelColumns, Labels, load_labels
 from bids_sift.settings import GroupSettings
 from bids_sift.store.derivatives import dataset_name
-from bids_sift.store.freshness import stale_outputs
+from bids_sift.store.freshness import survey
 from bids_sift.store.origins import Origin, selected_records, still_there
 from bids_sift.store.origins import origins as origins
 from bids_sift.store.records import Record, sidecars
@@ -25,6 +25,7 @@ class Cohort:
     """The usable scans in order of their names, those that failed, the labels, and remarks for the user.
 
     ``title`` names the datasets, and ``gaps`` says what was asked for but is not among the scans.
+    ``unchecked`` are the scans of the raw datasets that have no outputs.
     """
 
     records: list[Record]
@@ -33,6 +34,8 @@ class Cohort:
     notes: list[str] = field(default_factory=list)
     title: str = ""
     gaps: list[str] = field(default_factory=list)
+    bids_dir: Path | None = None
+    unchecked: list[Scan] = field(default_factory=list)
 
     @property
     def scans(self) -> list[Scan]:
@@ -40,12 +43,29 @@ class Cohort:
         return [record.scan for record in self.records]
 
 
-def _checked(record: Record) -> Record:
-    """A record whose keypoints are missing or altered counts as failed."""
-    path = record.files.keypoints
-    if record.error or (path.is_file() and file_digest(path) == record.keypoints_digest):
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return -1
+
+
+def _checked(record: Record, settings: GroupSettings) -> Record:
+    """A record whose keypoints are missing or altered counts as failed, and one whose likeness is, as having none.
+
+    A check of identity alone reads few keypoint files, so it takes those of the right size on trust until then.
+    """
+    if record.error:
         return record
-    return replace(record, error=f"{path.name}: is missing or damaged; run the participant level again")
+    path, lost = record.files.keypoints, "is missing or damaged; run the participant level again"
+    trusted = not settings.searches_descriptors and bool(record.sketch)
+    if _size(path) != record.sizes[0] or not (trusted or file_digest(path) == record.keypoints_digest):
+        return replace(record, error=f"{path.name}: {lost}")
+    if settings.keypoints_only:
+        return record.without_likeness()
+    if record.sketch and _size(record.files.likeness) != record.sizes[1]:
+        return replace(record.without_likeness(), notes=(*record.notes, f"{record.files.likeness.name}: {lost}."))
+    return record
 
 
 def _require_same_settings(records: Sequence[Record]) -> None:
@@ -77,7 +97,7 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, scans: Sequence
     into.families.update({prefix + name: prefix + family for name, family in family_groups(labels.people).items()})
     for scan in scans:
         who = scan.participant.removeprefix(prefix)
-        for column, values in into.targets.items():
+        for column, values in (*into.targets.items(), ("sex", into.sexes)):
             if (value := labels.value(who, column)) is not None:
                 values[scan.participant] = value
         for column, values in into.strata.items():
@@ -98,10 +118,13 @@ def load_cohort(
     gaps: list[str] = []
     known: set[str] = set()
     records: list[Record] = []
+    unchecked: list[Scan] = []
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
-        found = [_checked(record) for record in still_there(selected_records(origin, selection), origin, notes)]
+        found = [
+            _checked(record, settings) for record in still_there(selected_records(origin, selection), origin, notes)
+        ]
         if not found and origin is not sources[0]:
             raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")
         scans = [record.scan for record in found]
@@ -114,8 +137,9 @@ def load_cohort(
         known.update(table.columns)
         records += found
         if origin.bids_dir and found:
-            stale = stale_outputs(origin.bids_dir, origin.out_dir, found, selection)
-            gaps += [f"{origin.prefix} {sentence}".strip() for sentence in stale]
+            seen = survey(origin.bids_dir, origin.out_dir, found, selection, origin.prefix)
+            gaps += [f"{origin.prefix} {sentence}".strip() for sentence in seen.gaps]
+            unchecked += seen.unchecked
     records.sort(key=lambda record: record.scan.name)
     usable = [record for record in records if not record.error]
     _require_enough(usable, records, sources[0].out_dir)
@@ -128,7 +152,8 @@ def load_cohort(
         gaps.append(f"Participants that were asked for have no outputs, and went unchecked: {some(sorted(absent))}.")
     _require_same_settings(usable)
     title = "; ".join(filter(None, (f"{o.prefix} {dataset_name(o.bids_dir)}".strip(": ") for o in sources)))
-    return Cohort(usable, [record for record in records if record.error], labels, notes, title, gaps)
+    failed, bids_dir = [record for record in records if record.error], sources[0].bids_dir
+    return Cohort(usable, failed, labels, notes, title, gaps, bids_dir and bids_dir.absolute(), unchecked)
 
 
 def _require_enough(usable: Sequence[Record], records: Sequence[Record], out_dir: Path) -> None:

@@ -1,13 +1,13 @@
 """``pairs.tsv``."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bids_sift.inference.analysis import Analysis, Contrast
-from bids_sift.inference.identity import Pair
-from bids_sift.inference.verdicts import predicted
+from bids_sift.inference.identity import Pair, components
+from bids_sift.inference.verdicts import IDENTICAL, SAME, UNDETERMINED, predicted
 from bids_sift.settings import KERNELS
 from bids_sift.similarity.jaccard import nearest_rows
 from bids_sift.similarity.shards import ALL_PAIRS_UP_TO
@@ -23,15 +23,21 @@ PAIRS = {
     "distance": "-log(jaccard); it depends on the cohort",
     "shared_fraction": "Share of the smaller scan's places that agree within 2 mm; n/a if not verified",
     "labelled": "SM same participant, MZ, DZ, FS, HS, SIB (one family, kind unknown) or UR",
-    "predicted": "identical, same, related, unrelated or undetermined",
+    "predicted": "identical, same, mirrored, related, unrelated or undetermined",
     "shared_places": "Number of places that agree",
     "mirrored_fraction": "shared_fraction with one scan flipped left to right",
     "kernel": "The kernel behind jaccard: appearance where a scan did not align",
+    "edge_agreement": "How well the directions of the edges agree: 0 by chance, 1 at best; n/a without likenesses",
+    "edge_lead": "edge_agreement less that with one scan flipped left to right: about 0 for two people",
 }
 
 
-def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool) -> Row:
+def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool, person: Sequence[int]) -> Row:
     verdict, evidence = analysis.verdicts.get(pair), analysis.evidence.get(pair)
+    if verdict is None and person[pair[0]] == person[pair[1]]:
+        verdict = SAME
+    elif verdict is None and labelled == "SM":
+        verdict = UNDETERMINED
     row: Row = {
         "scan_a": analysis.scans[pair[0]].name,
         "scan_b": analysis.scans[pair[1]].name,
@@ -43,6 +49,8 @@ def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool) -> R
             "shared_fraction": evidence.fraction,
             "shared_places": evidence.shared,
             "mirrored_fraction": evidence.mirror_fraction,
+            "edge_agreement": evidence.edge_agreement,
+            "edge_lead": evidence.edge_lead,
         }
     return row
 
@@ -61,6 +69,8 @@ def _listed(analysis: Analysis, contrast: Contrast) -> np.ndarray:
 def _pair_rows(analysis: Analysis) -> Iterator[Row]:
     """The pairs within each contrast, then the other verified ones."""
     scans, remaining = analysis.scans, set(analysis.verdicts)
+    unflipped = (pair for pair, verdict in analysis.verdicts.items() if verdict in (SAME, IDENTICAL))
+    person = components(len(scans), unflipped).tolist()
     for contrast in analysis.contrasts:
         pairs, listed = contrast.pairs, _listed(analysis, contrast)
         related = np.append(contrast.closeness.related, False)[contrast.closeness.of_scans]
@@ -77,7 +87,7 @@ def _pair_rows(analysis: Analysis) -> Iterator[Row]:
                 remaining.discard((a, b))
                 by_appearance = analysis.kernel == "geometry" and not (scans[a].aligned and scans[b].aligned)
                 kernel = "appearance" if by_appearance else analysis.kernel
-                yield _pair_row(analysis, (a, b), labelled, kin) | {
+                yield _pair_row(analysis, (a, b), labelled, kin, person) | {
                     "jaccard": jaccard,
                     "distance": distance,
                     "kernel": kernel,
@@ -85,7 +95,7 @@ def _pair_rows(analysis: Analysis) -> Iterator[Row]:
     for a, b in sorted(remaining):
         first, second = sorted((scans[a].participant, scans[b].participant))
         labelled = "SM" if first == second else analysis.labels.related.get((first, second), "UR")
-        yield _pair_row(analysis, (a, b), labelled, False)
+        yield _pair_row(analysis, (a, b), labelled, False, person)
 
 
 def write_pair_table(folder: Path, analysis: Analysis) -> None:

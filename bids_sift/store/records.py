@@ -1,12 +1,16 @@
 """What the participant level stores about each scan, and how the group level reads it back."""
 
-from dataclasses import dataclass
+import base64
+import logging
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.metadata import acquisition_facts
 from bids_sift.errors import BadDataError, BidsSiftError
 from bids_sift.files import digest, file_digest, read_json, write_json
 from bids_sift.inference.cohort import Scan
@@ -15,13 +19,18 @@ from bids_sift.keypoints.npz import read_npz, write_npz
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.itk import write_itk
 from bids_sift.registration.solvers import scale_of
+from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
 from bids_sift.scans.images import save_image
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ALGORITHM_VERSION, ScanSettings
+from bids_sift.similarity.atlas_edges import LENGTH
 from bids_sift.similarity.likeness import Likeness
+from bids_sift.similarity.sketches import sketch_of
+from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
 
+log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _DAMAGE = (BidsSiftError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 
@@ -31,6 +40,7 @@ class Record:
     """One scan's sidecar. ``error`` is set for a scan that failed, which has only a name and a source.
 
     ``to_atlas`` and ``view`` are matrices from the scan's world: to the atlas, and to its stored pictures.
+    ``sketch`` and ``likeness_digest`` are empty without a likeness. ``sizes`` are those of its keypoints and likeness.
     """
 
     scan: Scan
@@ -48,6 +58,9 @@ class Record:
     view: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     acquired: str | None = None
+    sketch: bytes = b""
+    likeness_digest: str = ""
+    sizes: tuple[int, int] = (0, 0)
 
     @property
     def status(self) -> str:
@@ -59,8 +72,16 @@ class Record:
         return read_npz(self.files.keypoints)
 
     def likeness(self) -> Likeness | None:
-        """The stored likeness, if the scan has one."""
-        return None
+        """The stored likeness, if the scan has one that can be read."""
+        try:
+            return likeness_file.read_likeness(self.files.likeness) if self.likeness_digest else None
+        except BadDataError as error:
+            log.warning("%s; run the participant level again.", error)
+            return None
+
+    def without_likeness(self) -> "Record":
+        """The record as if only its keypoints were stored."""
+        return replace(self, scan=replace(self.scan, anatomy=None), sketch=b"", likeness_digest="")
 
     def in_atlas(self) -> Keypoints:
         """The keypoints in the atlas, or as they are if the scan did not align."""
@@ -86,8 +107,22 @@ def stored_settings(settings: ScanSettings, modality: str) -> dict[str, Any]:
 
 def input_digest(source: Source) -> str:
     """A hash of the content of every file that a scan is made from."""
-    paths = (source.path, source.mask.path if source.mask else None, source.bval, source.bvec)
-    return digest([file_digest(path) if path else None for path in paths])
+    paths = (source.mask.path if source.mask else None, source.bval, source.bvec)
+    return digest([image_fingerprint(source.path, source.suffix), *(path and file_digest(path) for path in paths)])
+
+
+def _has_likeness_as_asked(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
+    """``Likeness`` is absent where none was asked for, and null where none could be made."""
+    likeness = stored.get("Likeness")
+    if settings.keypoints_only:
+        return not likeness or not source.path.exists()
+    if "Likeness" not in stored:
+        return not source.path.exists()
+    return likeness is None or likeness["Digest"] == file_digest(files.likeness)
+
+
+def _waits_for_dipy(stored: dict[str, Any]) -> bool:
+    return any("needs dipy" in note for note in stored["Notes"]) and find_spec("dipy") is not None
 
 
 def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
@@ -104,6 +139,8 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
             and not _parse(stored, files, "").error
             and all((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
             and stored["KeypointsDigest"] == file_digest(files.keypoints)
+            and _has_likeness_as_asked(stored, files, source, settings)
+            and not _waits_for_dipy(stored)
             and (not source.path.exists() or stored["InputDigest"] == input_digest(source))
         )
     except (OSError, *_DAMAGE):
@@ -121,6 +158,20 @@ def _identity(source: Source) -> dict[str, Any]:
     }
 
 
+def _provenance(source: Source) -> dict[str, Any]:
+    return _identity(source) | ({"RawSource": f"bids:raw:{source.raw.relative}"} if source.raw else {})
+
+
+def _stored_likeness(likeness: Likeness, path: Path) -> dict[str, Any]:
+    """Write a likeness, and return what the sidecar says of it: all that a search of the cohort needs."""
+    likeness_file.write_likeness(likeness, path)
+    return {
+        "Digest": file_digest(path),
+        "Anatomy": _rounded(likeness.anatomy),
+        "Sketch": base64.b64encode(sketch_of(likeness.vector).tobytes()).decode(),
+    }
+
+
 def _rounded(values: Any) -> Any:
     return None if values is None else (np.round(np.asarray(values, float), 6) + 0.0).tolist()
 
@@ -133,13 +184,15 @@ def write_scan(
     view: np.ndarray,
     extra: list[Path],
     made_from: str,
+    likeness: Likeness | None = None,
+    misnamed: bool = False,
 ) -> None:
     """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files.
 
     ``made_from`` is the ``input_digest`` from before the scan was read. Files are replaced and never removed
     first, so jobs that were given the same scan do not disturb each other.
     """
-    identity, alignment, written = _identity(source), prepared.alignment, [files.keypoints, *extra]
+    identity, alignment, written = _provenance(source), prepared.alignment, [files.keypoints, *extra]
     write_npz(prepared.keypoints, files.keypoints)
     if prepared.mask is not None:
         save_image(Volume(prepared.mask.astype(np.uint8), prepared.volume.affine), files.mask)
@@ -149,7 +202,12 @@ def write_scan(
     if alignment.aligned:
         written.append(files.transform(space_name(settings.atlas)))
         write_itk(alignment.matrix, written[-1])
-    sidecar = identity | {
+    if likeness is not None:
+        written.append(files.likeness)
+    if not settings.keypoints_only:
+        identity["Likeness"] = likeness and _stored_likeness(likeness, files.likeness)
+    sidecar = identity | acquisition_facts(source)
+    sidecar |= {
         "Settings": stored_settings(settings, source.suffix),
         "InputDigest": made_from,
         "ImageDigest": prepared.digest,
@@ -157,6 +215,8 @@ def write_scan(
         "VoxelSize": _rounded(prepared.volume.zooms),
         "Keypoints": len(prepared.keypoints),
         "Places": prepared.keypoints.n_places,
+        "Described": prepared.described,
+        "Misnamed": misnamed,
         "Mask": prepared.mask_source,
         "Alignment": {
             "Aligned": bool(alignment.aligned),
@@ -180,7 +240,7 @@ def write_failure(source: Source, files: ScanFiles, message: str) -> None:
     if source.path.name not in message:  # the fault is in its mask or its gradient files
         message = f"{source.path.name}: {message}"
     files.clear(keep=[files.failure])
-    write_json(files.failure, _identity(source) | {"Error": message})
+    write_json(files.failure, _provenance(source) | {"Error": message})
 
 
 def _matrix(values: Any) -> np.ndarray:
@@ -203,8 +263,25 @@ def _parse(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Record:
     to_atlas = _matrix(alignment["Matrix"]) if alignment["Aligned"] else None
     size = None if to_atlas is None else 1 / scale_of(to_atlas)
     coverage, voxel = _optional(float, alignment["Coverage"]), float(max(stored["VoxelSize"]))
+    likeness = stored.get("Likeness") or {}
+    sketch = base64.b64decode(likeness.get("Sketch", ""))
+    if likeness and len(sketch) != LENGTH:
+        raise ValueError("the sketch is cut")
+    sizes = {name.rpartition("_")[2]: int(size) for name, size in stored["Files"].items()}
+    scan = Scan(
+        *who,
+        aligned=to_atlas is not None,
+        coverage=coverage,
+        voxel_mm=voxel,
+        size=size,
+        digest=str(stored["ImageDigest"]),
+        anatomy=_optional(float, likeness.get("Anatomy")),
+        scanner=_optional(str, stored.get("Scanner")),
+        described=str(stored.get("Described", "fa" if who[3] == "dwi" else "image")),
+        misnamed=bool(stored.get("Misnamed")),
+    )
     return Record(
-        scan=Scan(*who, to_atlas is not None, coverage, voxel, size, str(stored["ImageDigest"])),
+        scan=scan,
         files=files,
         source=source,
         settings=dict(stored["Settings"]),
@@ -217,6 +294,10 @@ def _parse(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Record:
         to_atlas=to_atlas,
         view=_matrix(stored["View"]),
         notes=tuple(map(str, stored["Notes"])),
+        acquired=_optional(str, stored.get("AcquisitionTime")),
+        sketch=sketch,
+        likeness_digest=str(likeness.get("Digest", "")),
+        sizes=(sizes.get("keypoints.npz", 0), sizes.get("likeness.npz", 0)),
     )
 
 

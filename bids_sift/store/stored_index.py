@@ -3,20 +3,24 @@
 Every name holds a hash of what the file was made from, so nothing stale is ever used.
 """
 
+import json
+import math
 import os
 import shutil
 import uuid
 import zipfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_sift.errors import BidsSiftError
-from bids_sift.files import atomic_path, digest, remove, sweep_partials, write_json
+from bids_sift.files import digest, remove, sweep_partials, write_text
+from bids_sift.keypoints.npz import write_arrays
 from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
 from bids_sift.similarity.cells import CELL_SIZE, Router
 from bids_sift.similarity.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
@@ -25,8 +29,10 @@ from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, plan_shards
 from bids_sift.similarity.verification import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.records import Record
+from bids_sift.store.stored_nearest import stacked_sketches
 
-CATALOGUE = "catalogue.json"
+CATALOGUE, SKETCHES = "catalogue.json", "sketches.npz"
+_MOST_LOOKED_UP = 0.1
 _REUSE_RANGE = (0.7, 1.3)  # of the usual cell size, within which earlier cells serve a changed cohort
 
 
@@ -72,11 +78,18 @@ def _labelled_partners(records: Sequence[Record], cohort: Cohort) -> dict[int, l
     return {i: sorted(j for who in (name, *kin[name]) for j in scans_of[who]) for i, name in enumerate(people)}
 
 
+def _by_contrast(cohort: Cohort) -> dict[str, list[int]]:
+    members = defaultdict(list)
+    for number, record in enumerate(cohort.records):
+        if not record.scan.coarse:
+            members[record.scan.contrast].append(number)
+    return dict(sorted(members.items()))
+
+
 def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) -> list[IndexPlan]:
-    """One plan for each contrast. Up to 1,000 scans, a change of labels or kernel repeats no search."""
+    """One plan for each contrast, without coarse scans. Up to 1,000 scans, new labels or kernels repeat no search."""
     plans = []
-    for contrast in sorted({record.scan.contrast for record in cohort.records}):
-        members = [i for i, record in enumerate(cohort.records) if record.scan.contrast == contrast]
+    for contrast, members in _by_contrast(cohort).items():
         records = [cohort.records[i] for i in members]
         counts = [record.n_keypoints for record in records]
         content = [(r.keypoints_digest, None if r.to_atlas is None else r.to_atlas.tolist()) for r in records]
@@ -87,6 +100,25 @@ def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) ->
         folder = index_root(out_dir) / f"{contrast}-{made_from[:12]}"
         plans.append(IndexPlan(contrast, members, sum(counts), folder, shards, also, votes[:12]))
     return plans
+
+
+def plan_identity_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) -> list[IndexPlan]:
+    """The indexes that a check of identity alone needs: none if every scan has a sketch.
+
+    Scans without one are looked up one by one, unless there are so many that a search of the whole index is quicker.
+    """
+    bare = Counter(record.scan.contrast for record in cohort.records if not (record.sketch or record.scan.coarse))
+    plans = plan_indexes(cohort, out_dir, settings) if bare else []
+    return [
+        plan if bare[plan.contrast] > _MOST_LOOKED_UP * len(plan.members) else replace(plan, shards=[])
+        for plan in plans
+        if plan.contrast in bare or plan is main_plan(plans)
+    ]
+
+
+def main_plan(plans: Sequence[IndexPlan]) -> IndexPlan:
+    """The contrast against which the others are checked: T1w if there is one, else the most frequent."""
+    return max(plans, key=lambda plan: (plan.contrast == "T1w", plan.contrast != "dwi", len(plan.members)))
 
 
 def _earlier_router(plan: IndexPlan, width: int) -> Router | None:
@@ -111,10 +143,9 @@ def build(plan: IndexPlan, cohort: Cohort, settings: SimilaritySettings) -> Inde
 
 
 def pair_key(a: Record, b: Record) -> str:
-    """What a pair's evidence depends on: the two keypoint files, and whether their contrasts differ."""
-    return digest(
-        [ALGORITHM_VERSION, sorted([a.keypoints_digest, b.keypoints_digest]), a.scan.contrast == b.scan.contrast]
-    )
+    """What a pair's evidence depends on: the two scans' files, and how they were compared."""
+    scans = sorted((r.keypoints_digest, r.likeness_digest, r.scan.contrast, r.scan.misnamed) for r in (a, b))
+    return digest([ALGORITHM_VERSION, scans, a.scan.participant == b.scan.participant])
 
 
 def _is_intact(path: Path) -> bool:
@@ -133,26 +164,50 @@ def drop_damaged(out_dir: Path) -> None:
             remove(path)
 
 
+def _as_row(evidence: Evidence) -> list[float]:
+    *values, stretch = astuple(evidence)
+    return [math.nan if value is None else value for value in (*values, *(stretch or [None] * 3))]
+
+
+def _from_row(row: list[float]) -> Evidence:
+    places, shared, mirror, residual, inverted, *edges = row
+    found = Evidence(int(places), int(shared), int(mirror), residual, bool(inverted))
+    if not edges or math.isnan(edges[0]):
+        return found
+    return replace(found, edge_agreement=edges[0], edge_lead=edges[1], edge_overlap=edges[2], stretch=tuple(edges[3:]))
+
+
 def load_verified(out_dir: Path) -> dict[str, Evidence]:
     """The evidence of earlier runs by ``pair_key``. A damaged file only costs the time to verify again."""
     known = {}
     for path in sorted(index_root(out_dir).glob("verified*.npz")):
         with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
-            for key, (places, shared, mirror, residual, inverted) in zip(
-                stored["keys"], stored["values"].tolist(), strict=True
-            ):
-                known[key.decode()] = Evidence(int(places), int(shared), int(mirror), residual, bool(inverted))
+            for key, row in zip(stored["keys"], stored["values"].tolist(), strict=True):
+                known[key.decode()] = _from_row(row)
     return known
 
 
 def save_verified(out_dir: Path, evidence: Mapping[str, Evidence], name: str | None = None) -> Path:
     """Store evidence under a name of its own, so that shards need not take turns."""
     path, keys = index_root(out_dir) / (name or f"verified-{uuid.uuid4().hex[:12]}.npz"), sorted(evidence)
-    with atomic_path(path) as partial, partial.open("wb") as stream:
-        np.savez(
-            stream, keys=np.array(keys, "S24"), values=np.array([astuple(evidence[key])[:5] for key in keys], float)
-        )
+    values = np.array([_as_row(evidence[key]) for key in keys], float)
+    write_arrays({"keys": np.array(keys, "S24"), "values": values}, path)
     return path
+
+
+def _catalogue(out_dir: Path, cohort: Cohort, plans: Sequence[IndexPlan]) -> dict[str, Any]:
+    """By contrast, with the scans of its index first and in their order. ``sketch`` is a row of the sketches."""
+    contrasts: dict[str, Any] = {
+        plan.contrast: {"Index": plan.folder.name, "Settings": cohort.records[plan.members[0]].settings, "Scans": []}
+        for plan in plans
+    }
+    indexed = dict.fromkeys(number for plan in plans for number in plan.members)
+    for number in indexed | dict.fromkeys(range(len(cohort.records))):
+        record = cohort.records[number]
+        entry = contrasts.setdefault(record.scan.contrast, {"Index": None, "Settings": record.settings, "Scans": []})
+        place = {"keypoints": os.path.relpath(record.files.keypoints, out_dir), "sketch": number}
+        entry["Scans"].append(vars(record.scan) | place)
+    return contrasts
 
 
 def finish(
@@ -161,29 +216,22 @@ def finish(
     plans: Sequence[IndexPlan],
     settings: SimilaritySettings,
     evidence: Mapping[str, Evidence],
+    spare: bool = False,
 ) -> None:
-    """Write the catalogue that queries read, and remove what earlier runs left."""
+    """Write what queries read, and remove what earlier runs left. ``spare`` keeps what a full run may want again."""
     root = index_root(out_dir)
-    contrasts = {
-        plan.contrast: {
-            "Index": plan.folder.name,
-            "Settings": cohort.records[plan.members[0]].settings,
-            "Scans": [
-                asdict(record.scan) | {"keypoints": os.path.relpath(record.files.keypoints, out_dir)}
-                for record in (cohort.records[i] for i in plan.members)
-            ],
-        }
-        for plan in plans
-    }
-    write_json(
-        root / CATALOGUE, {"FormatVersion": FORMAT_VERSION, "Similarity": asdict(settings), "Contrasts": contrasts}
-    )
-    current = {save_verified(out_dir, evidence, "verified.npz")}
+    remove(root / CATALOGUE)
+    write_arrays({"format_version": FORMAT_VERSION, "sketches": stacked_sketches(cohort.records)}, root / SKETCHES)
+    catalogue = {"FormatVersion": FORMAT_VERSION, "Similarity": asdict(settings)}
+    write_text(root / CATALOGUE, json.dumps(catalogue | {"Contrasts": _catalogue(out_dir, cohort, plans)}))
+    current = {save_verified(out_dir, {**(load_verified(out_dir) if spare else {}), **evidence}, "verified.npz")}
     current.update(plan.votes_file(shard) for plan in plans for shard in range(len(plan.shards)))
-    for path in (*root.glob("verified*.npz"), *root.glob("*/votes-*.npz")):
+    for path in (*root.glob("verified*.npz"), *(() if spare else root.glob("*/votes-*.npz"))):
         if path not in current:
             path.unlink(missing_ok=True)
+    replaced = {plan.contrast for plan in plans}
     for folder in set(root.glob("*-*/")) - {plan.folder for plan in plans}:
-        shutil.rmtree(folder, ignore_errors=True)
+        if not spare or folder.name.rpartition("-")[0] in replaced:
+            shutil.rmtree(folder, ignore_errors=True)
     for folder in (root, root.parent, root.parent / "figures", *(plan.folder for plan in plans)):
         sweep_partials(folder)

@@ -1,0 +1,32 @@
+"""Two scans of one person that differ in length along an axis: a header misstates its voxel size."""
+
+import numpy as np
+
+from bids_sift.inference.cohort import Scan
+from bids_sift.settings import ECHO_PLANAR
+from bids_sift.similarity.verification import Evidence
+
+_WRONG, _RIGHT = 1.08, 1.04  # scanners differ by up to 3%, and a child grows along every axis
+_AXES = ("left-right (x)", "front-back (y, anterior-posterior)", "head-foot (z, superior-inferior)")
+
+
+def voxel_size_note(
+    evidence: Evidence, scans: tuple[Scan, Scan], alignments: tuple[np.ndarray, np.ndarray]
+) -> tuple[int, str] | None:
+    """For two scans of one person: which of them is the less like a head, 0 or 1, and a note on it."""
+    if evidence.stretch is None or any(scan.contrast in ECHO_PLANAR for scan in scans):
+        return None
+    stretch = np.array(evidence.stretch)
+    wrong, right = np.flatnonzero(stretch > _WRONG), stretch < _RIGHT
+    if not len(wrong) or not right.any():
+        return None
+    lengths = -np.log([np.linalg.norm(matrix[:3, :3], axis=1) for matrix in alignments])
+    shapes = lengths - lengths[:, right].mean(axis=1, keepdims=True)
+    odd = int(np.abs(shapes[:, wrong]).sum(axis=1).argmax())
+    factors = stretch ** np.sign(lengths[odd] - lengths[1 - odd])
+    found = " and ".join(f"{factors[axis]:.2f} times as long along the {_AXES[axis]} axis" for axis in wrong)
+    mend = " and ".join(f"{1 / factors[axis]:.2f}" for axis in wrong)
+    return odd, (
+        f"The voxel size looks wrong: the brain is {found} as in {scans[1 - odd].name}. "
+        f"A factor of {mend} on this header's voxel size would mend it, unless the other header is the wrong one."
+    )

@@ -1,0 +1,120 @@
+"""Finding a scan's owner among many, by one short vector a scan.
+
+A *sketch* is the part of the edge vector that changes sign in the mirror image. What age, contrast and scanner do to
+a brain is nearly symmetric and drops out, so a score needs no cohort. A flipped scan has the negative sketch.
+Sketches are small integers: their products are exact in single precision, in whatever blocks they are made.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sift.cache import kernel
+
+NEAREST = 8
+_UNIT = 1000.0  # the length of a sketch
+_BLOCK = (1024, 4096)
+
+
+def sketch_of(vector: np.ndarray) -> np.ndarray:
+    """The int8 sketch of a likeness's (2, LENGTH) vector."""
+    odd = vector[0].astype(float) - vector[1]
+    return np.clip(np.rint(odd * _UNIT / max(float(np.linalg.norm(odd)), 1e-30)), -127, 127).astype(np.int8)
+
+
+def scores(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(R, C) absolute cosines between two stacks of sketches."""
+    return np.abs(rows.astype(np.float32) @ columns.astype(np.float32).T) / np.float32(_UNIT**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Nearest:
+    """For each scan, the nearest scan of each of the nearest other owners, best first; -1 and 0 where there is none.
+
+    ``scans`` and ``products`` are (N, NEAREST).
+    """
+
+    scans: np.ndarray
+    products: np.ndarray
+
+    @classmethod
+    def empty(cls, count: int) -> "Nearest":
+        """Before any search."""
+        return cls(np.full((count, NEAREST), -1, np.int32), np.zeros((count, NEAREST), np.float32))
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The absolute cosines."""
+        return self.products / np.float32(_UNIT**2)
+
+    def add(self, other: "Nearest", owners: np.ndarray) -> None:
+        """Take in what another search has found."""
+        _merge(other.scans, other.products, owners, self.scans, self.products)
+
+
+@kernel
+def _offer(scans: np.ndarray, products: np.ndarray, owners: np.ndarray, scan: int, product: float) -> None:
+    """Put a scan into one sorted list, in place of its owner's entry or else of the last."""
+    at = len(scans) - 1
+    for place in range(len(scans)):
+        if scans[place] >= 0 and owners[scans[place]] == owners[scan]:
+            at = place
+    if product < products[at] or (product == products[at] and scan >= scans[at]):
+        return
+    while at and (product > products[at - 1] or (product == products[at - 1] and scan < scans[at - 1])):
+        scans[at], products[at] = scans[at - 1], products[at - 1]
+        at -= 1
+    scans[at], products[at] = scan, product
+
+
+@kernel
+def _merge(found: np.ndarray, values: np.ndarray, owners: np.ndarray, scans: np.ndarray, products: np.ndarray) -> None:
+    for row in range(len(found)):
+        for place in range(found.shape[1]):
+            if found[row, place] >= 0:
+                _offer(scans[row], products[row], owners, found[row, place], values[row, place])
+
+
+@kernel
+def _take_block(
+    block: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    owners: np.ndarray,
+    scans: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """Offer each product to the lists of both its scans. Nearly all fall below the last entries of both."""
+    floors = products[:, -1][columns]
+    for r in range(len(rows)):
+        a = rows[r]
+        floor = products[a, -1]
+        for c in range(len(columns)):
+            product = abs(block[r, c])
+            if product >= min(floor, floors[c]) and owners[a] != owners[columns[c]]:
+                b = columns[c]
+                _offer(scans[a], products[a], owners, b, product)
+                _offer(scans[b], products[b], owners, a, product)
+                floor, floors[c] = products[a, -1], products[b, -1]
+
+
+def search_span(sketches: np.ndarray, owners: np.ndarray, order: np.ndarray, span: tuple[int, int]) -> Nearest:
+    """Compare each scan of ``order[start:stop]`` with all that follow it in ``order``."""
+    found = Nearest.empty(len(sketches))
+    for first in range(span[0], len(order), _BLOCK[1]):
+        columns = order[first : first + _BLOCK[1]]
+        wide = sketches[columns].astype(np.float32)
+        for start in range(span[0], min(span[1], first + len(columns)), _BLOCK[0]):
+            rows = order[start : min(start + _BLOCK[0], span[1])]
+            block = sketches[rows].astype(np.float32) @ wide.T
+            _take_block(block, rows, columns, owners, found.scans, found.products)
+    return found
+
+
+def plan_spans(new: int, count: int, products: float = 6e8) -> list[tuple[int, int]]:
+    """Cut the first ``new`` of ``count`` scans into spans of about so many products each."""
+    spans, start = [], 0
+    while start < new:
+        spans.append((start, min(new, start + max(int(products / (count - start)), 1))))
+        start = spans[-1][1]
+    return spans

@@ -1,0 +1,75 @@
+"""Each scan's nearest sketches, kept so that a rerun searches only for the scans that are new."""
+
+import hashlib
+import zipfile
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.keypoints.npz import write_arrays
+from bids_sift.similarity.atlas_edges import LENGTH
+from bids_sift.similarity.sketches import NEAREST, Nearest, plan_spans
+from bids_sift.store.records import Record
+
+FORMAT_VERSION = 1
+_NAME = "nearest.npz"
+
+
+def stacked_sketches(records: Sequence[Record]) -> np.ndarray:
+    """(N, LENGTH) int8, with zeros for a scan that has no sketch."""
+    return np.frombuffer(b"".join(record.sketch or bytes(LENGTH) for record in records), np.int8).reshape(-1, LENGTH)
+
+
+@dataclass(frozen=True, eq=False)
+class SketchPlan:
+    """``order`` has the scans with sketches, the ``new`` first; ``known`` is what earlier runs found for the others.
+
+    ``owners`` numbers each scan's participant, and ``keys`` tells scans apart from one run to the next.
+    """
+
+    keys: np.ndarray
+    owners: np.ndarray
+    order: np.ndarray
+    new: int
+    known: Nearest
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """The shards of the search."""
+        return plan_spans(self.new, len(self.order))
+
+
+def _key(record: Record) -> str:
+    who = f"{record.scan.participant}\0{record.scan.name}\0".encode("utf-8", "surrogatepass")
+    return hashlib.sha256(who + record.sketch).hexdigest()[:24]
+
+
+def _recall(folder: Path, keys: np.ndarray, known: Nearest) -> np.ndarray:
+    """Fill in the stored lists from which no scan has gone, and tell whose they are."""
+    done = np.zeros(len(keys), bool)
+    with suppress(OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile), np.load(folder / _NAME) as stored:
+        scans, products, number = stored["scans"], stored["products"], {key: n for n, key in enumerate(keys.tolist())}
+        if stored["format_version"] == FORMAT_VERSION and scans.shape == products.shape == (len(scans), NEAREST):
+            now = np.array([number.get(key, -2) for key in stored["keys"].tolist()] + [-1])
+            whole = (now[:-1] >= 0) & (now[scans] > -2).all(axis=1)
+            rows = now[:-1][whole]
+            known.scans[rows], known.products[rows], done[rows] = now[scans[whole]], products[whole], True
+    return done
+
+
+def plan_sketches(records: Sequence[Record], folder: Path) -> SketchPlan:
+    """What is left to search, given the table in ``folder``."""
+    keys = np.array([_key(record) for record in records], "S24")
+    owners = np.unique([record.scan.participant for record in records], return_inverse=True)[1].astype(np.int32)
+    sketched, known = np.array([bool(record.sketch) for record in records]), Nearest.empty(len(records))
+    done = _recall(folder, keys, known)
+    new = np.flatnonzero(sketched & ~done)
+    return SketchPlan(keys, owners, np.r_[new, np.flatnonzero(sketched & done)].astype(np.int32), len(new), known)
+
+
+def save_nearest(plan: SketchPlan, nearest: Nearest, folder: Path) -> None:
+    """Keep the table of a finished search."""
+    write_arrays({"format_version": FORMAT_VERSION, "keys": plan.keys} | vars(nearest), folder / _NAME)
