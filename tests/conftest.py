@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from bids_sift.execution.pool import keeping_workers
 from tests import support
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -30,6 +31,12 @@ def data():
 def _folder_for_all_workers(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     support.shared_root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _workers_for_all_runs():
+    with keeping_workers():
+        yield
 
 
 @pytest.fixture(scope="session")

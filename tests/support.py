@@ -1,8 +1,10 @@
 """Small simulated datasets, and ways to run the program on them, for the tests of whole runs."""
 
 import fcntl
+import multiprocessing
 import os
 import shutil
+import sys
 from pathlib import Path
 
 from benchmarks.common import table as table
@@ -13,7 +15,7 @@ from bids_sift.scans.images import save_image
 
 #: Eight people, of whom the first was scanned three times.
 SESSIONS = {"01": ("1", "2", "3")} | {f"{number:02d}": ("1",) for number in range(2, 9)}
-
+NO_WORKERS = ("--use-plugin", Path(__file__).parents[1] / "workflows/plugins/linear.yml")
 
 #: Set by conftest.py to a folder that all of pytest's workers see.
 shared_root = None
@@ -78,14 +80,29 @@ def finished(folder, participants=tuple(SESSIONS)):
 
 
 def run(*arguments):
-    """Run a command line in this process, with workers of its own, and return the exit code."""
+    """Run a command line in this process, and return the exit code. Its workers may have served an earlier test."""
     return main([str(argument) for argument in arguments])
 
 
 def run_here(*arguments):
     """As ``run``, but with no workers, which saves the seconds that they take to start."""
-    plugin = Path(__file__).parents[1] / "workflows/plugins/linear.yml"
-    return run(*arguments, "--use-plugin", plugin)
+    return run(*arguments, *NO_WORKERS)
+
+
+def _exit_with(arguments):
+    sys.exit(run(*arguments))
+
+
+def run_together(calls):
+    """Run command lines at the same moment, each in a process of its own that starts with its imports done."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "bids_sift.stages.participant", "networkx"])
+    processes = [context.Process(target=_exit_with, args=(call,)) for call in calls]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    return [process.exitcode for process in processes]
 
 
 def stamps(folder, pattern):

@@ -1,25 +1,22 @@
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
-from benchmarks.interruptions import Job, differences
+from benchmarks.interruptions import differences
 from bids_sift.dataset.discovery import Selection, discover
 from bids_sift.settings import ScanSettings
 from bids_sift.steps import scan as scan_step
 from bids_sift.store.records import is_finished
-from tests.support import SESSIONS, dataset, finished, reference, run, run_here
+from tests.support import NO_WORKERS, SESSIONS, dataset, finished, reference, run, run_here, run_together
 
 
 def run_at_once(bids, out, work, selections):
-    with ExitStack() as stack:
-        common = bids, out, "participant", "--nprocs", 1, "-w", work
-        jobs = [stack.enter_context(Job(*common, *selection)) for selection in selections]
-        assert [job.wait() for job in jobs] == [0] * len(jobs), [job.output for job in jobs]
+    calls = [(bids, out, "participant", "--nprocs", 1, "-w", work, *selection) for selection in selections]
+    assert run_together(calls) == [0] * len(calls)
     assert not list(work.iterdir())
 
 
 def test_eight_participant_jobs_give_the_files_of_one(tmp_path):
     bids, out = dataset(tmp_path / "bids"), tmp_path / "out"
-    run_at_once(bids, out, tmp_path / "work", [("--participant-label", label) for label in SESSIONS])
+    run_at_once(bids, out, tmp_path / "work", [("--participant-label", label, *NO_WORKERS) for label in SESSIONS])
     assert run(bids, out, "group", "--nprocs", 1) == 0  # the reference had every processor
     assert differences(out, reference()) == []
 
