@@ -1,6 +1,7 @@
 #!/bin/bash
 # Install the last commit in two fresh environments outside the checkout, from a wheel and from a git URL,
-# and run the demo in each with an empty cache. pip's own settings say where the dependencies come from.
+# and run the demo in each, also with --modalities all. The first starts with an empty cache, which the second shares.
+# pip's own settings say where the dependencies come from.
 #
 #   containers/check_install.sh
 set -euo pipefail
@@ -8,16 +9,19 @@ set -euo pipefail
 repository=$(realpath "$(dirname "$0")/..")
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-unset PYTHONPATH NUMBA_CACHE_DIR
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE NUMBA_CACHE_DIR
+export BIDS_SIFT_CACHE=$work/cache
 cd "$work"
 
 check() {
     echo "== [${SECONDS} s] Installing $2"
     python3 -m venv "$1"
-    "$1/bin/pip" install --quiet "$2"
+    "$1/bin/pip" install --quiet --no-compile "$2"
     echo "== [${SECONDS} s] The demo"
-    BIDS_SIFT_CACHE=$work/$1-cache "$1/bin/bids_sift" demo "$work/$1-demo"
+    "$1/bin/bids_sift" demo "$work/$1-demo"
     test -s "$1-demo/out/group.html"
+    "$1/bin/bids_sift" "$1-demo/bids" "$1-demo/out" participant group --modalities all
+    grep -q _bold "$1-demo/out/group/scans.tsv"
 }
 
 git clone --quiet "$repository" clone

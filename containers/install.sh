@@ -13,9 +13,12 @@ python3 -m venv "$prefix"
 "$prefix/bin/pip" check
 ln -s "$prefix/bin/bids_sift" /usr/local/bin/bids_sift
 
-# The demo tests the installation and compiles the kernels, which bids_sift/cache.py then finds on every start.
+# These runs test the installation and compile the kernels, which bids_sift/cache.py then finds on every start.
 mkdir "$prefix/kernels"
-BIDS_SIFT_KERNELS=$prefix/kernels BIDS_SIFT_CACHE=$work MPLCONFIGDIR=$work/matplotlib bids_sift demo "$work/demo"
+export BIDS_SIFT_KERNELS="$prefix/kernels" BIDS_SIFT_CACHE="$work" MPLCONFIGDIR="$work/matplotlib"
+bids_sift demo "$work/demo"
+bids_sift "$work/demo/bids" "$work/demo/out" participant group --modalities all --search cells
+bids_sift "$work/demo/bids" "$work/demo/out" group --checks identity
 mv "$work"/kernels/* "$prefix/kernels"
 
 chmod -R a+rX "$prefix"

@@ -1,6 +1,7 @@
 #!/bin/bash
 # Run a small dataset on a real one-node SLURM by both routes, and compare the results with a local run.
-# Needs what one_node.sh needs, and bids_sift on the PATH. Every scan of BIDS_DIR is used, so 3 to 5 are enough.
+# Needs what one_node.sh needs, and bids_sift on the PATH. Every scan of BIDS_DIR is used (--modalities all),
+# so 4 to 8 are enough.
 # With a SIF, and apptainer on the PATH, the array job also runs in that image.
 #
 #   workflows/slurm/check.sh BIDS_DIR NEW_WORK_DIR [SIF]
@@ -39,33 +40,46 @@ expect_exit() {
 }
 
 same_as_local() {
-    for table in scans pairs findings; do
-        diff "local/group/$table.tsv" "$1/group/$table.tsv" || fail "$1: $table.tsv differs from the local run's"
+    local tables=("${2:-local}"/group/*.tsv)
+    for table in "${tables[@]}"; do
+        diff "$table" "$1/group/${table##*/}" || fail "$1: ${table##*/} differs from the local run's"
     done
-    echo "$1: scans.tsv, pairs.tsv and findings.tsv equal the local run's, byte for byte"
+    echo "$1: ${tables[*]##*/} equal the local run's, byte for byte"
 }
 
 submit() {
-    "$here/submit.sh" --per-task 2 --mem-gb 3 --group-cpus 2 --group-mem-gb 5 --logs "logs of $1" "${@:2}" bids "$1"
+    "$here/submit.sh" --per-task 2 --mem-gb 3 --group-cpus 2 --group-mem-gb 5 --logs "logs of $1" "${@:2}" bids "$1" \
+        -- --modalities all
 }
 
 step "The dataset, with one broken scan added, and a local run"
 cp -rL --no-preserve=mode "$source" bids
 mkdir -p bids/sub-broken/anat
 echo "not an image" >bids/sub-broken/anat/sub-broken_T1w.nii.gz
-expect_exit 65 bids_sift bids local participant group
+expect_exit 65 bids_sift bids local participant group --modalities all
 
 step "Through Nipype's plugin"
-expect_exit 65 bids_sift bids plugin participant group --use-plugin "$here/plugin.yml" --omp-nthreads 2
+expect_exit 65 bids_sift bids plugin participant group --modalities all --use-plugin "$here/plugin.yml" --omp-nthreads 2
 same_as_local plugin
 wait_until queue_is_empty
 squeue --states=all --format="%.4i %.28j %.10T %.5c %.8m"
-[[ $(jobs_named scan all "%c %m" | sort -u) == "2 1229M" ]] || fail "the scans' requests did not reach SLURM"
+[[ $(jobs_named scan all %c | sort -u) == 2 ]] || fail "the scans' processors did not reach SLURM"
+[[ $(jobs_named scan all %m) == *1229M* ]] || fail "the scans' memory did not reach SLURM"
 [[ $(jobs_named conclude all "%c %m") =~ ^2\ [0-9]{3,4}M$ ]] || fail "the group's requests did not reach SLURM"
 ! compgen -G "plugin/.bids_sift-work-*" || fail "a work folder is left"
 
-step "As an array with a dependent group job"
-submit array
+step "--checks identity, locally and through the plugin"
+for out in local-identity plugin-identity; do
+    mkdir "$out" && cp -r local/sub-* local/dataset_description.json "$out"
+done
+bids_sift bids local-identity group --checks identity
+bids_sift bids plugin-identity group --checks identity --use-plugin "$here/plugin.yml"
+same_as_local plugin-identity local-identity
+wait_until queue_is_empty
+
+step "As an array with a dependent group job, from a list in which one label has no folder"
+(cd bids && printf '%s\n' sub-*/ sub-absent | tr -d /) >participants.txt
+submit array --participants participants.txt
 wait_until queue_is_empty
 cat "logs of array"/*/group.log
 same_as_local array
