@@ -12,13 +12,16 @@ from bids_sift import __version__
 
 @functools.cache
 def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bids_sift.reports"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters["count_of"] = count
+    return environment
 
 
 def render(template: str, **context: Any) -> str:
@@ -26,13 +29,17 @@ def render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(version=__version__, **context)
 
 
+def data_uri(content: bytes, kind: str) -> str:
+    """A picture of this ``kind``, png or jpeg, as text for a page."""
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
 def embedded(path: Path) -> str | None:
     """A picture as a data URI, or None if it is not at hand."""
     try:
-        content = base64.b64encode(path.read_bytes()).decode()
+        return data_uri(path.read_bytes(), "png" if path.suffix == ".png" else "jpeg")
     except OSError:
         return None
-    return f"data:image/{'png' if path.suffix == '.png' else 'jpeg'};base64,{content}"
 
 
 def count(number: int, noun: str) -> str:

@@ -1,17 +1,30 @@
-"""What the findings are called, what to do about each, and the verdict in plain words."""
+"""What the findings and cases are called, what to do about each, and the summary in plain words."""
 
 from collections import Counter
 
 import numpy as np
 
+from bids_sift.dataset.notes import some
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.closeness import MIN_PARTICIPANTS
 from bids_sift.inference.groups import MIN_TO_CONTRADICT
-from bids_sift.inference.identity import Pair, people_of
-from bids_sift.inference.verdicts import MIRRORED, UNDETERMINED
+from bids_sift.inference.links import Pair, people_of
+from bids_sift.inference.review import Review, review_of
+from bids_sift.inference.status import STATUSES, UNCONFIRMED
+from bids_sift.inference.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
 
+NOT_CHECKED = "not checked"
+_MOST_TOLD = 10  # cases that the summary spells out
+VERDICTS = {
+    DIFFERENT: "Two people",
+    UNDETERMINED: "Undetermined",
+    SAME: "One person",
+    POSSIBLY_SAME: "Possibly one person",
+    MIRRORED: "One person, mirrored",
+    IDENTICAL: "One image",
+}
 TITLES = {
     "identical_images": "Identical images",
     "different_people_same_id": "Two people under one id",
@@ -29,39 +42,113 @@ ADVICE = {
     "whether either scan matches another id in this report.",
     "same_person_different_ids": "Compare the folds: they should be the same. Check whether one person enrolled twice, "
     "or a session was filed under the wrong id. Identical twins are alike, but do not share their folds.",
+    "left_right_flip": "Compare the qform and sform in the headers with the DICOM files, and convert the flipped scan "
+    "again. Until then, trust no result of it that depends on left and right.",
+    "possibly_same_person": "Compare the folds, and check whether one person enrolled twice, or the two are twins. A "
+    "better scan of either would decide it.",
     "unexpected_relatives": "Check the family records. Brains can also be alike through age, disease or a shared "
     "scanner, so this is a reason to look, not a fact.",
     "unexpectedly_distant_relatives": "Check the family id and zygosity of both, and the quality of the scans.",
     "label_mismatch": "Check the label against the source records. The prediction is statistical, and some correctly "
     "labelled people are atypical; do not change a label on this evidence alone.",
 }
+CASE_TITLES = {
+    "swap": "Swapped",
+    "misfiled": "Misfiled",
+    "conflict": TITLES["different_people_same_id"],
+    "copy": "Copy",
+    "enrolled_twice": TITLES["same_person_different_ids"],
+    "flip": TITLES["left_right_flip"],
+    "possible_match": TITLES["possibly_same_person"],
+    "relatives": "Relatives",
+    "label": TITLES["label_mismatch"],
+}
+_CHECK_LOG = "Check the scanner log and the times of acquisition, then correct the dataset and run both levels again."
+CASE_ADVICE = {
+    "swap": _CHECK_LOG,
+    "misfiled": _CHECK_LOG,
+    "conflict": "Check the scanner log for each visit. The owner may not be among the scans checked. "
+    "Growth or surgery between two visits can also make one person's folds differ.",
+    "copy": ADVICE["identical_images"],
+    "enrolled_twice": ADVICE["same_person_different_ids"],
+    "flip": ADVICE["left_right_flip"],
+    "possible_match": ADVICE["possibly_same_person"],
+    "relatives": f"{ADVICE['unexpected_relatives']} If the family is known, label it or accept the case.",
+    "label": ADVICE["label_mismatch"],
+}
 
 
 def undecided(analysis: Analysis) -> list[Pair]:
     """Pairs under one id that were neither confirmed, even through a third scan, nor contradicted."""
-    scans, person = analysis.scans, people_of(len(analysis.scans), analysis.verdicts)
+    scans, person = analysis.scans, people_of(len(analysis.scans), analysis.verdicts).tolist()
     return sorted(
         (a, b)
         for (a, b), verdict in analysis.verdicts.items()
-        if verdict in (UNDETERMINED, MIRRORED)
-        and scans[a].participant == scans[b].participant
-        and person[a] != person[b]
+        if verdict != DIFFERENT and scans[a].participant == scans[b].participant and person[a] != person[b]
     )
 
 
-def verdict_lines(cohort: Cohort, analysis: Analysis) -> list[str]:
-    """The headline, then one line for each kind of finding and each caveat."""
-    scans, kinds = analysis.scans, Counter(finding.kind for finding in analysis.findings)
+def coverage(cohort: Cohort, review: Review) -> dict[str, int]:
+    """The number of scans with each status. Failed scans count as not checked."""
+    found = Counter(status.identity for status in review.statuses)
+    return {status: found[status] for status in STATUSES} | {NOT_CHECKED: len(cohort.failed) + len(cohort.unchecked)}
+
+
+def headline(analysis: Analysis, review: Review) -> str:
+    """With no full stop. It claims that there are no problems only if every scan that could be confirmed was."""
+    scans = analysis.scans
     size = f"{count(len(scans), 'scan')} of {count(len({s.participant for s in scans}), 'participant')}"
-    lines = [f"{count(kinds.total(), 'finding')} to check in {size}." if kinds else f"No problems found in {size}."]
-    lines += [f"{TITLES[kind]}: {number:,}" for kind, number in kinds.items()]
+    if cases := review.open_cases:
+        return f"{count(len(cases), 'case')} to check in {size}"
+    if unconfirmed := sum(status.identity == UNCONFIRMED for status in review.statuses):
+        return f"No open cases in {size}, but {unconfirmed:,} could not be confirmed"
+    return (
+        f"No open cases in {size}"
+        if review.cases or "identity" not in analysis.checks
+        else f"No problems found in {size}"
+    )
+
+
+def _without_likeness(analysis: Analysis) -> list[str]:
+    bare = sum(scan.aligned and scan.anatomy is None for scan in analysis.scans)
+    return [
+        f"Keypoints decided alone for {count(bare, 'scan')} without a stored likeness, and confirm less across "
+        "contrasts. Run the participant level again, without --keypoints-only, to add it."
+    ] * bool(bare)
+
+
+def _unchecked(cohort: Cohort) -> list[str]:
+    """Scans of a contrast that was asked for are among the cohort's gaps."""
+    contrasts = Counter(scan.contrast for scan in cohort.unchecked)
+    kinds = some((f"{number:,} {name}" for name, number in contrasts.most_common()), 8)
+    advice = "Run both levels with --modalities all to include them."
+    return [f"{count(contrasts.total(), 'scan')} of the dataset went unchecked ({kinds}). {advice}"] * bool(contrasts)
+
+
+def remarks(cohort: Cohort, analysis: Analysis, review: Review) -> list[str]:
+    """One line for each thing that limits the headline."""
+    lines = []
+    if accepted := len(review.cases) - len(review.open_cases):
+        lines.append(f"{count(accepted, 'case')} accepted in --reviewed.")
+    if gone := sorted(review.decisions.keys() - {case.id for case in review.cases}):
+        lines.append(f"--reviewed names cases that are gone, or whose scans have changed: {some(gone)}.")
     if open_pairs := undecided(analysis):
         lines.append(f"{count(len(open_pairs), 'pair')} under one id could be neither confirmed nor ruled out.")
-    if unaligned := sum(not scan.aligned for scan in scans):
+    if unaligned := sum(not scan.aligned for scan in analysis.scans):
         lines.append(f"{count(unaligned, 'scan')} did not align to the atlas: compared by appearance alone.")
     if cohort.failed:
         lines.append(f"{count(len(cohort.failed), 'scan')} could not be used, and went unchecked.")
-    return lines + cohort.gaps
+    return lines + _without_likeness(analysis) + _unchecked(cohort) + cohort.gaps
+
+
+def verdict_lines(cohort: Cohort, analysis: Analysis, review: Review | None = None) -> list[str]:
+    """The headline with what was covered, then the open cases and the remarks."""
+    review = review or review_of(analysis)
+    covered = ", ".join(f"{number:,} {status}" for status, number in coverage(cohort, review).items())
+    cases = [f"{case.id}: {case.explanation}" for case in review.open_cases]
+    if len(cases) > _MOST_TOLD:
+        cases[_MOST_TOLD:] = [f"And {len(cases) - _MOST_TOLD:,} more in group/cases.tsv."]
+    return [f"{headline(analysis, review)}. Scans: {covered}.", *cases, *remarks(cohort, analysis, review)]
 
 
 def skipped_checks(analysis: Analysis) -> list[str]:
@@ -70,7 +157,7 @@ def skipped_checks(analysis: Analysis) -> list[str]:
     if not any(np.isfinite(contrast.closeness.excess).any() for contrast in analysis.contrasts):
         skipped.append(f"relatives (needs {MIN_PARTICIPANTS} participants)")
     for column, values in analysis.labels.targets.items():
-        groups = [contrast.predictions[column].counts for contrast in analysis.contrasts]
+        groups = [c.predictions[column].counts for c in analysis.contrasts if column in c.predictions]
         if not values:
             skipped.append(f"{column} (no labels were found)")
         elif not any((counts >= MIN_TO_CONTRADICT).sum() > 1 for counts in groups):

@@ -1,20 +1,28 @@
-"""The last step of the group level: an analysis to tables and the report."""
+"""The last step of the group level: an analysis to cases, tables and the report."""
 
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.review import review_of
+from bids_sift.labels.decisions import read_decisions
 from bids_sift.settings import GroupSettings
+from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import write_group_tables
+from bids_sift.store.repairs import plan_repairs
 
 
 def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: GroupSettings) -> tuple[int, list[str]]:
     """Returns the number of findings that are still open, and the verdict."""
-    from bids_sift.reports.group import write_group_report  # matplotlib is slow to import, and only needed here
+    from bids_sift.reports.group import write_group_report  # the other steps need not import what draws
     from bids_sift.reports.wording import skipped_checks, verdict_lines
     from bids_sift.steps.measures import write_measures
 
-    write_group_tables(out_dir / "group", cohort, analysis)
+    review = review_of(analysis, read_decisions(Path(settings.reviewed)) if settings.reviewed else None)
+    repairs = plan_repairs(review.open_cases, cohort, out_dir)
+    write_group_tables(out_dir / "group", cohort, analysis, review)
+    write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
     measured, figures = write_measures(out_dir / "group", cohort, analysis, settings)
-    write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures)
-    return len(analysis.findings), verdict_lines(cohort, analysis) + skipped_checks(analysis)
+    write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs)
+    still_open = sum(len(case.findings) or 1 for case in review.open_cases)
+    return still_open, verdict_lines(cohort, analysis, review) + skipped_checks(analysis)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.review import Review, review_of
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.label_tables import PREDICTIONS as PREDICTIONS
 from bids_sift.store.label_tables import RELATIVES as RELATIVES
@@ -18,6 +19,11 @@ SCANS = {
     "scan": "The source file's name without extension, after NAME: if it was pooled",
     "participant_id": "The participant it is filed under",
     "status": "ok; unaligned (compared by appearance alone); or failed",
+    "identity": "confirmed by another scan of its id; contradicted; unconfirmed; or alone, if its id has no other "
+    "usable scan. n/a for a failed scan",
+    "person": "Equal for scans that were shown to be of one person. The numbers hold for this run only",
+    "belongs_to": "The participant that a misfiled scan matches. Where it is open which contrast of a session is "
+    "misfiled, the participant whose T1w it matches",
     "n_keypoints": "Descriptors",
     "alignment_inliers": "Places that match the atlas's keypoints",
     "alignment_correlation": "Correlation of local structure with the template; aligned from 0.4",
@@ -35,9 +41,10 @@ FINDINGS = {
     "scan_b": "Second scan; n/a for a label mismatch",
     "participant_a": "The id of scan_a",
     "participant_b": "The id of scan_b",
-    "odd_scan": "The scan that the others point to as wrongly filed; n/a if they do not decide",
+    "odd_scan": "The scan that the others point to as wrongly filed, or as flipped; n/a if they do not decide",
     "shared_fraction": "As in pairs.tsv",
     "explanation": "The finding in one sentence",
+    "case": "The row of cases.tsv that explains it",
 }
 
 
@@ -61,13 +68,17 @@ def scan_row(record: Record) -> Row:
     }
 
 
-def scan_rows(cohort: Cohort) -> list[Row]:
+def scan_rows(cohort: Cohort, review: Review | None = None) -> list[Row]:
     """Usable and failed scans, by name."""
-    return [scan_row(record) for record in sorted(cohort.records + cohort.failed, key=lambda r: r.scan.name)]
+    rows = [scan_row(record) for record in cohort.records + cohort.failed]
+    for row, status in zip(rows, review.statuses if review else (), strict=False):
+        row.update(identity=status.identity, person=status.person, belongs_to=status.belongs_to)
+    return sorted(rows, key=lambda row: str(row["scan"]))
 
 
-def finding_rows(analysis: Analysis) -> Iterator[Row]:
+def finding_rows(analysis: Analysis, review: Review | None = None) -> Iterator[Row]:
     """The findings, worst first."""
+    case_of = {finding: case.id for case in (review or review_of(analysis)).cases for finding in case.findings}
     for finding in analysis.findings:
         a, b, odd = (None if i is None else analysis.scans[i] for i in (finding.a, finding.b, finding.odd))
         evidence = None if finding.b is None else analysis.evidence.get((finding.a, finding.b))
@@ -80,12 +91,14 @@ def finding_rows(analysis: Analysis) -> Iterator[Row]:
             "odd_scan": odd and odd.name,
             "shared_fraction": evidence and evidence.fraction,
             "explanation": finding.explanation,
+            "case": case_of[finding],
         }
 
 
-def write_group_tables(folder: Path, cohort: Cohort, analysis: Analysis) -> None:
+def write_group_tables(folder: Path, cohort: Cohort, analysis: Analysis, review: Review | None = None) -> None:
     """Write the five tables and their sidecars."""
-    write_tsv(folder / "scans.tsv", scan_rows(cohort), SCANS)
+    review = review or review_of(analysis)
+    write_tsv(folder / "scans.tsv", scan_rows(cohort, review), SCANS)
     write_pair_table(folder, analysis)
     write_label_tables(folder, analysis)
-    write_tsv(folder / "findings.tsv", finding_rows(analysis), FINDINGS)
+    write_tsv(folder / "findings.tsv", finding_rows(analysis, review), FINDINGS)

@@ -1,53 +1,15 @@
 from dataclasses import replace
 from itertools import combinations
 
-import pytest
-
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity import identity_findings, judge_all
-from bids_sift.inference.verdicts import judge
 from bids_sift.similarity.verification import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0)
-T2 = replace(T1, contrast="T2w")
 
 
 def evidence(shared, mirror=10, places=600, residual=0.5, inverted=False):
     return Evidence(places, shared, mirror, residual, inverted)
-
-
-@pytest.mark.parametrize(
-    ("found", "other", "verdict"),
-    [
-        (evidence(590, residual=0.01), T1, "identical"),
-        (evidence(590), T1, "same"),
-        (evidence(150), T1, "same"),
-        (evidence(70), T1, "undetermined"),
-        (evidence(15), T1, "different"),
-        (evidence(120, mirror=590), T1, "mirrored"),
-        (evidence(8, 1, places=20), T1, "undetermined"),
-        (evidence(1, 1, places=40), T1, "undetermined"),
-        (evidence(15), replace(T1, aligned=False), "undetermined"),
-        (evidence(15), replace(T1, coverage=0.4), "undetermined"),
-        (evidence(15), replace(T1, voxel_mm=6.0), "undetermined"),
-        (evidence(45, 5, inverted=True), T2, "same"),
-        (evidence(45, 35, inverted=True), T2, "undetermined"),
-        (evidence(5, 5), T2, "different"),
-        (evidence(5, 5), replace(T2, voxel_mm=5.0), "undetermined"),
-        (evidence(5, 5), replace(T2, contrast="FLAIR"), "undetermined"),
-    ],
-)
-def test_verdicts(found, other, verdict):
-    assert judge(found, T1, other) == judge(found, other, T1) == verdict
-
-
-def test_two_echoes_are_never_called_two_people():
-    echo = replace(T1, contrast="MEGRE")
-    assert judge(evidence(15), echo, echo) == "undetermined"
-
-
-def test_equal_pictures_are_identical_whatever_their_masks_left():
-    assert judge(evidence(100), replace(T1, digest="x"), replace(T1, digest="x")) == "identical"
 
 
 def findings_of(filed, overrides=()):

@@ -2,8 +2,9 @@
 const PAGE = 100;
 const collator = new Intl.Collator("en", { numeric: true });
 
-function add(parent, tag, text) {
+function add(parent, tag, text, className) {
   const element = parent.appendChild(document.createElement(tag));
+  if (className) element.className = className;
   if (text !== undefined) element.textContent = text;
   return element;
 }
@@ -15,8 +16,7 @@ function compare(a, b) {
 
 function showTable(holder, { columns, rows, reports = [] }) {
   const linked = new Set(reports);
-  const controls = add(holder, "div");
-  controls.className = "controls";
+  const controls = add(holder, "div", "", "controls");
   const filter = Object.assign(add(controls, "input"), { type: "search", placeholder: "Filter", ariaLabel: "Filter" });
   const [back, next, status] = [add(controls, "button", "Previous"), add(controls, "button", "Next"), add(controls, "span")];
   const table = add(holder, "table");
@@ -26,7 +26,7 @@ function showTable(holder, { columns, rows, reports = [] }) {
 
   function draw(from) {
     const wanted = filter.value.toLowerCase();
-    const shown = rows.filter((row) => row.join(" ").toLowerCase().includes(wanted));
+    const shown = !wanted ? rows : rows.filter((row) => row.join(" ").toLowerCase().includes(wanted));
     first = from;
     body.replaceChildren();
     for (const row of shown.slice(first, first + PAGE)) {
@@ -61,8 +61,4 @@ function showTable(holder, { columns, rows, reports = [] }) {
   draw(0);
 }
 
-const tables = JSON.parse(document.getElementById("tables").textContent);
-for (const holder of document.querySelectorAll("[data-table]")) showTable(holder, tables[holder.dataset.table]);
-for (const box of document.querySelectorAll("[data-switch]")) {
-  box.onchange = () => document.body.classList.toggle(box.dataset.switch, box.checked);
-}
+for (const holder of document.querySelectorAll("[data-table]")) showTable(holder, data.tables[holder.dataset.table]);

@@ -1,0 +1,46 @@
+"""The table of ``--reviewed``: which cases a reader has accepted."""
+
+import re
+from pathlib import Path
+
+from bids_sift.dataset.notes import some
+from bids_sift.errors import BadDataError
+from bids_sift.inference.review import ACCEPTED, OPEN, Decision
+from bids_sift.labels.tables import Table, column_key, read_table
+
+_NAMES = {"case": ("case", "case_id"), "decision": ("decision",), "note": ("note", "notes", "comment")}
+_DASHES = re.compile("[\u2010-\u2015\u2212]")
+_GUARD = re.compile(r"^'(?=[=+@-])")  # keeps a spreadsheet from running a note as a formula
+
+
+def _column(table: Table, role: str) -> str | None:
+    for wanted in _NAMES[role]:
+        found = [name for name in table.columns if column_key(name) == column_key(wanted)]
+        if len(found) > 1:
+            raise BadDataError(f"{table.path}: the columns {some(found)} both stand for {role}; rename one")
+        if found:
+            return found[0]
+    if role != "note":
+        raise BadDataError(f"{table.path}: has no column {role!r} (found: {some(list(table.columns), 12)})")
+    return None
+
+
+def read_decisions(path: Path) -> dict[str, Decision]:
+    """The decisions by case id. An empty decision leaves its case open."""
+    table = read_table(path, header_names=(*_NAMES["case"], "decision"))
+    columns = [_column(table, role) for role in _NAMES]
+    decisions: dict[str, Decision] = {}
+    for line, row in zip(table.lines, table.rows, strict=True):
+        case, word, note = ("" if name is None or row[name].lower() == "n/a" else row[name] for name in columns)
+        case, decision = _DASHES.sub("-", case).lower(), word.lower() or OPEN
+        if decision not in (ACCEPTED, OPEN):
+            raise BadDataError(f"{path}: line {line}: the decision {word!r} is neither {ACCEPTED} nor {OPEN}")
+        if not case and word:
+            raise BadDataError(f"{path}: line {line}: has a decision but no case; copy its id from cases.tsv")
+        earlier = decisions.get(case, Decision(decision))
+        if earlier.decision != decision:
+            raise BadDataError(f"{path}: line {line}: {case} is both {ACCEPTED} and {OPEN}; keep one of its rows")
+        if case:
+            notes = dict.fromkeys(filter(None, (earlier.note, " ".join(_GUARD.sub("", note).split()))))
+            decisions[case] = Decision(decision, "; ".join(notes))
+    return decisions

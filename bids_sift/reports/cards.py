@@ -1,0 +1,137 @@
+"""What the report shows of each case: the scans worth comparing, their metadata, and the repair."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.cases import Case
+from bids_sift.inference.links import ONE_PERSON, Pair
+from bids_sift.inference.review import Review
+from bids_sift.inference.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED, grounds
+from bids_sift.reports.stacks import Album
+from bids_sift.reports.wording import CASE_ADVICE, CASE_TITLES, VERDICTS
+from bids_sift.settings import ECHO_PLANAR
+from bids_sift.store.cohort import Cohort
+from bids_sift.store.raw_files import RawFiles
+from bids_sift.store.repairs import Repair, own_raw_path
+
+_TONES = {SAME: "match", IDENTICAL: "match", MIRRORED: "match", DIFFERENT: "differ", POSSIBLY_SAME: "doubt"}
+
+
+@dataclass(frozen=True)
+class _View:
+    """A scan, and those to show beside it."""
+
+    subject: int
+    others: tuple[int, ...]
+
+
+def _pair(a: int, b: int) -> Pair:
+    return min(a, b), max(a, b)
+
+
+class Cards:
+    """Makes the cards of one report."""
+
+    def __init__(self, out_dir: Path, cohort: Cohort, analysis: Analysis, review: Review, album: Album) -> None:
+        self.out_dir, self.cohort, self.analysis, self.review, self.album = out_dir, cohort, analysis, review, album
+        self.scans, self.raw = analysis.scans, RawFiles(cohort.bids_dir)
+        self.suspects = {number for case in review.cases for number in case.scans}
+        self.verified: dict[int, list[int]] = defaultdict(list)
+        for a, b in analysis.verdicts if self.suspects else ():
+            for one, other in ((a, b), (b, a)):
+                if one in self.suspects:
+                    self.verified[one].append(other)
+
+    def _clarity(self, number: int) -> tuple[object, ...]:
+        scan = self.scans[number]
+        return scan.aligned, scan.contrast not in ECHO_PLANAR, scan.contrast == "T1w", -number
+
+    def _witnesses(self, subject: int) -> tuple[int, ...]:
+        """The best scan of the claimed owner that does not match, and the best of another id that does."""
+        own, statuses, claimed, matching = self.scans[subject], self.review.statuses, [], []
+        for other in self.verified[subject]:
+            verdict, scan = self.analysis.verdicts[_pair(subject, other)], self.scans[other]
+            rank = (
+                other not in self.suspects,
+                verdict != UNDETERMINED,
+                scan.contrast == own.contrast,
+                self._clarity(other),
+            )
+            if scan.participant == own.participant and statuses[other].person != statuses[subject].person:
+                claimed.append((rank, other))
+            elif scan.participant != own.participant and verdict in ONE_PERSON:
+                matching.append(((scan.participant == statuses[subject].belongs_to, *rank), other))
+        return tuple(max(found)[1] for found in (claimed, matching) if found)
+
+    def _views(self, case: Case) -> Iterator[_View]:
+        if case.kind in ("swap", "misfiled", "conflict"):
+            seen = set()
+            for subject in sorted(case.scans, key=self._clarity, reverse=True):
+                visit = self.scans[subject].participant, self.review.statuses[subject].person
+                if visit not in seen and (others := self._witnesses(subject)):
+                    seen.add(visit)
+                    yield _View(subject, others)
+            return
+        main = [finding for finding in case.findings if finding.kind == case.findings[0].kind]
+        for finding in main:
+            first = finding.a if finding.odd is None else finding.odd
+            yield _View(first, tuple(n for n in (finding.a, finding.b) if n is not None and n != first))
+
+    def _facts(self, number: int) -> dict[str, str | None]:
+        record, labels = self.cohort.records[number], self.analysis.labels
+        scan, path = self.scans[number], own_raw_path(record, self.out_dir)
+        age = labels.ages.get(scan.name)
+        return {
+            "acq_time": (self.raw.acq_time(path) if path else None) or record.acquired,
+            "scanner": scan.scanner,
+            "age": None if age is None else f"{age:.3g}",
+            "sex": labels.sexes.get(scan.participant),
+        }
+
+    def _role(self, case: Case, subject: int, other: int) -> str:
+        name = self.scans[other].participant
+        if case.kind not in ("swap", "misfiled", "conflict"):
+            return f"Filed under {name}"
+        if name == self.scans[subject].participant:
+            return f"Claimed owner: {name}"
+        return f"Proposed owner: {name}" if case.moves else f"Also under {name}"
+
+    def _shown(self, case: Case, view: _View) -> dict[str, Any]:
+        """A mirror image is shown twice: as it is stored, and turned back."""
+        subject, others = view.subject, []
+        panels: list[dict[str, Any]] = [{"role": "The scan in question", "number": subject}]
+        for other in view.others:
+            pair = _pair(subject, other)
+            verdict, evidence = self.analysis.verdicts.get(pair), self.analysis.evidence.get(pair)
+            panel: dict[str, Any] = {"role": self._role(case, subject, other), "number": other}
+            if verdict == MIRRORED and case.kind == "flip":
+                panels.append(panel | {"role": f"{panel['role']}, as stored"})
+                others.append((other, False))
+            if verdict and evidence:
+                panel |= {"verdict": VERDICTS[verdict], "tone": _TONES.get(verdict, "doubt")}
+                panel["grounds"] = grounds(evidence, *(self.scans[n] for n in pair))
+            panels.append(
+                panel | ({"role": f"{panel['role']}, mirrored", "mirror": True} if verdict == MIRRORED else {})
+            )
+            others.append((other, verdict == MIRRORED))
+        stacks = self.album.stacks(subject, others)
+        for panel, picture in zip(panels, stacks.pictures, strict=True):
+            number = panel.pop("number")
+            panel |= {"scan": self.scans[number].name, "picture": picture, "facts": self._facts(number)}
+        return {"panels": panels, "frames": stacks.frames, "registered": stacks.registered}
+
+    def card(self, case: Case, repairs: Mapping[str, Repair], most_views: int) -> dict[str, Any]:
+        """With no views, the card has no pictures."""
+        views = [view for _, view in zip(range(most_views), self._views(case), strict=False)]
+        return {
+            "case": case,
+            "title": CASE_TITLES[case.kind],
+            "advice": CASE_ADVICE[case.kind],
+            "repair": repairs.get(case.id),
+            "views": [self._shown(case, view) for view in views],
+            **asdict(self.review.decided(case)),
+        }

@@ -1,0 +1,53 @@
+"""The data behind the report's grid, plot and tables. They are rows of plain values, which the page draws in parts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.review import Review
+from bids_sift.inference.verdicts import reason
+from bids_sift.reports.wording import NOT_CHECKED, VERDICTS, undecided
+from bids_sift.store.cohort import Cohort
+
+
+def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str, Any]:
+    """A table for ``tables.js``."""
+
+    def cell(value: Any) -> Any:
+        return value if not isinstance(value, float) else round(value, 3) if value == value else None
+
+    return {"columns": columns, "rows": [[cell(row.get(column)) for column in columns] for row in rows]}
+
+
+def undecided_table(analysis: Analysis) -> dict[str, Any]:
+    """The pairs under one id that prove nothing, and why."""
+    scans = analysis.scans
+    rows = [
+        [scans[a].name, scans[b].name, reason(analysis.evidence[a, b], scans[a], scans[b])]
+        for a, b in undecided(analysis)
+    ]
+    return {"columns": ("scan_a", "scan_b", "reason"), "rows": rows}
+
+
+def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
+    """Name, participant, session, contrast, status and case of each scan. The usable ones keep their numbers."""
+    case_of = {number: case.id for case in review.cases[::-1] for number in case.scans}
+    scans = [*cohort.scans, *(record.scan for record in cohort.failed), *cohort.unchecked]
+    states = [status.identity for status in review.statuses]
+    states += [NOT_CHECKED] * (len(scans) - len(states))
+    return [
+        [scan.name, scan.participant, scan.session, scan.contrast, state, case_of.get(number)]
+        for number, (scan, state) in enumerate(zip(scans, states, strict=True))
+    ]
+
+
+def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:
+    """For each verified pair: its scans, the shared fraction, the edge lead, its verdict's number, and its case."""
+    case_of = {(finding.a, finding.b): case.id for case in review.cases for finding in case.findings}
+    code = {verdict: number for number, verdict in enumerate(VERDICTS)}
+    rows = []
+    for pair, verdict in analysis.verdicts.items():
+        found = analysis.evidence[pair]
+        lead = None if found.edge_lead is None else round(found.edge_lead, 3)
+        rows.append([*pair, round(found.fraction, 3), lead, code[verdict], *filter(None, [case_of.get(pair)])])
+    return {"verdicts": list(VERDICTS.items()), "rows": rows}

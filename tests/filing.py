@@ -1,0 +1,104 @@
+"""Cohorts that exist only as evidence: who each scan shows is known, and the verified pairs follow from that."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.cohort import CohortLabels, Scan, worst_first
+from bids_sift.inference.identity import identity_findings, judge_all
+from bids_sift.inference.links import grouped
+from bids_sift.inference.review import review_of
+from bids_sift.similarity.verification import Evidence
+from bids_sift.store.cohort import Cohort
+from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.raw_files import name_of
+from bids_sift.store.records import Record
+
+MATCH = Evidence(600, 300, 10, 0.5, False, 0.7, 0.45)
+MIRROR = Evidence(600, 10, 300, 0.5, False, 0.25, -0.45)
+STRANGERS = Evidence(600, 5, 5, 1.5, False, 0.2, 0.0)
+OUT = Path("/out")
+
+
+@dataclass(frozen=True)
+class Filed:
+    """A scan of the person ``shows``. Equal ``image``s are copies."""
+
+    participant: str
+    session: str | None
+    shows: str
+    suffix: str = "T1w"
+    image: str = ""
+    entities: str = ""
+    flipped: bool = False
+
+    @property
+    def path(self):
+        folders = [self.participant, *([f"ses-{self.session}"] if self.session else [])]
+        name = "_".join(filter(None, [*folders, self.entities, self.suffix]))
+        return "/".join([*folders, "func" if self.suffix == "bold" else "anat", f"{name}.nii.gz"])
+
+    @property
+    def scan(self):
+        name = name_of(self.path).stem
+        return Scan(name, self.participant, self.session, self.suffix, True, 1.0, 1.0, 1.0, self.image or name, 0.8)
+
+    def moved_to(self, path):
+        entities = dict(name_of(path).entities)
+        participant, session = f"sub-{entities.pop('sub')}", entities.pop("ses", None)
+        rest = "_".join(f"{key}-{value}" for key, value in entities.items())
+        return replace(self, participant=participant, session=session, entities=rest)
+
+
+def parse(text):
+    """``A1a`` is a T1w of person a in session 1 of sub-A, ``A-a`` has no session, and ``A1a:T2w`` is a T2w."""
+    filed = []
+    for word, _, suffix in (word.partition(":") for word in text.split()):
+        scan = Filed(f"sub-{word[0]}", word[1].strip("-") or None, word[2], suffix or "T1w", flipped=word.endswith("~"))
+        run = sum(
+            replace(other, entities="", shows="", flipped=False) == replace(scan, shows="", flipped=False)
+            for other in filed
+        )
+        filed.append(replace(scan, entities=f"run-{run + 1}" if run else ""))
+    return filed
+
+
+def verified(filed):
+    """A sparse graph: each scan against the first scan of each person in its id, and of its person in each id."""
+    numbers = range(len(filed))
+    firsts = [own[0] for own in grouped(numbers, lambda n: (filed[n].participant, filed[n].shows)).values()]
+    by_id, by_person = grouped(firsts, lambda n: filed[n].participant), grouped(firsts, lambda n: filed[n].shows)
+    by_image = grouped(numbers, lambda n: filed[n].image or n)
+    evidence = {}
+    for a, scan in enumerate(filed):
+        for b in {*by_id[scan.participant], *by_person[scan.shows], *by_image[scan.image or a]} - {a}:
+            found = STRANGERS if scan.shows != filed[b].shows else MIRROR if scan.flipped != filed[b].flipped else MATCH
+            evidence[min(a, b), max(a, b)] = found
+    return dict(sorted(evidence.items()))
+
+
+def analysed(filed, overrides=(), labels=None, more=()):
+    """``overrides`` replaces verdicts, and ``more`` are findings on relatives and labels."""
+    scans, evidence, labels = [scan.scan for scan in filed], verified(filed), labels or CohortLabels()
+    verdicts = judge_all(scans, evidence) | dict(overrides)
+    evidence = dict.fromkeys(verdicts, STRANGERS) | evidence
+    findings = worst_first([*identity_findings(scans, evidence, verdicts, labels.related), *more])
+    return Analysis(scans, labels, "geometry", evidence, verdicts, [], findings)
+
+
+def reviewed(text, overrides=(), **options):
+    return review_of(analysed(parse(text), overrides, **options))
+
+
+def cohort_of(filed, bids_dir=None):
+    """Records without stored outputs in the folder ``OUT``."""
+    records = [
+        Record(
+            scan,
+            ScanFiles.of(OUT, scan.name, scan.participant, scan.session, "anat", scan.contrast),
+            f"bids:raw:{one.path}",
+        )
+        for one in filed
+        for scan in [one.scan]
+    ]
+    return Cohort(records, [], CohortLabels(), bids_dir=bids_dir)
