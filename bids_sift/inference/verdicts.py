@@ -9,9 +9,9 @@ from bids_sift.similarity.verification import Evidence, verify
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
 
-SAME_LEAD, POSSIBLE_LEAD, CHANCE_LEAD = 0.15, 0.09, 0.07
+SAME_LEAD, POSSIBLE_LEAD, CHANCE_LEAD = 0.15, 0.09, 0.05
 FULL_OVERLAP_ML, MIN_OVERLAP_ML = 800.0, 400.0
-MIN_ANATOMY = 0.3
+MIN_ANATOMY = 0.5
 
 IDENTICAL_FRACTION, IDENTICAL_RESIDUAL_MM = 0.85, 0.1
 SAME_FRACTION, SAME_PLACES = 0.17, 18

@@ -28,6 +28,11 @@ class EdgeField:
     normals: np.ndarray
     millilitres: float
 
+    @property
+    def centre(self) -> np.ndarray:
+        """The mean of the points."""
+        return self.points.sum(axis=0, dtype=float) / max(len(self.points), 1)
+
     def at(self, voxels: np.ndarray) -> np.ndarray:
         """(N, 3) normalised gradients along the array's axes; zeros outside the usable part."""
         return _sampled(self.field, voxels)

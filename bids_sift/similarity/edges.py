@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sift.registration.solvers import apply, from_parts
-from bids_sift.similarity.edge_fields import EdgeField
 from bids_sift.similarity.edge_fit import Warp, agreement, refine
 from bids_sift.similarity.likeness import Likeness
 
@@ -59,10 +58,6 @@ def stretch_between(first: Likeness, matrix: np.ndarray) -> tuple[float, ...]:
     return tuple(np.exp(np.abs(np.log(np.linalg.norm(axes @ matrix[:3, :3], axis=1)))).tolist())
 
 
-def _centre(field: EdgeField) -> np.ndarray:
-    return field.points.mean(axis=0, dtype=float) if len(field.points) else np.zeros(3)
-
-
 def compare_edges(
     first: Likeness,
     second: Likeness,
@@ -81,7 +76,7 @@ def compare_edges(
         match = compare_edges(second, first, distorted=distorted, thorough=thorough, hints=back)
         inverses = np.linalg.inv(match.matrix), np.linalg.inv(match.mirror_matrix)
         return EdgeMatch(match.agreement, match.lead, match.overlap, *inverses)
-    centre, from_atlas, found = _centre(first.fine), np.linalg.inv(second.to_atlas), []
+    centre, from_atlas, found = first.fine.centre, np.linalg.inv(second.to_atlas), []
     for side in (np.eye(4), MIRROR):
         # Alignments stretch each contrast a little differently, but one of a wrong voxel size must be kept.
         through = from_atlas @ side @ first.to_atlas

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sift.keypoints.volume import Volume
+from bids_sift.similarity.anatomy import fit_template, individual_anatomy
 from bids_sift.similarity.atlas_edges import edge_vector, normals_in_atlas
 from bids_sift.similarity.edge_fields import EdgeField, coarse_field, fine_field
 from bids_sift.similarity.small_brain import small_brain
@@ -20,7 +21,7 @@ class Likeness:
     brain : Volume of uint8
         The brain at 2 mm in the scan's own world, with slow changes of intensity removed; 0 outside the mask.
     to_atlas : (4, 4)
-        The affine alignment.
+        The affine alignment to the MNI template, refined by edges.
     vector : (2, 1024) float32
         A sketch of the edges in the atlas, for the scan and for its mirror image. Less the cohort's mean, the
         cosine of two tells how alike two brains are, in any contrast.
@@ -52,5 +53,7 @@ def make_likeness(
 ) -> Likeness:
     """Of a scan that ``to_atlas`` aligns to the MNI template."""
     brain = small_brain(volume, mask, to_atlas)
-    normals = normals_in_atlas(fine_field(brain), to_atlas)
-    return Likeness(brain, to_atlas, edge_vector(normals), 0.5, head)
+    fine = fine_field(brain)
+    to_atlas, with_template = fit_template(fine, coarse_field(brain), to_atlas)
+    vector = edge_vector(normals_in_atlas(fine, to_atlas))
+    return Likeness(brain, to_atlas, vector, individual_anatomy(fine, with_template), head)
