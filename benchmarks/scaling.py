@@ -1,5 +1,6 @@
-"""Time and peak memory of the group level on simulated keypoint sets with planted repeats, and query times."""
+"""The full group level on simulated keypoint sets with planted repeats: time, memory, recall and query times."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -11,14 +12,20 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import PROGRAM, arguments, run, scans_of, scratch, table, timed
-from benchmarks.real import versions_in_atlas
+from benchmarks.common import PROGRAM, run, scans_of, scratch, table, timed
+from benchmarks.kept import absolute, keeping_parser, made_once, real_keypoints, workshop
+from benchmarks.recall import Sample
 from benchmarks.simulated import KeypointSimulator, store_keypoints
 from bids_sift.execution.resources import GB
+from bids_sift.keypoints.formats import load_keypoints
+from bids_sift.settings import SimilaritySettings
+from bids_sift.similarity.index import MANIFEST, open_index
 from bids_sift.steps.query import FinishedCohort
 
 REPEAT_EVERY = 50
 QUERY_AT = 1000
+RELEASE_UP_TO = 1000  # scans; beyond, the earlier release takes a quarter of an hour
+WARM_UP = 50  # scans, which are enough to compile the search by cells
 
 
 def simulate(out_dir: Path, simulator: KeypointSimulator, count: int) -> set[tuple[str, str]]:
@@ -32,14 +39,38 @@ def simulate(out_dir: Path, simulator: KeypointSimulator, count: int) -> set[tup
     return planted
 
 
-def watched(command: list[object]) -> tuple[float, float]:
+def stored_cohort(data: Path, folder: Path, count: int) -> Path:
+    """The participant level's outputs for ``count`` simulated scans, which have keypoints and no likeness."""
+
+    def make(out_dir: Path) -> None:
+        files = real_keypoints(data / "oasis", folder)
+        real = [load_keypoints(path) for path in files if path.stem.endswith(("-0", "-1"))]
+        simulate(out_dir, KeypointSimulator(real, seed=count), count)
+
+    return made_once(folder / f"cohort-{count}", make)
+
+
+def group_level(out_dir: Path, mem_gb: int, release: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak memory of a first group level, by this program or by the checkout ``release``."""
+    shutil.rmtree(out_dir / "group", ignore_errors=True)
+    with scratch() as raw:
+        return watched([*PROGRAM, raw, out_dir, "group", "--mem-gb", mem_gb], release)
+
+
+def watched(command: list[object], checkout: Path | None = None) -> tuple[float, float]:
     """Seconds, and the peak in GB of the resident memory of all of a command's processes added up."""
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = psutil.Popen(
+        [str(word) for word in command],
+        cwd=checkout,
+        env=os.environ | ({"PYTHONPATH": str(checkout)} if checkout else {}),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
     while process.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
-        time.sleep(0.1)
+        time.sleep(0.2)
     if process.returncode:
         sys.exit(f"{command} exited with {process.returncode}")
     return time.perf_counter() - start, peak / GB
@@ -55,29 +86,49 @@ def query_times(out_dir: Path, image: Path) -> None:
     print(f"  query: {search:.3f} s of search, {whole:.2f} s for the command")
 
 
+def accuracy(out_dir: Path, queries: int) -> str:
+    """The search's recall on a sample of the descriptors, and what became of the planted repeats."""
+    index, k = open_index(next(out_dir.glob(f"group/index/*/{MANIFEST}")).parent), SimilaritySettings.neighbors
+    repeats = [folder.name for folder in out_dir.glob("sub-r*/")]
+    planted = {(f"{name.replace('-r', '-')}_T1w", f"{name}_T1w") for name in repeats}
+    findings = table(out_dir / "group" / "findings.tsv")
+    found = planted & {(row["scan_a"], row["scan_b"]) for row in findings if row["kind"] == "same_person_different_ids"}
+    return (
+        f"recall {Sample(index, k, queries).own_recall():.3f} at k={k}; "
+        f"{len(found)} of {len(planted)} repeats found, {len(findings) - len(found)} other findings"
+    )
+
+
 def main() -> None:
-    """``--mem-gb`` is passed to the group level."""
-    args = arguments(__doc__, scans=[100, 1000, 7500], **{"mem-gb": 12})
-    paths = scans_of(args.data / "oasis")
-    simulator = KeypointSimulator([k for versions in versions_in_atlas(paths) for k in versions[:2]])
-    with scratch() as folder:
-        for count in (20, *args.scans):  # the first one compiles
-            out_dir = folder / "out"
-            planted = simulate(out_dir, simulator, count)
-            seconds, peak = watched([*PROGRAM, folder, out_dir, "group", "--mem-gb", args.mem_gb])
-            findings = table(out_dir / "group" / "findings.tsv")
-            found = {(row["scan_a"], row["scan_b"]) for row in findings if row["kind"] == "same_person_different_ids"}
+    """Each cohort is compared from nothing, with compiled kernels."""
+    parser = keeping_parser(__doc__)
+    parser.add_argument("--release", type=absolute, help="a checkout of 0.1.0, to run side by side")
+    parser.add_argument("--scans", type=int, nargs="+", default=[20, 1000, 7500])
+    parser.add_argument("--mem-gb", type=int, default=12, help="passed to the group level")
+    parser.add_argument("--queries", type=int, default=1000, help="descriptors on which recall is measured")
+    args = parser.parse_args()
+    with workshop(args.keep) as folder:
+        for program in {None, args.release if min(args.scans) <= RELEASE_UP_TO else None}:
+            group_level(stored_cohort(args.data, folder, WARM_UP), args.mem_gb, program)
+        for count in args.scans:
+            out_dir = stored_cohort(args.data, folder, count)
+            seconds, peak = group_level(out_dir, args.mem_gb)
             rows = sum(int(row["n_keypoints"]) for row in table(out_dir / "group" / "scans.tsv"))
             print(
-                f"{count} scans, {rows:,} descriptors: {seconds:.0f} s, "
-                f"{1e6 * seconds / (rows * np.log2(rows)):.2f} us "
-                f"per N log2 N, peak {peak:.2f} GB; {len(found & planted)} of {len(planted)} repeats found, "
-                f"{len(findings) - len(found & planted)} other findings",
+                f"{count} scans, {rows:,} descriptors: {seconds:.1f} s, "
+                f"{1e6 * seconds / (rows * np.log2(rows)):.2f} us per N log2 N, peak {peak:.2f} GB; "
+                f"{accuracy(out_dir, args.queries)}",
                 flush=True,
             )
             if count == QUERY_AT:
-                query_times(out_dir, paths[0])
-            shutil.rmtree(out_dir)
+                query_times(out_dir, scans_of(args.data / "oasis")[0])
+            if args.release and count <= RELEASE_UP_TO:
+                before, peak = group_level(out_dir, args.mem_gb, args.release)
+                print(
+                    f"  0.1.0: {before:.1f} s, {before / seconds:.2f} times as long, peak {peak:.2f} GB",
+                    flush=True,
+                )
+            shutil.rmtree(out_dir / "group")
 
 
 if __name__ == "__main__":

@@ -116,10 +116,10 @@ def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:
     for name, values in columns.items():
         if values.shape != (count, *tails.get(name, ())):
             raise ValueError(f"'{name}' has the shape {values.shape}, which does not fit {count} keypoints")
-        if not (np.abs(values) < (np.inf if name == "eigenvalues" else 1e6)).all():
+        if values.itemsize > 1 and not (np.abs(values) < (np.inf if name == "eigenvalues" else 1e6)).all():
             raise ValueError(f"'{name}' has values that are not finite or are absurdly large")
     ranks, frames = columns["descriptor"], columns["orientation"]
-    if ((ranks < 0) | (ranks > 63) | (ranks != np.rint(ranks))).any():
+    if ((ranks < 0) | (ranks > 63)).any() or (ranks.dtype.kind == "f" and (ranks != np.rint(ranks)).any()):
         raise ValueError("descriptors must be whole ranks from 0 to 63")
     if (columns["scale"] < 1e-6).any() or (np.abs(columns["sign"]) != 1).any():
         raise ValueError("scales must be positive, and signs -1 or 1")
