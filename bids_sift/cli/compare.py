@@ -27,7 +27,7 @@ def _in_words(result: dict[str, Any], evidence: Evidence) -> str:
     if evidence.edge_lead is not None:
         edges = (
             f"The edges agree by {evidence.edge_agreement:.3f}, a lead of {evidence.edge_lead:.3f} over one scan "
-            f"mirrored (one person: {verdicts.SAME_LEAD} or more)."
+            f"mirrored (strangers: under {verdicts.CHANCE_LEAD})."
         )
     return (
         f"{result['predicted']}: {result['explanation']}. {result['reason'] or ''}".rstrip()

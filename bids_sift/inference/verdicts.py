@@ -4,12 +4,14 @@ import math
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.keypoints.model import Keypoints
+from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.verification import Evidence, verify
 
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
 
 SAME_LEAD, POSSIBLE_LEAD, CHANCE_LEAD = 0.15, 0.09, 0.05
+SAME_LEAD_ALIKE = 0.25  # for two good scans of one contrast, which leaves room for twins
 FULL_OVERLAP_ML, MIN_OVERLAP_ML = 800.0, 400.0
 MIN_ANATOMY = 0.5
 
@@ -66,10 +68,16 @@ def weighed_lead(evidence: Evidence) -> float:
     return (evidence.edge_lead or 0.0) * math.sqrt(min(overlap / FULL_OVERLAP_ML, 1))
 
 
-def by_edges(evidence: Evidence) -> str | None:
+def could_be_twins(a: Scan, b: Scan) -> bool:
+    """Whether the scans are so good and so alike in kind that what kin have in common would show in their edges."""
+    plain = a.contrast == b.contrast and a.contrast not in ECHO_PLANAR and not (a.misnamed or b.misnamed)
+    return plain and shows_anatomy(a) and shows_anatomy(b)
+
+
+def by_edges(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no likeness."""
     lead = weighed_lead(evidence)
-    if abs(lead) >= SAME_LEAD:
+    if abs(lead) >= (SAME_LEAD_ALIKE if could_be_twins(a, b) else SAME_LEAD):
         return SAME if lead > 0 else MIRRORED
     return POSSIBLY_SAME if lead >= POSSIBLE_LEAD else None
 
@@ -138,7 +146,7 @@ def judge(evidence: Evidence, a: Scan, b: Scan) -> str:
     """
     if _is_copy(evidence, a, b):
         return SAME if _one_acquisition(a, b) else IDENTICAL
-    keypoints, edges, doubt = by_keypoints(evidence, a, b), by_edges(evidence), _doubt(evidence, a, b)
+    keypoints, edges, doubt = by_keypoints(evidence, a, b), by_edges(evidence, a, b), _doubt(evidence, a, b)
     said = {keypoints, edges} - {None}
     if not said:
         return UNDETERMINED if doubt else DIFFERENT
@@ -168,8 +176,8 @@ def grounds(evidence: Evidence, a: Scan, b: Scan) -> str:
         return keypoints
     side = "better" if evidence.edge_lead >= 0 else "worse"
     return (
-        f"their edges agree {side} than with one mirrored by {abs(evidence.edge_lead):.2f} (one person: {SAME_LEAD} "
-        f"or more; strangers: under {CHANCE_LEAD}), and {keypoints}"
+        f"their edges agree {side} than with one mirrored by {abs(evidence.edge_lead):.2f} (strangers: under "
+        f"{CHANCE_LEAD}), and {keypoints}"
     )
 
 

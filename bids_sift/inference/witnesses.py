@@ -57,9 +57,9 @@ def examine(first: Specimen, second: Specimen) -> Evidence:
     one_id, matched = a.participant == b.participant, by_keypoints(evidence, a, b)
     if first.likeness is not None and second.likeness is not None:
         evidence = _with_edges(evidence, first, second, None)
-        if by_edges(evidence) not in (SAME, MIRRORED) and (one_id or matched or by_edges(evidence)):
+        if by_edges(evidence, a, b) not in (SAME, MIRRORED) and (one_id or matched or by_edges(evidence, a, b)):
             evidence = _with_edges(evidence, first, second, hints)
-        if by_edges(evidence) in (SAME, MIRRORED):
+        if by_edges(evidence, a, b) in (SAME, MIRRORED):
             return evidence
     if one_id and matched not in (SAME, MIRRORED):
         again = _keypoints_again(first, second, evidence)

@@ -29,7 +29,7 @@ def fit_template(fine: EdgeField, coarse: EdgeField, to_atlas: np.ndarray) -> tu
     """The alignment refined by edges, which treat all contrasts alike, and the agreement that it reaches."""
     atlas_fine, atlas_coarse = _template_fields()
     start = Warp.of(np.linalg.inv(to_atlas), atlas_fine.centre)
-    warp = refine(atlas_fine, fine, refine(atlas_coarse, coarse, start, 1, 10)[0], 3, 14)[0]
+    warp = refine(atlas_fine, fine, refine(atlas_coarse, coarse, start, 1, 20)[0], 3, 14)[0]
     return np.linalg.inv(warp.matrix), agreement(atlas_fine, fine, warp)[0]
 
 

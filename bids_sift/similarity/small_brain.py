@@ -5,6 +5,7 @@ import numpy as np
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, canonical, cropped, isotropic, resampled
 from bids_sift.registration.mni import mni_template
+from bids_sift.similarity.edge_fields import eroded
 
 _SPACING_MM = 2.0
 _MOST_ML = 2300.0  # a larger brain gets larger voxels, which bounds the size of its file
@@ -19,6 +20,12 @@ def _half(data: np.ndarray) -> np.ndarray:
 
 def _doubled(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return resampled(Volume(data, np.diag([2.0, 2, 2, 1])), shape, np.diag([1 - 1e-6] * 3 + [1.0]), 1.0).data
+
+
+def _closed(mask: np.ndarray) -> np.ndarray:
+    """With the sulci that a tight strip leaves out, whose banks are the most telling edges."""
+    outside = np.pad(~mask.T, 5, constant_values=True)
+    return eroded(~eroded(outside, 2), 2)[5:-5, 5:-5, 5:-5].T
 
 
 def _flattened(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -40,7 +47,7 @@ def small_brain(volume: Volume, mask: np.ndarray | None, to_atlas: np.ndarray) -
     spacing = _SPACING_MM * max(1.0, float(np.cbrt(min(room, filled) / _MOST_ML)))
     grid = isotropic(canonical(Volume(data, box.affine)), spacing)
     shape = grid.data.shape
-    inside = resampled(box, shape, grid.affine).data > 0.5
+    inside = _closed(resampled(box, shape, grid.affine).data > 0.5)
     inside &= resampled(depth, shape, to_atlas @ grid.affine, -np.inf).data > -_BEYOND_TEMPLATE_MM
     if not inside.any():
         return Volume(np.zeros(shape, np.uint8, "F"), grid.affine)
