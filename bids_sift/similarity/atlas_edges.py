@@ -30,6 +30,7 @@ def _grid() -> _Grid:
     index = np.indices(_HALF_SHAPE).reshape(3, -1).T
     right = index[:, ::-1] * 2.0 + _CORNER_MM
     keep = sample(mni_template().depth, right, -np.inf) > _DEPTH_MM
+    keep &= index.sum(axis=1) % 2 == 0  # a checkerboard tells as much, in half the time
     cells = np.ravel_multi_index(tuple((index[keep] // 2).T), tuple(n // 2 for n in _HALF_SHAPE))
     return _Grid(np.stack([right[keep], right[keep] * [-1, 1, 1]]).astype(np.float32), cells.astype(np.int32))
 

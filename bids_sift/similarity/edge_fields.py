@@ -46,13 +46,14 @@ def _sampled(field: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 
 def eroded(mask: np.ndarray, steps: int) -> np.ndarray:
     """Without the voxels that are within so many steps of the outside, the array's faces included."""
+    mask = np.array(mask, order="C")
+    _, rows, columns = mask.shape
     for _ in range(steps):
-        inner = np.zeros_like(mask)
-        core = inner[1:-1, 1:-1, 1:-1]
-        np.logical_and(mask[:-2, 1:-1, 1:-1], mask[2:, 1:-1, 1:-1], core)
-        for shifted in (mask[1:-1, :-2, 1:-1], mask[1:-1, 2:, 1:-1], mask[1:-1, 1:-1, :-2], mask[1:-1, 1:-1, 2:]):
-            core &= shifted
-        mask = inner & mask
+        before, flat = mask.ravel().copy(), mask.reshape(-1)
+        for stride in (1, columns, rows * columns):
+            flat[stride:] &= before[:-stride]
+            flat[:-stride] &= before[stride:]
+        mask[[0, -1]] = mask[:, [0, -1]] = mask[:, :, [0, -1]] = False
     return mask
 
 
@@ -83,4 +84,4 @@ def coarse_field(brain: Volume) -> EdgeField:
     inside = data > 0
     filled = np.where(inside, data, np.uint8(data[::3, ::3, ::3].sum() / max(inside[::3, ::3, ::3].sum(), 1)))
     image = np.ascontiguousarray(gaussian_blur(filled, 1.0)[::2, ::2, ::2])
-    return _field(image, eroded(inside[::2, ::2, ::2].copy(), 1), brain.affine @ np.diag([2, 2, 2, 1]), _POINTS // 10)
+    return _field(image, eroded(inside[::2, ::2, ::2], 1), brain.affine @ np.diag([2, 2, 2, 1]), _POINTS // 10)
