@@ -98,6 +98,10 @@ def run(args: argparse.Namespace) -> int:
         raise UnknownLevelError(f"the analysis level {unknown[0]!r} is unknown; it must be participant or group")
     if os.path.realpath(args.bids_dir) == os.path.realpath(args.output_dir) and "participant" in args.analysis_level:
         raise UsageError(f"{args.output_dir}: is the dataset itself; try {args.bids_dir / 'derivatives' / 'bids_sift'}")
+    if args.reviewed and "group" in args.analysis_level:  # a mistake in it should not wait for hours of work
+        from bids_sift.labels.decisions import read_decisions
+
+        read_decisions(args.reviewed)
     execution = _execution(args)
     codes = [
         level(args, execution)

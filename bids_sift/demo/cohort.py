@@ -1,13 +1,16 @@
 """The demo's BIDS dataset: who is in it, and which errors are planted."""
 
 import csv
+import gzip
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
 from bids_sift.demo.brains import Individual, Simulator, scan
+from bids_sift.demo.contrasts import bold_run, t2w_scan
 from bids_sift.errors import BidsSiftError, CannotCreateError
-from bids_sift.files import read_json, write_json, write_text
+from bids_sift.files import read_json, write_bytes, write_json, write_text
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.images import save_image
 
@@ -33,17 +36,20 @@ _PEOPLE: tuple[tuple[int, str, int, str, str, dict[int, float]], ...] = (
 # Further scans of a person, and the (id, session) under which each is filed.
 _RESCANS = {8: [(8, 2)], 9: [(9, 2), (10, 2)], 10: [(9, 3)]}
 _COPIED, _COPY = 11, 14
+_WITH_T2W, _WITH_RUN = 3, 7  # the run is filed beside the T2w
+_RUN, _REPETITION_TIME = "task-rest_bold", 2.0
 
 STORY = (
     "sub-08 was scanned twice, which is in order",
     "sub-09's third and sub-10's second session are swapped",
     "sub-14's scan is a copy of sub-11's, saved in another type and axis order",
+    "sub-03 has a T2w, which is in order, and a functional run that is sub-07's",
     "sub-12 and sub-13 are twins, filed under two families",
 )
 
 
-def _name(participant: int, session: int) -> str:
-    return f"sub-{participant:02d}_ses-{session}_T1w"
+def _name(participant: int, session: int, ending: str = "T1w") -> str:
+    return f"sub-{participant:02d}_ses-{session}_{ending}"
 
 
 PLANTED = {
@@ -56,6 +62,9 @@ PLANTED = {
         ("same_person_different_ids", (9, 1), (10, 2)),
         ("same_person_different_ids", (9, 2), (10, 2)),
         ("same_person_different_ids", (9, 3), (10, 1)),
+        ("different_people_same_id", (3, 1), (3, 1, _RUN)),
+        ("different_people_same_id", (3, 1, "T2w"), (3, 1, _RUN)),
+        ("same_person_different_ids", (3, 1, _RUN), (7, 1)),
         ("unexpected_relatives", (12, 1), (13, 1)),
     )
 }
@@ -70,15 +79,24 @@ def _require_own_folder(bids_dir: Path) -> None:
         raise CannotCreateError(f"{bids_dir}: holds other files; give the demo a new folder")
 
 
+def _save_run(run: Volume, path: Path) -> None:
+    """With the time between volumes in its header, as BIDS demands."""
+    image = nib.Nifti1Image(run.data, run.affine)
+    image.header.set_xyzt_units("mm", "sec")
+    image.header.set_zooms((*run.zooms, _REPETITION_TIME))
+    write_bytes(path, gzip.compress(image.to_bytes(), 1, mtime=0))
+
+
 def simulate_cohort(bids_dir: Path) -> None:
     """Write the dataset. It is the same every time."""
     _require_own_folder(bids_dir)
     write_json(bids_dir / "dataset_description.json", {"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "raw"})
     write_text(bids_dir / "README", "Simulated brains, not real people. Planted: " + "; ".join(STORY) + ".\n")
+    write_json(bids_dir / f"{_RUN}.json", {"TaskName": "rest", "RepetitionTime": _REPETITION_TIME})
 
-    def save(volume: Volume, participant: int, session: int) -> None:
-        folder = bids_dir / f"sub-{participant:02d}" / f"ses-{session}" / "anat"
-        save_image(volume, folder / f"{_name(participant, session)}.nii.gz")
+    def path(participant: int, session: int, ending: str = "T1w") -> Path:
+        folder = bids_dir / f"sub-{participant:02d}" / f"ses-{session}" / ("func" if ending == _RUN else "anat")
+        return folder / f"{_name(participant, session, ending)}.nii.gz"
 
     simulator, rows = Simulator(), ["participant_id\tsex\tage\tfamily_id\tzygosity"]
     for person, sex, age, family, zygosity, shared in _PEOPLE:
@@ -86,9 +104,14 @@ def simulate_cohort(bids_dir: Path) -> None:
         brain = simulator.brain(Individual(shared | {person: 1 - sum(shared.values())}, size))
         rows.append(f"sub-{person:02d}\t{sex}\t{age}\t{family}\t{zygosity}")
         for visit, filed_as in enumerate([(person, 1), *_RESCANS.get(person, [])]):
-            save(image := scan(brain, 10 * person + visit), *filed_as)
+            save_image(image := scan(brain, 10 * person + visit), path(*filed_as))
         if person == _COPIED:
-            save(Volume(image.data.transpose(2, 0, 1).astype(np.float32), image.affine[:, [2, 0, 1, 3]]), _COPY, 1)
+            copy = Volume(image.data.transpose(2, 0, 1).astype(np.float32), image.affine[:, [2, 0, 1, 3]])
+            save_image(copy, path(_COPY, 1))
+        if person == _WITH_T2W:
+            save_image(t2w_scan(brain, 10 * person + 8), path(person, 1, "T2w"))
+        if person == _WITH_RUN:
+            _save_run(bold_run(brain, 10 * person + 9), path(_WITH_T2W, 1, _RUN))
     write_text(bids_dir / "participants.tsv", "\n".join([*rows, f"sub-{_COPY}\tM\t45\tJ\tn/a"]) + "\n")
 
 
