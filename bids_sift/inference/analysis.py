@@ -1,17 +1,20 @@
 """A cohort's distances, verified pairs and labels, turned into findings and predictions."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_sift.inference.closeness import Closeness, measure_closeness, pair_labels
+from bids_sift.inference.closeness import Circumstances, Closeness, measure_closeness, pair_labels
 from bids_sift.inference.cohort import CohortLabels, Finding, Scan, worst_first
+from bids_sift.inference.edge_closeness import measure_edges
 from bids_sift.inference.family import family_findings
-from bids_sift.inference.groups import GroupPrediction, predict_groups, shared_keypoints
-from bids_sift.inference.identity import Pair, components, identity_findings, judge_all, pairs_within
-from bids_sift.inference.verdicts import IDENTICAL, MIRRORED, SAME
+from bids_sift.inference.groups import GroupPrediction
+from bids_sift.inference.identity import Pair, components, identity_findings, judge_all, misfiled, people_of
+from bids_sift.inference.label_checks import LabelCheck, check_labels, label_findings, log_sizes, predict_columns
+from bids_sift.inference.portraits import read_portraits
+from bids_sift.inference.sites import Factor, site_factors
+from bids_sift.inference.verdicts import POSSIBLY_SAME
 from bids_sift.settings import CHECKS
 from bids_sift.similarity.jaccard import Pairs
 from bids_sift.similarity.likeness import Likeness
@@ -20,7 +23,11 @@ from bids_sift.similarity.verification import Evidence
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """The scans of one contrast. ``members`` are their numbers in the cohort; ``pairs`` counts from 0."""
+    """The scans of one contrast. ``members`` are their numbers in the cohort; ``pairs`` counts from 0.
+
+    ``labelled`` and ``edge_cosine`` go by pair of scans. The rest goes by ``closeness.participants``, of whom
+    ``heads`` has a sample's stored images.
+    """
 
     name: str
     members: np.ndarray
@@ -28,6 +35,11 @@ class Contrast:
     labelled: np.ndarray
     closeness: Closeness
     predictions: dict[str, GroupPrediction]
+    label_checks: dict[str, LabelCheck] = field(default_factory=dict)
+    edge_cosine: np.ndarray | None = None
+    factors: Sequence[Factor] = ()
+    log_size: np.ndarray | None = None
+    heads: Mapping[int, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,90 +56,87 @@ class Analysis:
     checks: Sequence[str] = CHECKS
 
 
-def _tied(closeness: Closeness, labels: CohortLabels, rows: np.ndarray) -> np.ndarray:
-    """Number the participants by family, with the pairs of these rows counted as family too."""
-    families = [labels.families.get(name, name) for name in closeness.participants]
-    return components(len(families), [*pairs_within(families), *zip(closeness.a[rows], closeness.b[rows], strict=True)])
+@dataclass(frozen=True, eq=False)
+class _People:
+    """What the check of identity has found out about the ids.
+
+    ``odd`` scans would lend their participant someone else's brain, and for the ``unsure`` ids it is open which do.
+    ``person`` numbers the ids by whom they show, and ``alike`` has the pairs of those numbers that may be one too.
+    """
+
+    odd: set[int]
+    unsure: set[str]
+    person: dict[str, int]
+    alike: set[Pair]
 
 
-def _predict(
-    scans: Sequence[Scan], closeness: Closeness, labels: CohortLabels, one_person: np.ndarray, skipped: set[int]
-) -> dict[str, GroupPrediction]:
-    """Leave out together all who are labelled as kin, look like kin, or are one person under two ids."""
-    names, family = closeness.participants, _tied(closeness, labels, one_person | closeness.related)
-    sizes = defaultdict(list)
-    for number, scan in enumerate(scans):
-        if scan.size and number not in skipped:
-            sizes[scan.participant].append(np.log(scan.size))
-    log_size = np.array([np.mean(sizes[p]) if p in sizes else np.nan for p in names])
-    known = np.nan_to_num(log_size, nan=np.nanmean(log_size)) if sizes else None
-    shared = shared_keypoints(closeness, family)
-    return {
-        column: predict_groups(shared, [values.get(p) for p in names], family, known)
-        for column, values in labels.targets.items()
-    }
+def _people(scans: Sequence[Scan], verdicts: Mapping[Pair, str], findings: Sequence[Finding]) -> _People:
+    """Ids are joined through any scans, of any contrast and flipped or not."""
+    mixed = [finding for finding in findings if finding.kind == "different_people_same_id"]
+    odd = misfiled(scans, verdicts) | {f.odd for f in mixed if f.odd is not None}
+    names, owner = np.unique([scan.participant for scan in scans], return_inverse=True)
+    shown = people_of(len(scans), verdicts)
+    links = ((owner[number], len(names) + shown[number]) for number in range(len(scans)) if number not in odd)
+    person = components(len(names) + len(scans), links).tolist()
+    of_scan = [person[len(names) + number] for number in shown]
+    return _People(
+        odd,
+        {scans[f.a].participant for f in mixed if not odd & {f.a, f.b}},
+        dict(zip(names.tolist(), person, strict=False)),
+        {(of_scan[a], of_scan[b]) for (a, b), verdict in verdicts.items() if verdict == POSSIBLY_SAME},
+    )
 
 
-def _label_findings(
-    contrast: Contrast, scans: Sequence[Scan], labels: CohortLabels, skipped: set[int]
-) -> list[Finding]:
-    shown = {scans[i].participant: int(i) for i in contrast.members[::-1] if i not in skipped}
-    findings = []
-    for column, prediction in contrast.predictions.items():
-        for row, name in enumerate(contrast.closeness.participants):
-            label = labels.targets[column].get(name)
-            if prediction.contradicts(row, label):
-                doubt = float(prediction.probability[row, prediction.groups.index(str(label))])
-                explanation = (
-                    f"{name} has the {column} label {label}, but the scans are much nearer to those labelled "
-                    f"{prediction.predicted(row)} (the label's probability is {max(doubt, 0.001):.1%} or less)."
-                )
-                findings.append(Finding("label_mismatch", shown[name], None, explanation, -doubt))
-    return findings
-
-
-def _rows_with(wanted: tuple[str, ...], local: Mapping[Pair, str], pairs: Pairs, closeness: Closeness) -> np.ndarray:
-    """Which pairs of participants have a pair of scans with one of these verdicts."""
-    a, b = np.array([pair for pair, verdict in local.items() if verdict in wanted], int).reshape(-1, 2).T
-    rows = pairs.find(a, b)
-    return np.isin(np.arange(len(closeness.a)), closeness.of_scans[rows[rows >= 0]])
+def _tied(names: Sequence[str], labels: CohortLabels, people: _People, links: Iterable[Pair] = ()) -> np.ndarray:
+    """Number the participants by family, with ids that are or may be one person and these ``links`` as family too."""
+    families = [labels.families.get(name, name) for name in names]
+    first: dict[object, int] = {}  # the first row of each family and of each person
+    keys = [*enumerate(families), *enumerate(people.person[name] for name in names)]
+    joined = [(row, first.setdefault(key, row)) for row, key in keys]
+    joined += [(first[a], first[b]) for a, b in people.alike if a in first and b in first]
+    return components(len(names), [*joined, *links])
 
 
 def _analyse_contrast(
     name: str,
     members: np.ndarray,
     pairs: Pairs,
-    scans: Sequence[Scan],
-    verdicts: Mapping[Pair, str],
-    labels: CohortLabels,
-    kernel: str,
-    odd: set[int],
-    checks: Sequence[str],
+    cohort: Analysis,
+    people: _People,
+    likeness_of: Callable[[int], Likeness | None],
 ) -> tuple[Contrast, list[Finding]]:
-    number = {int(member): i for i, member in enumerate(members)}
-    own, skipped = [scans[i] for i in number], {number[i] for i in odd if i in number}
-    local = {(number[a], number[b]): verdict for (a, b), verdict in verdicts.items() if a in number and b in number}
-    closeness = measure_closeness(own, pairs, kernel, labels.related, skipped)
-    one_person, mirrored = (_rows_with(v, local, pairs, closeness) for v in ((SAME, IDENTICAL), (MIRRORED,)))
-    closeness = closeness.without(one_person)
-    owner = np.searchsorted(closeness.participants, [scan.participant for scan in own])
-    labelled = pair_labels(closeness.participants, owner[pairs.a], owner[pairs.b], labels.related)
-    predictions = _predict(own, closeness, labels, one_person, skipped) if "labels" in checks else {}
-    contrast = Contrast(name, members, pairs, labelled, closeness, predictions)
-    findings = _label_findings(contrast, scans, labels, odd)
-    if "relatives" not in checks:
-        return contrast, findings
-    # One person under two ids is near to their own relatives under both, which needs no finding of its own.
-    family = _tied(closeness, labels, one_person)
-    explained = one_person | ((family[closeness.a] == family[closeness.b]) & (closeness.labelled == "UR"))
-    return contrast, findings + family_findings(closeness, pairs, members, labels.families, explained, mirrored)
-
-
-def _misfiled(scans: Sequence[Scan], findings: Sequence[Finding]) -> tuple[set[int], set[str]]:
-    """The scans that would lend their participant someone else's brain, and the participants where that is open."""
-    mixed = [finding for finding in findings if finding.kind == "different_people_same_id"]
-    odd = {f.odd for f in findings if f.odd is not None} & {number for f in mixed for number in (f.a, f.b)}
-    return odd, {scans[f.a].participant for f in mixed if not odd & {f.a, f.b}}
+    labels, own = cohort.labels, [cohort.scans[number] for number in members]
+    skipped = set(np.flatnonzero(np.isin(members, list(people.odd))).tolist())
+    with_views = "labels" in cohort.checks and any(labels.targets.values())
+    portraits = read_portraits(own, skipped, lambda number: likeness_of(int(members[number])), with_views)
+    chosen = [own[number] for number in portraits.scans]
+    names, factors = [scan.participant for scan in chosen], site_factors(chosen, portraits.looks, labels)
+    ages = np.array([labels.ages.get(scan.name, np.nan) for scan in chosen])
+    circumstances = Circumstances(factors, ages, np.array([people.person[name] for name in names]))
+    edges = None if portraits.vectors is None else measure_edges(portraits.vectors, pairs)
+    closeness = measure_closeness(
+        own, pairs, cohort.kernel, labels.related, skipped, circumstances, None if edges is None else edges.excess
+    )
+    findings, predictions, checked = [], {}, {}
+    if "relatives" in cohort.checks:
+        # One person under two ids is near to their own relatives under both, which needs no finding of its own.
+        family = _tied(names, labels, people)
+        explained = (family[closeness.a] == family[closeness.b]) & (closeness.labelled == "UR")
+        findings += family_findings(closeness, pairs, members, labels.families, explained)
+    log_size = log_sizes(own, names, skipped)
+    if "labels" in cohort.checks:
+        kin = zip(closeness.a[closeness.related], closeness.b[closeness.related], strict=True)
+        predictions = predict_columns(
+            closeness, portraits, factors, log_size, labels, _tied(names, labels, people, kin)
+        )
+        shown = list(zip(names, members[portraits.scans].tolist(), strict=True))
+        for column, given in labels.targets.items():
+            checked[column] = check_labels(predictions[column], [given.get(name) for name in names])
+            findings += label_findings(column, predictions[column], checked[column], shown, given)
+    owner = np.searchsorted(names, [scan.participant for scan in own])
+    labelled = pair_labels(names, owner[pairs.a], owner[pairs.b], labels.related)
+    details = (checked, None if edges is None else edges.cosine, factors, log_size, portraits.sample)
+    return Contrast(name, members, pairs, labelled, closeness, predictions, *details), findings
 
 
 def analyse(
@@ -149,19 +158,21 @@ def analyse(
     if members is None:
         members = {name: [n for n, scan in enumerate(scans) if scan.contrast == name] for name in pairs}
     verdicts = judge_all(scans, evidence)
-    findings, contrasts = identity_findings(scans, evidence, verdicts), []
-    odd, unsure = _misfiled(scans, findings)
-    if "identity" not in checks:
-        findings = []
-    people = {name: len({scans[number].participant for number in members[name]}) for name in pairs}
-    covered: set[str] = set()  # participants on whom an earlier contrast has spoken
-    for name in sorted(pairs, key=lambda c: (-people[c], c != "T1w", c)):
-        own = np.asarray(members[name], int)
-        contrast, found = _analyse_contrast(name, own, pairs[name], scans, verdicts, labels, kernel, odd, checks)
-        for finding in found:
-            about = {scans[number].participant for number in (finding.a, finding.b) if number is not None}
-            if about - covered and not about & unsure:
-                findings.append(finding)
-        covered.update(contrast.closeness.participants)
-        contrasts.append(contrast)
-    return Analysis(scans, labels, kernel, evidence, verdicts, contrasts, worst_first(findings), checks)
+    about_identity = identity_findings(scans, evidence, verdicts, labels.related)
+    findings = list(about_identity) if "identity" in checks else []
+    analysis = Analysis(scans, labels, kernel, evidence, verdicts, [], [], checks)
+    contrasts = []
+    if pairs:
+        people = _people(scans, verdicts, about_identity)
+        sizes = {name: len({scans[number].participant for number in members[name]}) for name in pairs}
+        covered: set[str] = set()  # participants on whom an earlier contrast has spoken
+        for name in sorted(pairs, key=lambda c: (-sizes[c], c != "T1w", c)):
+            own = np.asarray(members[name], int)
+            contrast, found = _analyse_contrast(name, own, pairs[name], analysis, people, likeness_of)
+            for finding in found:
+                about = {scans[number].participant for number in (finding.a, finding.b) if number is not None}
+                if about - covered and not about & people.unsure:
+                    findings.append(finding)
+            covered.update(contrast.closeness.participants)
+            contrasts.append(contrast)
+    return replace(analysis, contrasts=contrasts, findings=worst_first(findings))

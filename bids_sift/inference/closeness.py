@@ -8,19 +8,38 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.sites import LOOK, Factor, dataset_factor
 from bids_sift.similarity.jaccard import Pairs, nearest_rows
 
 MIN_PARTICIPANTS = 8
 FALSE_ALARMS = 0.05  # expected among all the unrelated pairs of a cohort
+EDGE_WEIGHT = 0.7  # beside the keypoints' 1
 _NEIGHBOURHOOD = 100
+_CREDIT = 0.85  # not all, since distances between scanners vary more than those on one
+_AGE_REACH = 0.25  # of the logarithm of age: two years count for as much in a child as fifteen at sixty
+_MIN_AGED_PAIRS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Circumstances:
+    """What makes participants alike without making them kin: their sites, their ``ages``, and being one ``person``."""
+
+    factors: Sequence[Factor]
+    ages: np.ndarray
+    person: np.ndarray
+
+    @classmethod
+    def of_names(cls, names: Sequence[str]) -> "Circumstances":
+        """What the names alone tell, which is the pooled dataset."""
+        return cls([dataset_factor(names)], np.full(len(names), np.nan), np.arange(len(names)))
 
 
 @dataclass(frozen=True, eq=False)
 class Closeness:
     """Pairs a < b of ``participants``, in rising order, with the mean distance of their scans.
 
-    ``comparable`` is False where a participant has no aligned scan. ``excess`` is by how much the distance
-    is below the one expected for these two, in the spread of unrelated pairs, and ``p`` is the chance that
+    ``comparable`` is False where a participant has no aligned scan. ``excess`` is by how much they are nearer
+    than expected for their sites and ages, in the spread of unrelated pairs, and ``p`` is the chance that
     an unrelated pair is as near. Both are NaN where the cohort cannot tell. ``scan_row`` is the row of the
     nearest pair of scans, and ``of_scans`` gives each pair of scans its row here, or -1.
     """
@@ -87,28 +106,75 @@ def _standardised(nearness: np.ndarray, unrelated: np.ndarray, count: int, total
     return excess, freedom
 
 
-def _dataset_likeness(names: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """For pooled datasets, the median excess of each one's own pairs, which its scanner makes alike.
+def _site_likeness(
+    level: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the pairs within a site, the median excess of the site's pairs, and the variance of that median.
 
     ``excess`` is NaN for pairs that are not labelled unrelated. Pairs that were not stored are the distant ones.
     """
-    dataset = np.unique([name.rpartition(":")[0] for name in names], return_inverse=True)[1]
-    sizes, likeness = np.bincount(dataset), np.zeros(len(a))
-    if len(sizes) == 1:
-        return likeness
-    of_a, of_b, unknown = dataset[a], dataset[b], np.isnan(excess)
-    for number, size in enumerate(sizes):
-        own = (of_a == number) & (of_b == number)
-        ranked, total = np.sort(excess[own & ~unknown])[::-1], size * (size - 1) // 2 - (own & unknown).sum()
-        if total >= 3 and total // 2 < len(ranked):
-            likeness[own] = max(ranked[total // 2], 0)
-    return likeness
+    likeness, variance = np.zeros((2, len(a)))
+    own = np.flatnonzero((level[a] == level[b]) & (level[a] >= 0))
+    own = own[np.argsort(level[a[own]], kind="stable")]
+    sizes = np.bincount(level + 1)[1:]
+    for rows in np.split(own, np.flatnonzero(np.diff(level[a[own]])) + 1) if len(own) else ():
+        size, unknown = sizes[level[a[rows[0]]]], np.isnan(excess[rows])
+        ranked, total = np.sort(excess[rows[~unknown]])[::-1], size * (size - 1) // 2 - unknown.sum()
+        if total >= 3 and total // 2 < len(ranked) and ranked[total // 2] > 0:
+            likeness[rows], variance[rows] = ranked[total // 2], min(ranked[total // 2] ** 2, 1.5 / total)
+    return likeness, variance
+
+
+def _age_likeness(
+    ages: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray, sampled: np.ndarray
+) -> np.ndarray:
+    """The excess that a like age explains, by a line fitted to the unrelated pairs that were ``sampled``."""
+    stage = np.log1p(np.maximum(ages, 0))
+    alike = np.exp(-np.abs(stage[a] - stage[b]) / _AGE_REACH)
+    known = sampled & np.isfinite(alike + excess)
+    if known.sum() < _MIN_AGED_PAIRS or alike[known].std() < 1e-6:
+        return np.zeros(len(a))
+    alike = np.nan_to_num(alike - alike[known].mean())
+    return alike * max(alike[known] @ np.clip(excess[known], -3, 3) / (alike[known] @ alike[known]), 0)
+
+
+def _allowed_for(
+    given: Circumstances, a: np.ndarray, b: np.ndarray, excess: np.ndarray, unrelated: np.ndarray, sampled: np.ndarray
+) -> np.ndarray:
+    """The excess without what a shared site and a like age give to strangers."""
+    for factor in given.factors:
+        likeness, variance = _site_likeness(factor.level, a, b, np.where(unrelated, excess, np.nan))
+        excess = (excess - likeness) / np.sqrt(1 + variance)
+    return excess - _age_likeness(given.ages, a, b, excess, sampled & unrelated)
+
+
+def _expected_distance(
+    a: np.ndarray, b: np.ndarray, distance: np.ndarray, unrelated: np.ndarray, look: np.ndarray
+) -> np.ndarray:
+    """Up to a constant. Being near to everything is discounted, but being far from everything earns no credit.
+
+    Two brains that are unusual in the same way, as with age, would pass for relatives. The exception is a scan from
+    another scanner beside one from the cohort's main scanner: the scanner explains why it is far.
+    """
+    usual = _usual_distances(a[unrelated], b[unrelated], distance[unrelated], len(look))
+    capped, main = np.minimum(usual, np.nanmedian(usual)), look == np.bincount(look).argmax()
+    credit = np.where(main, 0, _CREDIT * (usual - capped))
+    return capped[a] + capped[b] + np.where(main[a] != main[b], credit[a] + credit[b], 0)
 
 
 def measure_closeness(
-    scans: Sequence[Scan], pairs: Pairs, kernel: str, related: Mapping[tuple[str, str], str], skipped: set[int]
+    scans: Sequence[Scan],
+    pairs: Pairs,
+    kernel: str,
+    related: Mapping[tuple[str, str], str],
+    skipped: set[int],
+    circumstances: Circumstances | None = None,
+    edges: np.ndarray | None = None,
 ) -> Closeness:
-    """Pool the scans of one contrast by participant, without the ``skipped`` ones that show someone else."""
+    """Pool the scans of one contrast by participant, without the ``skipped`` ones that show someone else.
+
+    ``edges`` has the excess of each pair of scans by its edge vectors, which then counts beside the keypoints.
+    """
     names, owner = np.unique([scan.participant for scan in scans], return_inverse=True)
     aligned = np.array([scan.aligned or kernel != "geometry" for scan in scans])
     usable = ~np.isin(np.arange(len(scans)), list(skipped))
@@ -127,15 +193,24 @@ def measure_closeness(
     of_scans[rows] = group
 
     labelled, comparable = pair_labels(names.tolist(), a, b, related), has_aligned[a] & has_aligned[b]
-    unrelated, count = comparable & (labelled == "UR"), int(has_aligned.sum())
+    given = circumstances or Circumstances.of_names(names.tolist())
+    one_person = given.person[a] == given.person[b]
+    unrelated, count = comparable & (labelled == "UR") & ~one_person, int(has_aligned.sum())
     excess = p = np.full(len(a), np.nan)
     if count >= MIN_PARTICIPANTS and unrelated.sum() >= 2 * count:
-        usual = _usual_distances(a[unrelated], b[unrelated], distance[unrelated], len(names))
-        # Being near to everything is discounted, but being far from everything earns no credit: two brains
-        # that are unusual in the same way, as with age or a scanner, would pass for relatives.
-        usual = np.minimum(usual, np.nanmedian(usual))
         total = count * (count - 1) // 2 - int((comparable & ~unrelated).sum())
-        excess, freedom = _standardised(usual[a] + usual[b] - distance, unrelated, count, total)
-        excess -= _dataset_likeness(names, a, b, np.where(unrelated, excess, np.nan))
+        look = next((factor.level for factor in given.factors if factor.name == LOOK), np.zeros(len(names), int))
+        excess, _ = _standardised(
+            _expected_distance(a, b, distance, unrelated, look) - distance, unrelated, count, total
+        )
+        if edges is not None:
+            known = np.isfinite(edges[rows])
+            with np.errstate(invalid="ignore"):
+                by_edges = np.bincount(group[known], edges[rows][known], len(a)) / np.bincount(group, known)
+            joined = excess + EDGE_WEIGHT * np.where(np.isnan(by_edges), excess / 2, by_edges)
+            excess, _ = _standardised(joined, unrelated, count, total)
+        excess = _allowed_for(given, a, b, excess, unrelated, pairs.sampled[rows[nearest]])
+        excess, freedom = _standardised(excess, unrelated, count, total)
+        excess[one_person] = np.nan
         p = stdtr(freedom, -excess)
     return Closeness(names.tolist(), a, b, distance, labelled, comparable, excess, p, rows[nearest], of_scans)

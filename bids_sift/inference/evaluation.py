@@ -1,4 +1,4 @@
-"""How well the distances of one contrast tell the labelled relationships and groups apart."""
+"""How well the distances of one contrast tell the labelled relationships apart, and metrics.json."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -9,11 +9,15 @@ import numpy as np
 
 from bids_sift.inference import statistics, verdicts
 from bids_sift.inference.analysis import Analysis, Contrast
+from bids_sift.inference.closeness import MIN_PARTICIPANTS
 from bids_sift.inference.cohort import KINDS
-from bids_sift.inference.groups import GroupPrediction
+from bids_sift.inference.groups import MIN_TO_BORROW, MIN_TO_CONTRADICT
+from bids_sift.inference.label_metrics import declined, prediction_metrics
+from bids_sift.inference.label_metrics import group_scores as group_scores
 from bids_sift.settings import KERNELS
 
 LABELS = ("SM", "MZ", "DZ", "FS", "HS", "SIB", "UR")
+MIN_PAIRS = 10  # for a ROC curve, a test or a trend
 _MOST_STRATA = 4  # values of a column for which every combination is shown
 
 
@@ -34,13 +38,28 @@ class Samples:
 
     def scores(self, label: str, kernel: str) -> tuple[np.ndarray, np.ndarray]:
         """Nearness of this label's pairs and of the unrelated ones."""
-        nearness = -self.contrast.pairs.distance(kernel)
+        nearness = self.contrast.pairs.jaccard[:, KERNELS.index(kernel)]
         return nearness[self.rows[label]], nearness[self.rows["UR"]]
+
+    def measures(self, label: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The same for each kernel, and for the ``edges`` where the scans have their vectors."""
+        found = {kernel: self.scores(label, kernel) for kernel in KERNELS}
+        if (cosine := self.contrast.edge_cosine) is not None:
+            kin, others = (
+                values[np.isfinite(values)] for values in (cosine[self.rows[label]], cosine[self.rows["UR"]])
+            )
+            found |= {"edges": (kin, others)} if len(kin) and len(others) else {}
+        return found
 
     @property
     def testable(self) -> list[str]:
         """The relationships that can be set against unrelated pairs."""
         return [label for label in self.rows if label != "UR" and "UR" in self.rows]
+
+    @property
+    def ample(self) -> list[str]:
+        """Those of them with more than a handful of pairs."""
+        return [label for label in self.testable if min(len(self.rows[label]), len(self.rows["UR"])) >= MIN_PAIRS]
 
 
 def _split(values: list[str | None], a: np.ndarray, b: np.ndarray, distance: np.ndarray) -> dict[str, np.ndarray]:
@@ -69,7 +88,7 @@ def collect_samples(analysis: Analysis, contrast: Contrast) -> Samples:
         if label in rows:
             when = np.array([years.get(scan.name, np.nan) for scan in scans])
             gap = np.abs(when[pairs.a[rows[label]]] - when[pairs.b[rows[label]]])
-            if (known := np.isfinite(gap)).any():
+            if (known := np.isfinite(gap)).sum() >= MIN_PAIRS:
                 trends[name] = gap[known], distance[rows[label]][known]
     for column, values in labels.strata.items() if "UR" in rows else ():
         chosen = rows["UR"]
@@ -78,66 +97,60 @@ def collect_samples(analysis: Analysis, contrast: Contrast) -> Samples:
     return Samples(contrast, distance, rows, independent, trends, strata)
 
 
-def _auc(positive: np.ndarray, negative: np.ndarray, counts: tuple[int, int]) -> dict[str, Any]:
-    value = statistics.auc(positive, negative)
-    return {"auc": value, "ci95": statistics.auc_interval(value, *counts)}
+def _relationship_metrics(samples: Samples, label: str) -> dict[str, Any]:
+    """By each measure of scans; and by participants' ``excess``, which joins the measures and allows for sites."""
+    units, closeness = (samples.independent[label], samples.independent["UR"]), samples.contrast.closeness
+    scores = samples.measures(label)
+    excess = [np.append(closeness.excess, np.nan)[closeness.of_scans[samples.rows[kind]]] for kind in (label, "UR")]
+    if all(np.isfinite(values).any() for values in excess):
+        scores["excess"] = excess[0][np.isfinite(excess[0])], excess[1][np.isfinite(excess[1])]
+    return {name: statistics.auc_with_interval(*both, units) for name, both in scores.items()}
 
 
-def group_scores(
-    prediction: GroupPrediction, participants: list[str], values: dict[str, str]
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For each group, the left-out scores of its members and of the other labelled participants."""
-    labels = np.array([values.get(name, "") for name in participants])
-    scores = {}
-    for column, group in enumerate(prediction.groups):
-        known = np.isin(labels, prediction.groups) & np.isfinite(prediction.score[:, column])
-        members, others = (prediction.score[known & side, column] for side in (labels == group, labels != group))
-        if len(members) and len(others):
-            scores[group] = members, others
-    return scores
-
-
-def _prediction_metrics(prediction: GroupPrediction, participants: list[str], values: dict[str, str]) -> dict[str, Any]:
-    scores = group_scores(prediction, participants, values)
-    counts = dict(Counter(values[name] for name in participants if name in values))
-    if not scores:
-        return {"auc": None, "ci95": None, "accuracy": None, "counts": counts, "note": "too few labelled participants"}
-    each = [_auc(members, others, (len(members), len(others))) for members, others in scores.values()]
-    guesses = [(prediction.predicted(row), values.get(name)) for row, name in enumerate(participants)]
-    return {
-        "auc": float(np.mean([one["auc"] for one in each])),
-        "ci95": np.mean([one["ci95"] for one in each], axis=0).tolist(),
-        "accuracy": float(np.mean([guess == label for guess, label in guesses if guess and label in scores])),
-        "counts": counts,
-    }
+def _ks(first: np.ndarray | None, second: np.ndarray | None) -> dict[str, float] | None:
+    if first is None or second is None or min(len(first), len(second)) < MIN_PAIRS:
+        return None
+    return statistics.ks_test(first, second)
 
 
 def _contrast_metrics(samples: Samples, analysis: Analysis) -> dict[str, Any]:
-    by_label = {label: samples.distance[rows] for label, rows in samples.rows.items()}
-    participants, units = samples.contrast.closeness.participants, samples.independent
+    by_label, contrast = {label: samples.distance[rows] for label, rows in samples.rows.items()}, samples.contrast
     return {
-        "contrast": samples.contrast.name,
+        "contrast": contrast.name,
         "distance": {label: statistics.summary(values) for label, values in by_label.items()},
-        "relationship": {
-            label: {kernel: _auc(*samples.scores(label, kernel), (units[label], units["UR"])) for kernel in KERNELS}
-            for label in samples.testable
-        },
-        "ks": {f"{x}-{y}": statistics.ks_test(by_label[x], by_label[y]) for x, y in combinations(by_label, 2)},
+        "relationship": {label: _relationship_metrics(samples, label) for label in samples.testable},
+        "enough_pairs": samples.ample,
+        "ks": {f"{x}-{y}": test for x, y in combinations(by_label, 2) if (test := _ks(by_label[x], by_label[y]))},
         "trend": {name: statistics.trend(*points) for name, points in samples.trends.items()},
         "strata": {
             column: {
                 "distance": {name: statistics.summary(values) for name, values in parts.items()},
-                "ks": statistics.ks_test(parts["same"], parts["different"])
-                if {"same", "different"} <= set(parts)
-                else None,
+                "ks": _ks(parts.get("same"), parts.get("different")),
             }
             for column, parts in samples.strata.items()
         },
+        "sites": {factor.name: factor.sizes for factor in contrast.factors},
         "prediction": {
-            column: _prediction_metrics(prediction, participants, analysis.labels.targets[column])
-            for column, prediction in samples.contrast.predictions.items()
+            column: prediction_metrics(contrast, column, analysis.labels.targets[column])
+            for column in contrast.predictions
         },
     }
+
+
+def not_checked(analysis: Analysis) -> list[str]:
+    """A clause for each check that was asked for, and that this cohort is too small or too little labelled for."""
+    skipped = []
+    if "relatives" in analysis.checks and not any(np.isfinite(c.closeness.excess).any() for c in analysis.contrasts):
+        skipped.append(f"relatives (needs {MIN_PARTICIPANTS} participants)")
+    for column, values in analysis.labels.targets.items() if "labels" in analysis.checks else ():
+        counts = [contrast.predictions[column].counts for contrast in analysis.contrasts]
+        if not values:
+            skipped.append(f"{column} (no labels were found)")
+        elif not any((sizes >= MIN_TO_CONTRADICT).sum() > 1 for sizes in counts):
+            skipped.append(f"{column} (needs two groups of {MIN_TO_CONTRADICT} labelled participants)")
+        elif count := declined(analysis.contrasts[0].predictions[column]):
+            skipped.append(f"{column} of {count} (needs over {MIN_TO_BORROW} labelled participants from their scanner)")
+    return skipped
 
 
 def metrics(analysis: Analysis, samples: list[Samples]) -> dict[str, Any]:

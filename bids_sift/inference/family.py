@@ -1,5 +1,6 @@
 """Family prediction: each participant's nearest others, the kind of relationship, and what contradicts the labels."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 from bids_sift.inference.closeness import Closeness
 from bids_sift.inference.cohort import Finding
 from bids_sift.inference.identity import components
+from bids_sift.inference.statistics import student_log_density
 from bids_sift.similarity.jaccard import Pairs, nearest_rows
 
 RELATIONSHIPS = {
@@ -19,6 +21,7 @@ RELATIONSHIPS = {
 }
 CANDIDATES = 5
 MIN_FAMILIES = 3  # other families with a kind of pair, before that kind is predicted
+_MANY_FAMILIES = 100  # beyond which two more or fewer do not move a median
 _STRANGER_ODDS = 100  # or the number of participants with kin, if that is larger
 _DISTANT_TWINS = 1.0  # an excess too low for identical twins, even with no others to compare with
 
@@ -39,16 +42,23 @@ class Calibration:
         self.family = np.unique([families.get(p, p) for p in closeness.participants], return_inverse=True)[1]
         self._closeness = closeness
         known = np.isfinite(closeness.excess)
-        self._rows = {kind: np.flatnonzero(known & (closeness.labelled == kind)) for kind in RELATIONSHIPS}
+        kin = np.flatnonzero(known & (closeness.labelled != "UR"))
+        self._rows = {kind: kin[closeness.labelled[kin] == kind] for kind in RELATIONSHIPS}
+        self._families = {kind: set(self.family[closeness.a[rows]].tolist()) for kind, rows in self._rows.items()}
+        self._typical = functools.cache(self._without)
 
     def typical(self, kind: str, row: int) -> _Typical | None:
         """Median and robust spread, since some of the labels may be wrong; None without enough families."""
-        pairs, rows = self._closeness, self._rows[kind]
-        family = self.family[pairs.a[rows]]
-        others = (family != self.family[pairs.a[row]]) & (family != self.family[pairs.b[row]])
-        if len(np.unique(family[others])) < MIN_FAMILIES:
+        pairs, families = self._closeness, self._families[kind]
+        if not MIN_FAMILIES <= len(families) <= _MANY_FAMILIES:
+            return self._typical(kind, frozenset())
+        return self._typical(kind, frozenset(families & {self.family[pairs.a[row]], self.family[pairs.b[row]]}))
+
+    def _without(self, kind: str, families: frozenset[int]) -> _Typical | None:
+        if len(self._families[kind] - families) < MIN_FAMILIES:
             return None
-        excess = pairs.excess[rows[others]]
+        pairs, rows = self._closeness, self._rows[kind]
+        excess = pairs.excess[rows[~np.isin(self.family[pairs.a[rows]], list(families))]]
         middle = float(np.median(excess))
         return _Typical(len(excess), middle, max(1.4826 * float(np.median(np.abs(excess - middle))), 1.0))
 
@@ -104,13 +114,11 @@ def _too_distant(closeness: Closeness, calibration: Calibration, rows: np.ndarra
     Most siblings are as far apart as some strangers, so their kind must show that they should not be. A
     participant's pairs add their evidence, at a discount since they share one scan.
     """
-    from scipy.stats import t as student  # slow to import
-
     excess, odds = closeness.excess[rows], np.zeros(len(rows))
     for n, row in enumerate(rows.tolist()):
         if typical := calibration.typical(str(closeness.labelled[row]), row):
-            as_kin = student.logpdf(min(excess[n], typical.mean), typical.count, typical.mean, typical.spread)
-            odds[n] = max(student.logpdf(excess[n], 30) - as_kin, -3.0)
+            as_kin = student_log_density(min(excess[n], typical.mean), typical.count, typical.mean, typical.spread)
+            odds[n] = max(student_log_density(excess[n], 30) - as_kin, -3.0)
     people = np.r_[closeness.a[rows], closeness.b[rows]]
     count = np.bincount(people)
     total = np.bincount(people, np.tile(odds, 2)) / np.sqrt(np.maximum(count, 1))
@@ -125,13 +133,14 @@ def family_findings(
     members: np.ndarray,
     families: Mapping[str, str],
     explained: np.ndarray,
-    mirrored: np.ndarray,
+    mirrored: np.ndarray | None = None,
 ) -> list[Finding]:
     """Pairs that are nearer or further than their labels allow.
 
     ``members`` numbers the scans of ``pairs`` in the cohort. ``explained`` marks the rows that an identity finding
-    covers, and ``mirrored`` those that are one brain flipped left to right.
+    covers, and ``mirrored`` those that are one brain flipped left to right. Neither are relatives.
     """
+    explained = explained if mirrored is None else explained | mirrored
     calibration, labelled, excess = Calibration(closeness, families), closeness.labelled, closeness.excess
     findings = []
 
@@ -142,13 +151,11 @@ def family_findings(
             Finding(kind, int(members[pairs.a[scans]]), int(members[pairs.b[scans]]), f"{who} {claim}.", strength)
         )
 
-    for row in np.flatnonzero((closeness.related | mirrored) & (labelled == "UR") & ~explained).tolist():
+    for row in np.flatnonzero(closeness.related & (labelled == "UR") & ~explained).tolist():
         kind = calibration.relationship(row)
         claim = f"are not labelled as relatives, but are {excess[row]:.1f} standard deviations nearer than strangers"
         claim += f", as {RELATIONSHIPS[kind]} are here" if kind in RELATIONSHIPS else ""
-        if mirrored[row]:
-            claim = "are not labelled as relatives, but their brains match once left and right are exchanged"
-        add("unexpected_relatives", row, claim, float(np.nan_to_num(excess[row])))
+        add("unexpected_relatives", row, claim, float(excess[row]))
     kin = np.flatnonzero((labelled != "UR") & np.isfinite(excess) & ~explained)
     for row in _too_distant(closeness, calibration, kin).tolist():
         claim = f"are labelled as {RELATIONSHIPS[str(labelled[row])]}, but are no nearer than strangers often are"

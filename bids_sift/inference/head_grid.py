@@ -15,6 +15,7 @@ ORIGIN = np.array([-94.0, -128.0, -76.0])
 BRIGHTEST = 1.6  # of the brain's median; fat is clipped
 _CENTRE, _RADII, _SQUARENESS = np.array([0.0, -18.0, 8.0]), np.array([93.0, 111.0, 95.0]), 2.4
 _BRAIN_BIT, _LEVELS = 128, 126
+_BRIGHTNESS = np.tile(np.r_[np.nan, np.linspace(0, BRIGHTEST, _LEVELS + 1)], 2).astype(np.float32)
 
 
 def positions() -> np.ndarray:
@@ -34,11 +35,14 @@ def encode(brightness: np.ndarray, brain: np.ndarray) -> np.ndarray:
     return np.nan_to_num(level).astype(np.uint8)
 
 
+def is_head_image(head: np.ndarray | None) -> bool:
+    """Whether this is an array that ``encode`` could have made."""
+    return head is not None and head.dtype == np.uint8 and head.shape == (np.count_nonzero(region()),)
+
+
 def decode(head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The float32 brightness, NaN where there is none, and which voxels are brain."""
-    level = head & (_BRAIN_BIT - 1)
-    brightness = (level - np.float32(1)) * np.float32(BRIGHTEST / _LEVELS)
-    return np.where(level > 0, brightness, np.float32(np.nan)), head >= _BRAIN_BIT
+    return _BRIGHTNESS.take(head), head >= _BRAIN_BIT
 
 
 def on_grid(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Where in the atlas the matches of each kind of pair lie."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,7 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.hough import Tolerance, support
 from bids_sift.registration.matching import match
 
-PAIRS_PER_LABEL = 40
+PAIRS_PER_LABEL = 12
 _SAME_SPOT = Tolerance(4.0, 0.4)
 
 
@@ -19,6 +20,7 @@ def match_locations(
 ) -> dict[str, tuple[np.ndarray, int]]:
     """For each label, the (N, 3) places where its pairs' mutual matches agree, and how many pairs were used."""
     rng, contrast, maps = np.random.default_rng(seed), samples.contrast, {}
+    in_atlas = functools.cache(in_atlas)
     for label, rows in samples.rows.items():
         found = []
         for row in rng.choice(rows, min(len(rows), PAIRS_PER_LABEL), replace=False):

@@ -8,7 +8,7 @@ from bids_sift.files import write_json
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.evaluation import collect_samples, metrics
 from bids_sift.inference.match_maps import match_locations
-from bids_sift.reports.figures import SavedFigure, save_figures
+from bids_sift.reports.figures import MIN_SCANS, SavedFigure, save_figures
 from bids_sift.settings import GroupSettings
 from bids_sift.store.cohort import Cohort
 
@@ -25,6 +25,8 @@ def write_measures(
     write_json(folder / "metrics.json", measured | {"notes": cohort.notes})
     shutil.rmtree(folder / "figures", ignore_errors=True)
     for own in samples if set(analysis.checks) - {"identity"} else ():
+        if len(own.contrast.members) < MIN_SCANS:
+            continue
         maps = match_locations(analysis, own, lambda number: cohort.records[number].in_atlas(), similarity.seed)
         figures += save_figures(analysis, own, maps, folder / "figures")
     return measured, figures

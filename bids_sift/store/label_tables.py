@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from bids_sift.inference.analysis import Analysis, Contrast
 from bids_sift.inference.family import nearest_participants
+from bids_sift.inference.odds import WRONG_LABEL_RATE
 from bids_sift.inference.verdicts import UNDETERMINED
 from bids_sift.store.tsv import Row, write_tsv
 
@@ -13,7 +16,8 @@ RELATIVES = {
     "rank": "1 for the nearest other participant",
     "candidate": "That other participant",
     "distance": "Mean distance between their scans",
-    "excess": "Standard deviations by which they are nearer than unrelated people",
+    "excess": "Standard deviations by which keypoints and edges are more alike than for unrelated people of their "
+    "sites and ages; n/a for one person",
     "p_value": "Chance that one unrelated pair is this near; not corrected for the number of pairs",
     "labelled": "Their labelled relationship",
     "predicted_relationship": "The most probable kind; n/a without labelled pairs in 3 other families",
@@ -25,10 +29,14 @@ PREDICTIONS = {
     "participant_id": "The participant",
     "target": "The label column",
     "labelled": "Its value",
-    "predicted": "The nearest group, fitted without the participant and their family",
-    "score": "Standard deviations from the threshold: for two groups towards the later in the alphabet "
+    "predicted": "The most probable group, fitted without the participant and their family; undetermined with too "
+    "few labels, or too few from a like scanner",
+    "score": "Standard deviations from the middle between groups: for two, towards the later in the alphabet "
     "(for sex, male), otherwise towards the predicted group",
-    "probability": "Of the predicted group, were all groups equally frequent",
+    "probability": "Of the predicted group, from the scans and the cohort's balance of groups",
+    "doubt": f"The probability that the label is wrong, if {WRONG_LABEL_RATE:.0%} of all labels are",
+    "basis": "What it was predicted from, beside keypoints and size: head, brain, or keypoints for no image",
+    "thesis_score": "The score of the thesis's classifier, from the pooled keypoints alone; its scale is its own",
 }
 
 
@@ -42,10 +50,15 @@ def _prediction_rows(analysis: Analysis, contrast: Contrast) -> Iterator[Row]:
                 "labelled": analysis.labels.targets[column].get(name),
             }
             entry["predicted"] = guess or UNDETERMINED
-            if guess is not None:
-                towards = "M" if column.lower() == "sex" and "M" in groups else groups[1] if len(groups) == 2 else guess
-                entry["score"] = prediction.score[row, groups.index(towards)]
-                entry["probability"] = prediction.probability[row, groups.index(guess)]
+            if np.isfinite(prediction.score[row]).any():
+                best = groups.index(guess) if guess else int(np.nanargmax(prediction.score[row]))
+                towards = (
+                    groups.index("M") if column.lower() == "sex" and "M" in groups else 1 if len(groups) == 2 else best
+                )
+                entry["score"], entry["probability"] = prediction.score[row, towards], prediction.probability[row, best]
+                entry["doubt"] = contrast.label_checks[column].doubt[row]
+                if prediction.basis is not None and prediction.thesis is not None:
+                    entry["basis"], entry["thesis_score"] = prediction.basis[row], prediction.thesis[row, towards]
             yield entry
 
 
