@@ -29,7 +29,10 @@ _FILING = ("different_people_same_id", "same_person_different_ids")
 
 @dataclass(frozen=True)
 class Case:
-    """One thing to look into. ``scans`` are numbers, and ``moves`` what would mend it, if the scans decide that."""
+    """One thing to look into. ``scans`` are numbers, and ``moves`` what would mend it, if the scans decide that.
+
+    ``runner_up`` is a clause on what would also explain the findings, but with more scans at fault.
+    """
 
     id: str
     kind: str
@@ -37,6 +40,7 @@ class Case:
     explanation: str
     findings: tuple[Finding, ...] = ()
     moves: tuple[Move, ...] = ()
+    runner_up: str = ""
 
 
 class _Writer:
@@ -73,10 +77,9 @@ class _Writer:
         text, numbers = clause(mistake, self.scans), [*mistake.scans, *(n for v in mistake.kept for n in v.scans)]
         if mistake.kind == CONFLICT:
             text += f" than the other scans of {mistake.moves[0].visit.participant}, and matches no other participant"
-        if rival := self.ownership.runner_up.get(mistake):
-            text += f" (or, with at least twice as many scans at fault, {told(rival, self.scans)})"
+        rival = told(self.ownership.runner_up.get(mistake, ()), self.scans)
         case = self.case(mistake.kind, numbers, _sentence(text), self.first_scans(numbers) if mistake.kept else ())
-        return replace(case, moves=tuple(move for move in mistake.moves if move.owner))
+        return replace(case, moves=tuple(move for move in mistake.moves if move.owner), runner_up=rival)
 
     def of_tie(self, tie: Sequence[Explanation]) -> Case:
         kinds = {mistake.kind for explanation in tie for mistake in explanation}

@@ -50,7 +50,7 @@ Explanation = tuple[Mistake, ...]
 class Ownership:
     """``person`` numbers the scans. Each of the ``ties`` lists explanations that fit equally well.
 
-    ``runner_up`` has, for a mistake that only the number of scans decided, the explanation that lost.
+    ``runner_up`` has, for a mistake, an explanation that takes no more mistakes but puts more scans at fault.
     """
 
     person: list[int]
@@ -158,9 +158,9 @@ def _accusing(mistakes: Iterable[Mistake]) -> Explanation:
 
 def _settle(visits: Sequence[Visit], into: Ownership) -> None:
     explanations = list(dict.fromkeys(_explain(visits, choice) for choice in _assignments(visits)))
-    fewest = min((len(found), len(_moved(found))) for found in explanations)
-    close = [found for found in explanations if (len(found), len(_moved(found))) == fewest]
-    best = min(close, key=lambda found: sum(visit.weight for visit in _moved(found)))
+    fewest = min(map(len, explanations))
+    close = [found for found in explanations if len(found) == fewest]
+    best = min(close, key=lambda found: (len(_moved(found)), sum(visit.weight for visit in _moved(found))))
     tied = []
     for found in close:
         ours, theirs = set(best) - set(found), set(found) - set(best)

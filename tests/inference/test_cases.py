@@ -65,7 +65,7 @@ def test_explanations_that_fit_equally_are_both_given_and_nothing_is_proposed(fi
 
 def test_twice_the_scans_decide_between_equally_many_visits_and_the_loser_is_named():
     (case,) = reviewed("A1a A1a A2b B1b B1b B2a").cases
-    assert case.scans == (2, 5) and len(case.moves) == 2 and "sub-A ses-1 and sub-B ses-1" in case.explanation
+    assert case.scans == (2, 5) and len(case.moves) == 2 and case.runner_up == "sub-A ses-1 and sub-B ses-1 are swapped"
 
 
 def test_a_tie_does_not_hold_up_a_clear_mistake_beside_it():

@@ -1,75 +1,165 @@
 """The reports, as headless Chromium shows them."""
 
-import html
-import json
 import os
 import re
 import shutil
-import subprocess
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
-from bids_sift.cli.main import main
-from bids_sift.dataset.discovery import Selection
-from bids_sift.inference.analysis import analyse
-from bids_sift.labels.loading import LabelColumns
-from bids_sift.reports.group import write_group_report
-from bids_sift.settings import GroupSettings, SimilaritySettings
-from bids_sift.similarity.verification import Evidence
-from bids_sift.store.cohort import Origin, load_cohort
+from benchmarks.report import chromium, chromium_path, large_cohort
+from bids_sift.reports import group
+from bids_sift.settings import SimilaritySettings
+from tests.support import run_here, table
 
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
+MARKUP = "</script><img id=evil src=x>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if chromium_path() is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs Chromium on the PATH")
+    with chromium() as started:
+        yield started
 
 
 @pytest.fixture
-def in_browser(tmp_path):
-    """Run a JavaScript function body in a page once it has loaded, and return its value."""
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs Chromium on the PATH")
+def show(browser):
+    """Opens a page. An error in its scripts fails the test."""
+    context, errors = browser.new_context(viewport={"width": 1280, "height": 800}), []
 
-    def evaluate(page, body):
-        probe = f"const all = (s) => [...document.querySelectorAll(s)]; const value = (() => {{ {body} }})();"
-        script = f"<script>onload = () => {{ {probe} document.body.textContent = JSON.stringify(value); }}</script>"
-        (tmp_path / "page.html").write_text(page.read_text("utf-8") + script, "utf-8")
-        flags = [*QUIET, f"--user-data-dir={tmp_path / 'profile'}", *(["--no-sandbox"] if os.geteuid() == 0 else [])]
-        command = [browser, "--headless", *flags, "--dump-dom", (tmp_path / "page.html").as_uri()]
-        shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-        return json.loads(html.unescape(re.search(r"<body[^>]*>(.*)</body>", shown, re.DOTALL)[1]))
+    def opened(path):
+        page = context.new_page()
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto(path.as_uri())
+        return page
 
-    return evaluate
+    yield opened
+    context.close()
+    assert not errors
 
 
-def test_the_group_report_opens_with_the_verdict_and_shows_the_evidence(demo_dir, in_browser):
-    seen = in_browser(
-        demo_dir / "out" / "group.html",
-        """return {first: document.body.firstElementChild.innerText,
-            titles: all(".finding h3").map((h) => h.textContent),
-            slices: all(".finding").map((f) => f.querySelectorAll("use").length),
-            marks: [...all(".finding")[0].querySelectorAll("figure")].map((f) => f.querySelectorAll("circle").length),
-            advice: all(".finding").every((f) => f.innerText.includes("What to do")),
-            pictures: all("use").every((u) => u.getBBox().width > 0) && all("img").every((i) => i.naturalWidth > 0),
-            figures: all(".figures h3").map((h) => h.textContent),
-            wide: document.documentElement.scrollWidth > innerWidth}""",
+def swap_card(page):
+    card = page.locator(".case", has_text="sub-09 ses-3 and sub-10 ses-2 are swapped.")
+    card.scroll_into_view_if_needed()
+    card.locator("canvas").first.wait_for()
+    return card
+
+
+def pixels(card):
+    """The (panel, row, column, colour) values of every fourth row and column."""
+    script = """(all) => all.map((c) => { const d = c.getContext("2d").getImageData(0, 0, c.width, c.height).data;
+        const part = []; for (let y = 0; y < c.height; y += 4) for (let x = 0; x < c.width; x += 4)
+        part.push(...d.subarray(4 * (y * c.width + x), 4 * (y * c.width + x) + 3)); return part.join(); })"""
+    panels = [text.split(",") for text in card.locator("canvas").evaluate_all(script)]
+    return np.array(panels, float).reshape(len(panels), 130, -1, 3)
+
+
+def test_the_report_opens_with_what_was_covered_and_fits_a_phone(demo_dir, show):
+    page, scans = show(demo_dir / "out/group.html"), table(demo_dir / "out/group/scans.tsv")
+    cases = table(demo_dir / "out/group/cases.tsv")
+    assert page.inner_text("h1").startswith(f"{len(cases)} cases to check in {len(scans)} scans")
+    assert "(simulated)" in page.inner_text("header")
+    for status in ("confirmed", "contradicted", "unconfirmed", "alone"):
+        assert int(page.inner_text(f"[data-status={status}] b")) == sum(row["identity"] == status for row in scans)
+    assert page.locator(".case > summary b").all_inner_texts() == [row["explanation"] for row in cases]
+    assert page.locator(".case", has_text="What to do").count() == len(cases)
+    assert page.locator(".figures img").evaluate_all("(all) => all.length && all.every((i) => i.naturalWidth)")
+    swap_card(page)
+    for width in (1280, 380):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_the_grid_filters_and_leads_to_the_case(demo_dir, show):
+    page, scans = show(demo_dir / "out/group.html"), table(demo_dir / "out/group/scans.tsv")
+    rows = page.locator("#grid tbody th")
+    assert rows.count() == 14
+    page.click("[data-status=contradicted]")
+    assert rows.all_inner_texts() == sorted({r["participant_id"] for r in scans if r["identity"] == "contradicted"})
+    page.fill("#grid input", "SUB-09")
+    assert rows.all_inner_texts() == ["sub-09"]
+    glyphs = page.locator(".coverage .mark").evaluate_all(
+        "(all) => all.map((m) => getComputedStyle(m, ':before').content)"
     )
-    assert seen["first"].startswith("8 findings to check in 18 scans") and "(simulated)" in seen["first"]
-    assert seen["titles"][0] == "1. Identical images" and seen["titles"][-1] == "8. Unexpected relatives"
-    assert seen["slices"] == [8] * 8 and seen["marks"][0] == seen["marks"][1] > 20
-    assert seen["advice"] and seen["pictures"] and not seen["wide"]
-    assert seen["figures"][0] == "Distance matrix (T1w)" and len(seen["figures"]) >= 5
+    assert len(set(glyphs)) == 5
+    page.locator("#grid .contradicted").first.click()
+    assert abs(page.locator(".case", has_text="are swapped").first.bounding_box()["y"]) < 20
 
 
-def test_the_participant_report_shows_every_scan(demo_dir, in_browser):
-    widths = in_browser(demo_dir / "out" / "sub-09.html", 'return all("img").map((i) => i.naturalWidth)')
-    assert len(widths) == 6 and min(widths) > 1000
+def test_the_viewer_shows_both_owners_with_edges_slider_blink_and_slices(demo_dir, show):
+    page = show(demo_dir / "out/group.html")
+    card = swap_card(page)
+    assert card.locator("figcaption b").all_inner_texts()[1:] == ["Claimed owner: sub-09", "Proposed owner: sub-10"]
+    assert "Registered" in card.inner_text() and "age: 41" in card.locator(".facts").last.inner_text()
+    coloured = np.ptp(pixels(card), axis=3) > 100
+    assert not coloured[0].any() and coloured[1].sum() > 200 and (coloured[1] == coloured[2]).all()
+    card.locator("[name=edges]").uncheck()
+    plain = pixels(card)
+    claimed, proposed = np.abs(plain[1:] - plain[0]).mean(axis=(1, 2, 3))
+    assert claimed > 2 * proposed > 0
+    card.locator("[name=wipe]").fill("50")
+    wiped = pixels(card)[1]
+    assert (wiped[:, :54] == plain[0, :, :54]).all() and (wiped[:, 56:] == plain[1, :, 56:]).all()
+    card.locator("[name=wipe]").fill("0")
+    card.locator("[name=slice]").fill("2")
+    assert np.abs(pixels(card) - plain).mean() > 5
+    card.locator("[name=blink]").check()
+    first, second = card.locator("canvas").element_handles()[:2]
+    for comparison in ("===", "!=="):
+        page.wait_for_function(f"([a, b]) => a.toDataURL() {comparison} b.toDataURL()", arg=[first, second])
+
+
+def test_a_click_in_the_plot_leads_to_the_pair(demo_dir, show):
+    page = show(demo_dir / "out/group.html")
+    plot = page.locator("#plot > canvas")
+    # The copy is the point furthest to the right that has the red ring of a case.
+    x, y = plot.evaluate(
+        """(c) => { const d = c.getContext("2d").getImageData(0, 0, c.width, c.height).data;
+        for (let x = c.width - 1; x; x--) for (let y = 0; y < c.height; y++) { const i = 4 * (y * c.width + x);
+        if (d[i] > 180 && d[i + 1] < 90 && d[i + 3] > 200) return [x - 7, y]; } }"""
+    )
+    plot.click(position={"x": x, "y": y})
+    assert page.inner_text(".chosen b").startswith("sub-11_ses-1_T1w and sub-14_ses-1_T1w")
+    page.locator(".chosen canvas").nth(1).wait_for()
+    assert page.get_attribute(".chosen a", "href").startswith("#copy-")
+
+
+def test_saved_decisions_are_honoured_and_labels_and_notes_stay_text(demo_dir, tmp_path, show):
+    out_dir, saved = shutil.copytree(demo_dir / "out", tmp_path / "out"), tmp_path / "reviewed.tsv"
+    page, note = show(out_dir / "group.html"), f'=HYPERLINK("x") {MARKUP}'
+    for box in page.locator(".decide [type=checkbox]").all():
+        box.check()
+    page.locator(".decide [type=text]").first.fill(note)
+    with page.expect_download() as download:
+        page.click("#saving button")
+    download.value.save_as(saved)
+    assert table(saved)[0]["note"] == f"'{note}"
+
+    values, people = ["=1+1", r"$\oops$<b id=evil>"], table(demo_dir / "bids/participants.tsv")
+    rows = [
+        [row["participant_id"], values[n % 2], row["sex"] if n else MARKUP, f"=cmd{row['family_id']}", row["zygosity"]]
+        for n, row in enumerate(people)
+    ]
+    labels = tmp_path / "labels.tsv"
+    labels.write_text("\n".join(map("\t".join, [["participant_id", MARKUP, "sex", "family_id", "zygosity"], *rows])))
+    options = "--labels", labels, "--predict", MARKUP, "--stratify-by", MARKUP, "--reviewed", saved
+    assert run_here(demo_dir / "bids", out_dir, "group", *options, "--fail-on-findings") == 0
+    assert {row["decision"] for row in table(out_dir / "group/cases.tsv")} == {"accepted"}
+    assert table(out_dir / "group/findings.tsv") and not table(out_dir / "group/repairs.tsv")
+    cells = [cell for path in (out_dir / "group").glob("*.tsv") for cell in re.split("[\t\n]", path.read_text())]
+    assert "'=1+1" in cells and not any(cell.lstrip('"').startswith("=") for cell in cells)
+    page = show(out_dir / "group.html")
+    assert page.inner_text("h1").startswith("No open cases") and page.locator(".case[open]").count() == 0
+    assert page.locator(".decide [type=text]").first.input_value() == note
+    assert page.locator("#evil").count() == 0 and MARKUP in page.inner_text("body")
+
+
+def test_the_participant_report_shows_every_scan(demo_dir, show):
+    widths = show(demo_dir / "out/sub-09.html").locator("img").evaluate_all("(all) => all.map((i) => i.naturalWidth)")
+    scans = sum(row["participant_id"] == "sub-09" for row in table(demo_dir / "out/group/scans.tsv"))
+    assert len(widths) == 2 * scans >= 6 and min(widths) > 1000
 
 
 @pytest.mark.parametrize("name", ["group.html", "sub-01.html"])
@@ -79,47 +169,27 @@ def test_reports_load_nothing_from_elsewhere(demo_dir, name):
     assert targets and all(target.startswith(("data:", "#")) for target in targets)
 
 
-def test_labels_stay_text(demo_dir, tmp_path, in_browser):
-    out_dir = shutil.copytree(demo_dir / "out", tmp_path / "out")
-    markup, values = "</script><img id=evil src=x>", ["=1+1", r"$\oops$<b id=evil>"]
-    rows = [f"sub-{n:02d}\t{values[n % 2]}\t{markup if n == 1 else 'F'}\t=cmd{n}" for n in range(1, 15)]
-    (tmp_path / "labels.tsv").write_text("\n".join([f"participant_id\t{markup}\tsex\tfamily_id", *rows]))
-    options = ["--labels", str(tmp_path / "labels.tsv"), "--predict", markup, "--stratify-by", markup]
-    assert main([str(demo_dir / "bids"), str(out_dir), "group", *options]) == 0
-    evil, text, shown = in_browser(
-        out_dir / "group.html",
-        'return [all("#evil").length, document.body.innerText, all("[data-table=scans] tbody tr").length]',
-    )
-    assert evil == 0 and f"Predicting {markup}" in text and shown == 18
-    cells = [cell for path in (out_dir / "group").glob("*.tsv") for cell in re.split("[\t\n]", path.read_text())]
-    assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
-
-
-def test_ten_thousand_scans_stay_usable(demo_dir, tmp_path, in_browser):
-    small = load_cohort([Origin(demo_dir / "out")], Selection(), GroupSettings(), LabelColumns())
-    records = [
-        replace(
-            record, scan=replace(record.scan, name=f"<i>scan{n}", participant=f"sub-{n}", digest=None), n_keypoints=n
-        )
-        for n in range(10_000)
-        for record in [small.records[n // 2 % len(small.records)]]
-    ]
-    cohort, evidence = (
-        replace(small, records=records),
-        {(n, n + 1): Evidence(600, 300, 10, 0.5, False) for n in range(0, 600, 2)},
-    )
-    analysis = analyse(cohort.scans, {}, evidence, cohort.labels, "geometry")
-    write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), {"prediction": {}}, [])
+def test_ten_thousand_scans_stay_usable_also_without_likenesses(demo_dir, tmp_path, show):
+    cohort, analysis = large_cohort(demo_dir / "out", 10_000, 300)
+    scans = [replace(scan, name=f"<i>scan{n}", anatomy=None) for n, scan in enumerate(analysis.scans)]
+    records = [replace(record, scan=scans[n], n_keypoints=n) for n, record in enumerate(cohort.records)]
+    evidence = {pair: replace(found, edge_lead=None) for pair, found in analysis.evidence.items()}
+    cohort, analysis = replace(cohort, records=records), replace(analysis, scans=scans, evidence=evidence)
+    group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), {"prediction": {}}, [])
     assert (tmp_path / "group.html").stat().st_size < 20e6
-    seen = in_browser(
-        tmp_path / "group.html",
-        """const table = (s) => all("[data-table=scans] " + s), top = () => table("td")[0].textContent;
+    page = show(tmp_path / "group.html")
+    assert page.locator(".case .viewer").count() == 300 and page.locator("#grid tbody tr").count() < 100
+    assert "Keypoints decided alone for 10,000 scans" in page.inner_text("header")
+    page.locator(".case canvas").nth(2).wait_for()
+    assert "aligned to the atlas" in page.locator(".case").first.inner_text()
+    seen = page.evaluate(
+        """() => { const table = (s) => [...document.querySelectorAll("[data-table=scans] " + s)];
+        const top = () => table("td")[0].textContent, seen = [table("tbody tr").length];
         const header = table("th button").find((b) => b.textContent === "n keypoints");
-        const seen = [table("tbody tr").length];
         header.click(); seen.push(top());
         header.click(); seen.push(top());
         table("button")[1].click(); seen.push(top());
         table("input")[0].value = "SCAN4321"; table("input")[0].dispatchEvent(new Event("input"));
-        return [...seen, top(), all(".finding").length, all("[data-table=findings] span")[0].textContent]""",
+        return [...seen, top()]; }"""
     )
-    assert seen == [100, "<i>scan0", "<i>scan9999", "<i>scan9899", "<i>scan4321", 100, "1 to 100 of 300"]
+    assert seen == [100, "<i>scan0", "<i>scan9999", "<i>scan9899", "<i>scan4321"]

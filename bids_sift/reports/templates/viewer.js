@@ -1,6 +1,6 @@
 // A scan beside others on the same slices. Its edges, or the scan itself up to a slider, can be laid over them.
 const FRAME = { height: 520, width: Math.round(520 * data.aspect) };
-const EDGE_COLOUR = [255, 160, 0];
+const EDGE_COLOUR = [255, 90, 0];
 const BLINK_MS = 550;
 
 function loadPicture(number) {
@@ -48,7 +48,9 @@ function edgesOf(image, slice) {
   }
   ridges.sort((a, b) => steep[b] - steep[a]);
   const lines = context.createImageData(width, height);
-  for (const i of ridges.slice(0, ridges.length * 0.55)) lines.data.set([...EDGE_COLOUR, 255], 4 * i);
+  for (const i of ridges.slice(0, ridges.length * 0.55)) {
+    for (const pixel of [i, i + 1, i + width]) lines.data.set([...EDGE_COLOUR, 255], 4 * pixel);
+  }
   context.putImageData(lines, 0, 0);
   return canvas;
 }
@@ -84,7 +86,7 @@ async function showViewer(holder, views, chosen = 0) {
   holder.replaceChildren();
   const controls = add(holder, "div", "", "controls");
   if (views.length > 1) {
-    const choice = Object.assign(add(controls, "select"), { ariaLabel: "Scan to show" });
+    const choice = add(add(controls, "label", "Show "), "select");
     for (const view of views) add(choice, "option", view.panels.map((panel) => panel.scan).slice(0, view.panels.length === 2 ? 2 : 1).join(" and "));
     choice.selectedIndex = chosen;
     choice.onchange = () => showViewer(holder, views, choice.selectedIndex);

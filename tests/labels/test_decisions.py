@@ -1,0 +1,38 @@
+import pytest
+
+from bids_sift.errors import BadDataError
+from bids_sift.inference.review import Decision
+from bids_sift.labels.decisions import read_decisions
+
+CLEAN = "case\tdecision\tnote\nswap-01ab\taccepted\t'=Müller, 2\ncopy-02cd\topen\tn/a\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\t", ";").replace("\n", "\r\n").encode("cp1252"),
+        'Our review\n\nNotes,Case ID,kind,DECISION\n'
+        '"=Müller, 2", SWAP\u201301AB ,swap,Accepted\n,,,\n,copy-02cd,copy,\n'.encode(),
+        (CLEAN + "swap-01ab\taccepted\t\n").encode(),
+    ],
+)
+def test_a_table_as_people_save_it(tmp_path, content):
+    (path := tmp_path / "reviewed.tsv").write_bytes(content)
+    assert read_decisions(path) == {"swap-01ab": Decision("accepted", "=Müller, 2"), "copy-02cd": Decision("open", "")}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("case\tdecision\nswap-01\tmaybe\n", "line 2: the decision 'maybe' is neither"),
+        ("case\tdecision\nswap-01\topen\nswap-01\taccepted\n", "line 3: swap-01 is both"),
+        ("case\tdecision\nn/a\taccepted\n", "line 2: has a decision but no case"),
+        ("case\tnote\nswap-01\tfine\n", "has no column 'decision'"),
+    ],
+)
+def test_an_unclear_table_is_refused_with_its_line(tmp_path, text, message):
+    (path := tmp_path / "reviewed.tsv").write_text(text)
+    with pytest.raises(BadDataError, match=f"reviewed.tsv: {message}"):
+        read_decisions(path)
