@@ -79,6 +79,16 @@ def finished(folder, participants=tuple(SESSIONS)):
     return dataset(folder / "bids", participants), out
 
 
+def finished_pair():
+    """A dataset of two scans, and the outputs of both levels. They must not be changed."""
+
+    def make(folder):
+        assert run_here(*finished(folder, ["02", "03"]), "group") == 0
+
+    folder = made_once("pair", make)
+    return folder / "bids", folder / "out"
+
+
 def run(*arguments):
     """Run a command line in this process, and return the exit code. Its workers may have served an earlier test."""
     return main([str(argument) for argument in arguments])

@@ -8,15 +8,14 @@ import subprocess
 import pytest
 
 from benchmarks.interruptions import Job, differences, false_finishes, trials, wait_for
-from tests.support import dataset, finished, reference, run_here, sidecar_path, stamps, with_startup_code
+from tests.support import dataset, finished, finished_pair, reference, run_here, sidecar_path, stamps, with_startup_code
 
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
     """Two scans, and the outputs of both levels."""
-    bids, out = finished(tmp_path_factory.mktemp("small"), ["02", "03"])
-    assert run_here(bids, out, "group") == 0
-    return bids, out
+    folder = shutil.copytree(finished_pair()[0].parent, tmp_path_factory.mktemp("small"), dirs_exist_ok=True)
+    return folder / "bids", folder / "out"
 
 
 @pytest.fixture

@@ -56,7 +56,7 @@ def test_stop_on_first_crash(tmp_path, capfd):
     assert not (out / "sub-03").exists() and not (out / "group").exists()
 
 
-@pytest.mark.parametrize("step", ["prepare", "draw_scan"])
+@pytest.mark.parametrize("step", ["prepare_any", "draw_scan"])
 def test_an_unforeseen_error_costs_one_scan(tmp_path, monkeypatch, capsys, step):
     bids, out, real, calls = (
         dataset(tmp_path / "bids", ["02", "03"]),

@@ -9,14 +9,14 @@ from tests.support import NO_WORKERS, SESSIONS, dataset, finished, reference, ru
 
 
 def run_at_once(bids, out, work, selections):
-    calls = [(bids, out, "participant", "--nprocs", 1, "-w", work, *selection) for selection in selections]
+    calls = [(bids, out, "participant", "--nprocs", 1, "-w", work, *NO_WORKERS, *selection) for selection in selections]
     assert run_together(calls) == [0] * len(calls)
     assert not list(work.iterdir())
 
 
 def test_eight_participant_jobs_give_the_files_of_one(tmp_path):
     bids, out = dataset(tmp_path / "bids"), tmp_path / "out"
-    run_at_once(bids, out, tmp_path / "work", [("--participant-label", label, *NO_WORKERS) for label in SESSIONS])
+    run_at_once(bids, out, tmp_path / "work", [("--participant-label", label) for label in SESSIONS])
     assert run(bids, out, "group", "--nprocs", 1) == 0  # the reference had every processor
     assert differences(out, reference()) == []
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.interruptions import contents, differences
 from bids_sift.store.derivatives import linked_dataset
-from tests.support import dataset, finished, reference, run, run_here, sidecar_path, table
+from tests.support import dataset, finished, finished_pair, reference, run, run_here, sidecar_path, table
 
 
 def test_spaces_accents_and_an_output_folder_inside_the_dataset(tmp_path, monkeypatch):
@@ -32,12 +32,13 @@ def test_a_dataset_named_like_a_command(tmp_path, monkeypatch, name):
 
 def test_outputs_zipped_one_by_one_and_moved_serve_without_images_or_work_folder(tmp_path):
     merged, labels_only = tmp_path / "far/away/merged", dataset(tmp_path / "labels", [])
-    for home in sorted(reference().glob("sub-*/")):
-        shutil.unpack_archive(shutil.make_archive(tmp_path / home.name, "zip", reference(), home.name), merged)
+    original = finished_pair()[1]
+    for home in sorted(original.glob("sub-*/")):
+        shutil.unpack_archive(shutil.make_archive(tmp_path / home.name, "zip", original, home.name), merged)
     for bids in (labels_only, tmp_path / "gone"):
         shutil.rmtree(merged / "group", ignore_errors=True)
         assert run_here(bids, merged, "group") == 0
-        assert differences(merged / "group", reference() / "group") == []
+        assert differences(merged / "group", original / "group") == []
 
 
 @pytest.mark.parametrize(
