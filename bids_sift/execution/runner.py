@@ -21,7 +21,7 @@ from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.execution.messages import set_up_logging
 from bids_sift.execution.pool import Worker, answered, release_workers, take_workers
 from bids_sift.execution.resources import GB, Resources
-from bids_sift.execution.scratch import make_scratch, sweep_scratch
+from bids_sift.execution.scratch import make_scratch, scratch_name, sweep_scratch
 from bids_sift.files import require_file
 from bids_sift.interfaces.base import recover_error
 
@@ -99,9 +99,9 @@ def _scratch_parent(execution: Execution, out_dir: Path) -> Path:
 def scratch_folder(execution: Execution, out_dir: Path) -> Iterator[Path]:
     """A folder that this run has to itself, so that jobs which share a work folder share no state."""
     parent = _scratch_parent(execution, out_dir)
-    folder, keep = make_scratch(parent, hidden=parent == out_dir), False
+    folder, keep = parent / scratch_name(hidden=parent == out_dir), False
     try:
-        yield folder.absolute()
+        yield make_scratch(folder)  # in here, so that no Ctrl-C can fall between making it and seeing to its removal
     except BidsSiftError:
         if keep := execution.is_remote and any(folder.glob("crash-*.txt")):
             log.info("The jobs' logs are kept in %s until the next run", folder)

@@ -14,15 +14,19 @@ _NAME = re.compile(r"\.?bids_sift-work-([0-9a-f]{8}-[0-9]+-[0-9a-f]{8})|\.bids_s
 IDLE_DAYS = 7
 
 
-def make_scratch(parent: Path, *, hidden: bool) -> Path:
-    """A new private folder, named after the machine and the process that own it."""
-    folder = parent / f"{_HIDDEN if hidden else _SHOWN}{writer_name()}"
+def scratch_name(*, hidden: bool) -> str:
+    """A new name, which tells the machine and the process that own the folder."""
+    return f"{_HIDDEN if hidden else _SHOWN}{writer_name()}"
+
+
+def make_scratch(folder: Path) -> Path:
+    """Make a private folder."""
     try:
-        parent.mkdir(parents=True, exist_ok=True)
+        folder.parent.mkdir(parents=True, exist_ok=True)
         folder.mkdir(mode=0o700)
     except OSError as error:
-        raise write_error(parent, error) from error
-    return folder
+        raise write_error(folder.parent, error) from error
+    return folder.absolute()
 
 
 def sweep_scratch(parent: Path) -> None:

@@ -8,7 +8,17 @@ import subprocess
 import pytest
 
 from benchmarks.interruptions import Job, differences, false_finishes, trials, wait_for
-from tests.support import dataset, finished, finished_pair, reference, run_here, sidecar_path, stamps, with_startup_code
+from tests.support import (
+    NO_WORKERS,
+    dataset,
+    finished,
+    finished_pair,
+    reference,
+    run_here,
+    sidecar_path,
+    stamps,
+    with_startup_code,
+)
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +55,7 @@ def test_sigkill_at_random_moments(small):
 
 def test_a_killed_group_run_resumes_from_its_finished_shards(tmp_path, capsys):
     bids, out = finished(tmp_path)
-    with Job(bids, out, "group", "--nprocs", 1, "-w", tmp_path / "work") as job:
+    with Job(bids, out, "group", *NO_WORKERS, "-w", tmp_path / "work") as job:
         assert job.runs_until(lambda: list(out.glob("group/index/*/votes-*"))), job.output
     shards = stamps(out, "votes-*")
     assert not (out / "group.html").exists()
@@ -82,7 +92,7 @@ def test_ctrl_c_and_a_schedulers_sigterm_leave_no_process(tmp_path, number, mome
     bids, out, work = dataset(tmp_path / "bids"), tmp_path / "out", tmp_path / "work"
     # A shell starts background jobs, which may be these tests, with Ctrl-C ignored.
     listening = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with Job(bids, out, "participant", "group", "-w", work, **listening) as job:
+    with Job(bids, out, "participant", "group", "-w", work, "--nprocs", 1 + (moment == "starting"), **listening) as job:
         moments = {
             "starting": lambda: work.exists() and len(job.members()) > 1,
             "working": lambda: list(out.glob("sub-*")),
@@ -102,7 +112,7 @@ def test_a_limit_on_file_size(small, tmp_path, level, limit):
     if level == "participant":
         shutil.rmtree(out)
     limited = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))}
-    with Job(bids, out, level, **limited) as job:
+    with Job(bids, out, level, "--nprocs", 1, **limited) as job:
         assert job.wait() == 74, job.output
         assert re.search("error: .*/out/.*: cannot be written: File too large", job.output)
         assert "Traceback" not in job.output
@@ -136,7 +146,7 @@ def test_a_full_work_disk(small, disk, tmp_path, level):
     bids, out = finished(tmp_path / "elsewhere", ["02", "03"])
     shutil.rmtree(out / "sub-02" if level == "participant" else out / "group", ignore_errors=True)
     disk(4096)
-    with Job(bids, out, level, "-w", tmp_path / "out") as job:
+    with Job(bids, out, level, "--nprocs", 1, "-w", tmp_path / "out") as job:
         assert job.wait() == 74, job.output
         assert "Traceback" not in job.output
     assert_recovers(bids, out, small[1])

@@ -46,7 +46,8 @@ def test_no_usable_home(tmp_path, home):
     shutil.rmtree(out / "sub-02")
     # The folder that the program falls back on, filled so as to spare the test the compilation.
     fallback = temporary / f"bids_sift-cache-{os.getuid()}"
-    shutil.copytree(cache_dir(), fallback, ignore=shutil.ignore_patterns("*.npz", ".partial-*")).chmod(0o700)
+    unwanted = shutil.ignore_patterns(".partial-*", "numba*", "pynndescent-*", *["*.npz"] * (home == "unset"))
+    shutil.copytree(cache_dir(), fallback, ignore=unwanted).chmod(0o700)
     (tmp_path / "file").touch()  # not even root can write below a file
     kept = ("PATH", "PYTHONPATH", "OPENBLAS_")  # another BLAS kernel would change the last digits
     environment = {name: value for name, value in os.environ.items() if name.startswith(kept)}
@@ -55,7 +56,7 @@ def test_no_usable_home(tmp_path, home):
         code = "import pwd\ndef unknown(uid):\n    raise KeyError(uid)\npwd.getpwuid = unknown\n"
         environment["PYTHONPATH"] = with_startup_code(tmp_path / "site", code)["PYTHONPATH"]
     (start := tmp_path / "start").mkdir()
-    with Job(bids, out, "participant", "group", env=environment, cwd=start) as job:
+    with Job(bids, out, "participant", "group", "--nprocs", 1, env=environment, cwd=start) as job:
         assert job.wait() == 0, job.output
         assert "Traceback" not in job.output and "Warning" not in job.output
     assert differences(out / "sub-02", reference() / "sub-02") == []

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from contextvars import ContextVar
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -160,7 +161,9 @@ def test_scratch_avoids_a_small_or_unshared_temporary_folder(out, monkeypatch, p
     assert not folder.exists()
 
 
-def test_a_worker_serves_the_next_graph_unless_it_died_or_has_other_threads():
+def test_a_worker_serves_the_next_graph_unless_it_died_or_has_other_threads(monkeypatch):
+    monkeypatch.setattr("bids_sift.execution.pool._spares", ContextVar("spares", default=None))  # not the session's
+
     def take(threads=1):
         (worker,) = take_workers(1, threads, 0, "os")
         assert not worker.is_starting or worker.answer() is None

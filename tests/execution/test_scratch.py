@@ -7,12 +7,12 @@ import pytest
 
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, scratch_folder
-from bids_sift.execution.scratch import IDLE_DAYS, make_scratch, sweep_scratch
+from bids_sift.execution.scratch import IDLE_DAYS, make_scratch, scratch_name, sweep_scratch
 
 KILLED = """
 import os, pathlib, sys
-from bids_sift.execution.scratch import make_scratch
-(make_scratch(pathlib.Path(sys.argv[1]), hidden=sys.argv[1].endswith("out")) / "node").touch()
+from bids_sift.execution.scratch import make_scratch, scratch_name
+(make_scratch(pathlib.Path(sys.argv[1], scratch_name(hidden=sys.argv[1].endswith("out")))) / "node").touch()
 os.kill(os.getpid(), 9)
 """
 
@@ -22,7 +22,7 @@ def test_the_next_run_removes_what_a_killed_one_left_and_spares_a_living_one(tmp
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "tmp"))
     parent = tmp_path / place
     assert subprocess.run([sys.executable, "-c", KILLED, parent]).returncode == -9
-    living = make_scratch(parent, hidden=False)
+    living = make_scratch(parent / scratch_name(hidden=False))
     assert len(list(parent.iterdir())) == 2
     with scratch_folder(Execution(Resources(1, 1, 4), parent if place == "work" else None), tmp_path / "out"):
         pass
