@@ -1,106 +1,169 @@
-"""Sex on ixi beside the thesis's classifier and brain size, and relationships in simulated families."""
+"""Sex on real scans, with wrong labels, sites and a borrowed cohort; 10,000 simulated participants; and relatives."""
 
-import json
+import resource
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import PROGRAM, arguments, both_levels, run, scans_of, scratch, table
-from benchmarks.simulated import BRAINS_PER_FAMILY, simulate_families, write_participants
-from bids_sift.dataset.discovery import Selection
+from benchmarks import kinship
+from benchmarks.common import MIRROR, arguments, scratch, volume_of
+from benchmarks.simulated import BRAINS_PER_FAMILY
+from benchmarks.stored import first_scans, pairs_of, stored
+from bids_sift.inference.analysis import analyse
 from bids_sift.inference.closeness import measure_closeness
-from bids_sift.inference.groups import predict_groups, shared_keypoints
-from bids_sift.inference.statistics import auc, auc_interval
-from bids_sift.labels.loading import LabelColumns
-from bids_sift.settings import GroupSettings, SimilaritySettings
-from bids_sift.similarity.index import Index, open_index
-from bids_sift.similarity.jaccard import symmetrise
-from bids_sift.similarity.neighbours import find_neighbours
-from bids_sift.similarity.shards import Votes
-from bids_sift.similarity.votes import FORMULAS, set_sizes
-from bids_sift.store.cohort import Cohort, Origin, load_cohort
-from bids_sift.store.stored_index import plan_indexes
+from bids_sift.inference.cohort import CohortLabels, Scan
+from bids_sift.inference.groups import GroupPrediction, predict_groups, shared_keypoints
+from bids_sift.inference.label_checks import LabelCheck, check_labels
+from bids_sift.inference.portraits import read_portraits
+from bids_sift.inference.sites import site_factors
+from bids_sift.inference.statistics import auc, auc_with_interval
+from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.masks import load_mask
+from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.likeness import Likeness
+from bids_sift.store.records import Record
+
+WRONG_AT_A_TIME = 5
 
 
-def thesis_scores(index: Index, male: np.ndarray, k: int) -> np.ndarray:
-    """d(A, F) - d(A, M) with the printed kernel, each descriptor taking its best match in each pool.
+class Trial:
+    """Some scans, one a participant, made ready for any labels as the group level does."""
 
-    Both pools count as equally large. With their true sizes the score would give away which one A had left.
-    """
-    scores = []
-    for scan in range(index.n_scans):
-        rows = index.rows(scan, scan + 1)
-        found = find_neighbours(index, rows.descriptors, np.full(len(rows.descriptors), scan), k)
-        own, other = rows.geometry[:, None], index.geometry[found.rows]
-        exponent = found.squared / np.maximum(found.squared[:, :1], 1) + np.log(own[..., 3] / other[..., 3]) ** 2
-        exponent += ((own[..., :3] - other[..., :3]) ** 2).sum(axis=2) / (own[..., 3] * other[..., 3])
-        votes, in_male = np.exp(-exponent), male[index.owners[found.rows]]
-        scores.append(np.log((votes * in_male).max(axis=1).sum() / (votes * ~in_male).max(axis=1).sum()))
-    return np.array(scores)
+    def __init__(self, records: Sequence[Record], sexes: dict[str, str], pairs: Pairs | None = None) -> None:
+        records = sorted(records, key=lambda record: record.scan.participant)
+        scans, self.family = [record.scan for record in records], np.arange(len(records))
+        self.names, self.pairs = [scan.participant for scan in scans], pairs or pairs_of(records)
+        self.male, self.size = np.array([sexes[n] == "M" for n in self.names]), np.log([s.size or 1 for s in scans])
+        portraits = read_portraits(scans, set(), lambda number: records[number].likeness(), True)
+        self.views, self.factors = portraits.views, site_factors(scans, portraits.looks, CohortLabels())
+        self.shared = shared_keypoints(measure_closeness(scans, self.pairs, "geometry", {}, set()), self.family)
+
+    def predict(self, male: np.ndarray, hidden: np.ndarray | bool = False) -> tuple[GroupPrediction, LabelCheck]:
+        """With these labels, but for the hidden ones."""
+        labels = [label or None for label in np.where(hidden, "", np.where(male, "M", "F")).tolist()]
+        prediction = predict_groups(self.shared, labels, self.family, self.size, self.views, self.factors)
+        return prediction, check_labels(prediction, labels)
+
+    def show(self, name: str, scores: np.ndarray, among: np.ndarray | bool = True) -> None:
+        """Print an AUC with its interval."""
+        found = auc_with_interval(scores[self.male & among], scores[~self.male & among])
+        print(f"  {name:34} AUC {found['auc']:.3f} ({found['ci95'][0]:.3f} to {found['ci95'][1]:.3f})")
+
+    def report(self, name: str, seeds: int) -> GroupPrediction:
+        """True labels, then wrong ones planted."""
+        prediction, check = self.predict(self.male)
+        self.show(name, prediction.score[:, 1])
+        sure, right = np.nanmax(prediction.probability, axis=1), (prediction.probability[:, 1] > 0.5) == self.male
+        print(
+            f"    right {right.mean():.0%}, at a mean probability of {sure.mean():.0%}; {check.mismatch.sum()} mismatches"
+        )
+        caught = false = 0
+        for seed in range(seeds):
+            wrong = np.random.default_rng(seed).permutation(len(self.male)) < WRONG_AT_A_TIME
+            mismatch = self.predict(self.male ^ wrong)[1].mismatch
+            caught, false = caught + mismatch[wrong].sum(), false + mismatch[~wrong].sum()
+        print(
+            f"    {WRONG_AT_A_TIME} wrong labels, {seeds} seeds: {caught / seeds / WRONG_AT_A_TIME:.0%} caught "
+            f"(the report says {check.would_catch:.0%}), {false / seeds:.2f} false mismatches a run"
+        )
+        return prediction
 
 
-def show(name: str, scores: np.ndarray, male: np.ndarray) -> None:
-    """Print an AUC with its interval."""
-    value = auc(scores[male], scores[~male])
-    low, high = auc_interval(value, int(male.sum()), int((~male).sum()))
-    print(f"  {name:28} AUC {value:.3f} ({low:.3f} to {high:.3f})")
-
-
-def sex(cohort: Cohort, out_dir: Path) -> None:
+def sex(heads: list[Record], brains: list[Record], sexes: dict[str, str], seeds: int) -> None:
     """Every score is made without the participant's own label."""
-    settings, scans = SimilaritySettings(), cohort.scans
-    (plan,) = plan_indexes(cohort, out_dir, settings)
-    index, votes = (
-        open_index(plan.folder),
-        Votes.join([Votes.load(plan.votes_file(n)) for n in range(len(plan.shards))]),
-    )
-    pairs, family = symmetrise(votes, set_sizes(index, FORMULAS["tuned"]), 0), np.arange(len(scans))
-    shared = shared_keypoints(measure_closeness(scans, pairs, "geometry", {}, set()), family)
-    labels = [cohort.labels.targets["sex"][scan.participant] for scan in scans]
-    male, size = np.array(labels) == "M", np.log([scan.size for scan in scans])
-    show("bids_sift", np.array([float(row["score"]) for row in table(out_dir / "group" / "predictions.tsv")]), male)
-    show("its keypoints alone", predict_groups(shared, labels, family, None).score[:, 1], male)
-    show("the thesis's classifier", thesis_scores(index, male, settings.neighbors), male)
-    show("brain size alone", size, male)
-    rng, shuffled = np.random.default_rng(0), []
-    for _ in range(50):
-        order = rng.permutation(len(labels))
-        score = predict_groups(shared, [labels[i] for i in order], family, size).score[:, 1]
-        shuffled.append(auc(score[male[order]], score[~male[order]]))
-    print(f"  50 shuffles of the labels:   AUC {np.mean(shuffled):.3f} +- {np.std(shuffled):.3f}")
+    trial = Trial(heads, sexes)
+    thesis = trial.report("heads", seeds).thesis
+    assert thesis is not None
+    trial.show("the thesis's classifier", thesis[:, 1])
+    trial.show("brain size alone", trial.size)
+    shuffled = [np.random.default_rng(seed).permutation(trial.male) for seed in range(2 * seeds)]
+    areas = [auc(score[male], score[~male]) for male in shuffled for score in [trial.predict(male)[0].score[:, 1]]]
+    print(f"  {len(areas)} shuffles of the labels: AUC {np.mean(areas):.3f} +- {np.std(areas):.3f}")
+    Trial([record.without_likeness() for record in heads], sexes, trial.pairs).report("no stored image", seeds)
+    Trial(brains, sexes).report("stripped brains", seeds)
+    stripped = (np.arange(len(heads)) % 8 == 0) == trial.male
+    mixed = [brain if strip else head for head, brain, strip in zip(heads, brains, stripped, strict=True)]
+    Trial(mixed, sexes).report(f"{stripped.sum()} stripped, {(stripped & trial.male).sum()} of them male", seeds)
 
 
-def families(brains: list[Path], folder: Path) -> None:
-    """With true labels first, then with one full sibling filed under another family."""
-    bids_dir, out_dir = folder / "families", folder / "families-out"
-    rows = simulate_families(bids_dir, brains)
-    write_participants(bids_dir, rows)
-    group = both_levels(bids_dir, out_dir)
-    metrics = json.loads((group / "metrics.json").read_text())
-    for label, distance in metrics["distance"].items():
-        area = metrics["relationship"].get(label, {}).get("geometry", {}).get("auc", np.nan)
-        print(f"  {label}: distance {distance['mean']:.2f} +- {distance['sd']:.2f}, n={distance['n']}, AUC {area:.3f}")
-    kin = [row for row in table(group / "relatives.tsv") if row["labelled"] != "UR"]
-    print(f"  kind right for {sum(row['labelled'] == row['predicted_relationship'] for row in kin)} of {len(kin)}")
-    print(f"  findings with true labels: {len(table(group / 'findings.tsv'))}")
-    rows[2] |= {key: rows[6][key] for key in ("family_id", "mother_id", "father_id")}
-    write_participants(bids_dir, rows)
-    run([*PROGRAM, bids_dir, out_dir, "group"])
-    print(f"  with {rows[2]['participant_id']} filed under {rows[2]['family_id']}:")
-    for row in table(group / "findings.tsv"):
-        print(f"    {row['kind']}: {row['participant_a']}, {row['participant_b']}")
+def borrowing(own: list[Record], pool: list[Record], sexes: dict[str, str], name: str) -> None:
+    """A small cohort alone, with a pool, and with a pool but no labels of its own."""
+    alone, trial = Trial(own, sexes), Trial(own + pool, sexes)
+    mine = np.isin(trial.names, alone.names)
+    print(f"  {len(own)} of {name}:")
+    for title, used, hidden in (("alone", alone, False), ("pooled", trial, False), ("pooled, unlabelled", trial, mine)):
+        (prediction, check), among = used.predict(used.male, hidden), np.isin(used.names, alone.names)
+        made = among & np.isfinite(prediction.probability).any(axis=1)
+        print(f"    {title}: {made.sum()} predicted, {check.mismatch[among].sum()} mismatches")
+        if made.any():
+            used.show("", prediction.score[:, 1], made)
+
+
+def _many(real: list[Record], sexes: dict[str, str], count: int) -> str:
+    """Each head is eight slabs of real heads of one sex, which shows the cost and nothing of the accuracy."""
+    rng, likenesses = np.random.default_rng(0), [found for record in real if (found := record.likeness())]
+    male = np.array([sexes[record.scan.participant] == "M" for record in real])
+    slabs = [np.array_split(np.asarray(likeness.head), 8) for likeness in likenesses]
+
+    def likeness_of(number: int) -> Likeness:
+        donors = rng.choice(np.flatnonzero(male == number % 2), 8)
+        real[donors[0]].likeness()  # as much reading as a stored scan takes
+        head = np.concatenate([slabs[donor][part] for part, donor in enumerate(donors)])
+        return replace(likenesses[0], head=head, vector=rng.standard_normal(likenesses[0].vector.shape, np.float32))
+
+    scans = [Scan(f"sub-{n:06}_T1w", f"sub-{n:06}", size=rng.normal(0.87 + 0.04 * (n % 2), 0.03)) for n in range(count)]
+    ends = np.sort([np.arange(count).repeat(150), rng.integers(0, count, 150 * count)], axis=0)
+    a, b = np.divmod(np.unique((ends[0] * count + ends[1])[ends[0] < ends[1]]), count)
+    pairs = Pairs(count, a, b, np.exp(rng.normal(-4, 0.1, (len(a), 3))).astype(np.float32), np.ones(len(a), bool))
+    labels = CohortLabels(targets={"sex": {scan.participant: "FM"[n % 2] for n, scan in enumerate(scans)}})
+    start, busy = time.perf_counter(), time.process_time()
+    analysis = analyse(scans, {"T1w": pairs}, {}, labels, "geometry", likeness_of=likeness_of, checks=["labels"])
+    seconds, busy = time.perf_counter() - start, time.process_time() - busy
+    made = np.isfinite(analysis.contrasts[0].predictions["sex"].probability[:, 1]).sum()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return f"  {made:,} predicted in {seconds:.0f} s ({busy:.0f} s of one core) and {peak:.1f} GB"
 
 
 def main() -> None:
-    """Sex is measured with the built-in masks, as a user with raw scans would have it."""
-    args = arguments(__doc__, families=8)
-    ixi = args.data / "ixi"
+    """Heads get the built-in masks, as a user with raw scans would have it; stripped brains the dataset's."""
+    args = arguments(__doc__, families=6, seeds=20, participants=10_000)
+    sources = {name: dict(sorted(first_scans(args.data / name).items())) for name in ("ixi", "oasis", "protocols")}
+    ixi, tables = list(sources["ixi"]), [args.data / name for name in sources]
     with scratch() as folder:
         print("Simulated families")
-        families(scans_of(ixi)[: args.families * BRAINS_PER_FAMILY], folder)
+        kinship.families(list(sources["ixi"].values())[: args.families * BRAINS_PER_FAMILY], folder / "families")
+
+        scans: dict[str, Path | Volume] = {name: path for found in sources.values() for name, path in found.items()}
+        scans["sub-sibling"] = first_scans(folder / "families/bids")["sub-0full"]  # half each of ixi's first two
+        brains: dict[str, Path | Volume] = {}
+        for name, path in sources["ixi"].items():
+            head, mask = volume_of(path), next((args.data / "ixi/derivatives/masks" / name).glob("anat/*.nii.gz"))
+            brains[name] = head.masked(load_mask(mask, head))
+            if name in ixi[:6]:
+                scans[f"{name}m"] = Volume(head.data, MIRROR @ head.affine)
+        cohort, stripped = stored(folder / "all", scans, *tables), stored(folder / "stripped", brains, tables[0])
+        records, sexes = {record.scan.participant: record for record in cohort.records}, cohort.labels.sexes
+        heads = [records[name] for name in ixi]
+
+        print("Mirror images, taken for twins")
+        mirrors = {(name, f"{name}m"): "MZ" for name in ixi[:6]}
+        kinship.joining(heads[:30] + [records[name] for _, name in mirrors], mirrors)
+        print("Other scanners under one dataset")
+        kinship.mixed(folder / "all", ixi[2:], {k: list(v) for k, v in sources.items()}, (ixi[0], "sub-sibling"))
         print("Sex on ixi")
-        out_dir = both_levels(ixi, folder / "ixi").parent
-        sex(load_cohort([Origin(out_dir, bids_dir=ixi)], Selection(), GroupSettings(), LabelColumns()), out_dir)
+        sex(heads, stripped.records, sexes, args.seeds)
+        print("Borrowing from the rest of ixi")
+        borrowing(heads[::8], [head for head in heads if head not in heads[::8]], sexes, "ixi")
+        for name in ("oasis", "protocols"):
+            borrowing([records[own] for own in sources[name]], heads, sexes, name)
+        print("Simulated participants")
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            print(pool.submit(_many, heads, sexes, args.participants).result())
 
 
 if __name__ == "__main__":

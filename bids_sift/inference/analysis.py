@@ -1,6 +1,6 @@
 """A cohort's distances, verified pairs and labels, turned into findings and predictions."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,11 +10,11 @@ from bids_sift.inference.cohort import CohortLabels, Finding, Scan, worst_first
 from bids_sift.inference.edge_closeness import measure_edges
 from bids_sift.inference.family import family_findings
 from bids_sift.inference.groups import GroupPrediction
-from bids_sift.inference.identity import Pair, components, identity_findings, judge_all, misfiled, people_of
+from bids_sift.inference.identity import Pair, identity_findings, judge_all
 from bids_sift.inference.label_checks import LabelCheck, check_labels, label_findings, log_sizes, predict_columns
 from bids_sift.inference.portraits import read_portraits
 from bids_sift.inference.sites import Factor, site_factors
-from bids_sift.inference.verdicts import POSSIBLY_SAME
+from bids_sift.inference.ties import People, people_behind_ids
 from bids_sift.settings import CHECKS
 from bids_sift.similarity.jaccard import Pairs
 from bids_sift.similarity.likeness import Likeness
@@ -56,53 +56,12 @@ class Analysis:
     checks: Sequence[str] = CHECKS
 
 
-@dataclass(frozen=True, eq=False)
-class _People:
-    """What the check of identity has found out about the ids.
-
-    ``odd`` scans would lend their participant someone else's brain, and for the ``unsure`` ids it is open which do.
-    ``person`` numbers the ids by whom they show, and ``alike`` has the pairs of those numbers that may be one too.
-    """
-
-    odd: set[int]
-    unsure: set[str]
-    person: dict[str, int]
-    alike: set[Pair]
-
-
-def _people(scans: Sequence[Scan], verdicts: Mapping[Pair, str], findings: Sequence[Finding]) -> _People:
-    """Ids are joined through any scans, of any contrast and flipped or not."""
-    mixed = [finding for finding in findings if finding.kind == "different_people_same_id"]
-    odd = misfiled(scans, verdicts) | {f.odd for f in mixed if f.odd is not None}
-    names, owner = np.unique([scan.participant for scan in scans], return_inverse=True)
-    shown = people_of(len(scans), verdicts)
-    links = ((owner[number], len(names) + shown[number]) for number in range(len(scans)) if number not in odd)
-    person = components(len(names) + len(scans), links).tolist()
-    of_scan = [person[len(names) + number] for number in shown]
-    return _People(
-        odd,
-        {scans[f.a].participant for f in mixed if not odd & {f.a, f.b}},
-        dict(zip(names.tolist(), person, strict=False)),
-        {(of_scan[a], of_scan[b]) for (a, b), verdict in verdicts.items() if verdict == POSSIBLY_SAME},
-    )
-
-
-def _tied(names: Sequence[str], labels: CohortLabels, people: _People, links: Iterable[Pair] = ()) -> np.ndarray:
-    """Number the participants by family, with ids that are or may be one person and these ``links`` as family too."""
-    families = [labels.families.get(name, name) for name in names]
-    first: dict[object, int] = {}  # the first row of each family and of each person
-    keys = [*enumerate(families), *enumerate(people.person[name] for name in names)]
-    joined = [(row, first.setdefault(key, row)) for row, key in keys]
-    joined += [(first[a], first[b]) for a, b in people.alike if a in first and b in first]
-    return components(len(names), [*joined, *links])
-
-
 def _analyse_contrast(
     name: str,
     members: np.ndarray,
     pairs: Pairs,
     cohort: Analysis,
-    people: _People,
+    people: People,
     likeness_of: Callable[[int], Likeness | None],
 ) -> tuple[Contrast, list[Finding]]:
     labels, own = cohort.labels, [cohort.scans[number] for number in members]
@@ -120,14 +79,14 @@ def _analyse_contrast(
     findings, predictions, checked = [], {}, {}
     if "relatives" in cohort.checks:
         # One person under two ids is near to their own relatives under both, which needs no finding of its own.
-        family = _tied(names, labels, people)
+        family = people.tied(names, labels)
         explained = (family[closeness.a] == family[closeness.b]) & (closeness.labelled == "UR")
         findings += family_findings(closeness, pairs, members, labels.families, explained)
     log_size = log_sizes(own, names, skipped)
     if "labels" in cohort.checks:
         kin = zip(closeness.a[closeness.related], closeness.b[closeness.related], strict=True)
         predictions = predict_columns(
-            closeness, portraits, factors, log_size, labels, _tied(names, labels, people, kin)
+            closeness, portraits, factors, log_size, labels, people.tied(names, labels, kin, twins=True)
         )
         shown = list(zip(names, members[portraits.scans].tolist(), strict=True))
         for column, given in labels.targets.items():
@@ -163,7 +122,7 @@ def analyse(
     analysis = Analysis(scans, labels, kernel, evidence, verdicts, [], [], checks)
     contrasts = []
     if pairs:
-        people = _people(scans, verdicts, about_identity)
+        people = people_behind_ids(scans, verdicts, about_identity)
         sizes = {name: len({scans[number].participant for number in members[name]}) for name in pairs}
         covered: set[str] = set()  # participants on whom an earlier contrast has spoken
         for name in sorted(pairs, key=lambda c: (-sizes[c], c != "T1w", c)):
@@ -175,4 +134,5 @@ def analyse(
                     findings.append(finding)
             covered.update(contrast.closeness.participants)
             contrasts.append(contrast)
+        findings = people.kin_or_one_person(findings, scans, labels)
     return replace(analysis, contrasts=contrasts, findings=worst_first(findings))

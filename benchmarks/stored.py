@@ -1,0 +1,43 @@
+"""Stored outputs analysed in this process, for the benchmarks that try many labels or subsets on one set of scans."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import PROGRAM, add_scan, run, table
+from benchmarks.simulated import write_participants
+from bids_sift.dataset.discovery import Selection
+from bids_sift.keypoints.volume import Volume
+from bids_sift.labels.loading import LabelColumns
+from bids_sift.settings import KERNELS, GroupSettings, SimilaritySettings
+from bids_sift.similarity.jaccard import Pairs, jaccard_matrix
+from bids_sift.store.cohort import Cohort, Origin, load_cohort
+from bids_sift.store.records import Record
+
+
+def first_scans(dataset: Path) -> dict[str, Path]:
+    """Each participant's first T1w."""
+    return {path.relative_to(dataset).parts[0]: path for path in sorted(dataset.glob("sub-*/**/*_T1w.nii.gz"))[::-1]}
+
+
+def stored(folder: Path, scans: dict[str, Path | Volume], *labelled_by: Path) -> Cohort:
+    """Make ``folder``/bids of these participants, with the labels of some datasets, and run the participant level."""
+    for name, scan in scans.items():
+        add_scan(folder / "bids", name, scan)
+    rows = [row for dataset in labelled_by for row in table(dataset / "participants.tsv")]
+    write_participants(folder / "bids", rows)
+    run([*PROGRAM, folder / "bids", folder / "out", "participant"])
+    return cohort_in(folder)
+
+
+def cohort_in(folder: Path) -> Cohort:
+    """The outputs in ``folder``/out, with the labels of ``folder``/bids."""
+    return load_cohort([Origin(folder / "out", bids_dir=folder / "bids")], Selection(), GroupSettings(), LabelColumns())
+
+
+def pairs_of(records: Sequence[Record]) -> Pairs:
+    """All pairs of these scans, with the default kernel standing for each."""
+    a, b = np.triu_indices(len(records), 1)
+    jaccard = jaccard_matrix([record.in_atlas() for record in records], SimilaritySettings())[a, b]
+    return Pairs(len(records), a, b, np.repeat(jaccard[:, None], len(KERNELS), axis=1), np.ones(len(a), bool))
