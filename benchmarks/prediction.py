@@ -59,9 +59,7 @@ class Trial:
         prediction, check = self.predict(self.male)
         self.show(name, prediction.score[:, 1])
         sure, right = np.nanmax(prediction.probability, axis=1), (prediction.probability[:, 1] > 0.5) == self.male
-        print(
-            f"    right {right.mean():.0%}, at a mean probability of {sure.mean():.0%}; {check.mismatch.sum()} mismatches"
-        )
+        print(f"    right {right.mean():.0%}, expected {sure.mean():.0%}; {check.mismatch.sum()} mismatches")
         caught = false = 0
         for seed in range(seeds):
             wrong = np.random.default_rng(seed).permutation(len(self.male)) < WRONG_AT_A_TIME

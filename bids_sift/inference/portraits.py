@@ -56,7 +56,8 @@ def read_portraits(
                 vectors[number] = likeness.vector
                 if number not in skipped and head_grid.is_head_image(likeness.head):
                     heads[number] = np.asarray(likeness.head)
-        chosen = max(heads, key=lambda n: (has_skull(heads[n]), scans[n].anatomy or 0), default=numbers[0])
+        merit = {n: (not scans[n].misnamed, has_skull(head), scans[n].anatomy or 0) for n, head in heads.items()}
+        chosen = max(merit, key=merit.__getitem__, default=numbers[0])
         return chosen, heads.get(chosen)
 
     count, numbers = len(owned), list(owned.values())

@@ -1,14 +1,20 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.metrics import roc_auc_score
 
-from bids_sift.inference import statistics
+from bids_sift.inference import edge_closeness, statistics
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.closeness import measure_closeness
 from bids_sift.inference.cohort import CohortLabels, Scan
+from bids_sift.inference.evaluation import collect_samples, metrics
 from bids_sift.inference.family import nearest_participants
 from bids_sift.inference.groups import predict_groups, shared_keypoints
 from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.verification import Evidence
 
 COUNT = 60
 NAMES = [f"sub-{n:02d}" for n in range(COUNT)]
@@ -164,3 +170,122 @@ def test_a_small_pooled_dataset_is_no_family_but_its_twins_are_found():
         matrix[:5, :5] -= 0.8
         found = analyse(scans, {"T1w": as_pairs(matrix)}, {}, CohortLabels(), "geometry").findings
         assert {(finding.a, finding.b) for finding in found} == set(kin)
+
+
+def test_the_test_and_the_density_equal_scipys():
+    rng = np.random.default_rng(0)
+    for shift in (-0.5, 0, 0.5):
+        first, second = np.round(rng.normal(shift, 1, 40), 1), np.round(rng.normal(0, 1, 300), 1)
+        ours, theirs = statistics.ks_test(first, second), stats.ks_2samp(first, second)
+        assert ours["statistic"] == pytest.approx(theirs.statistic)
+        assert np.log(ours["p_value"]) == pytest.approx(np.log(theirs.pvalue), rel=0.1, abs=0.05)
+    assert statistics.student_log_density(1.5, 7, 0.2, 2) == pytest.approx(stats.t.logpdf(1.5, 7, 0.2, 2))
+
+
+def analysed(matrix, scans=SCANS, labels=None, evidence=None, **more):
+    return analyse(scans, {"T1w": as_pairs(matrix)}, evidence or {}, labels or CohortLabels(), "geometry", **more)
+
+
+def kinds(analysis):
+    return {(finding.kind, finding.a, finding.b) for finding in analysis.findings}
+
+
+@pytest.mark.parametrize("count", [3, 8])
+@pytest.mark.parametrize("known_by", ["scanner", "voxel_mm", "column"])
+def test_a_few_people_from_another_scanner_are_no_family_but_kin_are_still_found(known_by, count):
+    scans, labels = SCANS, CohortLabels(strata={"site": {s.name: "AB"[n < count] for n, s in enumerate(SCANS)}})
+    if known_by != "column":
+        values = {"scanner": "AB", "voxel_mm": (1.0, 3.0)}[known_by]
+        scans, labels = [replace(s, **{known_by: values[n < count]}) for n, s in enumerate(SCANS)], None
+    kin = {(0, 1): "MZ", (30, 31): "FS"}
+    matrix = distances(0, kin)
+    matrix[:count, :count] -= 0.8
+    assert len(analysed(matrix).findings) > len(kin)
+    assert kinds(analysed(matrix, scans, labels)) == {("unexpected_relatives", *pair) for pair in kin}
+
+
+def test_a_like_age_is_allowed_for():
+    ages = np.r_[np.linspace(20, 60, COUNT - 3), 4, 4, 4]
+    matrix = distances(0) - 0.4 * np.exp(-np.abs(np.log1p(ages)[:, None] - np.log1p(ages)) / 0.25)
+    labels = CohortLabels(ages={scan.name: age for scan, age in zip(SCANS, ages, strict=True)})
+    blind, aware = (analysed(matrix, labels=given).contrasts[0].closeness for given in (None, labels))
+    gap = np.abs(ages[blind.a] - ages[blind.b])
+    assert np.corrcoef(gap, blind.excess)[0, 1] < -0.4 and abs(np.corrcoef(gap, aware.excess)[0, 1]) < 0.2
+
+
+SAME, FLIPPED = Evidence(600, 300, 10, 0.5, False), Evidence(600, 10, 300, 0.5, False)
+ALIKE = Evidence(600, 20, 10, 0.5, False, 0.4, 0.12)
+
+
+@pytest.mark.parametrize("evidence", [{(3, 9): SAME}, {(3, 9): FLIPPED}, {(3, COUNT): FLIPPED, (9, COUNT): SAME}])
+def test_one_person_is_never_their_own_relative(evidence):
+    scans = [*SCANS, Scan("sub-99_T2w", "sub-99", contrast="T2w")]
+    analysis = analysed(distances(0, {(3, 9): "MZ"}), scans, evidence=evidence)
+    closeness = analysis.contrasts[0].closeness
+    assert analysis.findings and "unexpected_relatives" not in {finding.kind for finding in analysis.findings}
+    assert np.isnan(closeness.excess[(closeness.a == 3) & (closeness.b == 9)]).all()
+
+
+@pytest.mark.parametrize(
+    ("anatomy", "kin", "expected"),
+    [
+        (1.0, {(3, 9): "MZ"}, "unexpected_relatives"),
+        (1.0, {}, "possibly_same_person"),
+        (0.0, {(3, 9): "MZ"}, "possibly_same_person"),
+    ],
+)
+def test_a_pair_that_may_be_one_person_gets_one_finding(anatomy, kin, expected):
+    scans = [replace(scan, anatomy=anatomy) for scan in SCANS]
+    assert kinds(analysed(distances(0, kin), scans, evidence={(3, 9): ALIKE})) == {(expected, 3, 9)}
+
+
+def edge_vectors(kin, share):
+    even, odd = np.random.default_rng(5).standard_normal((2, COUNT, 256), np.float32)
+    for a, b in kin:
+        for part in (even, odd):
+            part[b] = share * part[a] + np.sqrt(1 - share**2) * part[b]
+    return np.stack([even + odd, even - odd], axis=1) + 3
+
+
+def test_edges_have_their_own_auc_and_help_to_find_relatives():
+    siblings = {(n, n + 1): "FS" for n in range(0, 24, 2)}
+    matrix, vectors = distances(0), edge_vectors(siblings, 0.25)
+    matrix[tuple(np.transpose(list(siblings)))] -= 0.35
+
+    def likeness_of(number):
+        return SimpleNamespace(vector=vectors[number], head=None) if number < COUNT - 1 else None
+
+    alone, joined = kinds(analysed(matrix)), kinds(analysed(matrix, likeness_of=likeness_of))
+    assert len(alone) < 4 and len(joined) > 8 and {(a, b) for _, a, b in joined} <= set(siblings)
+    analysis = analysed(matrix, labels=labels_of(siblings), likeness_of=likeness_of)
+    areas = metrics(analysis, [collect_samples(analysis, analysis.contrasts[0])])["relationship"]["FS"]
+    assert min(areas[name]["auc"] for name in ("geometry", "edges", "excess")) > 0.95
+
+
+@pytest.mark.parametrize("limit", [0, COUNT])
+def test_edge_cosines_equal_numpys(monkeypatch, limit):
+    monkeypatch.setattr(edge_closeness, "_ALL_PRODUCTS_UP_TO", limit)
+    vectors, pairs = edge_vectors({}, 0), as_pairs(distances(0))
+    centred = vectors[:, 0] - vectors[:, 0].mean(axis=0)
+    centred /= np.linalg.norm(centred, axis=1, keepdims=True)
+    expected = np.sum(centred[pairs.a] * centred[pairs.b], axis=1)
+    np.testing.assert_allclose(edge_closeness.measure_edges(vectors, pairs).cosine, expected, atol=1e-5)
+
+
+def test_no_curve_or_test_comes_from_a_handful_of_pairs():
+    kin = {(0, 1): "MZ"} | {(n, n + 1): "FS" for n in range(2, 24, 2)}
+    analysis = analysed(distances(0, kin), labels=labels_of(kin))
+    measured = metrics(analysis, [collect_samples(analysis, analysis.contrasts[0])])
+    assert measured["enough_pairs"] == ["FS"] and list(measured["ks"]) == ["FS-UR"]
+
+
+@pytest.mark.parametrize(
+    ("check", "kind"),
+    [("identity", "same_person_different_ids"), ("relatives", "unexpected_relatives"), ("labels", "label_mismatch")],
+)
+def test_only_the_checks_that_were_asked_for_give_findings(check, kind):
+    groups = np.arange(COUNT) % 2
+    matrix = distances(0, {(10, 12): "MZ"}) - 0.15 * (groups[:, None] == groups)
+    labels = CohortLabels(targets={"sex": {NAMES[n]: "FM"[g] for n, g in enumerate(groups)} | {"sub-05": "F"}})
+    found = analysed(matrix, labels=labels, evidence={(20, 22): SAME}, checks=[check]).findings
+    assert [finding.kind for finding in found] == [kind]
