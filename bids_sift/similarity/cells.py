@@ -7,23 +7,28 @@ costs a constant amount at each of a logarithmic number of levels.
 import numpy as np
 from scipy import sparse
 
-from bids_sift.similarity.search import Search, exact_search
+from bids_sift.similarity.search import Search, exact_search, release
 
 CELL_SIZE = 256
 SAMPLES_PER_CELL = 32  # descriptors that k-means learns from
 _MOST_AT_ONCE = 2048  # centres that are learned, or compared with a query, in one go
 _UPPER_CELL_SIZE = 64
+_CHUNK = 1 << 16
+
+
+def _means(sample: np.ndarray, member: np.ndarray) -> np.ndarray:
+    """The mean of each group that has members, in whole numbers, whose arithmetic is the same on every machine."""
+    sizes = np.bincount(member)
+    grouping = sparse.csr_array((np.ones(len(member), np.int32), (member, np.arange(len(member)))))
+    used = np.flatnonzero(sizes)
+    return np.rint((grouping @ sample)[used] / sizes[used, None]).astype(np.uint8)
 
 
 def _kmeans(sample: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Lloyd's algorithm with whole-numbered centres, whose arithmetic is the same on every machine."""
+    """Lloyd's algorithm."""
     centres = sample[rng.choice(len(sample), count, replace=False)]
     for _ in range(6):
-        member = _nearest_of_all(sample, centres, 1)[:, 0]
-        sizes = np.bincount(member, minlength=len(centres))
-        grouping = sparse.csr_array((np.ones(len(member), np.int32), (member, np.arange(len(member)))))
-        used = np.flatnonzero(sizes)
-        centres = np.rint((grouping @ sample)[used] / sizes[used, None]).astype(np.uint8)
+        centres = _means(sample, _nearest_of_all(sample, centres, 1)[:, 0])
     return centres
 
 
@@ -36,9 +41,12 @@ def train_centres(sample: np.ndarray, count: int, rng: np.random.Generator) -> n
     trunk = _kmeans(sample[rng.choice(len(sample), min(len(sample), 100 * branches), replace=False)], branches, rng)
     branch = _nearest_of_all(sample, trunk, 1)[:, 0]
     parts = np.split(np.argsort(branch, kind="stable"), np.cumsum(np.bincount(branch))[:-1])
-    return np.concatenate(
+    centres = np.concatenate(
         [_kmeans(sample[rows], max(len(rows) * count // len(sample), 1), rng) for rows in parts if len(rows)]
     )
+    for _ in range(2):  # lets the cells reach across the borders of the parts
+        centres = _means(sample, Router.over(centres, rng).cells_of(sample))
+    return centres
 
 
 def _no_owners(count: int, number: int) -> np.ndarray:
@@ -85,6 +93,14 @@ class Router:
         search = Search(queries, _no_owners(len(queries), -1), count)
         visit_nearest_first(search, centres, _no_owners(len(centres), 0), self.bounds[0], probes)
         return search.result().rows
+
+    def cells_of(self, descriptors: np.ndarray) -> np.ndarray:
+        """(N,) the nearest cell of each descriptor, found a part at a time, so that a memory map stays on disk."""
+        cells = np.empty(len(descriptors), np.int32)
+        for start in range(0, len(descriptors), _CHUNK):
+            cells[start : start + _CHUNK] = self.nearest(descriptors[start : start + _CHUNK], 1)[:, 0]
+            release(descriptors)
+        return cells
 
 
 def visit_nearest_first(

@@ -17,6 +17,7 @@ from bids_sift.similarity.search import RESIDENT_ROWS, release
 FORMAT_VERSION = 1
 MANIFEST = "index.json"
 _CHUNK = 1 << 16
+_MOST_PASSES = 16  # over the unsorted rows, each of which fills a part of the sorted ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,15 +151,16 @@ def build_index(
     cell = np.zeros(len(unsorted), np.int32)
     router = (router or _learn_router(unsorted, seed)) if cells else None
     if router:
-        cell = np.concatenate([router.nearest(part, 1)[:, 0].astype(np.int32) for part in _chunks(unsorted, _CHUNK)])
+        cell = router.cells_of(unsorted)
         for name, arrays in (("centres", router.levels), ("centre_bounds", router.bounds)):
             for level, array in enumerate(arrays):
                 store.write(f"{name}{level}", [array])
     order = np.argsort(cell, kind="stable")
     offsets = store.write("offsets", [np.cumsum([0, *counts])])
     store.write("bounds", [bounds_of(cell, len(router) if router else 1)])
-    store.write("descriptors", (gather(unsorted, part) for part in _chunks(order, RESIDENT_ROWS // 2)))
-    store.write("geometry", (gather(geometry, part) for part in _chunks(order, RESIDENT_ROWS // 2)))
+    at_once = max(RESIDENT_ROWS // 2, len(order) // _MOST_PASSES)
+    store.write("descriptors", (gather(unsorted, part) for part in _chunks(order, at_once)))
+    store.write("geometry", (gather(geometry, part) for part in _chunks(order, at_once)))
     owners = (np.searchsorted(offsets, part, side="right") - 1 for part in _chunks(order, _CHUNK))
     store.write("owners", (part.astype(np.int32) for part in owners))
     position = np.empty_like(order)

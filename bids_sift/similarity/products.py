@@ -25,7 +25,9 @@ _HALVES = ir.VectorType(ir.IntType(16), 2 * LANES)
 
 def _halves_product(builder: Any, a: Any, b: Any) -> Any:
     """For each word, the dot product of its two 16-bit halves."""
-    product = builder.mul(*(builder.sext(builder.bitcast(x, _HALVES), ir.VectorType(_INT32, 2 * LANES)) for x in (a, b)))
+    product = builder.mul(
+        *(builder.sext(builder.bitcast(x, _HALVES), ir.VectorType(_INT32, 2 * LANES)) for x in (a, b))
+    )
     return builder.add(*(shuffled(builder, product, range(first, 2 * LANES, 2)) for first in (0, 1)))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, starmap
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ ALL_PAIRS_UP_TO = 1000  # scans
 _KEPT = (32, 160)  # beyond that, each scan's nearest by appearance and by geometry
 _SAMPLED = 16  # and twice this many at random, to show what unrelated pairs look like
 _SHARD_ROWS = (10_000, 300_000)
+_BLOCK_ROWS, _MOST_BLOCKS = 100_000, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +53,25 @@ def _spans(offsets: np.ndarray, first: int, last: int, rows: int) -> list[tuple[
     return list(pairwise(sorted({first, *cuts[cuts > first].tolist(), last})))
 
 
+def best_block_rows(n_rows: int) -> int:
+    """Queries to search at once, memory permitting.
+
+    Each block reads most of the index. Blocks of one size would therefore take time in the square of the cohort's
+    size, so it is their number that has a limit.
+    """
+    return max(_BLOCK_ROWS, n_rows // _MOST_BLOCKS)
+
+
 def plan_shards(counts: Sequence[int], search: str) -> list[tuple[int, int]]:
     """Split scans with these row counts. It depends on no machine, so a run can resume on any other."""
     offsets = np.cumsum([0, *counts])
     rows = offsets[-1] if search == "nndescent" else np.clip(offsets[-1] // 8 + 1, *_SHARD_ROWS)
-    return _spans(offsets, 0, len(counts), int(rows))
+    return _spans(offsets, 0, len(counts), int(max(rows, offsets[-1] // _MOST_BLOCKS)))
 
 
 def bytes_per_query(k: int) -> int:
     """Memory that each descriptor of a block takes during the search."""
-    return 24 * k + 64 * probes_for(k) + 400
+    return 20 * k + 96 * probes_for(k) + 500
 
 
 def sampled_offsets(n_scans: int, seed: int) -> np.ndarray:
@@ -78,24 +88,23 @@ def _kept(index: Index, scan: int, mu: np.ndarray, sizes: np.ndarray, seed: int)
     nearest = [np.argpartition(-values, count)[:count] for values, count in zip(share.T, _KEPT, strict=True)]
     offsets = sampled_offsets(index.n_scans, seed)
     kept = np.unique(np.concatenate([*nearest, (scan + np.r_[offsets, -offsets]) % index.n_scans]))
-    dropped = np.delete(mu, kept, axis=0)
-    return kept, dropped.max(axis=0)
+    dropped = mu.T.copy()
+    dropped[:, kept] = 0
+    return kept, dropped.max(axis=1)
 
 
 def _searched(
-    index: Index, first: int, last: int, settings: SimilaritySettings, block_rows: int
+    index: Index, start: int, stop: int, settings: SimilaritySettings, graph: Neighbours | None
 ) -> Iterator[tuple[int, Rows, Neighbours]]:
-    """Each scan with its rows and their neighbours."""
-    graph = descent_graph(index, settings.neighbors, settings.seed) if settings.search == "nndescent" else None
-    for start, stop in _spans(index.offsets, first, last, block_rows):
-        rows, edges = index.rows(start, stop), index.offsets[start : stop + 1] - index.offsets[start]
-        owners = np.repeat(np.arange(start, stop), np.diff(edges))
-        found = graph or find_neighbours(index, rows.descriptors, owners, settings.neighbors)
-        base = index.offsets[start] if graph else 0
-        for scan, (a, b) in enumerate(pairwise(edges), start):
-            own = Rows(rows.descriptors[a:b], rows.geometry[a:b], rows.opens_place[a:b])
-            yield scan, own, Neighbours(found.rows[base + a : base + b], found.squared[base + a : base + b])
-        release(index.geometry)
+    """Each scan of a block with its rows and their neighbours."""
+    rows, edges = index.rows(start, stop), index.offsets[start : stop + 1] - index.offsets[start]
+    owners = np.repeat(np.arange(start, stop), np.diff(edges))
+    found = graph or find_neighbours(index, rows.descriptors, owners, settings.neighbors)
+    base = index.offsets[start] if graph else 0
+    for scan, (a, b) in enumerate(pairwise(edges), start):
+        own = Rows(rows.descriptors[a:b], rows.geometry[a:b], rows.opens_place[a:b])
+        yield scan, own, Neighbours(found.rows[base + a : base + b], found.squared[base + a : base + b])
+    release(index.geometry)
 
 
 def search_shard(
@@ -103,15 +112,24 @@ def search_shard(
     span: tuple[int, int],
     settings: SimilaritySettings,
     *,
-    block_rows: int = 100_000,
+    block_rows: int = _BLOCK_ROWS,
     also: Mapping[int, Sequence[int]] | None = None,
 ) -> Votes:
     """The votes of the scans in ``span``. ``also`` lists, for a scan, partners that are kept in any case."""
     formulas = FORMULAS[settings.formulas]
-    sizes, parts = set_sizes(index, formulas), []
-    for scan, rows, neighbours in _searched(index, *span, settings, block_rows):
+    sizes = set_sizes(index, formulas)
+    graph = descent_graph(index, settings.neighbors, settings.seed) if settings.search == "nndescent" else None
+
+    def votes_of(scan: int, rows: Rows, neighbours: Neighbours) -> Votes:
         mu = soft_intersections(index, rows, index.aligned[scan], neighbours, formulas)
         kept, cutoff = _kept(index, scan, mu, sizes, settings.seed)
-        kept = np.setdiff1d(np.union1d(kept, (also or {}).get(scan, [])), [scan]).astype(np.int32)
-        parts.append(Votes(np.full_like(kept, scan), kept, mu[kept].astype(np.float32), cutoff[None]))
+        kept = np.union1d(kept, (also or {}).get(scan, [])).astype(np.int32)
+        kept = kept[kept != scan]
+        return Votes(np.full_like(kept, scan), kept, mu[kept].astype(np.float32), cutoff[None])
+
+    parts: list[Votes] = []
+    for block in _spans(
+        index.offsets, *span, block_rows
+    ):  # one block's neighbours are freed before the next's are made
+        parts += starmap(votes_of, _searched(index, *block, settings, graph))
     return Votes.join(parts)
