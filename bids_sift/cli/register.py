@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.registration.itk import write_itk
 from bids_sift.registration.solvers import scale_of
-from bids_sift.scans.images import load_image, save_image
+from bids_sift.scans.images import header_notes, load_image, save_image
+
+log = logging.getLogger(__name__)
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -31,6 +34,9 @@ def run(args: argparse.Namespace) -> int:
     _check(args)
     result = register(args.fixed, args.moving, method=args.method, model=args.model, orientation=args.orientation)
     write_itk(result.matrix, args.output)
+    for path in dict.fromkeys((args.fixed, args.moving)):
+        for note in () if is_keypoint_file(path) else header_notes(path):
+            log.warning("%s: %s", path, note)
     if args.resampled or args.plot:
         fixed, moving = (
             None if is_keypoint_file(path) else load_image(path).volume for path in (args.fixed, args.moving)

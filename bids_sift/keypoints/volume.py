@@ -1,5 +1,6 @@
 """Scalar volumes in world space, and the isotropic grid on which keypoints are found."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from bids_sift.cache import kernel
 
 MAX_WORKING_VOXELS = 24_000_000  # six float32 levels of this size take 580 MB
+_BAND = 16  # rows of a resampling matrix that are applied together
 _CROP_MARGIN_MM = 4.0
 _SAME_SPACING = 0.02  # voxels this close to the working size are used as they are
 
@@ -43,9 +45,9 @@ def zero_background(volume: Volume) -> Volume:
     return volume
 
 
-def cropped(volume: Volume, margin: float = _CROP_MARGIN_MM) -> Volume:
-    """A view of the box around the non-zero voxels, with a margin in millimetres where the array has one."""
-    filled = volume.data != 0
+def _filled_box(volume: Volume, margin: float) -> tuple[tuple[slice, ...], np.ndarray]:
+    """The slices of the box around the non-zero voxels, and its affine."""
+    filled = volume.data if volume.data.dtype == bool else volume.data != 0
     slowest = int(np.argmax(np.abs(filled.strides)))
     flat = filled.any(axis=slowest, keepdims=True)
     box = []
@@ -56,7 +58,19 @@ def cropped(volume: Volume, margin: float = _CROP_MARGIN_MM) -> Volume:
         box.append(slice(max(used[0] - pad, 0), used[-1] + 1 + pad) if len(used) else slice(0, None))
     shift = np.eye(4)
     shift[:3, 3] = [edge.start for edge in box]
-    return Volume(volume.data[tuple(box)], volume.affine @ shift)
+    return tuple(box), volume.affine @ shift
+
+
+def cropped(volume: Volume, margin: float = _CROP_MARGIN_MM) -> Volume:
+    """A view of the box around the non-zero voxels, with a margin in millimetres where the array has one."""
+    box, affine = _filled_box(volume, margin)
+    return Volume(volume.data[box], affine)
+
+
+def cut_out(volume: Volume, mask: np.ndarray) -> Volume:
+    """The masked volume, within the box around its mask."""
+    box, affine = _filled_box(Volume(mask, volume.affine), _CROP_MARGIN_MM)
+    return Volume(volume.data[box] * mask[box], affine)
 
 
 def _resampling_matrix(size: int, step: float) -> tuple[np.ndarray, float]:
@@ -72,24 +86,46 @@ def _resampling_matrix(size: int, step: float) -> tuple[np.ndarray, float]:
     return (matrix / matrix.sum(axis=0)).T.astype(np.float32), start
 
 
+def _along(data: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
+    """Multiply one axis of a C-ordered array by a banded matrix, a band at a time, which skips its zeros."""
+    before, after = data.shape[:axis], data.shape[axis + 1 :]
+    source = data.reshape(math.prod(before), data.shape[axis], math.prod(after))
+    out = np.empty((len(source), len(matrix), source.shape[2]), np.float32)
+    for start in range(0, len(matrix), _BAND):
+        rows = slice(start, start + _BAND)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        columns = slice(used[0], used[-1] + 1)
+        if after:
+            np.matmul(matrix[rows, columns], source[:, columns], out=out[:, rows])
+        else:
+            np.matmul(source[:, columns, 0], matrix[rows, columns].T, out=out[:, rows, 0])
+    return out.reshape(*before, len(matrix), *after)
+
+
 def isotropic(volume: Volume, spacing: float) -> Volume:
     """Resample along the volume's own axes to cubic voxels; the result is float32 in Fortran order."""
-    steps = spacing / volume.zooms
-    data = np.asfortranarray(volume.data, dtype=np.float32).T  # [z, y, x], so that products need no copies
-    grid = np.eye(4)
+    steps, data, grid = spacing / volume.zooms, volume.data, np.eye(4)
     if np.ptp(steps) > 1e-3 or abs(steps[0] - 1) > _SAME_SPACING:
-        for axis in np.argsort(-steps):  # shrink first, enlarge last
-            if abs(steps[axis] - 1) < 1e-4:
-                continue
-            matrix, grid[axis, 3] = _resampling_matrix(data.shape[2 - axis], steps[axis])
-            grid[axis, axis] = steps[axis]
-            if axis == 0:
-                data = (data.reshape(-1, data.shape[2]) @ matrix.T).reshape(*data.shape[:2], -1)
-            elif axis == 1:
-                data = matrix @ data
-            else:
-                data = (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
-    return _unsheared(Volume(data.T, volume.affine @ grid))
+        # The work is done in the order of memory. The weights are centred, so an axis may as well run backwards.
+        forwards = tuple(slice(None, None, -1 if stride < 0 else 1) for stride in data.strides)
+        order = np.argsort(-np.abs(data.strides), kind="stable").tolist()
+        data = np.ascontiguousarray(data[forwards].transpose(order), dtype=np.float32)
+        for axis in sorted(order, key=lambda axis: -round(steps[axis], 3)):  # shrink first, enlarge last
+            if abs(steps[axis] - 1) >= 1e-4:
+                matrix, grid[axis, 3] = _resampling_matrix(volume.data.shape[axis], steps[axis])
+                grid[axis, axis], data = steps[axis], _along(data, matrix, order.index(axis))
+        data = data.transpose(np.argsort(order))[forwards]
+    return _unsheared(Volume(np.asfortranarray(data, dtype=np.float32), volume.affine @ grid))
+
+
+def enlarged(data: np.ndarray, shape: tuple[int, ...], step: int) -> np.ndarray:
+    """Linear interpolation between every ``step``-th voxel of an array of this shape, in Fortran order."""
+    data = np.ascontiguousarray(data.T, np.float32)
+    for axis, size in enumerate(shape):
+        position = np.minimum(np.arange(size) / step, data.shape[2 - axis] - 1)
+        hats = np.maximum(1 - np.abs(position[:, None] - np.arange(data.shape[2 - axis])), 0)
+        data = _along(data, hats.astype(np.float32), 2 - axis)
+    return data.T
 
 
 def _unsheared(volume: Volume) -> Volume:
@@ -124,44 +160,72 @@ def working_grid(volume: Volume, spacing: float = 1.0) -> Volume:
 
 @kernel
 def _interpolate(data: np.ndarray, points: np.ndarray, fill: float, out: np.ndarray) -> None:
-    """Trilinear values of ``data[z, y, x]`` at (N, 3) points x, y, z; edge voxels reach half a voxel out."""
+    """Trilinear values of ``data[z, y, x]`` at (3, N) points x, y, z; edge voxels reach half a voxel out."""
     nz, ny, nx = data.shape
-    for n in range(len(points)):
-        x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and -0.5 <= z <= nz - 0.5):
+    flat, zero, half, one = data.reshape(-1), np.float32(0), np.float32(0.5), np.uintp(1)
+    row, layer = np.uintp(nx), np.uintp(nx * ny)  # unsigned, which spares the test for negative indices
+    for n in range(len(out)):
+        x, y, z = points[0, n], points[1, n], points[2, n]
+        if not (-half <= x <= nx - half and -half <= y <= ny - half and -half <= z <= nz - half):
             out[n] = fill
             continue
-        x, y, z = max(x, 0.0), max(y, 0.0), max(z, 0.0)
-        i, j, k = int(x), int(y), int(z)
-        i1, j1, k1 = min(i + 1, nx - 1), min(j + 1, ny - 1), min(k + 1, nz - 1)
-        x, y, z = x - i, y - j, z - k
-        near = (data[k, j, i] * (1 - x) + data[k, j, i1] * x) * (1 - y)
-        near += (data[k, j1, i] * (1 - x) + data[k, j1, i1] * x) * y
-        far = (data[k1, j, i] * (1 - x) + data[k1, j, i1] * x) * (1 - y)
-        far += (data[k1, j1, i] * (1 - x) + data[k1, j1, i1] * x) * y
-        out[n] = near * (1 - z) + far * z
+        x, y, z = max(x, zero), max(y, zero), max(z, zero)
+        i, j, k = np.int32(x), np.int32(y), np.int32(z)
+        x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+        a = np.uintp(k) * layer + np.uintp(j) * row + np.uintp(i)
+        di, dj, dk = one * np.uintp(i < nx - 1), row * np.uintp(j < ny - 1), layer * np.uintp(k < nz - 1)
+        b, c, d = a + dj, a + dk, a + dj + dk
+        va, vb = flat[a] + x * (flat[a + di] - flat[a]), flat[b] + x * (flat[b + di] - flat[b])
+        vc, vd = flat[c] + x * (flat[c + di] - flat[c]), flat[d] + x * (flat[d + di] - flat[d])
+        near, far = va + y * (vb - va), vc + y * (vd - vc)
+        out[n] = near + z * (far - near)
 
 
-def _kernel_array(volume: Volume) -> np.ndarray:
+@kernel
+def _resample(data: np.ndarray, matrix: np.ndarray, fill: float, out: np.ndarray) -> None:
+    """Fill ``out[z, y, x]``, whose indices the matrix takes to those of ``data``. Each row is clipped to it first."""
+    width = out.shape[2]
+    points, start = np.empty((3, width), np.float32), np.empty(3)
+    for z in range(out.shape[0]):
+        for y in range(out.shape[1]):
+            first, last = 0.0, float(width)
+            for axis in range(3):
+                start[axis] = matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
+                step = matrix[axis, 0] if abs(matrix[axis, 0]) > 1e-9 else 1e-9
+                enters, leaves = (-1 - start[axis]) / step, (data.shape[2 - axis] - start[axis]) / step
+                first, last = max(first, min(enters, leaves)), min(last, max(enters, leaves) + 1)
+            for x in range(width):
+                out[z, y, x] = fill
+            if first < last:
+                left, right = int(first), int(last)
+                for axis in range(3):
+                    origin, slope = start[axis] + matrix[axis, 0] * left, matrix[axis, 0]
+                    for x in range(right - left):
+                        points[axis, x] = origin + slope * x
+                _interpolate(data, points, fill, out[z, y, left:right])
+
+
+def kernel_array(volume: Volume) -> np.ndarray:
+    """The values as kernels take them, float32 ``[z, y, x]``. Float32 data in Fortran order are not copied."""
     return np.require(volume.data.T, np.float32, ["C", "W", "A"])
 
 
 def sample(volume: Volume, points: np.ndarray, fill: float = 0.0) -> np.ndarray:
     """Trilinear values at (..., 3) world points. Fastest for float32 data in Fortran order."""
     inverse = np.linalg.inv(volume.affine)
-    voxels = np.asarray(points.reshape(-1, 3) @ inverse[:3, :3].T + inverse[:3, 3], dtype=np.float32)
-    out = np.empty(len(voxels), np.float32)
-    _interpolate(_kernel_array(volume), voxels, float(fill), out)
+    voxels = np.ascontiguousarray(inverse[:3, :3] @ points.reshape(-1, 3).T + inverse[:3, 3:], dtype=np.float32)
+    out = np.empty(voxels.shape[1], np.float32)
+    _interpolate(kernel_array(volume), voxels, float(fill), out)
     return out.reshape(points.shape[:-1])
 
 
 def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, fill: float = 0.0) -> Volume:
     """Trilinear resampling onto the grid given by ``shape`` and ``affine``."""
-    to_source = np.linalg.inv(volume.affine) @ affine
-    y, x = np.indices(shape[1::-1]).reshape(2, -1)
-    plane = np.outer(x, to_source[:3, 0]) + np.outer(y, to_source[:3, 1]) + to_source[:3, 3]
-    flat_plane, step = plane.astype(np.float32).ravel(), np.tile(to_source[:3, 2], len(x)).astype(np.float32)
-    data, out = _kernel_array(volume), np.empty(shape[::-1], np.float32)
-    for z, layer in enumerate(out):
-        _interpolate(data, (flat_plane + z * step).reshape(-1, 3), float(fill), layer.reshape(-1))
+    out = np.empty(shape[::-1], np.float32)
+    _resample(kernel_array(volume), np.ascontiguousarray(np.linalg.inv(volume.affine) @ affine), float(fill), out)
     return Volume(out.T, affine)
+
+
+def thinned(volume: Volume, step: int) -> Volume:
+    """Every ``step``-th voxel along each axis, in Fortran order. Nothing is smoothed."""
+    return Volume(np.asfortranarray(volume.data[::step, ::step, ::step]), volume.affine @ np.diag([*[step] * 3, 1]))

@@ -6,7 +6,8 @@ import numpy as np
 
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, working_grid
-from bids_sift.registration.intensity import SPACING, Probe, make_probe
+from bids_sift.registration.edge_probe import EdgeProbe, make_edge_probe
+from bids_sift.registration.intensity import SPACING, Probe, filtered, make_probe
 
 _PADDING = 8  # voxels, so that blurs and the shell around the brain fit
 
@@ -21,6 +22,7 @@ class Template:
     coarse: Probe
     fine: Probe
     detail: Probe
+    edges: EdgeProbe | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +50,13 @@ def make_template(volume: Volume) -> Template:
     solid = ndimage.binary_fill_holes(channels[0].data > 0.5)
     inner, outer = (ndimage.distance_transform_edt(side) for side in (solid, ~solid))
     depth = np.where(solid, inner - 0.5, 0.5 - outer) * channels[0].zooms[0]
+    detail = make_probe(channels, depth > 8, 6000, sigma=2.0, surround=8.0)
     return Template(
         image=channels[1],
         depth=Volume(np.asfortranarray(depth, np.float32), channels[0].affine),
         glance=make_probe(channels, depth > 0, 600, sigma=4.0, surround=12.0),
         coarse=make_probe(channels, depth > 0, 2000, sigma=4.0, surround=12.0),
         fine=make_probe(channels, depth > -2, 8000, sigma=2.0, surround=8.0),
-        detail=make_probe(channels, depth > 8, 6000, sigma=2.0, surround=8.0),
+        detail=detail,
+        edges=make_edge_probe(filtered(channels[1], detail.sigma), detail.points),
     )

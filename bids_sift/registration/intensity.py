@@ -5,14 +5,15 @@ and powers of its intensity) plus a linear trend. The mix is solved for exactly,
 transform raise the share of the scan's variance that it explains. Here matrices go from template to scan.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, sample
-from bids_sift.registration.solvers import apply
+from bids_sift.registration.moments import moments
+from bids_sift.registration.solvers import apply, from_parts
 
 SPACING = 2.0  # mm, of the grids on which images are compared
 _TREND = 4  # columns of a basis that explain nothing of the anatomy: 1, x, y, z
@@ -32,10 +33,21 @@ class Probe:
     sigma: float
     surround: float
 
-    @property
+    @functools.cached_property
     def centre(self) -> np.ndarray:
         """The mean of the points."""
         return self.points.mean(axis=0)
+
+    @functools.cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the kernels: the (3, N) arms from the centre in units of ``_RADIUS``, and the (K, N) basis."""
+        arms = (self.points - self.centre) / _RADIUS
+        return np.ascontiguousarray(arms.T, np.float32), np.ascontiguousarray(self.basis.T, np.float32)
+
+    @functools.cached_property
+    def from_arms(self) -> np.ndarray:
+        """The matrix from an arm to its point."""
+        return from_parts(_RADIUS * np.eye(3), np.zeros(3), self.centre)
 
 
 def filtered(volume: Volume, sigma: float, surround: float = 0.0) -> Volume:
@@ -46,52 +58,50 @@ def filtered(volume: Volume, sigma: float, surround: float = 0.0) -> Volume:
     return Volume(data, volume.affine)
 
 
-def make_probe(channels: list[Volume], region: np.ndarray, count: int, sigma: float, surround: float) -> Probe:
-    """Sample the template's images at about ``count`` evenly spread points of ``region``, a mask on their grid."""
+def spread_points(region: np.ndarray, affine: np.ndarray, count: int) -> np.ndarray:
+    """About ``count`` evenly spread world points of a mask, with neighbours in space near in the list."""
     # A Kronecker sequence fills space more evenly than random points, and cannot alias with the voxels.
     steps = 1.22074408460576 ** -np.arange(1.0, 4.0)
     voxels = (np.arange(int(count / region.mean()))[:, None] * steps % 1) * (np.array(region.shape) - 1)
     voxels = voxels[region[tuple(np.rint(voxels).astype(int).T)]]
-    points = apply(channels[0].affine, voxels[np.lexsort(np.rint(voxels / 4).T)])
+    return apply(affine, voxels[np.lexsort(np.rint(voxels / 4).T)])
+
+
+def make_probe(channels: list[Volume], region: np.ndarray, count: int, sigma: float, surround: float) -> Probe:
+    """Sample the template's images at about ``count`` evenly spread points of ``region``, a mask on their grid."""
+    points = spread_points(region, channels[0].affine, count)
     values = np.column_stack([sample(filtered(channel, sigma, surround), points) for channel in channels])
     basis = np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / _RADIUS, values])
     return Probe(points, np.linalg.qr(basis)[0], sigma, surround)
 
 
-def _unexplained(gram: np.ndarray, columns: int, rest: int) -> np.ndarray:
-    """The Gram matrix of the last ``rest`` columns, once the first ``columns`` are regressed out."""
-    head, side = gram[:columns, :columns] + 1e-9 * np.eye(columns), gram[:columns, -rest:]
-    return gram[-rest:, -rest:] - side.T @ np.linalg.solve(head, side)
+def _grams(scan: Volume, probe: Probe, matrices: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
+    """For each matrix: what the whole basis and what the trend alone leave, their ratio, and the share in view.
 
-
-def _grams(probe: Probe, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """What the whole basis, and what the trend alone, leave of ``columns``; None if too little is in view."""
-    table = np.hstack([probe.basis, columns])
-    seen = ~np.isnan(columns.sum(axis=1))
-    if seen.mean() < _MIN_COVERAGE:
-        return None
-    table = table if seen.all() else table[seen]
-    gram, rest = table.T @ table, columns.shape[1]
-    residual, total = _unexplained(gram, probe.basis.shape[1], rest), _unexplained(gram, _TREND, rest)
-    return (residual, total) if total[-1, -1] > 1e-9 * gram[-1, -1] else None
+    The ratio, of the values' own variances, is the cost. It is infinite if too little is in view.
+    """
+    residual, total, seen = moments(scan, matrices @ probe.from_arms, *probe.rows, _TREND, slopes)
+    usable = (seen >= _MIN_COVERAGE) & (total[:, -1] > 0)
+    return residual, total, np.where(usable, residual[:, -1, -1] / np.where(usable, total[:, -1], 1), np.inf), seen
 
 
 def agreement(scan: Volume, probe: Probe, matrix: np.ndarray) -> tuple[float, float]:
     """The multiple correlation of the filtered scan with the template, and the share of points in view."""
-    values = sample(scan, apply(matrix, probe.points), np.nan)
-    grams = _grams(probe, values[:, None])
-    explained = 1 - grams[0].item() / grams[1].item() if grams else 0.0
-    return float(np.sqrt(max(explained, 0))), float(np.mean(~np.isnan(values)))
+    _, _, cost, seen = _grams(scan, probe, matrix[None], slopes=False)
+    return float(np.sqrt(max(1 - cost[0], 0))), float(seen[0])
+
+
+def _weighted(cost: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """A small part of the template is explained by chance more easily than the whole."""
+    return np.maximum(1 - cost, 0) * np.sqrt(seen)
 
 
 def screen(scan: Volume, probe: Probe, matrices: np.ndarray) -> np.ndarray:
-    """A quick share of explained variance for each of (H, 4, 4) matrices."""
-    points = (probe.points @ matrices[:, :3, :3].transpose(0, 2, 1)) + matrices[:, None, :3, 3]
-    values = sample(scan, points).astype(float)
-    parts = (values @ probe.basis) ** 2
-    return parts[:, _TREND:].sum(axis=1) / ((values**2).sum(axis=1) - parts[:, :_TREND].sum(axis=1) + 1e-12)
+    """A quick share of explained variance for each of (H, 4, 4) matrices, less for those partly out of view."""
+    return _weighted(*_grams(scan, probe, matrices, slopes=False)[2:])
 
 
+@functools.cache
 def _generators(affine: bool) -> np.ndarray:
     """(12, P): how each parameter changes the 3x4 matrix. Translation, rotation, scale, then the rest."""
     changes = [np.outer(axis, [0, 0, 0, 1]) for axis in np.eye(3)]
@@ -102,38 +112,35 @@ def _generators(affine: bool) -> np.ndarray:
 
 
 def refine(scan: Volume, probe: Probe, matrix: np.ndarray, *, affine: bool, iterations: int) -> np.ndarray:
-    """Improve a template-to-scan matrix. ``scan`` must be filtered as the probe was."""
-    generators, centre = _generators(affine), probe.centre
-    arms = np.c_[(probe.points - centre) / _RADIUS, np.ones(len(probe.points))]
-    offsets = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])[:, None]
-    best, lowest, step, stride = matrix, np.inf, np.zeros((3, 4)), 1.5
+    """Improve a template-to-scan matrix, or (H, 4, 4) of them at once. ``scan`` must be filtered as the probe was."""
+    generators, best = _generators(affine), np.array(matrix, float).reshape(-1, 4, 4)
+    lowest, step, stride = np.full(len(best), np.inf), np.zeros((len(best), 12)), np.full(len(best), 1.5)
+    moving, tried = np.arange(len(best)), best.copy()
     for _ in range(iterations):
-        values = sample(scan, apply(matrix, probe.points) + offsets @ matrix[:3, :3].T, np.nan)
-        slopes = ((values[1:4] - values[4:]) / 2).T
-        jacobian = (slopes[:, :, None] * arms[:, None, :]).reshape(-1, 12) @ generators
-        grams = _grams(probe, np.c_[jacobian, values[0]])
-        cost = grams[0][-1, -1] / grams[1][-1, -1] if grams else np.inf
-        if grams and cost < lowest:
-            # The plain step is too short, since the scan has folds that the template lacks: lengthen it.
-            best, lowest, stride = matrix, cost, min(stride * 1.3, 4.0)
-            slope = grams[0][:-1, -1] - cost * grams[1][:-1, -1]
-            curvature = grams[0][:-1, :-1]
-            damping = (1e-3 * np.trace(curvature) / len(slope) + 1e-12) * np.eye(len(slope))
-            step = (generators @ -np.linalg.solve(curvature + damping, slope)).reshape(3, 4)
-        else:
-            stride /= 3
-        if stride * np.abs(step).max() < 0.01 * probe.sigma:
+        residual, total, cost, _ = _grams(scan, probe, tried, slopes=True)
+        better = cost < lowest[moving]
+        rows, residual = moving[better], residual[better]
+        best[rows], lowest[rows] = tried[better], cost[better]
+        # The plain step is too short, since the scan has folds that the template lacks: lengthen it.
+        stride[moving] = np.minimum(stride[moving] * np.where(better, 1.3, 1 / 3), 4.0)
+        slope = (residual[:, :-1, -1] - cost[better, None] * total[better, :-1]) @ generators
+        curvature = generators.T @ residual[:, :-1, :-1] @ generators
+        damping = 1e-3 * np.abs(curvature.diagonal(axis1=1, axis2=2)).mean(axis=1) + 1e-12
+        curvature += damping[:, None, None] * np.eye(generators.shape[1])
+        step[rows] = -_RADIUS * np.linalg.solve(curvature, slope[..., None])[..., 0] @ generators.T
+        moving = moving[stride[moving] * np.abs(step[moving]).max(axis=1) >= 0.01 * probe.sigma]
+        if not len(moving):
             break
-        matrix = best @ _increment(stride * step, centre)
-    return best
+        tried = best[moving] @ _increments(stride[moving, None] * step[moving], probe.centre)
+    return best.reshape(matrix.shape)
 
 
-def _increment(step: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """A small change about ``centre`` as a matrix, with its rotation made exact so that no shear builds up."""
-    step = step / max(np.abs(step).max() / 10, 1)
-    linear = step[:, :3] / _RADIUS
-    turn = (linear - linear.T) / 2
-    matrix = np.eye(4)
-    matrix[:3, :3] = Rotation.from_rotvec(turn[[2, 0, 1], [1, 2, 0]]).as_matrix() @ (np.eye(3) + linear - turn)
-    matrix[:3, 3] = centre + step[:, 3] - matrix[:3, :3] @ centre
-    return matrix
+def _increments(steps: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """(H, 12) small changes about ``centre`` as matrices, their rotations made exact so that no shear builds up."""
+    steps = (steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True) / 10, 1)).reshape(-1, 3, 4)
+    linear, unit = steps[:, :, :3] / _RADIUS, np.eye(3)
+    turn = (linear - linear.transpose(0, 2, 1)) / 2
+    matrices = np.zeros((len(steps), 4, 4))
+    matrices[:, :3, :3] = np.linalg.solve(unit - turn / 2, unit + turn / 2) @ (unit + linear - turn)  # Cayley
+    matrices[:, :3, 3], matrices[:, 3, 3] = centre + steps[:, :, 3] - matrices[:, :3, :3] @ centre, 1
+    return matrices

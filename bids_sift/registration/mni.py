@@ -3,8 +3,10 @@
 import functools
 import zipfile
 from contextlib import suppress
+from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -16,10 +18,13 @@ from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import COLUMN_TYPES, Keypoints
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.atlas import Atlas, Template, make_template
+from bids_sift.registration.edge_probe import EdgeProbe
 from bids_sift.registration.intensity import Probe
 
 MNI_NAME = "MNI152NLin2009aSym"
-_PARTS = {"image": Volume, "depth": Volume, "glance": Probe, "coarse": Probe, "fine": Probe, "detail": Probe}
+_PARTS: dict[str, Any] = {"image": Volume, "depth": Volume, "edges": EdgeProbe} | dict.fromkeys(
+    ("glance", "coarse", "fine", "detail"), Probe
+)
 
 
 def _path(tissue: str) -> Path:
@@ -39,7 +44,9 @@ def _made_arrays(orientation: str) -> dict[str, np.ndarray]:
     volume = mni_volume()
     keypoints, template = extract_keypoints(volume, ExtractionSettings(orientation=orientation)), make_template(volume)
     arrays = {name: getattr(keypoints, name) for name in COLUMN_TYPES}
-    return arrays | {f"{part}.{k}": np.asarray(v) for part in _PARTS for k, v in vars(getattr(template, part)).items()}
+    for part, kind in _PARTS.items():
+        arrays |= {f"{part}.{f.name}": np.asarray(getattr(getattr(template, part), f.name)) for f in fields(kind)}
+    return arrays
 
 
 def _arrays(orientation: str) -> dict[str, np.ndarray]:
@@ -62,7 +69,7 @@ def mni_atlas(orientation: str = "gradient") -> Atlas:
     """The template, with keypoints by this orientation estimator."""
     arrays = _arrays(orientation)
     parts = {
-        part: kind(**{name: arrays[f"{part}.{name}"][()] for name in kind.__dataclass_fields__})  # type: ignore[attr-defined]
+        part: kind(**{field.name: arrays[f"{part}.{field.name}"][()] for field in fields(kind)})
         for part, kind in _PARTS.items()
     }
     return Atlas(MNI_NAME, Keypoints(**{name: arrays[name] for name in COLUMN_TYPES}, layout="hog"), Template(**parts))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from bids_sift.keypoints.volume import Volume
-from bids_sift.registration.solvers import apply, from_parts
+from bids_sift.registration.solvers import apply
 
 _TYPICAL_SIZE = 0.9  # the MNI template is larger than most brains
 
@@ -15,7 +15,7 @@ class Poses:
     """Guesses from the outline of a scan whose values run from 0 to 1, and (N, 3) points that fill the atlas."""
 
     def __init__(self, grid: Volume, brain: np.ndarray) -> None:
-        voxels = np.argwhere(grid.data[::2, ::2, ::2] > 0.1) * 2.0
+        voxels = np.argwhere(grid.data[::3, ::3, ::3] > 0.2) * 3.0
         filled = apply(grid.affine, voxels if len(voxels) > 3 else np.eye(4, 3))
         self.centre, self.brain_centre = filled.mean(axis=0), brain.mean(axis=0)
         spread, self.axes = np.linalg.eigh(np.cov(filled.T))
@@ -25,7 +25,10 @@ class Poses:
     def _placed(self, turns: np.ndarray, shifts: np.ndarray, size: float = _TYPICAL_SIZE) -> np.ndarray:
         """The brain at each of ``shifts``, along its own axes, from the centre of the scan."""
         centres = self.brain_centre - shifts
-        return np.array([from_parts(size * turn, centre, self.centre) for turn in turns for centre in centres])
+        poses = np.tile(np.eye(4), (len(turns), len(centres), 1, 1))
+        poses[:, :, :3, :3] = size * turns[:, None]
+        poses[:, :, :3, 3] = self.centre - size * centres @ turns.transpose(0, 2, 1)
+        return poses.reshape(-1, 4, 4)
 
     def stripped_upright(self) -> np.ndarray:
         """A bare brain that lies as the header says."""
@@ -44,6 +47,16 @@ class Poses:
         """Near the header's pose, with the brain up to 6 cm above the centre of a scan that has the neck."""
         nods = Rotation.from_euler("x", np.array([[-30], [-15], [0], [15], [30]]), degrees=True).as_matrix()
         return self._placed(nods, np.array([(0, y, z) for y in (-24, -12, 0, 12) for z in range(-12, 61, 12)]))
+
+    def odd_upright(self) -> np.ndarray:
+        """Near the header's pose: a small or large head, a wrong voxel size, or a part of a head on any side."""
+        nods = Rotation.from_euler("x", np.array([[-25], [0], [25]]), degrees=True).as_matrix()
+        stretches = [np.diag(1 + change * axis) for axis in np.eye(3) for change in (-0.25, 0.35)]
+        shapes = [size * np.eye(3) for size in (0.7, 0.85, 1.0, 1.15)] + stretches
+        shifts = np.array([(0, y, z) for y in (-24, -12, 0, 12, 24) for z in range(-48, 73, 12)])
+        aside = np.array([(x, y, z) for x in (-36, -18, 18, 36) for y in (-12, 0) for z in range(-12, 49, 12)])
+        whole = self._placed(np.array([shape @ nod for shape in shapes for nod in nods]), shifts)
+        return np.concatenate([whole, self._placed(nods, aside)])
 
     def head_any(self) -> np.ndarray:
         """Poses in every direction, some 15 degrees apart."""

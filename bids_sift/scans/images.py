@@ -1,5 +1,6 @@
 """Image files to volumes in millimetres, with a clear refusal for those that cannot be used."""
 
+import bz2
 import gzip
 import hashlib
 import logging
@@ -18,6 +19,7 @@ from isal import igzip
 from bids_sift.errors import BadDataError
 from bids_sift.files import require_file, write_bytes
 from bids_sift.keypoints.volume import Volume, canonical, cropped
+from bids_sift.scans.voxel_faults import undo_overflow
 
 MAX_AXIS = 4096
 MAX_VOXELS = 1 << 29  # in one volume: 812^3
@@ -28,6 +30,12 @@ MIN_AXIS = 4
 # The most bytes of an image that one byte of a file can stand for.
 _BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_UNPACKERS: dict[str, Any] = {".gz": igzip.open, ".bz2": bz2.open}
+_NIFTI_KINDS: dict[str, tuple[Any, ...]] = {".nii": (nib.Nifti1Image, nib.Nifti2Image)}
+_NIFTI_KINDS |= dict.fromkeys((".hdr", ".img"), (nib.Nifti1Pair, nib.Nifti2Pair))
+
+FORMS_DISAGREE = "The qform and sform disagree"
+ITK_WARNING = "ITK and ANTs may read the other one, and then apply transforms and masks wrongly."
 
 ImageLike = str | os.PathLike[str] | nib.spatialimages.SpatialImage
 
@@ -55,15 +63,16 @@ def _open(path: Path) -> Any:
     """The image, unread. NIfTI's extensions are skipped, as nibabel would take whatever memory they claim."""
     if not path.stat().st_size:
         raise ValueError("is empty (0 bytes)")
-    block = b""
-    if path.name.lower().endswith((".nii", ".nii.gz")):
-        with suppress(gzip.BadGzipFile), nib.openers.Opener(str(path)) as stream:
-            block = stream.read(nib.Nifti2Header.sizeof_hdr)
-    for kind in (nib.Nifti1Image, nib.Nifti2Image):
-        if kind.header_class.may_contain_header(block):
-            header: Any = kind.header_class(block[: kind.header_class.sizeof_hdr])
-            header.set_data_offset(header.get_data_offset() or header.single_vox_offset)  # as the standard says
-            return kind(nib.arrayproxy.ArrayProxy(str(path), header, mmap=False), None, header)
+    extension = nib.filename_parser.splitext_addext(path.name.lower())[1]
+    for kind in _NIFTI_KINDS.get(extension, ()):
+        files = {role: holder.filename for role, holder in kind.filespec_to_file_map(path).items()}
+        with suppress(gzip.BadGzipFile), nib.openers.Opener(files.get("header", files["image"])) as stream:
+            block = stream.read(kind.header_class.sizeof_hdr)
+            if kind.header_class.may_contain_header(block):
+                header = kind.header_class(block)
+                if header.is_single:  # as the standard says
+                    header.set_data_offset(header.get_data_offset() or header.single_vox_offset)
+                return kind(nib.arrayproxy.ArrayProxy(files["image"], header, mmap=False), None, header)
     return nib.load(path, mmap=False)
 
 
@@ -103,7 +112,7 @@ def _world_affines(image: Any, notes: list[str]) -> tuple[np.ndarray, np.ndarray
                 notes.append("The sform is unusable; the qform was used.")
             elif not np.allclose(qform, affine, atol=0.05 * np.linalg.norm(affine[:3, 0]), rtol=1e-3):
                 mirror = ", even on left and right" if np.linalg.det(qform) * np.linalg.det(affine) < 0 else ""
-                notes.append(f"The qform and sform disagree{mirror}; the sform was used.")
+                notes.append(f"{FORMS_DISAGREE}{mirror}; the sform was used. {ITK_WARNING}")
                 rival = qform if _is_regular(qform) else None
         if factor := _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7):
             if 1 < _extent(affine, image.shape) * factor <= MAX_EXTENT_MM:
@@ -142,10 +151,10 @@ def _voxels(image: Any) -> np.ndarray:
     ratio = _BEST_RATIO.get(path.suffix.lower())
     if ratio and needed > ratio * path.stat().st_size:
         raise EOFError(f"its header claims {needed:,} bytes, more than the file can hold")
-    if path.suffix.lower() != ".gz":
+    if path.suffix.lower() not in _UNPACKERS:
         return np.asarray(proxy)
-    content = np.empty(needed, np.uint8)
-    with igzip.open(path) as stream:
+    content = np.empty(needed, np.uint8)  # takes memory only as it is filled
+    with _UNPACKERS[path.suffix.lower()](path) as stream:
         if stream.readinto(content.data) != needed:
             raise EOFError("the data end early")
         while stream.read(1 << 16):  # the checksum is at the very end
@@ -167,7 +176,11 @@ def _cleaned(data: np.ndarray, notes: list[str]) -> np.ndarray:
                 raise ValueError("every voxel is NaN or infinite")
             data = np.where(finite, data, np.float32(0))
             notes.append(f"{finite.size - finite.sum():,} voxels are NaN or infinite and were taken as 0.")
-    return data.astype(data.dtype.newbyteorder("="), copy=False)
+    data = data.astype(data.dtype.newbyteorder("="), copy=False)
+    if (unsigned := undo_overflow(data)) is None:
+        return data
+    notes.append("The brightest voxels had turned negative by an integer overflow, which was undone.")
+    return unsigned
 
 
 def _first_line(error: Exception) -> str:
@@ -207,6 +220,14 @@ def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool =
     with reading(image) as opened:
         shape = checked_shape(opened, series)
         return as_loaded(opened, _voxels(opened).reshape(shape, order="F"), allow_constant=allow_constant)
+
+
+def header_notes(image: ImageLike) -> list[str]:
+    """The sentences on what has to be assumed of an image's geometry. Its values are not read."""
+    notes: list[str] = []
+    with reading(image) as opened:
+        _world_affines(opened, notes)
+    return notes
 
 
 def save_image(volume: Volume, path: Path) -> None:

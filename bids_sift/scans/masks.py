@@ -1,6 +1,7 @@
 """Brain masks that come from elsewhere: a file, or the deepbet network."""
 
 import tempfile
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -18,9 +19,14 @@ def on_grid(mask: Volume, volume: Volume) -> np.ndarray:
     return resampled(mask, volume.data.shape, volume.affine).data > 0.5
 
 
-def load_mask(path: Path, volume: Volume) -> np.ndarray:
-    """Read a mask, a label image or a probability map, on any grid."""
+def load_mask(path: Path, volume: Volume, forms: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Read a mask, a label image or a probability map, on any grid.
+
+    A mask that has the scan's shape and one of the ``forms`` of its header is on its grid, whichever was believed.
+    """
     mask = load_image(path, allow_constant=True).volume
+    if mask.data.shape == volume.data.shape and any(np.allclose(mask.affine, form, atol=1e-3) for form in forms):
+        mask = Volume(mask.data, volume.affine)
     inside = mask.data > (0.5 if mask.data.max() > 0.5 else 0)
     if not inside.any():
         raise BadDataError(f"{path}: the mask is empty")

@@ -1,6 +1,7 @@
-"""One image to aligned keypoints: the mask, the extraction and the alignment, in the order that each needs."""
+"""One image to aligned keypoints: its repairs, the alignment, the mask and the extraction, in that order."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +9,23 @@ import numpy as np
 from bids_sift.errors import BadDataError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
-from bids_sift.keypoints.volume import Volume, zero_background
-from bids_sift.registration.alignment import Alignment, align
+from bids_sift.keypoints.volume import Volume, cut_out, working_grid, zero_background
+from bids_sift.registration.alignment import Alignment, align, align_image
+from bids_sift.registration.intensity import SPACING
 from bids_sift.registration.mni import mni_atlas, mni_template
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.brain_extraction import atlas_mask, is_stripped
+from bids_sift.scans.header_forms import with_fitting_form
 from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
 from bids_sift.scans.masks import deepbet_mask, load_mask
+from bids_sift.scans.shading import Shading, measure_shading
+from bids_sift.scans.voxel_faults import fill_empty_slices
 from bids_sift.settings import ScanSettings
 
 MIN_PLACES = 5
 _LARGEST_BRAIN_ML = 2200.0
-_HEAD_SPACING = 2.0  # mm; only large blobs of a head match the template
+_NOTED_COVERAGE = 0.85
+_NOTED_SHADING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +34,8 @@ class PreparedScan:
 
     ``mask_source`` is ``derivatives``, ``stripped`` (the scan came that way), ``atlas``, ``deepbet`` or
     ``none``, which has no ``mask``. ``digest`` is equal for copies of one picture. ``described`` is ``fa`` where
-    the keypoints are those of a tensor fit and not of ``volume``.
+    the keypoints are those of a tensor fit and not of ``volume``. ``to_mni`` is the matrix to the MNI template,
+    whatever the atlas, if one was found.
     """
 
     volume: Volume
@@ -39,45 +46,74 @@ class PreparedScan:
     digest: str
     notes: tuple[str, ...]
     described: str = "image"
+    to_mni: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Brain:
-    """A mask, with whatever finding it has already produced. ``alignment`` is to the MNI template."""
+    """A mask, and what was learnt on the way. ``alignment`` is to the MNI template, without inliers."""
 
     mask: np.ndarray | None
     source: str
     keypoints: Keypoints | None = None
     alignment: Alignment | None = None
+    shading: Shading = field(default_factory=Shading)
 
 
 def _looks_stripped(volume: Volume) -> bool:
-    """A first guess from the filled volume alone, which a small head or a slab can mislead."""
+    """A guess from the filled volume alone, which a small head or a slab can mislead."""
     filled = np.mean(volume.data[::3, ::3, ::3] != 0)
     return bool(filled < 0.8 and filled * volume.data.size * volume.zooms.prod() / 1000 < _LARGEST_BRAIN_ML)
 
 
-def _find_brain(volume: Volume, extraction: ExtractionSettings, force: bool) -> Brain:
+def _placed(grid: Volume, settings: ScanSettings) -> tuple[Alignment, Shading]:
+    """Where a scan at 2 mm lies in the MNI template, and its shading if it is a brain."""
+    extraction = ExtractionSettings(SPACING, settings.orientation)  # only large blobs of a head match the template
+    alignment = align_image(grid, mni_atlas(settings.orientation), lambda: extract_keypoints(grid, extraction))
+    return alignment, measure_shading(grid, alignment.matrix, mni_template()) if alignment.aligned else Shading()
+
+
+def _find_brain(volume: Volume, settings: ScanSettings) -> Brain:
     """Align the scan as it is, and strip it with the template unless it has no skull."""
-    likely = _looks_stripped(volume)
-    keypoints = extract_keypoints(volume, extraction if likely else replace(extraction, spacing=_HEAD_SPACING))
-    alignment = align(keypoints, volume, mni_atlas(extraction.orientation))
-    stripped = is_stripped(volume, alignment.matrix, mni_template()) if alignment.aligned else likely
-    if alignment.aligned and (force or not stripped):
-        return Brain(atlas_mask(volume, alignment.matrix, mni_template()), "atlas", None, alignment)
-    mask, source = (volume.data != 0, "stripped") if stripped else (None, "none")
-    return Brain(mask, source, keypoints if likely else None, alignment)
+    grid, template = working_grid(volume, SPACING), mni_template()
+    alignment, shading = _placed(grid, settings)
+    stripped = is_stripped(volume, alignment.matrix, template) if alignment.aligned else _looks_stripped(volume)
+    if alignment.aligned and (settings.skull_strip == "atlas" or not stripped):
+        mask = atlas_mask(volume, alignment.matrix, template, shading.removed_from(grid))
+        return Brain(mask, "atlas", None, alignment, shading)
+    return Brain(volume.data != 0 if stripped else None, "stripped" if stripped else "none", None, alignment, shading)
 
 
-def choose_brain(volume: Volume, settings: ScanSettings, mask: Path | None) -> Brain:
-    """The given mask, or else the one that the settings ask for."""
+def choose_brain(volume: Volume, settings: ScanSettings, mask: Path | None, forms: Sequence[np.ndarray] = ()) -> Brain:
+    """The given mask, or else the one that the settings ask for. ``forms`` are as for ``load_mask``."""
     if mask is not None:
-        return Brain(load_mask(mask, volume), "derivatives")
+        return Brain(load_mask(mask, volume, forms), "derivatives")
     if settings.skull_strip == "none":
         return Brain(None, "none")
     if settings.skull_strip == "deepbet":
         return Brain(deepbet_mask(volume), "deepbet")
-    return _find_brain(volume, ExtractionSettings(orientation=settings.orientation), settings.skull_strip == "atlas")
+    return _find_brain(volume, settings)
+
+
+def _inside(volume: Volume, brain: Brain) -> Volume:
+    return volume if brain.mask is None or brain.source == "stripped" else cut_out(volume, brain.mask)
+
+
+def _brain_notes(brain: Brain, settings: ScanSettings) -> list[str]:
+    """What looks wrong with the scan as a brain."""
+    if brain.alignment is None:
+        return []
+    if not brain.alignment.aligned:
+        sought = brain.source in ("none", "stripped") and settings.skull_strip != "none"
+        return ["No brain was found, so the whole image was used."] if sought else []
+    notes = []
+    if (coverage := brain.alignment.coverage or 0.0) < _NOTED_COVERAGE:
+        notes.append(f"Only about {round(coverage * 20) * 5}% of the brain is in the image.")
+    if (ratio := brain.shading.ratio) > _NOTED_SHADING:
+        notes.append(
+            f"Parts of the brain are {ratio:.0f} times as bright as others (a bias field); this was evened out."
+        )
+    return notes
 
 
 def require_keypoints(keypoints: Keypoints, image: ImageLike) -> None:
@@ -93,16 +129,25 @@ def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) 
 
 def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """The same for a 3D image in memory, which is called ``name`` in messages."""
-    volume, notes = zero_background(loaded.volume), list(loaded.notes)
-    brain = choose_brain(volume, settings, mask)
-    masked = volume if brain.mask is None or brain.source == "stripped" else volume.masked(brain.mask)
-    keypoints = brain.keypoints or extract_keypoints(masked, ExtractionSettings(orientation=settings.orientation))
+    fitting = with_fitting_form(loaded)
+    volume, notes = zero_background(fitting.volume), list(fitting.notes)
+    digest = content_digest(Volume(volume.data, loaded.volume.affine))
+    volume, empty = fill_empty_slices(volume)
+    if empty:
+        notes.append(f"Empty slices were filled in from their neighbours: {empty}.")
+
+    brain = choose_brain(volume, settings, mask, () if loaded.qform is None else (loaded.volume.affine, loaded.qform))
+    if brain.alignment is None and (brain.mask is not None or settings.atlas is None):
+        found, shading = _placed(working_grid(_inside(volume, brain), SPACING), settings)
+        brain = replace(brain, alignment=found, shading=shading)
+    volume = brain.shading.removed_from(volume)
+    masked = _inside(volume, brain)
+    keypoints = extract_keypoints(masked, ExtractionSettings(orientation=settings.orientation))
     require_keypoints(keypoints, name)
-    atlas, alignment = load_atlas(settings.atlas, settings.orientation), brain.alignment
-    if alignment is None or settings.atlas is not None:
-        alignment = align(keypoints, masked, atlas)
-    elif brain.keypoints is None:
-        alignment = alignment.supported_by(keypoints, atlas)
-    if brain.source == "none" and settings.skull_strip != "none":
-        notes.append("No brain was found, so the whole image was used.")
-    return PreparedScan(volume, brain.mask, brain.source, keypoints, alignment, content_digest(volume), tuple(notes))
+
+    atlas, in_mni = load_atlas(settings.atlas, settings.orientation), brain.alignment
+    known = in_mni if settings.atlas is None else None
+    alignment = known.supported_by(keypoints, atlas) if known else align(keypoints, masked, atlas)
+    to_mni = in_mni.matrix if in_mni and in_mni.aligned else None
+    notes += _brain_notes(brain, settings)
+    return PreparedScan(volume, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), to_mni=to_mni)

@@ -91,8 +91,10 @@ def test_a_slab_aligns_and_knows_that_it_is_one(head, tmp_path):
     middle = int(apply(np.linalg.inv(head.alignment.matrix @ upright.affine), np.array([0.0, -18, 15]))[2])
     shift = from_parts(np.eye(3), np.zeros(3), np.array([0, 0, middle - 25]))
     scan = prepared(Volume(upright.data[:, :, middle - 25 : middle + 25], upright.affine @ shift), tmp_path)
-    assert scan.alignment.aligned and 0.3 < scan.alignment.coverage < 0.7 and scan.mask_source == "atlas"
-    assert apart(scan.alignment.matrix, head.alignment.matrix) < 6
+    heights = apply(np.linalg.inv(head.alignment.matrix @ upright.affine), mni_template().detail.points)[:, 2]
+    assert scan.alignment.aligned and scan.mask_source == "atlas" and "of the brain is in the image" in scan.notes[0]
+    assert scan.alignment.coverage == pytest.approx(np.mean(np.abs(heights - middle + 0.5) < 25), abs=0.04)
+    assert apart(scan.alignment.matrix, head.alignment.matrix) < 3
 
 
 def test_none_keeps_the_head(data):
