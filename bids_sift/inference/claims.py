@@ -23,10 +23,15 @@ class Visit:
     session: str | None
     person: int
     scans: tuple[int, ...]
+    contrasts: frozenset[str]
     weight: int
     whole: bool
     presumed: bool = False
     copies: frozenset[str] = frozenset()
+
+    def could_replace(self, other: "Visit") -> bool:
+        """A session can take the place of a session, and a scan that of one of its contrast."""
+        return (self.whole and other.whole) or not self.contrasts.isdisjoint(other.contrasts)
 
 
 def outweighs(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
@@ -99,8 +104,9 @@ class _Claims:
             for session, own in by_session.items():
                 weight = weight_of([self.scans[n] for n in own], beside_anatomy)
                 whole = sum(session in others for others in sessions.values()) == 1
-                copies = set.intersection(*(self.holders.get(self.image[n], set()) for n in own)) - {name}
-                yield Visit(name, session, person, tuple(own), weight, whole, person == presumed, frozenset(copies))
+                copies = frozenset(set.intersection(*(self.holders.get(self.image[n], set()) for n in own)) - {name})
+                contrasts = frozenset(self.scans[n].contrast for n in own)
+                yield Visit(name, session, person, tuple(own), contrasts, weight, whole, person == presumed, copies)
 
 
 def disputes(scans: Sequence[Scan], verdicts: Mapping[Pair, str], person: Sequence[int]) -> list[list[Visit]]:

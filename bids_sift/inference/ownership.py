@@ -105,11 +105,13 @@ def _second_ids(by_id: Mapping[str, list[Visit]]) -> tuple[str, list[Mistake]]:
 def _swaps(moves: list[Move]) -> Iterator[Mistake]:
     """Take the visits that have changed places out of ``moves``, first those with one session label."""
     for by_label in (True, False):
-        waiting: dict[tuple[object, ...], list[Move]] = {}
+        waiting: dict[tuple[str | None, ...], list[Move]] = {}
         for move in moves:
-            visit, label = move.visit, move.visit.session if by_label else move.visit.whole
-            if partners := waiting.get((move.owner, visit.participant, label)):
-                yield Mistake(SWAP, (partners.pop(0), move))
+            visit, label = move.visit, move.visit.session if by_label else None
+            partners = waiting.get((move.owner, visit.participant, label), [])
+            if partner := next((other for other in partners if visit.could_replace(other.visit)), None):
+                partners.remove(partner)
+                yield Mistake(SWAP, tuple(sorted((partner, move), key=lambda own: own.visit.scans)))
             else:
                 waiting.setdefault((visit.participant, move.owner, label), []).append(move)
         moves[:] = [move for left in waiting.values() for move in left]
@@ -117,8 +119,13 @@ def _swaps(moves: list[Move]) -> Iterator[Mistake]:
 
 def _runs(moves: Sequence[Move]) -> Iterator[Mistake]:
     """A visit whose right place is taken by another misfiled one is part of the same shift."""
-    at = {(move.visit.participant, move.visit.session): move for move in moves}
-    run = joined((move, at.get((move.owner or "", move.visit.session), move)) for move in moves)
+    at = grouped(moves, lambda move: (move.visit.participant, move.visit.session))
+    run = joined(
+        (move, other)
+        for move in moves
+        for other in (move, *at.get((move.owner or "", move.visit.session), ()))
+        if move.visit.could_replace(other.visit)
+    )
     for own in grouped(moves, run.__getitem__).values():
         yield Mistake(MISFILED, tuple(sorted(own, key=lambda move: move.visit.scans)))
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases import Case
+from bids_sift.inference.cases import FLIP, Case
 from bids_sift.inference.links import ONE_PERSON, Pair
+from bids_sift.inference.ownership import CONFLICT, MISFILED, SWAP
 from bids_sift.inference.review import Review
 from bids_sift.inference.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED, grounds
 from bids_sift.reports.stacks import Album
@@ -18,6 +19,7 @@ from bids_sift.store.cohort import Cohort
 from bids_sift.store.raw_files import RawFiles
 from bids_sift.store.repairs import Repair, own_raw_path
 
+_OF_OWNERS = (SWAP, MISFILED, CONFLICT)  # cases about whose a scan is
 _TONES = {SAME: "match", IDENTICAL: "match", MIRRORED: "match", DIFFERENT: "differ", POSSIBLY_SAME: "doubt"}
 
 
@@ -68,7 +70,7 @@ class Cards:
         return tuple(max(found)[1] for found in (claimed, matching) if found)
 
     def _views(self, case: Case) -> Iterator[_View]:
-        if case.kind in ("swap", "misfiled", "conflict"):
+        if case.kind in _OF_OWNERS:
             seen = set()
             for subject in sorted(case.scans, key=self._clarity, reverse=True):
                 visit = self.scans[subject].participant, self.review.statuses[subject].person
@@ -76,10 +78,13 @@ class Cards:
                     seen.add(visit)
                     yield _View(subject, others)
             return
-        main = [finding for finding in case.findings if finding.kind == case.findings[0].kind]
-        for finding in main:
+        shown = set()
+        for finding in case.findings:
             first = finding.a if finding.odd is None else finding.odd
-            yield _View(first, tuple(n for n in (finding.a, finding.b) if n is not None and n != first))
+            others = tuple(n for n in (finding.a, finding.b) if n is not None and n != first)
+            if (key := (first, *(self.scans[n].participant for n in others))) not in shown:
+                shown.add(key)
+                yield _View(first, others)
 
     def _facts(self, number: int) -> dict[str, str | None]:
         record, labels = self.cohort.records[number], self.analysis.labels
@@ -94,7 +99,7 @@ class Cards:
 
     def _role(self, case: Case, subject: int, other: int) -> str:
         name = self.scans[other].participant
-        if case.kind not in ("swap", "misfiled", "conflict"):
+        if case.kind not in _OF_OWNERS:
             return f"Filed under {name}"
         if name == self.scans[subject].participant:
             return f"Claimed owner: {name}"
@@ -108,7 +113,7 @@ class Cards:
             pair = _pair(subject, other)
             verdict, evidence = self.analysis.verdicts.get(pair), self.analysis.evidence.get(pair)
             panel: dict[str, Any] = {"role": self._role(case, subject, other), "number": other}
-            if verdict == MIRRORED and case.kind == "flip":
+            if verdict == MIRRORED and case.kind == FLIP:
                 panels.append(panel | {"role": f"{panel['role']}, as stored"})
                 others.append((other, False))
             if verdict and evidence:

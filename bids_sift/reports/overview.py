@@ -5,7 +5,7 @@ from typing import Any
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.review import Review
-from bids_sift.inference.verdicts import reason
+from bids_sift.inference.verdicts import MIRRORED, reason
 from bids_sift.reports.wording import NOT_CHECKED, VERDICTS, undecided
 from bids_sift.store.cohort import Cohort
 
@@ -49,5 +49,6 @@ def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:
     for pair, verdict in analysis.verdicts.items():
         found = analysis.evidence[pair]
         lead = None if found.edge_lead is None else round(found.edge_lead, 3)
-        rows.append([*pair, round(found.fraction, 3), lead, code[verdict], *filter(None, [case_of.get(pair)])])
+        fraction = found.mirror_fraction if verdict == MIRRORED else found.fraction
+        rows.append([*pair, round(fraction, 3), lead, code[verdict], *filter(None, [case_of.get(pair)])])
     return {"verdicts": list(VERDICTS.items()), "rows": rows}

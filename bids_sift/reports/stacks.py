@@ -90,8 +90,9 @@ class Album:
         grid[:3, 3] = CENTRE[0] - step * (width - 1) / 2, CENTRE[1] + step * (height - 1) / 2, _LOWEST_MM
         moved = Volume(np.asfortranarray(brain.data, np.float32), to_atlas @ brain.affine)
         strip = resampled(moved, (width, height, slices), grid).data.transpose(1, 2, 0).reshape(height, -1)
-        white = np.percentile(strip[strip > 0], 99) if strip.any() else 1.0
-        return self._encode(Image.fromarray((np.clip(strip / white, 0, 1) * 255).astype(np.uint8)))
+        # The brain's own range fills most of the greys. Black is kept for what lies outside, as the viewer needs.
+        dark, white = np.percentile(strip[strip > 0], [12, 99.5]) if strip.any() else (1, 2)
+        return self._encode(Image.fromarray(np.interp(strip, [0, dark, white], [0, 55, 245]).astype(np.uint8)))
 
     def stacks(self, subject: int, others: Sequence[tuple[int, bool]]) -> Stacks:
         """A scan, and others registered to it, mirrored where their flag says so. Without likenesses, as stored."""

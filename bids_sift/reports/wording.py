@@ -2,12 +2,9 @@
 
 from collections import Counter
 
-import numpy as np
-
 from bids_sift.dataset.notes import some
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.closeness import MIN_PARTICIPANTS
-from bids_sift.inference.groups import MIN_TO_CONTRADICT
+from bids_sift.inference.evaluation import not_checked
 from bids_sift.inference.links import Pair, people_of
 from bids_sift.inference.review import Review, review_of
 from bids_sift.inference.status import STATUSES, UNCONFIRMED
@@ -153,13 +150,5 @@ def verdict_lines(cohort: Cohort, analysis: Analysis, review: Review | None = No
 
 def skipped_checks(analysis: Analysis) -> list[str]:
     """A sentence on the checks that this cohort is too small or too little labelled for, if there are any."""
-    skipped = []
-    if not any(np.isfinite(contrast.closeness.excess).any() for contrast in analysis.contrasts):
-        skipped.append(f"relatives (needs {MIN_PARTICIPANTS} participants)")
-    for column, values in analysis.labels.targets.items():
-        groups = [c.predictions[column].counts for c in analysis.contrasts if column in c.predictions]
-        if not values:
-            skipped.append(f"{column} (no labels were found)")
-        elif not any((counts >= MIN_TO_CONTRADICT).sum() > 1 for counts in groups):
-            skipped.append(f"{column} (needs two groups of {MIN_TO_CONTRADICT} labelled participants)")
+    skipped = not_checked(analysis)
     return [f"Not checked: {'; '.join(skipped)}."] if skipped else []

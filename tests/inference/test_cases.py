@@ -73,6 +73,11 @@ def test_a_tie_does_not_hold_up_a_clear_mistake_beside_it():
     assert (clear.explanation, tie.kind, tie.moves) == ("sub-A ses-3 belongs to sub-C.", "swap", ())
 
 
+@pytest.mark.parametrize("filed", ["A1a A1b:FLAIR B1b B1c:bold C1c", "A1a A2a A1b:FLAIR B1b B2b B1a:bold"])
+def test_scans_of_different_contrasts_make_no_shift_and_no_swap(filed):
+    assert [(case.kind, len(case.scans)) for case in reviewed(filed).cases] == [("misfiled", 1)] * 2
+
+
 def columns(review):
     return [(status.identity, status.belongs_to) for status in review.statuses]
 

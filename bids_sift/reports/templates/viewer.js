@@ -1,6 +1,7 @@
 // A scan beside others on the same slices. Its edges, or the scan itself up to a slider, can be laid over them.
 const FRAME = { height: 520, width: Math.round(520 * data.aspect) };
 const EDGE_COLOUR = [255, 90, 0];
+const EDGE_SHARE = 0.35;
 const BLINK_MS = 550;
 
 function loadPicture(number) {
@@ -48,8 +49,9 @@ function edgesOf(image, slice) {
   }
   ridges.sort((a, b) => steep[b] - steep[a]);
   const lines = context.createImageData(width, height);
-  for (const i of ridges.slice(0, ridges.length * 0.55)) {
-    for (const pixel of [i, i + 1, i + width]) lines.data.set([...EDGE_COLOUR, 255], 4 * pixel);
+  for (const i of ridges.slice(0, ridges.length * EDGE_SHARE)) {
+    for (const pixel of [i + 1, i + width]) lines.data.set([...EDGE_COLOUR, Math.max(130, lines.data[4 * pixel + 3])], 4 * pixel);
+    lines.data.set([...EDGE_COLOUR, 255], 4 * i);
   }
   context.putImageData(lines, 0, 0);
   return canvas;
@@ -91,7 +93,7 @@ async function showViewer(holder, views, chosen = 0) {
     choice.selectedIndex = chosen;
     choice.onchange = () => showViewer(holder, views, choice.selectedIndex);
   }
-  const slice = addInput(controls, "Slice", "slice", { type: "range", max: frames - 1, value: Math.floor(frames * 0.55) });
+  const slice = addInput(controls, "Slice", "slice", { type: "range", max: frames - 1, value: Math.round((frames - 1) * (registered ? 0.72 : 0.5)) });
   const wipe = addInput(controls, "Wipe", "wipe", { type: "range", value: 0 });
   const blink = addInput(controls, "Blink", "blink", { type: "checkbox" });
   const edges = addInput(controls, "Edges", "edges", { type: "checkbox", checked: true });
