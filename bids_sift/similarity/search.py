@@ -13,22 +13,11 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
-from bids_sift.keypoints.lanes import (
-    LANES,
-    bits,
-    converted,
-    element,
-    load_pairs,
-    prefetch,
-    reinterpreted,
-    spread,
-    store,
-)
+from bids_sift.keypoints.lanes import LANES, element, prefetch
+from bids_sift.keypoints.products import GROUP, NOBODY, TILE, aligned_zeros, are_ranks, compare_ranks, pack_ranks
 from bids_sift.similarity.pools import EMPTY, ROW_BITS, capacity, cut_back, drain
-from bids_sift.similarity.products import GROUP, RUN, compare_group, compare_ranks, squared_ranks
+from bids_sift.similarity.products import compare_group
 
-_TILE = 5 * GROUP  # members at a time, which fit in the first-level cache
-_NOBODY = 1 << 30  # the squared length of what fills up a group
 _AHEAD = 4  # visits, for which the queries are fetched early
 # A query's record is its values, then these: squared length, owner, the largest score of use, and keys in its pool.
 _LENGTH, _OWNER, _LIMIT, _COUNT, _FIELDS = range(5)
@@ -41,27 +30,6 @@ class Neighbours:
 
     rows: np.ndarray
     squared: np.ndarray
-
-
-@kernel
-def _pack_ranks(descriptors: np.ndarray, start: int, count: int, offsets: np.ndarray, tile: np.ndarray) -> bool:
-    """Lay members out for ``compare_ranks``, and say whether all their values are small enough for it."""
-    width = descriptors.shape[1]
-    words, every = width // 4, converted(spread(0))
-    for member in range(0, count, LANES):
-        for lane in range(LANES):
-            offsets[lane] = min(member + lane, count - 1) * words
-        at, lengths = member // GROUP * (words + 1) * GROUP + member % GROUP, converted(spread(0))
-        for word in range(0, words, 2):
-            prefetch(descriptors, (start + member + 4 * LANES + 2 * word) * width)
-            prefetch(descriptors, (start + member + 4 * LANES + 2 * word + 2) * width)
-            left, right = load_pairs(descriptors, start * width + 4 * word, offsets, 0)
-            first, second = reinterpreted(left), reinterpreted(right)
-            store(tile, at + word * GROUP, first)
-            store(tile, at + (word + 1) * GROUP, second)
-            lengths, every = lengths + squared_ranks(first) + squared_ranks(second), every | first | second
-        store(tile, at + words * GROUP, lengths)
-    return not bits((every & 0x40404040 | every >> 1 & 0x40404040) > 0)
 
 
 @kernel
@@ -80,23 +48,23 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
     """Offer the members of cells ``first`` to ``last`` to the pools of their visitors."""
     descriptors, owners = members
     bounds, first, last = cells
-    values, are_ranks, records, pools, k = queries
+    values, query_ranks, records, pools, k = queries
     visitors, visit_bounds = visits
     tile, scores, spare = room
     size, record = len(pools) // len(values), len(records) // len(values)
     for cell in range(first, last):
         if visit_bounds[cell] == visit_bounds[cell + 1]:
             continue
-        for start in range(bounds[cell], bounds[cell + 1], _TILE):
-            count = min(_TILE, bounds[cell + 1] - start)
-            ranks = are_ranks and _pack_ranks(descriptors, start, count, spare, tile)
+        for start in range(bounds[cell], bounds[cell + 1], TILE):
+            count = min(TILE, bounds[cell + 1] - start)
+            ranks = query_ranks and pack_ranks(descriptors, start, count, spare, tile)
             words = descriptors.shape[1] // (4 if ranks else 2)
             for j in range(count if ranks else 0, count + -count % GROUP):
                 at = j // GROUP * (words + 1) * GROUP + j % GROUP
                 if j < count:
                     _pack_pairs(descriptors, start + j, tile, at, np.intp(GROUP))
                 else:
-                    tile[at + words * GROUP] = _NOBODY
+                    tile[at + words * GROUP] = NOBODY
             for visit in range(visit_bounds[cell], visit_bounds[cell + 1]):
                 later = element(visitors, visit + 2 * _AHEAD) * record
                 prefetch(records, later)
@@ -144,19 +112,13 @@ def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     return view
 
 
-def _aligned(count: int) -> np.ndarray:
-    """Zeros of which no vector straddles two cache lines."""
-    room = np.zeros(count + LANES, np.int32)
-    return room[-room.ctypes.data % 64 // 4 :][:count]
-
-
 class Search:
     """The running k nearest of a block of queries. Members with a query's own owner number are passed over."""
 
     def __init__(self, queries: np.ndarray, owners: np.ndarray, k: int) -> None:
         self._values, self._k = read_only(queries, np.uint8), k
         count, width = self._values.shape
-        self._are_ranks = width % (4 * RUN) == 0 and bool(self._values.max(initial=0) < 64)
+        self._are_ranks = are_ranks(self._values)
         self._records = np.zeros((count, width // 4 + _FIELDS), np.int32)
         if self._are_ranks:
             self._records[:, :-_FIELDS] = self._values.view(np.int32)
@@ -180,7 +142,7 @@ class Search:
         members, bounds = (read_only(descriptors, np.uint8), read_only(owners, np.int32)), read_only(bounds, np.int64)
         queries = self._values, self._are_ranks, self._records.ravel(), self._pools, int(self._k)
         words = descriptors.shape[1] // 2 + 1
-        room = _aligned(_TILE * words), _aligned(GROUP), _aligned(words + LANES)
+        room = aligned_zeros(TILE * words), aligned_zeros(GROUP), aligned_zeros(words + LANES)
         cuts = [
             *np.unique(np.searchsorted(bounds[:-1], np.arange(0, len(owners), RESIDENT_ROWS))),
             len(bounds) - 1,
