@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 from bids_sift.cache import kernel
@@ -95,10 +96,11 @@ def _along(data: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
         rows = slice(start, start + _BAND)
         used = np.flatnonzero(matrix[rows].any(axis=0))
         columns = slice(used[0], used[-1] + 1)
+        band = source[:, columns].astype(np.float32, copy=False)
         if after:
-            np.matmul(matrix[rows, columns], source[:, columns], out=out[:, rows])
+            np.matmul(matrix[rows, columns], band, out=out[:, rows])
         else:
-            np.matmul(source[:, columns, 0], matrix[rows, columns].T, out=out[:, rows, 0])
+            np.matmul(band[..., 0], matrix[rows, columns].T, out=out[:, rows, 0])
     return out.reshape(*before, len(matrix), *after)
 
 
@@ -107,9 +109,10 @@ def isotropic(volume: Volume, spacing: float) -> Volume:
     steps, data, grid = spacing / volume.zooms, volume.data, np.eye(4)
     if np.ptp(steps) > 1e-3 or abs(steps[0] - 1) > _SAME_SPACING:
         # The work is done in the order of memory. The weights are centred, so an axis may as well run backwards.
-        forwards = tuple(slice(None, None, -1 if stride < 0 else 1) for stride in data.strides)
-        order = np.argsort(-np.abs(data.strides), kind="stable").tolist()
-        data = np.ascontiguousarray(data[forwards].transpose(order), dtype=np.float32)
+        strides = data.strides if steps.prod() > 1 else (1, 2, 3)  # an array that grows is reordered first
+        forwards = tuple(slice(None, None, -1 if stride < 0 else 1) for stride in strides)
+        order = np.argsort(-np.abs(strides), kind="stable").tolist()
+        data = np.ascontiguousarray(data[forwards].transpose(order))
         for axis in sorted(order, key=lambda axis: -round(steps[axis], 3)):  # shrink first, enlarge last
             if abs(steps[axis] - 1) >= 1e-4:
                 matrix, grid[axis, 3] = _resampling_matrix(volume.data.shape[axis], steps[axis])
@@ -118,11 +121,13 @@ def isotropic(volume: Volume, spacing: float) -> Volume:
     return _unsheared(Volume(np.asfortranarray(data, dtype=np.float32), volume.affine @ grid))
 
 
-def enlarged(data: np.ndarray, shape: tuple[int, ...], step: int) -> np.ndarray:
+def enlarged(data: np.ndarray, shape: tuple[int, ...], step: int | np.ndarray) -> np.ndarray:
     """Linear interpolation between every ``step``-th voxel of an array of this shape, in Fortran order."""
     data = np.ascontiguousarray(data.T, np.float32)
-    for axis, size in enumerate(shape):
-        position = np.minimum(np.arange(size) / step, data.shape[2 - axis] - 1)
+    for axis, (size, every) in enumerate(zip(shape, np.broadcast_to(step, 3), strict=True)):
+        if every == 1 and size == data.shape[2 - axis]:
+            continue
+        position = np.minimum(np.arange(size) / every, data.shape[2 - axis] - 1)
         hats = np.maximum(1 - np.abs(position[:, None] - np.arange(data.shape[2 - axis])), 0)
         data = _along(data, hats.astype(np.float32), 2 - axis)
     return data.T
@@ -224,6 +229,31 @@ def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, fill: 
     out = np.empty(shape[::-1], np.float32)
     _resample(kernel_array(volume), np.ascontiguousarray(np.linalg.inv(volume.affine) @ affine), float(fill), out)
     return Volume(out.T, affine)
+
+
+def spread_over(field: Volume, volume: Volume, every_mm: float, fill: float = 0.0) -> np.ndarray:
+    """A smooth field on a volume's grid. It is resampled some millimetres apart and interpolated, which is quicker."""
+    steps = np.maximum(every_mm // volume.zooms, 1).astype(int)
+    shape = tuple((np.array(volume.data.shape) + steps - 2) // steps + 1)
+    return enlarged(resampled(field, shape, volume.affine @ np.diag([*steps, 1]), fill).data, volume.data.shape, steps)
+
+
+def box_within(volume: Volume, other: Volume) -> tuple[tuple[slice, ...], Volume]:
+    """The slices of a volume that the grid of another reaches, and the view of them."""
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T * other.data.shape - 0.5
+    voxels = apply_affine(np.linalg.inv(volume.affine) @ other.affine, corners)
+    first = np.clip(np.floor(voxels.min(axis=0)), 0, np.array(volume.data.shape) - 1).astype(int)
+    box = tuple(map(slice, first, np.maximum(np.ceil(voxels.max(axis=0)).astype(int), first) + 1))
+    return box, Volume(volume.data[box], volume.affine @ from_matvec(np.eye(3), first))
+
+
+def nearest_values(volume: Volume, points: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    """The values of the voxels nearest to (N, 3) world points. The array is never copied, whatever its type."""
+    voxels = np.rint(apply_affine(np.linalg.inv(volume.affine), points)).astype(int)
+    inside = ((voxels >= 0) & (voxels < volume.data.shape)).all(axis=1)
+    values = np.full(len(points), fill, np.float32)
+    values[inside] = volume.data[tuple(voxels[inside].T)]
+    return values
 
 
 def thinned(volume: Volume, step: int) -> Volume:

@@ -1,5 +1,6 @@
 """Pictures of single scans, drawn with Pillow: matplotlib would take longer than the scan's analysis."""
 
+import functools
 import io
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from PIL import Image, ImageDraw
 
 from bids_sift.files import write_bytes
 from bids_sift.keypoints.model import Keypoints
-from bids_sift.keypoints.volume import Volume
+from bids_sift.keypoints.volume import Volume, cropped
 from bids_sift.registration.atlas import Template
 from bids_sift.registration.pairwise import Registration
 from bids_sift.registration.solvers import apply
@@ -21,7 +22,8 @@ _ZOOM = 2
 
 def _grey(values: np.ndarray, inside: np.ndarray) -> Image.Image:
     shown = values[inside] if inside.any() else values
-    low, high = min(np.percentile(shown, 1), 0), np.percentile(shown, 99.5)
+    low, high = np.percentile(shown[::5], [1, 99.5]).tolist()
+    low = min(low, 0)
     return Image.fromarray((np.clip((values - low) / max(high - low, 1e-30), 0, 1) * 255).astype(np.uint8))
 
 
@@ -29,11 +31,16 @@ def _zoomed(image: Image.Image) -> Image.Image:
     return image.resize((image.width * _ZOOM, image.height * _ZOOM), Image.Resampling.BILINEAR)
 
 
-def _outline(canvas: Image.Image, field: np.ndarray, level: float, colour: tuple[int, int, int]) -> None:
+def _border(field: np.ndarray, level: float) -> Image.Image:
     inside = np.asarray(_zoomed(Image.fromarray(field.astype(np.float32)))) > level
     edge = np.zeros_like(inside)
     edge[1:-1, 1:-1] = (inside[2:, 1:-1] != inside[:-2, 1:-1]) | (inside[1:-1, 2:] != inside[1:-1, :-2])
-    canvas.paste(colour, mask=Image.fromarray(edge))
+    return Image.fromarray(edge)
+
+
+@functools.lru_cache(maxsize=1)
+def _template_border(template: Template) -> Image.Image:
+    return _border(strip(template.image, np.eye(4)), 0.8)
 
 
 def _circles(canvas: Image.Image, pixels: np.ndarray, radii: np.ndarray, colours: list[tuple[int, int, int]]) -> None:
@@ -59,13 +66,13 @@ def draw_scan(
 ) -> list[Path]:
     """Write the brain's plain ``slices``, the ``outlines`` of mask and template, and the ``blobs``."""
     values = strip(volume, view)
-    inside = np.ones_like(values) if mask is None else strip(Volume(mask, volume.affine), view)
+    inside = np.ones_like(values) if mask is None else strip(cropped(Volume(mask, volume.affine)), view)
     brain = _grey(values * inside, (inside > 0.5) & (values != 0))
     outlines = _zoomed(_grey(values, (inside > 0.5) & (values != 0))).convert("RGB")
     if template:
-        _outline(outlines, strip(template.image, np.eye(4)), 0.8, SKY)
+        outlines.paste(SKY, mask=_template_border(template))
     if mask is not None:
-        _outline(outlines, inside, 0.5, ORANGE)
+        outlines.paste(ORANGE, mask=_border(inside, 0.5))
     blobs, places = _zoomed(brain).convert("RGB"), keypoints.places().transformed(view)
     numbers, pixels = near_slices(places.location)
     _circles(blobs, pixels, places.scale[numbers] / 2, [YELLOW if s < 0 else SKY for s in places.sign[numbers]])

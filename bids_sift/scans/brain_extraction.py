@@ -5,7 +5,18 @@ import functools
 import numpy as np
 
 from bids_sift.keypoints.blur import gaussian_blur
-from bids_sift.keypoints.volume import Volume, cropped, enlarged, isotropic, resampled, sample, zero_background
+from bids_sift.keypoints.volume import (
+    Volume,
+    box_within,
+    cropped,
+    enlarged,
+    isotropic,
+    nearest_values,
+    resampled,
+    sample,
+    spread_over,
+    zero_background,
+)
 from bids_sift.registration.atlas import Template
 from bids_sift.registration.intensity import SPACING, spread_points
 from bids_sift.registration.solvers import apply
@@ -20,11 +31,10 @@ _TISSUE_RANGE = (0.5, 1.5)  # of the local mean: bone and fluid or fat lie outsi
 def is_stripped(volume: Volume, to_atlas: np.ndarray, template: Template) -> bool:
     """Whether an aligned scan is empty where a head has its skull and scalp. Where the brain is cut away is no sign."""
     volume, points, centre = zero_background(volume), _shell(template), template.coarse.centre
-    to_voxels = np.linalg.inv(to_atlas @ volume.affine)
-    outer, inner = (np.rint(apply(to_voxels, p)).astype(int) for p in (points, centre + 0.7 * (points - centre)))
-    seen = ((outer >= 0) & (outer < volume.data.shape) & (inner >= 0) & (inner < volume.data.shape)).all(axis=1)
-    shell, brain = (volume.data[tuple(voxels[seen].T)] != 0 for voxels in (outer, inner))
-    return bool(brain.any() and shell[brain].mean() < 0.35)
+    inner = centre + 0.7 * (points - centre)
+    shell, brain = (nearest_values(volume, apply(np.linalg.inv(to_atlas), p), np.nan) for p in (points, inner))
+    shell = shell[(np.abs(brain) > 0) & ~np.isnan(shell)]
+    return bool(len(shell) and np.mean(shell != 0) < 0.35)
 
 
 @functools.lru_cache(maxsize=2)
@@ -83,7 +93,8 @@ def atlas_mask(volume: Volume, to_atlas: np.ndarray, template: Template, grid: V
 
     body = candidate & (_share(_main_part(_share(candidate, 1.5) > 0.62, core), 1.0) > 0.1)
     soft = cropped(Volume(body, to_scan), margin=6.0)
-    mask = resampled(Volume(_share(soft.data, 2.0), soft.affine), volume.data.shape, volume.affine).data > 0.35
+    mask, (box, near) = np.zeros(volume.data.shape, bool, order="F"), box_within(volume, soft)
+    mask[box] = spread_over(Volume(_share(soft.data, 2.0), soft.affine), near, 2.2) > 0.35
     zeros, inside = (volume.data[::3, ::3, ::3] == 0), mask[::3, ::3, ::3]
     if np.count_nonzero(zeros & inside) > _MOST_ZEROS * np.count_nonzero(inside):
         return _without_cuts(mask, volume, Volume(blank, to_scan))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sift.keypoints.blur import gaussian_blur
-from bids_sift.keypoints.volume import Volume, enlarged, resampled, sample, thinned
+from bids_sift.keypoints.volume import Volume, sample, spread_over, thinned
 from bids_sift.registration.atlas import Template
 from bids_sift.registration.solvers import apply
 
@@ -15,7 +15,7 @@ from bids_sift.registration.solvers import apply
 # keypoints are those that release 0.1.0 stored. From the second on, all of the shading is removed.
 _ORDINARY, _STRONG = 1.4, 1.55
 _DEGREE = 4
-_STEP = 3  # the gain is taken at every so many voxels, and interpolated between
+_GAIN_MM = 6.1  # the gain is interpolated over this distance
 _RADIUS = 80.0  # mm
 _LEAST_DEPTH_MM = 3.0
 _FEWEST_POINTS = 500
@@ -33,16 +33,15 @@ class Shading:
         """The volume times the gain. Zeros stay zeros."""
         if self.gain is None:
             return volume
-        shape, usual = volume.data.shape, float(self.gain.data.mean())
-        sparse = tuple(-(-size // _STEP) + 1 for size in shape), volume.affine @ np.diag([*[_STEP] * 3, 1])
-        factors = enlarged(resampled(self.gain, *sparse, usual).data, shape, _STEP)
+        factors = spread_over(self.gain, volume, _GAIN_MM, float(self.gain.data.mean()))
         return Volume(np.multiply(factors, volume.data, out=factors, casting="unsafe"), volume.affine)
 
 
-def _monomials(points: np.ndarray, template: Template) -> np.ndarray:
-    powers = ((points - template.fine.centre) / _RADIUS).T[:, None] ** np.arange(_DEGREE + 1)[:, None]
-    terms = [term for term in itertools.product(range(_DEGREE + 1), repeat=3) if 0 < sum(term) <= _DEGREE]
-    return np.column_stack([powers[0, i] * powers[1, j] * powers[2, k] for i, j, k in terms])
+def monomials(points: np.ndarray, template: Template, degree: int = _DEGREE) -> np.ndarray:
+    """(N, K) products of powers of the coordinates of template points, without the constant."""
+    x, y, z = (np.vander(axis, degree + 1, increasing=True).T for axis in ((points - template.fine.centre) / _RADIUS).T)
+    terms = [term for term in itertools.product(range(degree + 1), repeat=3) if 0 < sum(term) <= degree]
+    return np.array([x[i] * y[j] * z[k] for i, j, k in terms]).T
 
 
 @functools.lru_cache(maxsize=2)
@@ -53,7 +52,7 @@ def _model(template: Template) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (
         points,
         ((level - level.mean()) / (level.std() + 1e-9))[:, None] ** np.arange(4),
-        _monomials(points, template),
+        monomials(points, template),
     )
 
 
@@ -72,14 +71,14 @@ def _gain(solution: np.ndarray, measured: np.ndarray, template: Template) -> Vol
     """The inverse of a fitted field, in the atlas. Away from the ``measured`` points it keeps its nearest value."""
     from scipy import ndimage
 
-    coarse, margin = thinned(template.depth, 3), 8
+    coarse, margin = thinned(template.depth, 3), 3
     affine = coarse.affine.copy()
     affine[:3, 3] -= affine[:3, :3].sum(axis=1) * margin
     known = np.zeros(np.add(coarse.data.shape, 2 * margin), bool)
     known[tuple(np.rint(apply(np.linalg.inv(affine), measured)).astype(int).T)] = True
     known = ndimage.binary_dilation(known)
     field = np.zeros(known.shape, np.float32)
-    field[known] = _monomials(apply(affine, np.argwhere(known)), template) @ solution
+    field[known] = monomials(apply(affine, np.argwhere(known)), template) @ solution
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     smooth = gaussian_blur(field[tuple(nearest)], 1.0)
     return Volume(np.asfortranarray(np.exp(np.median(field[known]) - smooth)), affine)
