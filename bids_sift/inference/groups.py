@@ -203,11 +203,12 @@ class _Models:
 
 def _folds(family: np.ndarray) -> Iterator[np.ndarray]:
     """Who is left out together. Small cohorts get many folds, since they cannot spare anybody."""
-    from sklearn.model_selection import GroupKFold  # slow to import
+    count, families = min(MOST_FOLDS, max(4000 // len(family), 5)), np.unique(family)
+    if len(families) <= count:
+        return (family == one for one in families)
+    from sklearn.model_selection import GroupKFold  # takes a second to import
 
-    count = min(len(np.unique(family)), MOST_FOLDS, max(4000 // len(family), 5))
-    for _, rows in GroupKFold(count).split(family, groups=family) if count > 1 else ():
-        yield np.isin(np.arange(len(family)), rows)
+    return (np.isin(np.arange(len(family)), rows) for _, rows in GroupKFold(count).split(family, groups=family))
 
 
 def predict_groups(

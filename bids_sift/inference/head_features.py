@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bids_sift.cache import kernel
 from bids_sift.inference import head_grid
 
 HEAD, BRAIN = "head", "brain"
@@ -18,9 +19,8 @@ LOOK_LENGTH = 9
 
 def has_skull(head: np.ndarray) -> bool:
     """Whether anything shows around the brain."""
-    brightness, brain = head_grid.decode(head[::_EVERY])
-    around = brightness[~brain & np.isfinite(brightness)]
-    return bool(len(around) and np.mean(around > 0.15) > 0.25)
+    brightness, brain = head_grid.decode(head[:: 4 * _EVERY + 1])
+    return 4 * np.count_nonzero(~brain & (brightness > 0.15)) > np.count_nonzero(~brain & (brightness >= 0))
 
 
 @functools.cache
@@ -35,34 +35,41 @@ def look(head: np.ndarray) -> np.ndarray:
     Each number is in units of its spread on one scanner.
     """
     brightness, brain = head_grid.decode(head[::_EVERY])
-    terms, values = _shading_terms()[brain], brightness[brain]
+    terms, values = _shading_terms().compress(brain, axis=0), brightness[brain]
     shading = np.linalg.solve(terms.T @ terms + 1e-6 * np.eye(terms.shape[1]), terms.T @ values)
-    rest, around = np.sort(np.append(values - terms @ shading, 0)), np.sort(np.nan_to_num(brightness[~brain]))
+    rest, around = np.sort(np.append(values - terms @ shading, 0)), np.sort(np.fmax(brightness[~brain], 0))
     contrast = rest[[len(rest) // 10, len(rest) * 9 // 10]]
-    return np.r_[shading[1:] / _SHADING, contrast / _CONTRAST, around[len(around) * 9 // 10] / _SCALP]
+    return np.hstack([shading[1:] / _SHADING, contrast / _CONTRAST, around[len(around) * 9 // 10] / _SCALP])
+
+
+def _meanings(head: np.ndarray, view: str) -> np.ndarray:
+    """The brightness that each of the 256 bytes stands for in a view of this head."""
+    brightness, brain = head_grid.decode(np.arange(256, dtype=np.uint8))
+    if view == BRAIN:
+        return brightness * brain
+    return brightness if has_skull(head) else np.where(brain, brightness, np.float32(np.nan))
 
 
 def shown(head: np.ndarray, view: str) -> np.ndarray:
     """The brightness in one view, NaN where it is unknown, as around a stripped brain in the view of heads."""
-    brightness, brain = head_grid.decode(head)
-    if view == BRAIN:
-        return brightness * brain
-    return brightness if has_skull(head) else np.where(brain, brightness, np.float32(np.nan))
+    return _meanings(head, view).take(head)
 
 
 def mean_image(images: Sequence[np.ndarray]) -> np.ndarray:
     """The mean over the images that show each voxel, and 0 where none does."""
     total, count = np.zeros((2, len(images[0])), np.float32)
     for image in images:
-        total += np.nan_to_num(image)
+        total += np.fmax(image, 0)
         count += np.isfinite(image)
     return total / np.maximum(count, 1)
 
 
-def _halved(grid: np.ndarray) -> np.ndarray:
-    grid = grid[::2] + grid[1::2]
-    grid = grid[:, ::2] + grid[:, 1::2]
-    return grid[:, :, ::2] + grid[:, :, 1::2]
+@kernel
+def _add_voxels(head: np.ndarray, meanings: np.ndarray, mean: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
+    """Add each voxel's brightness, or the mean where it is unknown, to its cell."""
+    for voxel in range(len(head)):
+        value = meanings[head[voxel]]
+        out[cells[voxel]] += mean[voxel] if np.isnan(value) else value
 
 
 def _edge_strength(grid: np.ndarray) -> np.ndarray:
@@ -98,16 +105,17 @@ class Sketches:
     """
 
     def __init__(self, view: str, count: int, sample: Sequence[np.ndarray]) -> None:
-        self.view, self._fine = view, count <= FINE_UP_TO
+        step, width = (1, _FINE_WIDTH) if count <= FINE_UP_TO else (2, _COARSE_WIDTH)
+        self.view, self._shape = view, tuple(side // step for side in head_grid.SHAPE)
+        self._cells = np.ravel_multi_index(tuple(at // step for at in np.nonzero(head_grid.region())), self._shape)
         self._mean = mean_image([shown(head, view) for head in sample])
-        self._rows = np.zeros((2, count, _FINE_WIDTH if self._fine else _COARSE_WIDTH), np.float32)
+        self._rows = np.zeros((2, count, width), np.float32)
         self._added = np.zeros(count, bool)
 
     def add(self, row: int, head: np.ndarray) -> None:
         """Take one participant's image."""
-        brightness = shown(head, self.view)
-        grid = head_grid.on_grid(np.where(np.isnan(brightness), self._mean, brightness))
-        grid = grid if self._fine else _halved(grid)
+        grid = np.zeros(self._shape, np.float32)
+        _add_voxels(head, _meanings(head, self.view), self._mean, self._cells, grid.reshape(-1))
         bins, signs = _projection(grid.size, self._rows.shape[2])
         for rows, image in zip(self._rows, (grid, _edge_strength(grid)), strict=True):
             rows[row] = np.bincount(bins, image.ravel() * signs)

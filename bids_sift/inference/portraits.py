@@ -66,7 +66,7 @@ def read_portraits(
     sketches: list[Sketches] = []
 
     def start_sketches() -> None:
-        for view in (HEAD, BRAIN) if skull.any() else (BRAIN,):
+        for view in [HEAD] * bool(skull.any()) + [BRAIN] * (not skull[list(sample)].all()):
             sketches.append(Sketches(view, count, list(sample.values())))
             for row, head in sample.items():
                 sketches[-1].add(row, head)

@@ -187,4 +187,4 @@ def evidence(mean: np.ndarray, pattern: np.ndarray) -> Figure:
     grey, strength = (_in_a_row([grid.take(at, axis) for axis, at in cuts]) for grid in (mean, pattern / _STRONG))
     colour = np.where(strength[..., None] > 0, [1.0, 0.25, 0.1], [0.1, 0.5, 1.0])
     cover = np.clip(1.5 * np.abs(strength) - 0.4, 0, 1)[..., None]
-    return _picture(np.clip(grey / 1.4, 0, 1)[..., None] * (1 - cover) + colour * cover)[0]
+    return _picture(np.clip(grey[..., None] / 1.4 * (1 - cover) + colour * cover, 0, 1))[0]
