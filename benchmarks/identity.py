@@ -1,147 +1,166 @@
-"""Identity on real scans with no mask given: margins beside two baselines, alignment, masks and mirror twins."""
+"""Identity on real scans of every contrast: true pairs, misfiled scans, flips, strangers, and the cost of a pair."""
 
+import json
+import shutil
+import subprocess
+import time
 from collections import Counter
-from collections.abc import Iterable
-from itertools import combinations
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import combinations, repeat
+from multiprocessing import get_context
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
+from scipy import stats
+from threadpoolctl import threadpool_limits
 
-from benchmarks.common import MIRROR, add_scan, arguments, both_levels, run, scratch, span, table, volume_of
-from bids_sift.inference.verdicts import gather_evidence
-from bids_sift.keypoints.volume import Volume, isotropic, resampled
-from bids_sift.registration.mni import mni_template, mni_volume
-from bids_sift.scans.images import save_image
-from bids_sift.settings import SimilaritySettings
-from bids_sift.similarity.jaccard import jaccard_matrix
-from bids_sift.store.records import Record, read_record, sidecars
+from benchmarks.common import PROGRAM, both_levels, scans_of, scratch, span, table
+from benchmarks.faults import reported_faults
+from benchmarks.kept import keeping_parser, workshop
+from benchmarks.studies import WITH_SIBLINGS, misfile_in_ixi, records_of
+from bids_sift.execution.resources import allocated_cpus
+from bids_sift.inference import verdicts
+from bids_sift.inference.witnesses import Specimen, examine
+from bids_sift.settings import ScanSettings
+from bids_sift.similarity.edges import compare_edges
+from bids_sift.similarity.sketches import scores
+from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
+from bids_sift.store.records import Record
+from bids_sift.store.stored_nearest import stacked_sketches
 
-
-def records_of(out_dir: Path) -> list[Record]:
-    """What the participant level stored, by name."""
-    records = [read_record(path, folder) for folder in out_dir.glob("sub-*/") for path in sidecars(folder)]
-    return sorted(records, key=lambda record: record.scan.name)
-
-
-def margin(name: str, nearness: np.ndarray, same: np.ndarray) -> None:
-    """How far the weakest pair of one person lies from the nearest strangers."""
-    weakest, strangers = nearness[same].min(), nearness[~same]
-    gap = (weakest - strangers.max()) / strangers.std()
-    print(f"  {name:34} same >= {weakest:7.3f}, others <= {strangers.max():7.3f}, gap {gap:+5.1f} SD of the others")
+BIOBANK = 100_000
+TAIL = 0.05
 
 
-def peer_log_jaccard(volumes: Iterable[Volume], folder: Path, extract: Path, match: Path) -> np.ndarray:
-    """The authors' two programs, with their k of 30. They weigh locations, so the volumes must be aligned."""
-    names = []
-    for volume in volumes:
-        names.append(f"{len(names)}.key")
-        save_image(volume, folder / "aligned.nii")
-        run([extract, "-w", folder / "aligned.nii", folder / names[-1]])
-    (folder / "list.txt").write_text("".join(f"{name}\n" for name in names))
-    run([match, "-n", 30, "-f", "list.txt"], cwd=folder)
-    votes = np.loadtxt(folder / "matching_votes.txt", comments=None, usecols=range(len(names)), max_rows=len(names))
-    counts = np.array(
-        [int(line.split()[-1]) for line in (folder / "feature_count.txt").read_text().splitlines() if line]
-    )
-    votes = (votes + votes.T) / 2 + 1e-9
-    return np.log(votes / (counts[:, None] + counts - votes))
+def specimen(record: Record) -> Specimen:
+    """A stored scan."""
+    return Specimen(record.scan, record.keypoints(), record.to_atlas, record.likeness())
 
 
-def oasis_margins(data: Path, folder: Path, extract: Path, match: Path) -> None:
-    """Larger is nearer in every line."""
-    records = records_of(both_levels(data / "oasis", folder / "oasis").parent)
-    paths = [data / "oasis" / record.source.split(":", 2)[2] for record in records]
-    a, b = np.triu_indices(len(records), 1)
-    same = np.array([x.scan.participant == y.scan.participant for x, y in combinations(records, 2)])
-    print(f"oasis: {same.sum()} pairs of one person, {(~same).sum()} of two")
-    evidence = [gather_evidence(x.keypoints(), y.keypoints(), x.scan, y.scan) for x, y in combinations(records, 2)]
-    margin("shared fraction", np.array([found.fraction for found in evidence]), same)
-    for formulas in ("tuned", "printed"):
-        jaccard = jaccard_matrix([record.in_atlas() for record in records], SimilaritySettings(formulas=formulas))
-        margin(f"log J, {formulas}", np.log(jaccard[a, b]), same)
-    volumes = [(volume_of(path), record.to_atlas) for path, record in zip(paths, records, strict=True)]
-    fine, coarse = mni_volume(), mni_template().depth
-    aligned = [Volume(volume.data, to_atlas @ volume.affine) for volume, to_atlas in volumes]
-    on_template = (resampled(volume, fine.data.shape, fine.affine) for volume in aligned)
-    margin("log J, featMatchMultiple", peer_log_jaccard(on_template, folder, extract, match)[a, b], same)
-    images = [resampled(volume, coarse.data.shape, coarse.affine).data[coarse.data > 0] for volume in aligned]
-    margin("correlation of the aligned images", np.corrcoef(images)[a, b], same)
-
-
-def summarise(name: str, group: Path) -> None:
-    """Alignment, verdicts and findings of one run."""
-    scans, pairs = table(group / "scans.tsv"), table(group / "pairs.tsv")
-    print(f"{name}: {sum(row['status'] == 'ok' for row in scans)} of {len(scans)} aligned")
-    print(f"  correlation {span([float(row['alignment_correlation']) for row in scans], 2)}")
-    for label in sorted({row["labelled"] for row in pairs}):
-        rows = [row for row in pairs if row["labelled"] == label and row["shared_fraction"] != "n/a"]
+def true_pairs(data: Path, folder: Path) -> None:
+    """Each dataset with its true ids."""
+    leads, sketched = [], []
+    for name in WITH_SIBLINGS:
+        group = both_levels(data / name, folder / name, "--modalities", "all")
+        scans, own = table(group / "scans.tsv"), [r for r in table(group / "pairs.tsv") if r["labelled"] == "SM"]
+        leads += [float(row["edge_lead"]) for row in own if row["edge_lead"] != "n/a"]
+        records = records_of(folder / name)
+        alike = scores(*[stacked_sketches(records)] * 2)
+        people = [record.scan.participant for record in records]
+        sketched += [alike[a, b] for a, b in combinations(range(len(people)), 2) if people[a] == people[b]]
         print(
-            f"  {label}: shared {span([float(row['shared_fraction']) for row in rows])}; "
-            f"{dict(Counter(row['predicted'] for row in rows))}"
+            f"{name}: {dict(Counter(row['identity'] for row in scans))}, pairs "
+            f"{dict(Counter(row['predicted'] for row in own))}, "
+            f"findings {dict(Counter(row['kind'] for row in table(group / 'findings.tsv')))}; "
+            f"anatomy {span([float(row['anatomy']) for row in scans if row['anatomy'] != 'n/a'], 2)}"
         )
-    print(f"  findings: {dict(Counter(row['kind'] for row in table(group / 'findings.tsv')))}")
+    print(f"one person: lead {span(leads)}; sketches {span(sketched, 2)}")
 
 
-def mask_overlap(dataset: Path, out_dir: Path) -> None:
-    """Dice of the built-in masks with those provided."""
-    dice = []
-    for record in records_of(out_dir):
-        (given,) = dataset.glob(f"derivatives/masks/**/{record.files.entities}_desc-brain_mask.nii.gz")
-        ours, theirs = volume_of(record.files.mask).data > 0, volume_of(given).data > 0
-        dice.append(2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()))
-    print(f"  mask Dice {span(dice)}")
+def misfiled(data: Path, folder: Path) -> None:
+    """A FLAIR, a DWI and a BOLD run under strangers of ixi, by all checks and by that of identity alone."""
+    with scratch() as bids_dir:
+        owners, found = misfile_in_ixi(data, bids_dir), []
+        for checks in ((), ("--checks", "identity")):
+            shutil.rmtree(folder / "misfiled" / "group", ignore_errors=True)
+            group = both_levels(bids_dir, folder / "misfiled", "--modalities", "all", *checks)
+            found.append([(r["kind"], r["scan_a"], r["scan_b"]) for r in table(group / "findings.tsv")])
+    given = {row["scan"]: row["belongs_to"] for row in table(group / "scans.tsv") if row["belongs_to"] != "n/a"}
+    print(f"misfiled in ixi: {sum(given.get(name) == owner for name, owner in owners.items())} of {len(owners)} have "
+          f"the right belongs_to, {len(given.keys() - owners.keys())} others have one; "
+          f"--checks identity gives {'the same' if found[0] == found[1] else 'OTHER'} findings")  # fmt: skip
 
 
-def mirror_twins(dataset: Path, folder: Path) -> None:
-    """Each person's first scan, and its mirror image under another id."""
-    bids_dir = folder / f"mirror-{dataset.name}"
-    for person in sorted(dataset.glob("sub-*/")):
-        path = sorted(person.glob("**/*_T1w.nii.gz"))[0]
-        volume = volume_of(path)
-        add_scan(bids_dir, person.name, path)
-        add_scan(bids_dir, f"{person.name}m", Volume(volume.data, MIRROR @ volume.affine))
-    group = both_levels(bids_dir, bids_dir / "derivatives" / "out")
-    first = [row for row in table(group / "relatives.tsv") if row["rank"] == "1"]
-    hits = sum(row["participant_id"].removesuffix("m") == row["candidate"].removesuffix("m") for row in first)
-    twins = [row for row in table(group / "pairs.tsv") if row["scan_a"] == row["scan_b"].replace("m_ses", "_ses")]
+def flipped(data: Path) -> None:
+    """The published pair that agrees only when mirrored."""
+    command = [*PROGRAM, "compare", "--json", *sorted(data.glob("volumes/flipped_*"))]
+    result = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    print(f"volumes/flipped_*: {result['predicted']}, lead {result['edge_lead']:.3f}")
+
+
+def _as_one_id(records: Sequence[Record], pairs: Sequence[tuple[int, int]]) -> list[tuple[float, str]]:
+    """The leads and verdicts after the second look, which gives chance its best chance."""
+    with threadpool_limits(1):
+        specimens = [specimen(record) for record in records]
+        found = (compare_specimens(specimens[a], specimens[b]) for a, b in pairs)
+        return [(evidence.edge_lead, verdict) for evidence, verdict in found]
+
+
+def _with_own_mirror(data: Path, path: Path, record: Record) -> str:
+    with threadpool_limits(1), scratch() as folder:
+        reported_faults(data).left_right_flip(nib.load(path)).to_filename(folder / "mirror_T1w.nii")
+        mirror = load_loose_scan(folder / "mirror_T1w.nii", ScanSettings())
+        return compare_specimens(specimen(record), mirror.specimen)[1]
+
+
+def strangers(pool: ProcessPoolExecutor, name: str, records: Sequence[Record]) -> np.ndarray:
+    """Every pair of two people, filed under one id."""
+    people = [record.scan.participant for record in records]
+    pairs = [(a, b) for a, b in combinations(range(len(records)), 2) if people[a] != people[b]]
+    shares = [pairs[n :: allocated_cpus()] for n in range(allocated_cpus())]
+    leads, said = zip(*(row for rows in pool.map(_as_one_id, repeat(records), shares) for row in rows), strict=True)
     print(
-        f"mirror twins of {dataset.name}: nearest for {hits} of {len(first)}; "
-        f"{dict(Counter(r['predicted'] for r in twins))}"
+        f"strangers of {name}: {said.count(verdicts.DIFFERENT) / len(said):.1%} found, {dict(Counter(said))}; "
+        f"lead {span(leads)}, mean {np.mean(leads):.4f}, SD {np.std(leads):.4f}",
+        flush=True,
     )
-    print(f"  shared {span([float(row['shared_fraction']) for row in twins])}")
+    return np.array(leads)
+
+
+def false_matches(leads: np.ndarray) -> None:
+    """Among all the pairs of a biobank, by a normal tail and by the heavier exponential one of the top leads."""
+    pairs, sizes = BIOBANK * (BIOBANK - 1) / 2, np.abs(leads)
+    start = np.quantile(sizes, 1 - TAIL)
+    scale = (sizes[sizes > start] - start).mean()
+    print(f"  quantiles 50, 95, 99 and 99.9% of |lead|: {np.quantile(sizes, [0.5, 0.95, 0.99, 0.999]).round(3)}")
+    for limit in (verdicts.POSSIBLE_LEAD, verdicts.SAME_LEAD, verdicts.SAME_LEAD_ALIKE):
+        normal = stats.norm.sf(limit, leads.mean(), leads.std()) + stats.norm.cdf(-limit, leads.mean(), leads.std())
+        exponential = TAIL * np.exp((start - limit) / scale)
+        print(
+            f"  pairs of {BIOBANK:,} scans beyond {limit}: {pairs * normal:.1g} by a normal tail, "
+            f"{pairs * exponential:.1g} by an exponential one"
+        )
+
+
+def pair_cost(records: Sequence[Record]) -> None:
+    """On one thread, mirror included."""
+    with threadpool_limits(1):
+        specimens = [specimen(record) for record in records[:20]]
+        specimens = [replace(s, scan=replace(s.scan, participant=str(n))) for n, s in enumerate(specimens)]
+        steps = {
+            "the fields of one scan": (lambda s: (s.likeness.fine, s.likeness.coarse), [(s,) for s in specimens]),
+            "edges of a pair": (lambda a, b: compare_edges(a.likeness, b.likeness), list(combinations(specimens, 2))),
+            "both witnesses": (examine, list(combinations(specimens[:10], 2))),
+        }
+        for name, (step, cases) in steps.items():
+            seconds = []
+            for case in cases:
+                start = time.perf_counter()
+                step(*case)
+                seconds.append(time.perf_counter() - start)
+            print(f"{name}: {1000 * np.median(seconds):.1f} ms")
 
 
 def main() -> None:
     """Runs the program itself wherever it can."""
-    args = arguments(__doc__, "featextract", "featmatchmultiple")
-    with scratch() as folder:
-        oasis_margins(args.data, folder, args.featextract, args.featmatchmultiple)
-        summarise("oasis", folder / "oasis" / "group")
-        for name in ("ixi", "clinical"):
-            summarise(name, both_levels(args.data / name, folder / name))
-            mask_overlap(args.data / name, folder / name)
-        summarise(
-            "ixi with its masks",
-            both_levels(args.data / "ixi", folder / "masked", "--derivatives", args.data / "ixi/derivatives/masks"),
-        )
-        summarise("contrasts", both_levels(args.data / "contrasts", folder / "contrasts", "--modalities", "T1w", "T2w"))
-        head_at_two_resolutions(args.data / "volumes", folder)
-        for name in ("oasis", "ixi"):
-            mirror_twins(args.data / name, folder)
-
-
-def head_at_two_resolutions(volumes: Path, folder: Path) -> None:
-    """One scan as three sessions: stripped with its own mask, whole, and whole at 2 mm."""
-    head, bids_dir = volume_of(volumes / "head_T1w.nii.gz"), folder / "head"
-    versions = {
-        "stripped": head.masked(volume_of(volumes / "head_mask.nii.gz").data > 0),
-        "whole": head,
-        "coarse": isotropic(head, 2.0),
-    }
-    for session, volume in versions.items():
-        add_scan(bids_dir, "sub-1", volume, session)
-    for row in table(both_levels(bids_dir, folder / "head-out") / "pairs.tsv"):
-        print(f"{row['scan_a']}, {row['scan_b']}: {row['predicted']}, shared {row['shared_fraction']}")
+    args = keeping_parser(__doc__).parse_args()
+    with workshop(args.keep) as folder:
+        true_pairs(args.data, folder)
+        misfiled(args.data, folder)
+        flipped(args.data)
+        ixi = [r for r in records_of(folder / "misfiled") if r.scan.contrast == "T1w" and "owner" not in r.scan.name]
+        pair_cost(ixi)
+        with ProcessPoolExecutor(allocated_cpus(), get_context("spawn")) as pool:
+            for name in ("oasis", "protocols"):
+                strangers(pool, name, records_of(folder / name))
+            false_matches(strangers(pool, "ixi", ixi))
+            mirrors = pool.map(_with_own_mirror, repeat(args.data), scans_of(args.data / "ixi"), ixi)
+            print(f"each brain of ixi with its own mirror image: {dict(Counter(mirrors))}")
+        sizes = [path.stat().st_size / 1000 for path in folder.glob("*/sub-*/**/*_likeness.npz")]
+        print(f"a likeness takes {span(sizes, 0)} kB")
 
 
 if __name__ == "__main__":

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from bids_sift.execution.resources import GB, IDLE_WORKER_GB, MAIN_GB, Resources
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.search import RESIDENT_ROWS
-from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, bytes_per_query
+from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, best_block_rows, bytes_per_query
 from bids_sift.store.stored_index import IndexPlan
 
-_BLOCK_ROWS = (5_000, 100_000)  # larger blocks use each cell for more queries, which is faster
+_FEWEST_BLOCK_ROWS = 5_000
 _KEPT_PER_SCAN = 230
 _BYTES_PER_PAIR = 190
 _BYTES_PER_SCAN = 9_000
@@ -40,7 +40,7 @@ def estimate(
         mapped += 0.6 + rows * (90 * settings.neighbors + 24 * width) / GB
     per_row = bytes_per_query(settings.neighbors) / GB
     share = (resources.mem_gb - MAIN_GB) / max(resources.cpus // resources.threads, 1)
-    block = int(min(max((share - mapped) / per_row - 1, _BLOCK_ROWS[0]), _BLOCK_ROWS[1], rows))
+    block = int(min(max((share - mapped) / per_row - 1, _FEWEST_BLOCK_ROWS), best_block_rows(rows), rows))
     pairs = sum(n * (n / 2 if n <= ALL_PAIRS_UP_TO else _KEPT_PER_SCAN) for n in scans)
     return GroupMemory(
         build=base + (40 * rows + window + min(rows, 300_000) * 4 * width) / GB,
