@@ -53,8 +53,8 @@ class Verifier:
         pair = min(first, second), max(first, second)
         a, b = (self.records[number] for number in pair)
         if pair not in self.evidence:
-            key = pair_key(a, b)
-            if not (found := self._known.get(key)):
+            found = self._known.get(key := pair_key(a, b))
+            if found is None or (found.edge_lead is None and a.sketch and b.sketch):  # a likeness was unreadable then
                 one, other = map(self._specimen, pair)
                 if one is None or other is None:
                     return None
