@@ -1,5 +1,5 @@
 #!/bin/bash
-# Build both images from the last commit and run the demo in each, also with --modalities all,
+# Build both images from the last commit and run the demo (--modalities all) in each,
 # with no registry and no daemon.
 # Needs root on Debian, Python 3.11, debootstrap and buildah, and 10 GB in WORK_DIR.
 # Debian roots and wheels that an earlier run left in WORK_DIR are used again.
@@ -12,7 +12,6 @@ here=$(dirname "$(realpath "$0")")
 work=$(realpath -m "${1:?usage: check.sh WORK_DIR [build] [docker] [apptainer]}")
 shift
 (($#)) || set -- build docker apptainer
-all=(/mnt/bids /mnt/all participant group --modalities all)
 user=54321 # has no name and no home in the images
 export BUILDAH_ISOLATION=chroot
 
@@ -25,10 +24,9 @@ empty_folder() {
     install -d -o "$user" -g "$user" "$1"
 }
 
-# The demo has a functional run, which only --modalities all takes.
-require_all_modalities() {
-    test -s "$1/all/group.html"
-    grep -q _bold "$1/all/group/scans.tsv"
+require_results() {
+    test -s "$1/group.html"
+    grep -q _bold "$1/group/scans.tsv"
 }
 
 check_build() {
@@ -65,13 +63,6 @@ check_docker() {
     mapfile -t environment < <(buildah inspect --format '{{range .OCIv1.Config.Env}}{{println .}}{{end}}' "$container" | grep .)
     entrypoint=$(buildah inspect --format '{{index .OCIv1.Config.Entrypoint 0}}' "$container")
     empty_folder "$work/docker-demo"
-    in_image "$root" "${environment[@]}" "$entrypoint" demo /mnt
-    test -s "$work/docker-demo/out/group.html"
-    in_image "$root" "${environment[@]}" "$entrypoint" "${all[@]}"
-    require_all_modalities "$work/docker-demo"
-}
-
-in_image() {
     # shellcheck disable=SC2016
     unshare --mount --net --pid --fork bash -euc '
         root=$1 data=$2 user=$3
@@ -85,7 +76,8 @@ in_image() {
         chroot --userspec="$user:$user" --groups="" "$root" env -i HOME=/ "$@"
         echo "Left in /tmp:" $(du -sh "$root/tmp" | cut -f1) $(ls -A "$root/tmp")
         echo "Kernels compiled in this run: $(find "$root/tmp" -name "*.kernel" | wc -l)"
-    ' - "$1" "$work/docker-demo" "$user" "${@:2}"
+    ' - "$root" "$work/docker-demo" "$user" "${environment[@]}" "$entrypoint" demo /mnt
+    require_results "$work/docker-demo/out"
 }
 
 check_apptainer() {
@@ -100,12 +92,9 @@ check_apptainer() {
 
     step "The demo under apptainer run --containall, as an ordinary user"
     empty_folder "$work/apptainer-demo"
-    local in_sif=(in_sid setpriv --reuid "$user" --regid "$user" --clear-groups env HOME=/home/ordinary
-        apptainer run --containall --bind "$work/apptainer-demo:/mnt" "$work/bids_sift.sif")
-    "${in_sif[@]}" demo /mnt
-    test -s "$work/apptainer-demo/out/group.html"
-    "${in_sif[@]}" "${all[@]}"
-    require_all_modalities "$work/apptainer-demo"
+    in_sid setpriv --reuid "$user" --regid "$user" --clear-groups env HOME=/home/ordinary \
+        apptainer run --containall --bind "$work/apptainer-demo:/mnt" "$work/bids_sift.sif" demo /mnt
+    require_results "$work/apptainer-demo/out"
 }
 
 for kind in "$@"; do

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Install the last commit in two fresh environments outside the checkout, from a wheel and from a git URL,
-# and run the demo in each, also with --modalities all. The first starts with an empty cache, which the second shares.
+# and run the demo in each (--modalities all). The first starts with an empty cache, which the second shares.
 # pip's own settings say where the dependencies come from.
 #
 #   containers/check_install.sh
@@ -20,7 +20,6 @@ check() {
     echo "== [${SECONDS} s] The demo"
     "$1/bin/bids_sift" demo "$work/$1-demo"
     test -s "$1-demo/out/group.html"
-    "$1/bin/bids_sift" "$1-demo/bids" "$1-demo/out" participant group --modalities all
     grep -q _bold "$1-demo/out/group/scans.tsv"
 }
 

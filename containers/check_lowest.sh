@@ -28,7 +28,7 @@ venv/bin/pip install --quiet --no-deps --force-reinstall "$repository"
 venv/bin/pip check
 paste -s -d ' ' lowest.txt
 
-step "The demo, and again with --modalities all and labels from a workbook"
+step "The demo, and again with labels from a workbook and the search of large cohorts"
 rm -rf demo
 export BIDS_SIFT_CACHE=$work/cache
 venv/bin/bids_sift demo demo
@@ -37,6 +37,6 @@ book = openpyxl.Workbook()
 for row in csv.reader(open('demo/bids/participants.tsv'), delimiter='\t'):
     book.active.append(row)
 book.save('demo/labels.xlsx')"
-venv/bin/bids_sift demo/bids demo/out participant group --modalities all --labels demo/labels.xlsx
+venv/bin/bids_sift demo/bids demo/out group --search cells --labels demo/labels.xlsx
 test -s demo/out/group.html
 step "Passed"

@@ -17,7 +17,7 @@ ln -s "$prefix/bin/bids_sift" /usr/local/bin/bids_sift
 mkdir "$prefix/kernels"
 export BIDS_SIFT_KERNELS="$prefix/kernels" BIDS_SIFT_CACHE="$work" MPLCONFIGDIR="$work/matplotlib"
 bids_sift demo "$work/demo"
-bids_sift "$work/demo/bids" "$work/demo/out" participant group --modalities all --search cells
+bids_sift "$work/demo/bids" "$work/demo/out" group --search cells
 bids_sift "$work/demo/bids" "$work/demo/out" group --checks identity
 mv "$work"/kernels/* "$prefix/kernels"
 
