@@ -46,15 +46,21 @@ def zero_background(volume: Volume) -> Volume:
     return volume
 
 
+def _forwards(strides: tuple[int, ...]) -> tuple[slice, ...]:
+    """The index that turns flipped axes back to the order of memory, in which NumPy is several times as fast."""
+    return tuple(slice(None, None, -1 if stride < 0 else 1) for stride in strides)
+
+
 def _filled_box(volume: Volume, margin: float) -> tuple[tuple[slice, ...], np.ndarray]:
     """The slices of the box around the non-zero voxels, and its affine."""
-    filled = volume.data if volume.data.dtype == bool else volume.data != 0
+    forwards = _forwards(volume.data.strides)
+    filled = volume.data[forwards] if volume.data.dtype == bool else volume.data[forwards] != 0
     slowest = int(np.argmax(np.abs(filled.strides)))
     flat = filled.any(axis=slowest, keepdims=True)
     box = []
     for axis, zoom in enumerate(volume.zooms):
         others = tuple(a for a in range(3) if a != axis)
-        used = np.flatnonzero((filled if axis == slowest else flat).any(axis=others))
+        used = np.flatnonzero((filled if axis == slowest else flat).any(axis=others)[forwards[axis]])
         pad = int(np.ceil(margin / zoom - 0.01))
         box.append(slice(max(used[0] - pad, 0), used[-1] + 1 + pad) if len(used) else slice(0, None))
     shift = np.eye(4)
@@ -110,7 +116,7 @@ def isotropic(volume: Volume, spacing: float) -> Volume:
     if np.ptp(steps) > 1e-3 or abs(steps[0] - 1) > _SAME_SPACING:
         # The work is done in the order of memory. The weights are centred, so an axis may as well run backwards.
         strides = data.strides if steps.prod() > 1 else (1, 2, 3)  # an array that grows is reordered first
-        forwards = tuple(slice(None, None, -1 if stride < 0 else 1) for stride in strides)
+        forwards = _forwards(strides)
         order = np.argsort(-np.abs(strides), kind="stable").tolist()
         data = np.ascontiguousarray(data[forwards].transpose(order))
         for axis in sorted(order, key=lambda axis: -round(steps[axis], 3)):  # shrink first, enlarge last

@@ -55,14 +55,19 @@ def _count_votes(
     agrees: np.ndarray,
 ) -> None:
     """``agrees[v, m]``: whether match ``m`` lies near the transform of match ``voters[v]``."""
+    elements, trace = np.empty((9, len(fixed)), np.float32), np.empty(len(fixed), np.float32)
+    for m in range(len(fixed)):
+        for e in range(9):
+            elements[e, m] = rotation[m, e // 3, e % 3]
     for v in range(len(voters)):
         h = voters[v]
+        for m in range(len(fixed)):  # on its own, this loop runs a vector at a time
+            total = np.float32(0)
+            for e in range(9):
+                total += elements[e, h] * elements[e, m]
+            trace[m] = total
         for m in range(len(fixed)):
-            trace = 0.0
-            for i in range(3):
-                for j in range(3):
-                    trace += rotation[h, i, j] * rotation[m, i, j]
-            if trace < 1 + 2 * MIN_COSINE or abs(np.log(ratio[m] / ratio[h])) > MAX_LOG_SCALE:
+            if trace[m] < 1 + 2 * MIN_COSINE or abs(np.log(ratio[m] / ratio[h])) > MAX_LOG_SCALE:
                 continue
             error = lever = 0.0
             for i in range(3):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sift.keypoints.model import Keypoints
+from bids_sift.keypoints.products import are_ranks, nearest_ranks
 from bids_sift.keypoints.symmetry import STATES, in_state
 
 _BLOCK_VALUES = 1 << 18
@@ -27,6 +28,8 @@ class Matches:
 
 def nearest(queries: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The row of the nearest target to each query. Sums of products of ranks are exact in float32."""
+    if are_ranks(queries) and are_ranks(targets):
+        return nearest_ranks(queries, targets)
     queries, targets = (np.concatenate([a, np.ones((len(a), 1))], axis=1, dtype=np.float32) for a in (queries, targets))
     targets[:, -1] = -0.5 * np.einsum("ij,ij->i", targets[:, :-1], targets[:, :-1])
     step = max(_BLOCK_VALUES // len(targets), 128)
