@@ -23,7 +23,7 @@ _NOT_IN_BIDS = (
     "*_likeness.npz",
     "*_failure.json",
     "*_xfm.txt",
-    "*_finished.json",
+    "*_finished.txt",
     "**/fmap/*_mask.*",
     "**/perf/*_mask.*",
 )
@@ -133,11 +133,11 @@ def mark_session(participant_dir: Path, session: str | None) -> None:
     Its name has a session even if the dataset has none, as Nipoppy expects.
     """
     folder = participant_dir / f"ses-{session}" if session else participant_dir
-    marker = participant_dir / f"{participant_dir.name}_ses-{session or NO_SESSION}_finished.json"
+    marker = participant_dir / f"{participant_dir.name}_ses-{session or NO_SESSION}_finished.txt"
     if any(folder.glob("*/*_failure.json")):
         remove(marker)
     elif not marker.exists():
-        write_json(marker, {"Participant": participant_dir.name, "Session": session})
+        write_text(marker, "The participant level has run on this session, and no scan has failed.\n")
 
 
 def _description(out_dir: Path) -> dict:

@@ -72,7 +72,8 @@ def test_the_validator_accepts_the_output(out):
 
 def test_only_files_outside_the_standard_are_ignored(out, tmp_path):
     bare = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(".bidsignore"))
-    rejected = {bare / issue["location"].strip("/") for issue in validate(bare) if issue["code"] == "NOT_INCLUDED"}
+    codes = "NOT_INCLUDED", "ALL_FILENAME_RULES_HAVE_ISSUES"
+    rejected = {bare / issue["location"].strip("/") for issue in validate(bare) if issue["code"] in codes}
     covered = {path for path in files_in(bare) if not rejected & {path, *path.parents}}
     masks = {path for path in bare.rglob("*_mask.*") if path.parent.name in ("anat", "dwi", "func")}
     assert covered == {bare / "dataset_description.json", *masks}
