@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from bids_sift.cache import kernel
-from bids_sift.keypoints.lanes import LANES, element, load, spread, store
+from bids_sift.keypoints.lanes import LANES, element, load, prefetch, spread, store
 
 TRUNCATE = 3.0
 _AT_ONCE = 4  # slices, and rows
@@ -42,8 +42,13 @@ def _across(source: np.ndarray, lines: np.ndarray, weights: np.ndarray, out: np.
 
 
 @kernel
-def _along(rows: np.ndarray, weights: np.ndarray, out: np.ndarray, at: int, length: int) -> None:
-    """Filter along four rows, whose values lie in the middle of ``rows``, into consecutive rows of ``out``."""
+def _along(rows: np.ndarray, weights: np.ndarray, out: np.ndarray, place: tuple, source: np.ndarray) -> None:
+    """Filter along four rows, whose values lie in the middle of ``rows``, into consecutive rows of ``out``.
+
+    ``place`` is where they go, their length, and a position in ``source`` that will be read next. This pass leaves
+    main memory idle, so it has as much fetched from there.
+    """
+    at, length, upcoming = place
     width, radius = rows.shape[2], len(weights) // 2
     margin = (width - length) // 2
     for first in range(margin, _AT_ONCE * width, width):
@@ -52,6 +57,9 @@ def _along(rows: np.ndarray, weights: np.ndarray, out: np.ndarray, at: int, leng
             store(rows, first + length + beyond, spread(element(rows, first + length - 1)))
     for block in range(0, length, LANES):
         x = min(block, length - LANES)
+        for line in range(_AT_ONCE):
+            prefetch(source, upcoming + _AT_ONCE * block + line * LANES)
+            prefetch(out, at + _AT_ONCE * (length + block) + line * LANES)
         a = b = c = d = spread(0)
         for t in range(len(weights)):
             weight, tap = element(weights, t), margin - radius + x + t
@@ -87,7 +95,8 @@ def _blur(source: np.ndarray, weights: tuple, room: tuple, out: np.ndarray) -> N
                 y = min(band, ny - _AT_ONCE)
                 _list_lines(y_lines, y, ny, nx, ahead * size)
                 _across(slices, y_lines, wy, rows, (margin, rows.shape[2], nx))
-                _along(rows, wx, out, (z + ahead) * size + y * nx, nx)
+                at = (z + ahead) * size + y * nx
+                _along(rows, wx, out, (at, nx, at + (len(wz) // 2 + _AT_ONCE) * size), source)
 
 
 @kernel

@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
 from bids_sift.keypoints.blur import blur_around
-from bids_sift.keypoints.lanes import LANES, bits, element, larger, load, smaller
+from bids_sift.keypoints.lanes import LANES, bits, element, larger, load, prefetch, smaller
 
 # Not a contrast threshold: it only keeps rounding noise in flat regions from counting as structure.
 _NOISE_FLOOR = 1e-5
@@ -32,7 +32,7 @@ class Blobs:
 def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float, found: np.ndarray) -> int:
     """Flat indices of the extrema, leaving the last level out of account.
 
-    A test of six neighbours, a vector at a time, spares nearly all voxels the full one.
+    Two tests of six neighbours, a vector at a time, spare nearly all voxels the full one.
     """
     n_levels, nz, ny, nx = shape
     size, count = nz * ny * nx, 0
@@ -41,6 +41,7 @@ def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float,
             start, is_top = level * size + (z * ny + 1) * nx, level == n_levels - 3
             stop, up = start + (ny - 2) * nx, -size if is_top else size
             for at in range(start, stop, LANES):
+                prefetch(levels, at + size + ny * nx + nx)
                 value = load(levels, at + size) - load(levels, at)
                 if not bits((value > floor) | (value < -floor)):
                     continue
@@ -48,7 +49,13 @@ def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float,
                 for offset in (up, -nx, np.intp(-1), np.intp(1), nx):
                     other = load(levels, at + offset + size) - load(levels, at + offset)
                     high, low = larger(high, other), smaller(low, other)
-                left = bits((value > larger(high, floor)) | (value < smaller(low, -floor)))
+                high, low = larger(high, floor), smaller(low, -floor)
+                if not bits((value > high) | (value < low)):
+                    continue
+                for offset in (-ny * nx, ny * nx, -nx - 1, -nx + 1, nx - 1, nx + 1):
+                    other = load(levels, at + offset + size) - load(levels, at + offset)
+                    high, low = larger(high, other), smaller(low, other)
+                left = bits((value > high) | (value < low))
                 while left:
                     here = at + trailing_zeros(left)
                     left &= left - 1

@@ -69,24 +69,29 @@ def _gradients(levels: np.ndarray, blobs: tuple, stencil: tuple, room: tuple, ou
             store(out, n * out.shape[1] + element(runs, run), ahead - behind)
 
 
-def _runs(stencil: Stencil) -> np.ndarray:
-    """(R, 3) first gradient and first samples on either side, for each run of gradients from consecutive samples."""
+def _layout(stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
+    """The points, filled up to whole vectors, and the runs of gradients that come from consecutive samples.
+
+    A run is given by its first gradient and the first samples on either side.
+    """
+    grid = np.pad(np.asarray(stencil.points, np.float32), [(0, 0), (0, -stencil.points.shape[1] % LANES)])
     ahead, behind = stencil.ahead.ravel().astype(np.intp), stencil.behind.ravel().astype(np.intp)
     breaks = (np.diff(ahead, prepend=-2) != 1) | (np.diff(behind, prepend=-2) != 1)
     position = np.arange(len(ahead))
     starts = np.flatnonzero((position - np.maximum.accumulate(position * breaks)) % LANES == 0)
-    return np.stack([starts, ahead[starts], behind[starts]], axis=1)
+    return np.ascontiguousarray(grid), np.stack([starts, ahead[starts], behind[starts]], axis=1)
+
+
+_LAYOUTS = [(stencil, _layout(stencil)) for stencil in (CUBE, BALL)]
 
 
 def patch_gradients(levels: np.ndarray, blobs: Blobs, frames: np.ndarray, stencil: Stencil) -> np.ndarray:
     """(N, 3, M) gradients of ``sign`` times the image, along the axes of the blobs' (N, 3, 3) frames."""
     steps = frames * (level_sigma(blobs.level) * REACH / RADIUS)[:, None, None]
     centre, steps = (np.ascontiguousarray(values, np.float32) for values in (blobs.position, steps))
-    points = stencil.points.shape[1]
-    grid = np.zeros((3, points + -points % LANES), np.float32)
-    grid[:, :points] = stencil.points
+    grid, runs = next((layout for known, layout in _LAYOUTS if known is stencil), None) or _layout(stencil)
     room = np.empty(grid.shape[1], np.int32), np.empty_like(grid), np.zeros(grid.shape[1] + LANES, np.float32)
     out = np.empty((len(steps) + LANES // stencil.ahead.size + 1, stencil.ahead.size), np.float32)
     level, sign = np.rint(blobs.level).astype(np.intp), blobs.sign.astype(np.float32)
-    _gradients(np.ascontiguousarray(levels), (level, sign, centre, steps), (grid, _runs(stencil)), room, out)
+    _gradients(np.ascontiguousarray(levels), (level, sign, centre, steps), (grid, runs), room, out)
     return out[: len(steps)].reshape(-1, *stencil.ahead.shape)
