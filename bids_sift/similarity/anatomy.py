@@ -22,15 +22,17 @@ _LAG_VOXELS = 3  # 6 mm: across a gyrus, where the gradients of a sharp scan hav
 def _template_fields() -> tuple[EdgeField, EdgeField]:
     template = mni_template()
     brain = small_brain(template.image, template.depth.data > 0, np.eye(4))
-    return fine_field(brain), coarse_field(brain)
+    return fine_field(brain), coarse_field(brain, 6000)
 
 
 def fit_template(fine: EdgeField, coarse: EdgeField, to_atlas: np.ndarray) -> tuple[np.ndarray, float]:
-    """The alignment refined by edges, which treat all contrasts alike, and the agreement that it reaches."""
+    """The alignment refined by edges, which treat all contrasts alike, and the agreement with the template.
+
+    The alignment is that of the coarse edges: the fine ones have several peaks, and a rescan might climb another.
+    """
     atlas_fine, atlas_coarse = _template_fields()
-    start = Warp.of(np.linalg.inv(to_atlas), atlas_fine.centre)
-    warp = refine(atlas_fine, fine, refine(atlas_coarse, coarse, start, 1, 20)[0], 3, 14)[0]
-    return np.linalg.inv(warp.matrix), agreement(atlas_fine, fine, warp)[0]
+    warp = refine(atlas_coarse, coarse, Warp.of(np.linalg.inv(to_atlas), atlas_fine.centre), 1, 25)[0]
+    return np.linalg.inv(warp.matrix), agreement(atlas_fine, fine, refine(atlas_fine, fine, warp, 4, 10)[0])[0]
 
 
 def _persistence(field: EdgeField) -> float:

@@ -78,10 +78,10 @@ def fine_field(brain: Volume) -> EdgeField:
     return _field(data.astype(np.float32), eroded(data > 0, 2), brain.affine, _POINTS)
 
 
-def coarse_field(brain: Volume) -> EdgeField:
+def coarse_field(brain: Volume, points: int = _POINTS // 10) -> EdgeField:
     """The same at 4 mm, where two scans agree from further apart."""
     data = np.ascontiguousarray(brain.data.T)
     inside = data > 0
     filled = np.where(inside, data, np.uint8(data[::3, ::3, ::3].sum() / max(inside[::3, ::3, ::3].sum(), 1)))
     image = np.ascontiguousarray(gaussian_blur(filled, 1.0)[::2, ::2, ::2])
-    return _field(image, eroded(inside[::2, ::2, ::2], 1), brain.affine @ np.diag([2, 2, 2, 1]), _POINTS // 10)
+    return _field(image, eroded(inside[::2, ::2, ::2], 1), brain.affine @ np.diag([2, 2, 2, 1]), points)

@@ -1,6 +1,7 @@
 """The step of the participant level: one scan from its file to its stored outputs."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.contrast import suffix_note
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ScanSettings
@@ -38,7 +40,9 @@ def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: S
     paths = {kind: files.figure(kind) for kind in ("slices", "outlines", "blobs")}
     pictures = draw_scan(prepared.volume, prepared.mask, prepared.keypoints, view, template, paths)
     likeness = likeness_of(prepared, source.suffix, settings)
-    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness)
+    if belied := suffix_note(prepared, source.suffix, enhanced="_ce-" in source.name):
+        prepared = replace(prepared, notes=(*prepared.notes, belied))
+    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness, bool(belied))
 
 
 def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
