@@ -6,8 +6,9 @@ from pathlib import Path
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cohort import CohortLabels, Scan, worst_first
 from bids_sift.inference.identity import identity_findings, judge_all
-from bids_sift.inference.links import grouped
+from bids_sift.inference.links import grouped, people_of
 from bids_sift.inference.review import review_of
+from bids_sift.inference.verdicts import DIFFERENT, UNDETERMINED
 from bids_sift.similarity.verification import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import ScanFiles
@@ -81,6 +82,8 @@ def analysed(filed, overrides=(), labels=None, more=()):
     """``overrides`` replaces verdicts, and ``more`` are findings on relatives and labels."""
     scans, evidence, labels = [scan.scan for scan in filed], verified(filed), labels or CohortLabels()
     verdicts = judge_all(scans, evidence) | dict(overrides)
+    person = people_of(len(scans), verdicts)
+    verdicts |= {(a, b): UNDETERMINED for (a, b), v in verdicts.items() if v == DIFFERENT and person[a] == person[b]}
     evidence = dict.fromkeys(verdicts, STRANGERS) | evidence
     findings = worst_first([*identity_findings(scans, evidence, verdicts, labels.related), *more])
     return Analysis(scans, labels, "geometry", evidence, verdicts, [], findings)

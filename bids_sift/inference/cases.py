@@ -19,7 +19,7 @@ from bids_sift.inference.ownership import (
     Move,
     Ownership,
 )
-from bids_sift.inference.sentences import clause, listed, told
+from bids_sift.inference.sentences import clause, listed, told, visit_name
 
 FLIP, POSSIBLE_MATCH, RELATIVES, LABEL = "flip", "possible_match", "relatives", "label"
 #: From the worst to the mildest.
@@ -86,6 +86,10 @@ class _Writer:
         numbers = [number for explanation in tie for mistake in explanation for number in mistake.scans]
         options = [told(explanation, self.scans) for explanation in sorted(tie, key=lambda found: found[0].scans)]
         text = f"Either {', or '.join(options)}; the scans cannot tell which."
+        if len(tie) > 2 and kinds == {CONFLICT}:
+            visits = sorted({move.visit for found in tie for m in found for move in m.moves}, key=lambda v: v.scans)
+            names, people = [visit_name(visit, self.scans) for visit in visits], len({v.person for v in visits})
+            text = _sentence(f"{listed(names)} show {people} people, and the scans cannot tell whose id it is")
         return self.case(kinds.pop() if len(kinds) == 1 else CONFLICT, numbers, text)
 
     def of_copies(self, findings: Sequence[Finding]) -> Iterator[Case]:

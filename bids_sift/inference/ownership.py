@@ -6,7 +6,7 @@ compared by their mistakes, of which a swap or a shifted run of ids is one.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,7 +18,7 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.links import Pair, grouped, joined, people_of
 
 SWAP, MISFILED, ENROLLED_TWICE, COPY, CONFLICT = "swap", "misfiled", "enrolled_twice", "copy", "conflict"
-_MOST_DOUBTED = 30  # ids of one dispute for which another owner is tried, the closest calls first
+_MOST_RIVALS = 30  # other owners that are tried in one dispute, the closest calls first
 
 
 @dataclass(frozen=True)
@@ -60,40 +60,36 @@ class Ownership:
 
 
 def _assignments(visits: Sequence[Visit]) -> Iterator[dict[str, int]]:
-    """The person of each id: the best choice, then the best without each of its parts."""
+    """The person of each id: the best choice, then the best with one id given to somebody else."""
     held = {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
     names, spread = list(held), Counter(person for counts in held.values() for person in counts)
     column = {person: number for number, person in enumerate(spread)}
 
-    def solve(banned: tuple[str, int] | None) -> dict[str, int]:
+    def solve(fixed: Mapping[str, int]) -> dict[str, int]:
         # An id can also be a person's second one, at the cost of one mistake: each row has a column for that.
         options: dict[Pair, tuple[int, int]] = {}
         for row, name in enumerate(names):
             total = held[name].total()
-            allowed = [(total - n + 1, person) for person, n in held[name].items() if (name, person) != banned]
+            allowed = [(total - n + 1, p) for p, n in held[name].items() if fixed.get(name, p) == p]
             options |= {(row, column[person]): (cost, person) for cost, person in allowed}
             if second := [(cost + 1, person) for cost, person in allowed if spread[person] > 1]:
                 options[row, len(column) + row] = min(second)
-        places = np.array(list(options), np.int32).T
-        costs = sparse.csr_array(
-            ([cost for cost, _ in options.values()], places), (len(names), len(column) + len(names))
-        )
+        places, shape = np.array(list(options), np.int32).T, (len(names), len(column) + len(names))
+        costs = sparse.csr_array(([cost for cost, _ in options.values()], places), shape)
         rows, columns = min_weight_full_bipartite_matching(costs)
         return {names[row]: options[row, at][1] for row, at in zip(rows.tolist(), columns.tolist(), strict=True)}
 
-    yield (best := solve(None))
-    margins = {
-        name: counts[best[name]] - max(n for person, n in counts.items() if person != best[name])
-        for name, counts in held.items()
-        if len(counts) > 1
-    }
-    for name in sorted(margins, key=margins.__getitem__)[:_MOST_DOUBTED]:
-        yield solve((name, best[name]))
+    yield (best := solve({}))
+    rivals = [(own[best[name]] - own[p], name, p) for name, own in held.items() for p in own if p != best[name]]
+    for _, name, person in sorted(rivals)[:_MOST_RIVALS]:
+        yield solve({name: person})
 
 
-def _second_ids(by_id: Mapping[str, list[Visit]]) -> tuple[str, list[Mistake]]:
-    """The first among the ids of one person, and what is wrong with the others."""
-    first, *others = sorted(by_id, key=lambda name: (-len(by_id[name]), -sum(v.weight for v in by_id[name]), name))
+def _second_ids(by_id: Mapping[str, list[Visit]], mixed: Collection[str]) -> tuple[str, list[Mistake]]:
+    """The first among the ids of one person, and what is wrong with the others. ``mixed`` ids hold other people too."""
+    first, *others = sorted(
+        by_id, key=lambda name: (-len(by_id[name]), name not in mixed, -sum(v.weight for v in by_id[name]), name)
+    )
     owner = first if others and outweighs(by_id[first], by_id[others[0]]) else None
     moves = [Move(visit, owner) for name in others for visit in by_id[name]]
     mistakes = [Mistake(COPY, (move,)) for move in moves if first in move.visit.copies]
@@ -132,25 +128,28 @@ def _runs(moves: Sequence[Move]) -> Iterator[Mistake]:
 
 def _explain(visits: Sequence[Visit], person_of: Mapping[str, int]) -> Explanation:
     """The mistakes that follow from giving each id to this person."""
-    home, doubles = {}, []
-    for person, own in grouped((v for v in visits if person_of[v.participant] == v.person), lambda v: v.person).items():
-        home[person], found = _second_ids(grouped(own, lambda v: v.participant))
+    rightful = grouped(visits, lambda visit: person_of[visit.participant] == visit.person)
+    mixed, home, doubles = {visit.participant for visit in rightful.get(False, [])}, {}, []
+    for person, own in grouped(rightful[True], lambda visit: visit.person).items():
+        home[person], found = _second_ids(grouped(own, lambda visit: visit.participant), mixed)
         doubles += found
-    wrong = [Move(v, home.get(v.person)) for v in visits if person_of[v.participant] != v.person]
+    wrong = [Move(visit, home.get(visit.person)) for visit in rightful.get(False, [])]
     mistakes = [Mistake(COPY, (move,)) for move in wrong if move.owner in move.visit.copies]
+    known = [move for move in wrong if move.owner is not None and move.owner not in move.visit.copies]
     strangers = grouped((move for move in wrong if move.owner is None), lambda move: move.visit.participant)
+    vacated = {(move.visit.participant, move.visit.session) for move in known if move.visit.whole}
     for double in doubles:
-        # An id whose only visit shows somebody who has a stranger among their own visits: one swap explains both.
-        (second, *more), unknown = double.moves, strangers.get(double.moves[0].owner or "", [])
-        if double.kind == ENROLLED_TWICE and not more and len(unknown) == 1 and not unknown[0].visit.presumed:
-            stranger = unknown[0].visit
-            if stranger.whole and second.visit.whole:
-                unknown.clear()
-                double = Mistake(SWAP, (Move(stranger, second.visit.participant), second))
-        mistakes.append(double)
+        # A second id with a single session may be no mistake of its own, but the end of a shift or half of a swap.
+        (second, *more), first = double.moves, home[double.moves[0].visit.person]
+        single, unknown = double.kept and not more and second.visit.whole, strangers.get(first, [])
+        if single and (first, second.visit.session) in vacated:
+            known.append(Move(second.visit, first))
+        elif single and second.owner and len(unknown) == 1 and unknown[0].visit.whole and not unknown[0].visit.presumed:
+            mistakes.append(Mistake(SWAP, (Move(unknown.pop().visit, second.visit.participant), second)))
+        else:
+            mistakes.append(double)
     for moves in strangers.values():
         mistakes += [Mistake(CONFLICT, tuple(own)) for own in grouped(moves, lambda move: move.visit.person).values()]
-    known = [move for move in wrong if move.owner is not None and move.owner not in move.visit.copies]
     mistakes += _swaps(known)
     return tuple(sorted([*mistakes, *_runs(known)], key=lambda mistake: mistake.scans))
 

@@ -22,7 +22,7 @@ def place(participant: str, session: str | None) -> str:
     return participant if session is None else f"{participant} ses-{session}"
 
 
-def _name(visit: Visit, scans: Sequence[Scan]) -> str:
+def visit_name(visit: Visit, scans: Sequence[Scan]) -> str:
     if visit.whole and visit.session is not None:
         return place(visit.participant, visit.session)
     if len(visit.scans) == 1:
@@ -33,7 +33,7 @@ def _name(visit: Visit, scans: Sequence[Scan]) -> str:
 
 def clause(mistake: Mistake, scans: Sequence[Scan]) -> str:
     """What happened, with no full stop."""
-    moves, names = mistake.moves, [_name(move.visit, scans) for move in mistake.moves]
+    moves, names = mistake.moves, [visit_name(move.visit, scans) for move in mistake.moves]
     if mistake.kind == SWAP:
         return f"{names[0]} and {names[1]} are swapped"
     if mistake.kind == MISFILED:
@@ -49,4 +49,5 @@ def clause(mistake: Mistake, scans: Sequence[Scan]) -> str:
 
 def told(explanation: Explanation, scans: Sequence[Scan]) -> str:
     """Several mistakes in one clause."""
-    return listed([clause(mistake, scans) for mistake in explanation])
+    clauses = [clause(mistake, scans) for mistake in explanation]
+    return " while ".join(clauses) if len(clauses) < 3 else listed(clauses)

@@ -24,6 +24,11 @@ from tests.filing import Filed, analysed, parse, reviewed
             "A run of 3 ids is shifted: sub-B ses-2 belongs to sub-A, sub-C ses-2 belongs to sub-B and "
             "sub-D ses-2 belongs to sub-C.",
         ),
+        (
+            "A1a A2a B1b B2b B3a C3b",
+            "misfiled",
+            "A run of 2 ids is shifted: sub-B ses-3 belongs to sub-A and sub-C ses-3 belongs to sub-B.",
+        ),
         ("A1a A2a B1a B2a C1a", "enrolled_twice", "sub-A, sub-B and sub-C are one person."),
         (
             "A1a A2a A3x A3x:T2w A3x:FLAIR A3x:bold A3x:PDw",
@@ -50,6 +55,7 @@ def test_one_mistake_is_one_case_with_all_the_findings(filed, kind, sentence):
     ("filed", "kind", "options"),
     [
         ("A1a A2b", "conflict", ["sub-A ses-1 shows", "sub-A ses-2 shows"]),
+        ("A1a A2b A3c", "conflict", ["sub-A ses-1, sub-A ses-2 and sub-A ses-3 show 3 people"]),
         ("A1a A2b B1b B2a", "swap", ["sub-A ses-1 and sub-B ses-1 are", "sub-A ses-2 and sub-B ses-2 are"]),
         ("A1a A1a:T2w A1a:FLAIR A2b A2b:T2w B1b B1b:T2w B2a B2a:T2w", "swap", ["sub-A ses-1 and", "sub-A ses-2 and"]),
         ("A-a A-b:bold A-b:bold A-b:bold", "conflict", ["sub-A_T1w shows", "the set of 3 bold scans in sub-A shows"]),

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from bids_sift.inference.review import review_of
+from bids_sift.inference.verdicts import MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
 from bids_sift.store.repairs import plan_repairs
 from tests.filing import OUT, Filed, analysed, cohort_of
 
@@ -117,3 +118,30 @@ def test_the_cases_are_the_planted_mistakes_and_the_repairs_leave_none(seeds):
         }
         assert all(scan.participant == scan.shows for scan in after if scan.image in mended), seed
     assert len(decided) == 5 and min(decided.values()) >= 3
+
+
+def tangle(seed):
+    """A few ids and people mixed at random, with copies, flips, and verdicts that are missing or wrong."""
+    draw = random.Random(seed)
+    filed = []
+    for run in range(draw.randint(2, 12)):
+        shows, suffix = draw.choice("abcd"), draw.choice(["T1w", "T1w", "bold"])
+        name, image = f"sub-{draw.choice('ABCD')}", draw.choice(["", "", "", shows])
+        filed.append(Filed(name, draw.choice("123"), shows, suffix, image, f"run-{run}", draw.random() < 0.1))
+    filed.sort(key=lambda scan: scan.path)
+    pairs = [tuple(sorted(draw.sample(range(len(filed)), 2))) for _ in range(draw.randint(0, 6))]
+    return filed, {pair: draw.choice([UNDETERMINED, UNDETERMINED, POSSIBLY_SAME, SAME, MIRRORED]) for pair in pairs}
+
+
+def test_any_tangle_has_each_finding_in_one_case_and_repairs_that_lose_no_file():
+    for seed in range(150):
+        filed, overrides = tangle(seed)
+        analysis = analysed(filed, overrides)
+        cases = review_of(analysis).cases
+        assert Counter(finding for case in cases for finding in case.findings) == Counter(analysis.findings), seed
+        assert len({case.id for case in cases}) == len(cases), seed
+        renames = [
+            pair for repair in plan_repairs(cases, cohort_of(filed), OUT).values() for pair in repair.renames.items()
+        ]
+        assert len(dict(renames)) == len(renames), seed
+        assert len({dict(renames).get(scan.path, scan.path) for scan in filed}) == len(filed), seed
