@@ -3,6 +3,7 @@
 Matrices here go from template to scan.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -24,6 +25,8 @@ MIN_EDGES = 0.05
 SURE_EDGES = 0.15
 _CLOSE_CORRELATION = 0.7  # a template whose outline has settled on the scalp reached 0.54
 _SCALP_TO_BRAIN = (0.9, 0.8)
+_BONE = 0.7  # of the brightness on either side of it
+_MOST_SKULL = 0.15  # true fits have 0.02 at most, and those on the scalp up to 0.57
 _AFFINE_COVERAGE = 0.4
 _SAME_VALLEY_MM = 5.0
 _MOST_BLANK = 0.01  # of the brain's interior; with more zeros there, the scan may have been cut
@@ -36,7 +39,8 @@ class Fit:
     """A matrix, and how well the template agrees with the scan there.
 
     ``correlation``, ``edges`` and ``coverage`` are of the interior. ``outline`` is the correlation with the brain's
-    surface included, which still tells where a tumour has changed the interior.
+    surface included, which still tells where a tumour has changed the interior. ``skull`` is the share of that
+    surface which has a dark layer beneath it, and so lies on the scalp.
     """
 
     matrix: np.ndarray
@@ -44,6 +48,7 @@ class Fit:
     edges: float = 0.0
     coverage: float = 0.0
     outline: float = 0.0
+    skull: float = 0.0
 
     @property
     def _weight(self) -> float:
@@ -53,17 +58,19 @@ class Fit:
     @property
     def holds(self) -> bool:
         """Whether this is a brain, in its place. Any ball correlates well, but its edges do not agree."""
-        return max(self.correlation, self.outline) * self._weight >= MIN_CORRELATION and self.edges >= MIN_EDGES
+        spare = self.edges - MIN_EDGES  # good edges make up for ventricles that are far from the template's
+        return spare >= 0 and max(self.correlation, self.outline) * self._weight + spare >= MIN_CORRELATION
 
     @property
     def is_sure(self) -> bool:
         """Whether no other pose need be tried."""
-        return self.correlation * self._weight >= SURE_CORRELATION and self.edges * self._weight >= SURE_EDGES
+        agrees = self.correlation * self._weight >= SURE_CORRELATION and self.edges * self._weight >= SURE_EDGES
+        return agrees and self.skull < _MOST_SKULL
 
     @property
     def merit(self) -> float:
         """By which the better of two fits is chosen."""
-        return (self.correlation + self.outline) * max(self.edges + MIN_EDGES, 0) * self._weight**2
+        return (self.correlation + self.outline) * max(self.edges + MIN_EDGES, 0) * (1 - self.skull) * self._weight**2
 
 
 def _merit(fit: Fit) -> float:
@@ -73,6 +80,15 @@ def _merit(fit: Fit) -> float:
 def _plausible(matrix: np.ndarray) -> bool:
     stretch = np.linalg.svd(matrix[:3, :3], compute_uv=False)
     return _SIZE_RANGE[0] < scale_of(matrix) < _SIZE_RANGE[1] and stretch[0] < _MAX_STRETCH * stretch[2]
+
+
+@functools.lru_cache(maxsize=2)
+def _rays(template: Template) -> np.ndarray:
+    """(N, D, 3) points that lead from the template's surface towards its centre."""
+    surface = intensity.spread_points(np.abs(template.depth.data) < 1.5, template.depth.affine, 300)
+    inwards = template.coarse.centre - surface
+    inwards /= np.linalg.norm(inwards, axis=1, keepdims=True)
+    return surface[:, None] + inwards[:, None] * np.arange(0.0, 21, 2)[:, None]
 
 
 class _Fitter:
@@ -87,7 +103,16 @@ class _Fitter:
         correlation, coverage = intensity.agreement(self.view.fine, self.template.detail, matrix)
         edges = edge_agreement(self.view.smooth, self.template.edges, matrix) if self.template.edges else 1.0
         outline, _ = intensity.agreement(self.view.fine, self.template.fine, matrix)
-        return Fit(matrix, correlation, edges, coverage, outline)
+        return Fit(matrix, correlation, edges, coverage, outline, self._skull(matrix))
+
+    def _skull(self, matrix: np.ndarray) -> float:
+        values = sample(self.view.smooth, apply(matrix, _rays(self.template)), np.nan)
+        values = values[~np.isnan(values).any(axis=1)]
+        if not len(values):
+            return 0.0
+        outer = np.maximum.accumulate(values, axis=1)
+        inner = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
+        return float((values < _BONE * np.minimum(outer, inner)).any(axis=1).mean())
 
     def _most_promising(self, guesses: np.ndarray, count: int) -> np.ndarray:
         scores = intensity.screen(self.view.coarse, self.template.glance, guesses)
@@ -122,7 +147,7 @@ class _Fitter:
 
     def off_the_scalp(self, fit: Fit) -> Fit:
         """A fit that is only fair may have the template's outline on the scalp, so it is also tried smaller."""
-        if fit.correlation >= _CLOSE_CORRELATION:
+        if fit.correlation >= _CLOSE_CORRELATION and fit.is_sure:
             return fit
         centre, fine = self.template.coarse.centre, self.template.fine
         factors = _SCALP_TO_BRAIN[:1] if fit.is_sure else _SCALP_TO_BRAIN
