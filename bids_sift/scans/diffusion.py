@@ -15,6 +15,7 @@ from bids_sift.registration.alignment import Alignment, align
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.echo_planar import WINDOW, steady_mean, volume_digest
 from bids_sift.scans.gradients import Scheme, fsl_axes, read_scheme, sibling_gradients
+from bids_sift.scans.header_forms import with_fitting_form
 from bids_sift.scans.images import ImageLike, LoadedImage, image_name
 from bids_sift.scans.preparation import Brain, PreparedScan, choose_brain, require_keypoints
 from bids_sift.scans.series import open_series
@@ -48,12 +49,12 @@ def _load_series(image: ImageLike, bval: Path | None, bvec: Path | None) -> tupl
     return loaded, scheme[needed]
 
 
-def _mean(series: Volume, volumes: np.ndarray, image: ImageLike, kind: str) -> Volume:
+def _weighted_mean(series: Volume, volumes: np.ndarray, image: ImageLike) -> Volume:
     total = np.zeros(series.data.shape[:3], np.float32, order="F")
     for number in volumes:
         total += series.data[..., number]
     if total.max() <= 0:
-        raise BadDataError(f"{image_name(image)}: its {kind} volumes are empty")
+        raise BadDataError(f"{image_name(image)}: its weighted volumes are empty")
     return Volume(total / np.float32(len(volumes)), series.affine)
 
 
@@ -76,13 +77,20 @@ def prepare_diffusion(
     """
     require_dipy()
     loaded, scheme = _load_series(image, bval, bvec)
-    series, notes, volumes = loaded.volume, list(loaded.notes), np.arange(len(scheme.b))
-    b0 = _mean(series, volumes[scheme.b == 0], image, "b=0")
-    weighted = _mean(series, volumes[scheme.b > 0], image, "weighted")
+    volumes = np.arange(len(scheme.b))
+    unweighted = volumes[scheme.b == 0]
+    fitting = with_fitting_form(steady_mean(loaded, unweighted[:WINDOW]))
+    b0, notes = fitting.volume, list(fitting.notes)
+    if b0.data.max() <= 0:
+        raise BadDataError(f"{image_name(image)}: its b=0 volumes are empty")
+    series = Volume(loaded.volume.data, b0.affine)
+    if not np.array_equal(series.affine, loaded.volume.affine):
+        scheme = Scheme(scheme.b, scheme.directions @ fsl_axes(loaded.volume.affine).T @ fsl_axes(series.affine))
+    weighted = _weighted_mean(series, volumes[scheme.b > 0], image)
     if weighted.data.mean() >= b0.data.mean():
         raise BadDataError(f"{bval}: does not fit its image, where the b=0 volumes are no brighter than the others")
 
-    brain = choose_brain(weighted, settings, mask)
+    brain = choose_brain(weighted, settings, mask, () if loaded.qform is None else (loaded.volume.affine, loaded.qform))
     if brain.source == "none" and settings.skull_strip != "none":
         notes.append("No brain was found, so the whole image was used.")
     inside = b0.data > _AIR * np.percentile(b0.data, 99) if brain.mask is None else brain.mask
@@ -93,7 +101,7 @@ def prepare_diffusion(
     found = extract_keypoints(fa, ExtractionSettings(orientation=settings.orientation))
     require_keypoints(found, image)
     keypoints = with_diffusion(found, field, descriptor_layout(settings.dwi_descriptor))
-    unweighted = volumes[scheme.b == 0]
-    b0, digest = steady_mean(loaded, unweighted[:WINDOW]).volume, volume_digest(loaded, unweighted[0])
     alignment = _alignment(found, weighted, fa, brain, settings)
-    return PreparedScan(b0, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), "fa")
+    to_mni = alignment.matrix if alignment.aligned and settings.atlas is None else None
+    even, digest = brain.shading.removed_from(b0), volume_digest(loaded, unweighted[0])
+    return PreparedScan(even, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), "fa", to_mni)

@@ -96,6 +96,15 @@ def test_a_copy_with_another_handedness_and_unit(images, scans):
     assert found.fraction > 0.95 and found.residual < 0.05
 
 
+def test_the_form_that_fits_a_head_is_used(images, scans):
+    real = nib.load(images[4])
+    faulty = nib.Nifti1Image(np.asarray(real.dataobj), real.affine @ np.diag([1, 1.3, 1, 1]))
+    faulty.header.set_qform(real.affine, code=1)
+    scan = prepare_diffusion(faulty, ScanSettings(), *sibling_gradients(images[4]))
+    assert "the qform fits a head" in scan.notes[0] and scan.digest == scans[4].digest
+    assert verify(scan.keypoints, scans[4].keypoints).fraction > 0.9
+
+
 @pytest.mark.parametrize("axis", range(3))
 def test_a_wrong_sign_is_noted(images, scans, tmp_path, axis):
     bval, bvec = sibling_gradients(images[4])
