@@ -66,13 +66,17 @@ def large_cohort(source: Path, n_scans: int, n_swaps: int) -> tuple[Cohort, Anal
     return cohort, analyse(cohort.scans, {}, evidence, cohort.labels, "geometry", checks=("identity",))
 
 
-def open_report(browser: Any, path: Path) -> None:
-    """Return once the grid and the first case's pictures are drawn."""
+def open_report(browser: Any, path: Path) -> float:
+    """Wait until the grid and the first case's pictures are drawn. Returns the page's processor time."""
     page = browser.new_page(viewport={"width": 1280, "height": 800})
+    tools = page.context.new_cdp_session(page)
+    tools.send("Performance.enable")
     page.goto(path.as_uri())
     page.wait_for_selector("#grid .mark")
     page.wait_for_selector(".case canvas")
+    measured = {metric["name"]: metric["value"] for metric in tools.send("Performance.getMetrics")["metrics"]}
     page.close()
+    return measured["ProcessTime"]
 
 
 def main() -> None:
@@ -89,8 +93,8 @@ def main() -> None:
         print(f"{lines[0]}\nCases, tables and report: {time.process_time() - start:.1f} s of processor time")
         print(f"group.html: {(folder / 'group.html').stat().st_size / 1e6:.1f} MB")
         with chromium() as browser:
-            seconds = [timed(open_report, browser, folder / "group.html")[0] for _ in range(3)]
-        print(f"Opens in {np.median(seconds):.1f} s (median of {len(seconds)})")
+            seconds, busy = np.median([timed(open_report, browser, folder / "group.html") for _ in range(3)], axis=0)
+        print(f"Opens in {seconds:.1f} s, with {busy:.1f} s of processor time (medians of 3)")
 
 
 if __name__ == "__main__":

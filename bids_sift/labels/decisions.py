@@ -25,14 +25,16 @@ def _column(table: Table, role: str) -> str | None:
     return None
 
 
-def read_decisions(path: Path) -> dict[str, Decision]:
-    """The decisions by case id. An empty decision leaves its case open."""
+def read_decisions(path: Path, remarks: list[str] | None = None) -> dict[str, Decision]:
+    """The decisions by case id. An empty decision leaves its case open. What had to be assumed joins ``remarks``."""
     table = read_table(path, header_names=(*_NAMES["case"], "decision"))
+    if remarks is not None:
+        remarks += [f"{path.name}: {remark}." for remark in table.notes]
     columns = [_column(table, role) for role in _NAMES]
     decisions: dict[str, Decision] = {}
     for line, row in zip(table.lines, table.rows, strict=True):
         case, word, note = ("" if name is None or row[name].lower() == "n/a" else row[name] for name in columns)
-        case, decision = _DASHES.sub("-", case).lower(), word.lower() or OPEN
+        case, decision = _DASHES.sub("-", case).lower(), column_key(word) or OPEN
         if decision not in (ACCEPTED, OPEN):
             raise BadDataError(f"{path}: line {line}: the decision {word!r} is neither {ACCEPTED} nor {OPEN}")
         if not case and word:
@@ -40,7 +42,7 @@ def read_decisions(path: Path) -> dict[str, Decision]:
         earlier = decisions.get(case, Decision(decision))
         if earlier.decision != decision:
             raise BadDataError(f"{path}: line {line}: {case} is both {ACCEPTED} and {OPEN}; keep one of its rows")
-        if case:
+        if case and (word or note):
             notes = dict.fromkeys(filter(None, (earlier.note, " ".join(_GUARD.sub("", note).split()))))
             decisions[case] = Decision(decision, "; ".join(notes))
     return decisions

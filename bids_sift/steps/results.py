@@ -1,5 +1,6 @@
 """The last step of the group level: an analysis to cases, tables and the report."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
@@ -18,11 +19,13 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     from bids_sift.reports.wording import skipped_checks, verdict_lines
     from bids_sift.steps.measures import write_measures
 
-    review = review_of(analysis, read_decisions(Path(settings.reviewed)) if settings.reviewed else None)
+    assumed: list[str] = []
+    review = review_of(analysis, read_decisions(Path(settings.reviewed), assumed) if settings.reviewed else None)
+    cohort = replace(cohort, notes=cohort.notes + assumed)
     repairs = plan_repairs(review.open_cases, cohort, out_dir)
     write_group_tables(out_dir / "group", cohort, analysis, review)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
     measured, figures = write_measures(out_dir / "group", cohort, analysis, settings)
     write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs)
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
-    return still_open, verdict_lines(cohort, analysis, review) + skipped_checks(analysis)
+    return still_open, verdict_lines(cohort, analysis, review) + assumed + skipped_checks(analysis)

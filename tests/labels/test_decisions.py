@@ -14,13 +14,19 @@ CLEAN = "case\tdecision\tnote\nswap-01ab\taccepted\t'=Müller, 2\ncopy-02cd\tope
         CLEAN.encode("utf-16"),
         CLEAN.replace("\t", ";").replace("\n", "\r\n").encode("cp1252"),
         'Our review\n\nNotes,Case ID,kind,DECISION\n'
-        '"=Müller, 2", SWAP\u201301AB ,swap,Accepted\n,,,\n,copy-02cd,copy,\n'.encode(),
+        '"=Müller, 2", SWAP\u201301AB ,swap,Accepted\n,,,\n,copy-02cd,copy,Open.\n,flip-03ef,flip,\n'.encode(),
         (CLEAN + "swap-01ab\taccepted\t\n").encode(),
     ],
 )
 def test_a_table_as_people_save_it(tmp_path, content):
     (path := tmp_path / "reviewed.tsv").write_bytes(content)
     assert read_decisions(path) == {"swap-01ab": Decision("accepted", "=Müller, 2"), "copy-02cd": Decision("open", "")}
+
+
+def test_a_guessed_code_page_is_remarked_on(tmp_path):
+    (path := tmp_path / "reviewed.tsv").write_bytes(CLEAN.encode("cp1252"))
+    read_decisions(path, remarks := [])
+    assert len(remarks) == 1 and remarks[0].startswith("reviewed.tsv: ") and "cp1252" in remarks[0]
 
 
 @pytest.mark.parametrize(

@@ -35,16 +35,16 @@ function edgesOf(image, slice) {
   const context = canvas.getContext("2d", { willReadFrequently: true });
   drawFrame(context, image, slice, false);
   const pixels = context.getImageData(0, 0, width, height).data;
-  let grey = Float32Array.from({ length: width * height }, (_, i) => pixels[4 * i]);
+  let grey = new Float32Array(width * height).map((_, i) => pixels[4 * i]);
   const outside = smoothed(smoothed(grey.map((value) => (value < 8 ? 1 : 0)), 1, 7), width, 7);
   for (const step of [1, width, 1, width]) grey = smoothed(grey, step, 2);
-  const slope = (i) => [grey[i + 1] - grey[i - 1], grey[i + width] - grey[i - width]];
-  const steep = grey.map((_, i) => Math.hypot(...slope(i)) || 0);
+  const slope = (i, step) => grey[i + step] - grey[i - step];
+  const steep = new Float32Array(grey.length);
+  for (let i = width; i < grey.length - width; i++) steep[i] = Math.sqrt(slope(i, 1) ** 2 + slope(i, width) ** 2);
   const ridges = [];
   for (let i = 2 * width; i < grey.length - 2 * width; i++) {
     if (!steep[i] || outside[i] > 10) continue;
-    const [x, y] = slope(i);
-    const next = Math.round(x / steep[i]) + width * Math.round(y / steep[i]);
+    const next = Math.round(slope(i, 1) / steep[i]) + width * Math.round(slope(i, width) / steep[i]);
     if (steep[i] >= steep[i + next] && steep[i] > steep[i - next]) ridges.push(i);
   }
   ridges.sort((a, b) => steep[b] - steep[a]);
