@@ -72,7 +72,8 @@ def test_agreement_is_one_with_itself_and_zero_by_chance(ball):
 @pytest.fixture(scope="module")
 def brains():
     simulator = Simulator()
-    return [isotropic(simulator.brain(Individual({seed: 1.0}, 1.0)), 2.0) for seed in (1, 2)]
+    made = (simulator.brain(Individual({seed: 1.0}, 1.0)) for seed in (1, 2))
+    return [isotropic(Volume(brain.data, simulator.template.affine), 2.0) for brain in made]
 
 
 def likeness(brain, data=None, motion=None):
