@@ -14,7 +14,7 @@ _TAG = re.compile(r"\[bids_sift (\w+)\] (.*)")
 class JobInputs(BaseInterfaceInputSpec):
     """Inputs of every interface."""
 
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for matrix products")
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for deepbet")
 
 
 class Job(SimpleInterface):
@@ -27,7 +27,8 @@ class Job(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         try:
-            with threadpool_limits(self.inputs.num_threads):
+            # BLAS rounds by how it splits a product between threads, and results must not depend on their number.
+            with threadpool_limits({"blas": 1, "openmp": self.inputs.num_threads}):
                 self._results.update(self._work())
         except errors.BidsSiftError as error:
             # Nipype passes on only the text of a traceback.
