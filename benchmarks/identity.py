@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from itertools import combinations, repeat
+from itertools import combinations, product, repeat
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from benchmarks.studies import WITH_SIBLINGS, misfile_in_ixi, records_of
 from bids_sift.execution.resources import allocated_cpus
 from bids_sift.inference import verdicts
 from bids_sift.inference.witnesses import Specimen, examine
-from bids_sift.settings import ScanSettings
+from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.similarity.edges import compare_edges
 from bids_sift.similarity.sketches import scores
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
@@ -96,10 +96,13 @@ def _with_own_mirror(data: Path, path: Path, record: Record) -> str:
         return compare_specimens(specimen(record), mirror.specimen)[1]
 
 
-def strangers(pool: ProcessPoolExecutor, name: str, records: Sequence[Record]) -> np.ndarray:
-    """Every pair of two people, filed under one id."""
-    people = [record.scan.participant for record in records]
-    pairs = [(a, b) for a, b in combinations(range(len(records)), 2) if people[a] != people[b]]
+def strangers(
+    pool: ProcessPoolExecutor, name: str, records: Sequence[Record], others: Sequence[Record] = ()
+) -> np.ndarray:
+    """Every pair of two people, filed under one id: within ``records``, or from them to ``others``."""
+    first, records = range(len(records)), [*records, *others]
+    pairs = product(first, range(len(first), len(records))) if others else combinations(first, 2)
+    pairs = [(a, b) for a, b in pairs if records[a].scan.participant != records[b].scan.participant]
     shares = [pairs[n :: allocated_cpus()] for n in range(allocated_cpus())]
     leads, said = zip(*(row for rows in pool.map(_as_one_id, repeat(records), shares) for row in rows), strict=True)
     print(
@@ -156,6 +159,10 @@ def main() -> None:
         with ProcessPoolExecutor(allocated_cpus(), get_context("spawn")) as pool:
             for name in ("oasis", "protocols"):
                 strangers(pool, name, records_of(folder / name))
+            several = [record for name in ("epi", "diffusion") for record in records_of(folder / name)]
+            series = [record for record in several if record.scan.contrast in ECHO_PLANAR]
+            strangers(pool, "ixi and echo-planar scans", series, ixi[:25])
+            strangers(pool, "ixi and tumours", records_of(folder / "tumours"), ixi[:25])
             false_matches(strangers(pool, "ixi", ixi))
             mirrors = pool.map(_with_own_mirror, repeat(args.data), scans_of(args.data / "ixi"), ixi)
             print(f"each brain of ixi with its own mirror image: {dict(Counter(mirrors))}")

@@ -97,7 +97,7 @@ def _edge_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
         return f"{' and '.join(poor)} {shows} too little anatomy, as after blur, noise or motion."
     if evidence.edge_overlap is not None and evidence.edge_overlap < MIN_OVERLAP_ML:
         return "The scans have too little of the brain in common."
-    if abs(evidence.edge_lead or 0) > CHANCE_LEAD:
+    if not -POSSIBLE_LEAD < (evidence.edge_lead or 0) <= CHANCE_LEAD:
         return "The edges agree more than those of strangers, and less than those of one person."
     return None
 
