@@ -24,7 +24,7 @@ from bids_sift.registration.solvers import apply
 _CORE_MM = 8.0  # deeper than this in the template is brain in everyone
 _REACH_MM = 6.0  # further out than this is brain in no one
 _SHELL_MM = (8.0, 14.0)  # where a head has skull and scalp
-_MOST_ZEROS = 0.01  # of a mask; with more, part of the brain may have been cut away
+_MOST_ZEROS = 0.005  # of a mask; with more, part of the brain may have been cut away
 _TISSUE_RANGE = (0.5, 1.5)  # of the local mean: bone and fluid or fat lie outside it
 
 
@@ -70,8 +70,8 @@ def _without_cuts(mask: np.ndarray, volume: Volume, blank: Volume) -> np.ndarray
     solid = _share(blank.data, 1.0).T > 0.5
     outside = ndimage.label(np.pad(solid, 1, constant_values=True))[0][1:-1, 1:-1, 1:-1].T == 1
     zeros = np.unravel_index(np.flatnonzero((mask & (volume.data == 0)).ravel("F")), mask.shape, order="F")
-    near = sample(Volume(_share(outside, 1.5), blank.affine), apply(volume.affine, np.column_stack(zeros)), 1.0)
-    mask[zeros] = near < 0.02
+    near = sample(Volume(_share(outside, 3.0), blank.affine), apply(volume.affine, np.column_stack(zeros)), 1.0)
+    mask[zeros] = near < 0.01
     return mask
 
 

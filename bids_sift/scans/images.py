@@ -35,7 +35,7 @@ _NIFTI_KINDS: dict[str, tuple[Any, ...]] = {".nii": (nib.Nifti1Image, nib.Nifti2
 _NIFTI_KINDS |= dict.fromkeys((".hdr", ".img"), (nib.Nifti1Pair, nib.Nifti2Pair))
 
 FORMS_DISAGREE = "The qform and sform disagree"
-ITK_WARNING = "ITK and ANTs may read the other one, and then apply transforms and masks wrongly."
+ITK_WARNING = "Tools such as ITK and ANTs may read the other one, and then apply the transform wrongly."
 
 ImageLike = str | os.PathLike[str] | nib.spatialimages.SpatialImage
 

@@ -11,6 +11,8 @@ _WELL_FILLED = 0.1  # of the fullest slice; beside less than this, an empty slic
 
 
 def _jumps(data: np.ndarray, size: float) -> int:
+    """How many neighbours differ by more than ``size``. The step down to a background of zeros does not count."""
+    data = np.where(data == 0, np.float32(np.nan), data)
     return sum(int(np.count_nonzero(np.abs(np.diff(data, axis=axis)) > size)) for axis in range(3))
 
 

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import itertools
 import tracemalloc
@@ -258,6 +259,22 @@ def test_an_absurd_extension_takes_no_memory(tmp_path):
     header = save_raw(path := tmp_path / "scan.nii", vox_offset=400).read_bytes()[:348]
     path.write_bytes(header + np.array([1, 2**30, 6], "<i4").tobytes().ljust(52, b"\0") + DATA.tobytes("F"))
     assert peak_memory(assert_loads, path) < 5e6
+
+
+@pytest.mark.parametrize("kind", [nib.Nifti1Pair, nib.Nifti2Pair])
+@pytest.mark.parametrize("name", ["scan.hdr", "scan.img", "scan.hdr.gz", "SCAN.IMG"])
+def test_an_absurd_extension_of_a_pair_takes_no_memory(tmp_path, name, kind):
+    nib.save(image := kind(DATA, AFFINE), tmp_path / name)
+    with nib.openers.Opener(kind.filespec_to_file_map(tmp_path / name)["header"].filename, "wb") as stream:
+        stream.write(image.header.binaryblock + np.array([1, 2**30, 6], "<i4").tobytes().ljust(52, b"\0"))
+    assert peak_memory(assert_loads, tmp_path / name) < 5e6
+
+
+def test_an_absurd_extension_under_bzip2_takes_no_memory(tmp_path):
+    header = save_raw(tmp_path / "scan.nii", vox_offset=400).read_bytes()[:348]
+    content = header + np.array([1, 2**30, 6], "<i4").tobytes().ljust(52, b"\0") + DATA.tobytes("F")
+    (tmp_path / "scan.nii.bz2").write_bytes(bz2.compress(content))
+    assert peak_memory(assert_loads, tmp_path / "scan.nii.bz2") < 5e6
 
 
 def test_absurd_sizes_in_other_formats_take_no_memory(tmp_path):
