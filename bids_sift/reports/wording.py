@@ -107,19 +107,20 @@ def headline(analysis: Analysis, review: Review) -> str:
 
 
 def _without_likeness(analysis: Analysis) -> list[str]:
-    bare = sum(scan.aligned and scan.anatomy is None for scan in analysis.scans)
+    if not (bare := sum(scan.aligned and scan.anatomy is None for scan in analysis.scans)):
+        return []
     return [
-        f"Keypoints decided alone for {count(bare, 'scan')} without a stored likeness, and confirm less across "
-        "contrasts. Run the participant level again, without --keypoints-only, to add it."
-    ] * bool(bare)
+        f"Keypoints decided alone for {count(bare, 'scan')} without a likeness, and confirm less across contrasts. "
+        "Running the participant level again adds it; leave out --keypoints-only at both levels."
+    ]
 
 
 def _unchecked(cohort: Cohort) -> list[str]:
-    """Scans of a contrast that was asked for are among the cohort's gaps."""
-    contrasts = Counter(scan.contrast for scan in cohort.unchecked)
+    if not (contrasts := Counter(scan.contrast for scan in cohort.unchecked)):
+        return []
     kinds = some((f"{number:,} {name}" for name, number in contrasts.most_common()), 8)
     advice = "Run both levels with --modalities all to include them."
-    return [f"{count(contrasts.total(), 'scan')} of the dataset went unchecked ({kinds}). {advice}"] * bool(contrasts)
+    return [f"{count(contrasts.total(), 'scan')} of the dataset went unchecked ({kinds}). {advice}"]
 
 
 def remarks(cohort: Cohort, analysis: Analysis, review: Review) -> list[str]:

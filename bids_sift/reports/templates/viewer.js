@@ -1,7 +1,8 @@
 // A scan beside others on the same slices. Its edges, or the scan itself up to a slider, can be laid over them.
 const FRAME = { height: 520, width: Math.round(520 * data.aspect) };
 const EDGE_COLOUR = [255, 90, 0];
-const EDGE_SHARE = 0.35;
+const EDGE_SHARE = 0.42;
+const RIM = 14; // pixels
 const BLINK_MS = 550;
 
 function loadPicture(number) {
@@ -36,14 +37,14 @@ function edgesOf(image, slice) {
   drawFrame(context, image, slice, false);
   const pixels = context.getImageData(0, 0, width, height).data;
   let grey = new Float32Array(width * height).map((_, i) => pixels[4 * i]);
-  const outside = smoothed(smoothed(grey.map((value) => (value < 8 ? 1 : 0)), 1, 7), width, 7);
+  const outside = smoothed(smoothed(grey.map((value) => (value < 14 ? 1 : 0)), 1, RIM), width, RIM);
   for (const step of [1, width, 1, width]) grey = smoothed(grey, step, 2);
   const slope = (i, step) => grey[i + step] - grey[i - step];
   const steep = new Float32Array(grey.length);
   for (let i = width; i < grey.length - width; i++) steep[i] = Math.sqrt(slope(i, 1) ** 2 + slope(i, width) ** 2);
   const ridges = [];
   for (let i = 2 * width; i < grey.length - 2 * width; i++) {
-    if (!steep[i] || outside[i] > 10) continue;
+    if (!steep[i] || outside[i] > 4 * RIM) continue;
     const next = Math.round(slope(i, 1) / steep[i]) + width * Math.round(slope(i, width) / steep[i]);
     if (steep[i] >= steep[i + next] && steep[i] > steep[i - next]) ridges.push(i);
   }
