@@ -93,7 +93,8 @@ def _keypoints_only(group: Any) -> None:
 def _resource_options(group: Any) -> None:
     text = "processors to use in all (default: all that the job has)"
     group.add_argument("--nprocs", "--n-cpus", "--nthreads", type=_number(int, 1), metavar="N", help=text)
-    group.add_argument("--omp-nthreads", type=_number(int, 1), metavar="N", help="threads for each worker (default: 1)")
+    text = "threads for each worker; only deepbet uses more than one (default: 1)"
+    group.add_argument("--omp-nthreads", type=_number(int, 1), metavar="N", help=text)
     text = "memory to use in all (default: all that the job has)"
     group.add_argument("--mem-gb", type=_number(float, 0.001), metavar="GB", help=text)
     text = "folder for temporary files (default: the system's); jobs may share it"
