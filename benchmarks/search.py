@@ -1,23 +1,30 @@
-"""Half a million real descriptors, from files to distances, beside featMatchMultiple and pynndescent."""
+"""Half a million real descriptors, from files to distances, beside featMatchMultiple and faiss's IVF-Flat."""
 
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import arguments, run, scans_of, scratch, timed
-from benchmarks.real import versions_in_atlas
+from benchmarks.clocks import Times, clocked
+from benchmarks.common import run, scratch
+from benchmarks.kept import absolute, keeping_parser, made_once, real_keypoints, workshop
+from benchmarks.recall import Sample
 from bids_sift.execution.resources import allocated_cpus
 from bids_sift.keypoints.formats import load_keypoints, save_keypoints
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.index import Index, Rows, build_index
 from bids_sift.similarity.jaccard import symmetrise
-from bids_sift.similarity.neighbours import descent_graph, find_neighbours
-from bids_sift.similarity.search import exact_search
+from bids_sift.similarity.neighbours import descent_graph
 from bids_sift.similarity.shards import Votes, plan_shards, search_shard
 from bids_sift.similarity.votes import FORMULAS, set_sizes
+
+FAISS_CELLS = (1024, 2048)  # the faster one counts
+FAISS_TIMED = 20  # one query in this many is searched, and the time multiplied
+OWN_SCAN = 6  # neighbours that faiss finds beyond k, since it cannot pass over a query's own scan
 
 
 def distances(files: list[Path], folder: Path, k: int) -> Index:
@@ -32,49 +39,83 @@ def distances(files: list[Path], folder: Path, k: int) -> Index:
     return index
 
 
-def recall(index: Index, rows: np.ndarray, found: np.ndarray) -> float:
-    """The share of ``found`` squared distances that are among the exact k smallest."""
-    owners = index.owners[rows]
-    exact = exact_search(index.descriptors[rows], owners, index.descriptors, index.owners, found.shape[1])
-    return float((found <= exact.squared[:, -1:]).mean())
+def first_files(data: Path, folder: Path, descriptors: int) -> list[Path]:
+    """Scans and their mirror images, until they have this many descriptors."""
+    files = real_keypoints(data / "ixi", folder) + real_keypoints(data / "oasis", folder)
+    return files[: np.searchsorted(np.cumsum([len(load_keypoints(path)) for path in files]), descriptors) + 1]
+
+
+def peer_list(files: list[Path], folder: Path) -> str:
+    """The same keypoints in featMatchMultiple's format, as the text of its list of files."""
+
+    def make(partial: Path) -> None:
+        for number, path in enumerate(files):
+            save_keypoints(load_keypoints(path), partial / f"{number:04d}.key")
+
+    return "".join(f"{path}\n" for path in sorted(made_once(folder / f"key-{len(files)}", make).glob("*.key")))
+
+
+class InvertedFile:
+    """faiss's IVF-Flat over the descriptors of an index, in the order of the scans."""
+
+    def __init__(self, index: Index, cells: int) -> None:
+        faiss: Any = import_module("faiss")
+        faiss.omp_set_num_threads(allocated_cpus())
+        self.data, self.owners = index.descriptors[index.position].astype(np.float32), index.owners[index.position]
+        self.peer = faiss.index_factory(self.data.shape[1], f"IVF{cells},Flat")
+        self.peer.cp.max_points_per_centroid = 64  # twice ours; its default of 256 is slower to train
+        self.building = clocked(lambda: (self.peer.train(self.data), self.peer.add(self.data)))[0]
+
+    def recall(self, sample: Sample) -> float:
+        """Of the first k neighbours in other scans."""
+        squared, rows = self.peer.search(self.data[sample.numbers], sample.k + OWN_SCAN)
+        squared[(rows < 0) | (self.owners[rows] == sample.owners[:, None])] = np.inf
+        return sample.recall(np.rint(np.sort(squared, axis=1)[:, : sample.k]))
+
+    def at_recall(self, sample: Sample, wanted: float) -> tuple[Times, str]:
+        """The times to build and to search all descriptors with the fewest probes that reach a recall."""
+        too_few, enough = 0, 128
+        while enough - too_few > 1:
+            self.peer.nprobe = probes = (too_few + enough) // 2
+            too_few, enough = (too_few, probes) if self.recall(sample) >= wanted else (probes, enough)
+        self.peer.nprobe = enough
+        part = clocked(self.peer.search, self.data[::FAISS_TIMED].copy(), sample.k + OWN_SCAN)[0]
+        times = Times(*(np.add(self.building, np.multiply(part, FAISS_TIMED))))
+        return times, f"{enough} of {self.peer.nlist} cells, recall {self.recall(sample):.3f}"
 
 
 def main() -> None:
-    """Both programs may use every processor."""
-    args = arguments(__doc__, "featmatchmultiple", neighbors=[30, 200], descriptors=500_000, pynndescent=1)
-    with scratch() as folder, threadpool_limits(1, "blas"):
-        files, total = [], 0
-        for versions in versions_in_atlas(scans_of(args.data / "ixi") + scans_of(args.data / "oasis")):
-            for keypoints in versions if total < args.descriptors else ():
-                files.append(folder / f"{len(files):04d}.npz")
-                save_keypoints(keypoints, files[-1])
-                save_keypoints(keypoints, files[-1].with_suffix(".key"))
-                total += len(keypoints)
-        (folder / "list.txt").write_text("".join(f"{path.stem}.key\n" for path in files))
-        print(f"{total:,} descriptors of {len(files)} scans and mirror images, {allocated_cpus()} processors")
-        distances(files[:3], folder, 30)  # compiles
+    """Every program may use every processor."""
+    parser = keeping_parser(__doc__)
+    parser.add_argument("--featmatchmultiple", type=absolute, help="its binary")
+    parser.add_argument("--neighbors", type=int, nargs="+", default=[30, 200])
+    parser.add_argument("--descriptors", type=int, default=500_000)
+    parser.add_argument("--faiss", type=int, default=1, help="0 leaves it out")
+    parser.add_argument("--pynndescent", type=int, default=0, help="1 adds it, which takes minutes")
+    args = parser.parse_args()
+    with workshop(args.keep) as kept, scratch() as folder:
+        files, peers = first_files(args.data, kept, args.descriptors), []
+        small = distances(files[:3], folder, 30)  # compiles
         for k in args.neighbors:
-            ours, index = timed(distances, files, folder, k)
-            peer = [args.featmatchmultiple, "-n", k, "-f", "list.txt"]
-            theirs = run(peer, cwd=folder, OMP_NUM_THREADS=str(allocated_cpus()))
-            sample = np.random.default_rng(0).choice(total, 3000, replace=False)
-            rows = index.position[sample]
-            found = find_neighbours(index, index.descriptors[rows], index.owners[rows], k).squared
-            print(
-                f"k={k}: {ours:.1f} s against {theirs:.1f} s, {theirs / ours:.1f} times; "
-                f"recall {recall(index, rows, found):.3f}"
-            )
+            with threadpool_limits(1, "blas"):
+                ours, index = clocked(distances, files, folder, k)
+            sample = Sample(index, k, 2000)
+            recall = sample.own_recall()
+            print(f"{len(index.owners):,} descriptors of {len(files)} scans and mirror images, k={k}")
+            print(f"  bids_sift: {ours} on {allocated_cpus()} processors; recall {recall:.3f}", flush=True)
+            if args.featmatchmultiple:
+                (folder / "list.txt").write_text(peer_list(files, kept))
+                command = [args.featmatchmultiple, "-n", k, "-f", "list.txt"]
+                theirs = clocked(run, command, cwd=folder, OMP_NUM_THREADS=str(allocated_cpus()))[0]
+                print(f"  featMatchMultiple: {theirs}, {theirs.over(ours)}", flush=True)
+            if args.faiss:
+                peers = peers or [InvertedFile(index, cells) for cells in FAISS_CELLS]
+                theirs, setting = min(peer.at_recall(sample, recall) for peer in peers)
+                print(f"  faiss IVF-Flat, neighbours alone: {theirs}, {theirs.over(ours)}; {setting}", flush=True)
             if args.pynndescent and k == min(args.neighbors):
-                descent_graph(
-                    build_index([(Rows.of(load_keypoints(f)), True) for f in files[:3]], folder / "w", cells=False),
-                    k,
-                    0,
-                )
-                seconds, graph = timed(descent_graph, index, k, 0)
-                print(
-                    f"  pynndescent, compiled, graph alone, one thread: {seconds:.1f} s; "
-                    f"recall {recall(index, rows, graph.squared[sample]):.3f}"
-                )
+                descent_graph(small, k, 0)
+                theirs, graph = clocked(descent_graph, index, k, 0)
+                print(f"  pynndescent, one thread: {theirs}; recall {sample.recall(graph.squared[sample.numbers]):.3f}")
 
 
 if __name__ == "__main__":
