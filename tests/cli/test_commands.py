@@ -16,6 +16,7 @@ from benchmarks.registration import moved, point_error, points_in, random_motion
 from bids_sift.cli.main import main
 from bids_sift.demo.cohort import PLANTED, found
 from bids_sift.scans.images import save_image
+from tests.support import run_here
 
 
 def scan(demo_dir, person, session=1):
@@ -112,8 +113,10 @@ def test_query_lists_the_nearest_and_goes_on_after_a_bad_image(demo_dir, tmp_pat
 
 def test_pooling_finds_people_in_two_datasets_and_trusts_no_label(demo_dir, tmp_path):
     add_scan(tmp_path / "bids", "sub-01", scan(demo_dir, 8, 2))  # another person than the demo's sub-01
-    pool = ["--pool", f"old={demo_dir / 'out'}", "--stratify-by", "dataset"]
-    assert main([str(tmp_path / "bids"), str(tmp_path / "out"), "participant", "group", *pool]) == 0
+    others = shutil.ignore_patterns("sub-0[3-79]*", "sub-1*", "group*")
+    old = shutil.copytree(demo_dir, tmp_path / "old", ignore=others) / "out"
+    pool = ["--pool", f"old={old}", "--stratify-by", "dataset"]
+    assert run_here(tmp_path / "bids", tmp_path / "out", "participant", "group", *pool) == 0
     assert {finding for finding in found(tmp_path / "out") if finding[2].startswith("sub-")} == {
         ("same_person_different_ids", "old:sub-08_ses-1_T1w", "sub-01_ses-1_T1w"),
         ("identical_images", "old:sub-08_ses-2_T1w", "sub-01_ses-1_T1w"),
