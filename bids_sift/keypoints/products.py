@@ -21,6 +21,7 @@ from bids_sift.keypoints.lanes import (
     bits,
     converted,
     element,
+    load,
     load_pairs,
     prefetch,
     reinterpreted,
@@ -108,14 +109,16 @@ def comparison(as_bytes: bool) -> Callable[..., Any]:
             for total, term in zip(sums, terms, strict=True):
                 term = _joined_halves(builder, term) if as_bytes else term
                 builder.store(builder.add(builder.load(total), term), total)
-        found = ir.IntType(GROUP)(0)
+        limit, beyond = repeated(builder, args[5]), []
         for part, total in enumerate(sums):
             twice = builder.add(builder.load(total), builder.load(total))
             score = builder.sub(builder.load(address(first, args[4], part), align=4), twice)
             builder.store(score, address(out.data, index(0), part), align=4)
-            near = builder.bitcast(builder.icmp_signed("<=", score, repeated(builder, args[5])), ir.IntType(LANES))
-            found = builder.or_(found, builder.shl(builder.zext(near, found.type), found.type(part * LANES)))
-        return found
+            beyond.append(builder.icmp_signed(">", score, limit))
+        while len(beyond) > 1:
+            lanes = ir.VectorType(_INT32, 2 * beyond[0].type.count)(list(range(2 * beyond[0].type.count)))
+            beyond = [builder.shuffle_vector(a, b, lanes) for a, b in zip(beyond[::2], beyond[1::2], strict=True)]
+        return builder.not_(builder.bitcast(beyond[0], ir.IntType(GROUP)))
 
     return generate
 
@@ -186,12 +189,14 @@ def _nearest(queries: np.ndarray, targets: np.ndarray, room: tuple, least: np.nd
             limit, row = least[query], best[query]
             for group in range(0, count, GROUP):
                 near: int = compare_ranks(tile, group * (words + 1), queries, query * words, words, limit, scores)  # type: ignore[call-arg]
-                while near:
-                    lane = trailing_zeros(near)
-                    near &= near - 1
-                    score = element(scores, lane)
-                    row = start + group + lane if score <= limit else row
-                    limit = min(limit, np.int32(score - 1))
+                if near:
+                    lowest = element(scores, 0)
+                    for lane in range(GROUP):
+                        lowest = min(lowest, element(scores, lane))
+                    near = 0
+                    for lane in range(0, GROUP, LANES):
+                        near |= bits(load(scores, lane) < lowest + 1) << lane
+                    limit, row = np.int32(lowest - 1), start + group + trailing_zeros(near)
             least[query], best[query] = limit, row
 
 

@@ -7,6 +7,7 @@ costs a constant amount at each of a logarithmic number of levels.
 import numpy as np
 from scipy import sparse
 
+from bids_sift.keypoints.products import are_ranks, nearest_ranks
 from bids_sift.similarity.search import Search, exact_search, release
 
 CELL_SIZE = 256
@@ -54,6 +55,8 @@ def _no_owners(count: int, number: int) -> np.ndarray:
 
 
 def _nearest_of_all(queries: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
+    if count == 1 and are_ranks(queries) and are_ranks(centres):
+        return nearest_ranks(queries, centres)[:, None]
     return exact_search(queries, _no_owners(len(queries), -1), centres, _no_owners(len(centres), 0), count).rows
 
 

@@ -38,7 +38,7 @@ FORMULAS = {
 
 @kernel
 def _decay(x: Any) -> Any:
-    """exp(-x) of a vector that is not negative, to 3 parts in 10 million of the power of two; 0 from 80 on."""
+    """exp(-x) of a vector that is not negative, in single precision; 0 from 80 on."""
     twos = where(x < 80, x, 0) * 1.4426950408889634
     whole = converted(twos + 0.5)
     rest = (converted(whole) - twos) * 0.6931471805599453

@@ -6,10 +6,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_sift.keypoints import orientation
-from bids_sift.keypoints.blur import gaussian_blur
+from bids_sift.keypoints.blur import blur_around, gaussian_blur
 from bids_sift.keypoints.descriptor import CORNERS, OCTANT_WEIGHTS, gradient_histograms, rank
 from bids_sift.keypoints.detection import Blobs, find_blobs
-from bids_sift.keypoints.patches import CUBE, GRID, patch_gradients
+from bids_sift.keypoints.patches import BALL, CUBE, GRID, patch_gradients
 from bids_sift.keypoints.scale_space import level_sigma, octaves
 from bids_sift.keypoints.volume import Volume, isotropic, resampled, sample, working_grid
 from bids_sift.registration.solvers import apply
@@ -22,6 +22,34 @@ def test_blur(shape, order):
     data, sigma = np.random.default_rng(0).normal(size=shape).astype(np.float32, order=order), np.array([1.2, 3.1, 0.7])
     expected = ndimage.gaussian_filter(data, sigma, mode="nearest", truncate=3)
     np.testing.assert_allclose(gaussian_blur(data, sigma), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.1, 0.4, 12.0])
+def test_blur_by_next_to_nothing_and_by_more_than_the_width(sigma):
+    data = np.random.default_rng(0).normal(size=(6, 5, 23)).astype(np.float32)
+    expected = ndimage.gaussian_filter(data, sigma, mode="nearest", truncate=3)
+    np.testing.assert_allclose(gaussian_blur(data, sigma), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(12, 30, 50), (8, 8, 21), (8, 9, 10)])
+def test_blur_around_points_even_in_the_corners(shape):
+    data, out = np.random.default_rng(0).normal(size=shape).astype(np.float32), np.full(shape, np.nan, np.float32)
+    centres = np.array([[1, 1, 1], np.array(shape) // 2, np.array(shape) - 2])
+    blur_around(data, 3.09, centres, out)
+    expected = ndimage.gaussian_filter(data, 3.09, mode="nearest", truncate=3)
+    for centre in centres:
+        box = tuple(slice(at - 1, at + 2) for at in centre)
+        np.testing.assert_allclose(out[box], expected[box], atol=1e-5)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_the_last_level_is_needed_only_around_the_candidates(dense):
+    expected = find_blobs(next(octaves(texture(1).data)).levels, dense=dense)
+    octave = next(octaves(texture(1).data, whole=False))
+    octave.levels[-1] = np.nan
+    found = find_blobs(octave.levels, dense=dense, last_blur=octave.last_blur)
+    assert (expected.level > 2.5).sum() > 3
+    np.testing.assert_allclose(np.c_[found.position, found.level], np.c_[expected.position, expected.level], atol=1e-3)
 
 
 def test_levels_have_the_blur_that_they_claim():
@@ -58,6 +86,43 @@ def test_patch_gradients():
 
     expected = [-(at(GRID + step) - at(GRID - step)) for step in np.eye(3)]
     np.testing.assert_allclose(patch_gradients(levels, blobs, frame[None], CUBE)[0], expected, atol=1e-4)
+
+
+def test_patches_beyond_the_edge_repeat_it():
+    levels = np.random.default_rng(0).normal(size=(6, 9, 10, 11)).astype(np.float32)
+    blobs = Blobs(np.array([[1.2, 8.4, 1.0], [9.5, 1.1, 7.6]]), np.array([1.0, 1.0]), np.ones(2, np.int8))
+    found = patch_gradients(levels, blobs, np.tile(np.eye(3), (2, 1, 1)), BALL)
+    for position, gradients in zip(blobs.position, found, strict=True):
+        points = position + BALL.points.T * level_sigma(1) * 0.8
+        values = ndimage.map_coordinates(levels[1], points.T[::-1], order=1, mode="nearest")
+        np.testing.assert_allclose(gradients, values[BALL.ahead] - values[BALL.behind], atol=0.02)
+
+
+def test_ranks_of_equal_values_keep_their_order():
+    values = np.random.default_rng(0).integers(0, 9, (20, 64)).astype(np.float32)
+    for given in (values, values - 4, np.where(values == 1, np.float32(-0.0), values)):
+        np.testing.assert_array_equal(rank(given), given.argsort(kind="stable").argsort())
+
+
+def test_eigenvalues_by_formula():
+    rng = np.random.default_rng(0)
+    ball = (rng.normal(size=(50, 3, 3)) @ rng.normal(size=(50, 3, 90))).astype(np.float32)
+    ball[0], ball[1] = np.tile(np.eye(3), 30), 0
+    ball = orientation.with_unit_power(ball)
+    expected = np.linalg.eigvalsh(ball @ ball.transpose(0, 2, 1))[:, ::-1]
+    np.testing.assert_allclose(orientation.tensor_eigenvalues(ball), expected, atol=1e-5)
+
+
+def test_the_first_axis_is_the_peak_of_the_smoothed_gradients():
+    rng = np.random.default_rng(0)
+    ball = orientation.with_unit_power((rng.normal(size=(6, 3, 485)) + rng.normal(size=(6, 3, 1))).astype(np.float32))
+    owner, frames = orientation.gradient_maxima(ball, np.array([1, 2, 5]))
+    directions = Rotation.random(2000, random_state=0).apply([1, 0, 0])
+    assert set(owner) == {1, 2, 5}
+    for n in set(owner):
+        length = np.linalg.norm(ball[n], axis=0)
+        heights = np.maximum(np.r_[frames[owner == n, 0], directions] @ ball[n] / length, 0) ** 16 @ length
+        assert heights[: (owner == n).sum()].max() > 0.99 * heights.max()
 
 
 def test_histograms_and_ranks():

@@ -5,12 +5,15 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import bids_sift
+from bids_sift.cache import kernel as compiled
+from bids_sift.keypoints.lanes import LANES, load, store
 from bids_sift.keypoints.symmetry import signed_descriptors
 from bids_sift.settings import KERNELS, SimilaritySettings
 from bids_sift.similarity import jaccard, shards
 from bids_sift.similarity.index import Rows, build_index
 from bids_sift.similarity.jaccard import nearest_rows, symmetrise
 from bids_sift.similarity.shards import Votes, plan_shards, search_shard
+from bids_sift.similarity.votes import _decay, _logarithm
 from tests.synthetic import random_keypoints
 
 
@@ -106,3 +109,16 @@ def test_shards_cover_every_scan_once(seed):
 def test_nearest_rows():
     item, rank, row = nearest_rows(np.array([0, 0, 1]), np.array([1, 2, 2]), np.array([3.0, 1, 2]), 1)
     assert (item.tolist(), rank.tolist(), row.tolist()) == ([0, 1, 2], [0, 0, 0], [1, 2, 1])
+
+
+def test_the_votes_exponential_and_logarithm():
+    @compiled
+    def both(values, out):
+        for at in range(0, len(values), LANES):
+            store(out, at, _decay(load(values, at)))
+            store(out, len(values) + at, _logarithm(load(values, at)))
+
+    values, out = np.geomspace(1e-6, 1e4, 100 * LANES, dtype=np.float32), np.empty((2, 100 * LANES), np.float32)
+    both(values, out)
+    np.testing.assert_allclose(out[0], np.exp(-values.astype(float)), rtol=2e-5, atol=1e-34)
+    np.testing.assert_allclose(out[1], np.log(values.astype(float)), atol=2e-6)
