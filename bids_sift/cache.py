@@ -21,7 +21,9 @@ from bids_sift.files import sweep_partials
 _PORTABLE_CPU = "x86-64-v3"
 _PORTABLE_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
 UNUSED_DAYS = 30
-_MADE_HERE = re.compile(r"\.(kernel|nbi|nbc)(\.tmp\.\w+)?$|^mni-\w+\.npz$")  # nothing else in a cache is ever removed
+_MADE_HERE = re.compile(
+    r"\.(kernel|lock|nbi|nbc)(\.tmp\.\w+)?$|^mni-\w+\.npz$"
+)  # nothing else in a cache is ever removed
 
 
 def _usable(folder: Path, *, private: bool) -> bool:

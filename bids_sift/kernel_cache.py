@@ -16,7 +16,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import IO, Any
 
 import llvmlite
 import numba
@@ -31,6 +31,7 @@ from bids_sift.files import digest, write_bytes
 _LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names} - {"__main__"}
 _COMPILER_OPTIONS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
 _CHECKSUM_BYTES = 32
+_PATIENCE_SECONDS = 60
 
 
 def machine_key() -> str:
@@ -118,28 +119,59 @@ class KernelCache(caching.NullCache):
 
     def __init__(self, kernel: Any, folder: Path | None, shipped: Path | None, after_write: Callable[[Path], None]):
         self._kernel, self._folder, self._shipped, self._after_write = kernel, folder, shipped, after_write
+        self._turn: IO[bytes] | None = None
 
     def _name(self, signature: Any) -> Path:
         key = digest([source_key(self._kernel), repr(signature)])
         return Path(machine_key(), f"{self._kernel.__name__.strip('<>_')}-{key}.kernel")
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """The compiled kernel, or None if no whole copy of it is stored."""
+        """The compiled kernel, or None if no whole copy of it is stored and this process is to compile it."""
+        self._end_turn()  # of a compilation that failed
         name = self._name(sig)
-        for folder in filter(None, [self._shipped, self._folder]):
-            if (content := _read(folder / name)) is not None:
-                target_context.refresh()
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
-        return None
+        content = next(filter(None, (_read(folder / name) for folder in (self._shipped, self._folder) if folder)), None)
+        if content is None and self._folder is not None:
+            self._turn = _wait_for_turn(self._folder / name.with_suffix(".lock"))
+            content = _read(self._folder / name)
+        if content is None:
+            return None
+        self._end_turn()
+        target_context.refresh()
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
+
+    def _end_turn(self) -> None:
+        turn, self._turn = self._turn, None
+        if turn is not None:
+            with suppress(OSError), turn:
+                Path(turn.name).unlink()
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         """Store a kernel if that is possible: a full home quota is no reason to fail a scan."""
-        if self._folder is None or cres.lifted or cres.library.has_dynamic_globals:  # addresses in this process
-            return
-        content = serialize.dumps(cres._reduce())
-        with suppress(BidsSiftError):
-            write_bytes(self._folder / self._name(sig), hashlib.sha256(content).digest() + content)
-        self._after_write(self._folder)
+        if self._folder and not (cres.lifted or cres.library.has_dynamic_globals):  # addresses in this process
+            content = serialize.dumps(cres._reduce())
+            with suppress(BidsSiftError):
+                write_bytes(self._folder / self._name(sig), hashlib.sha256(content).digest() + content)
+            self._after_write(self._folder)
+        self._end_turn()
+
+
+def _wait_for_turn(lock: Path) -> IO[bytes] | None:
+    """Wait while another process compiles the same kernel. This only saves work, so it is given up at any trouble."""
+    try:
+        lock.parent.mkdir(parents=True, exist_ok=True)
+        stream = lock.open("ab")
+    except OSError:
+        return None
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    with suppress(OSError, ImportError):  # not every file system has locks, nor has Windows
+        import fcntl
+
+        while time.monotonic() < deadline:
+            with suppress(BlockingIOError):
+                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.05)
+    return stream
 
 
 def _read(path: Path) -> bytes | None:

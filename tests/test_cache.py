@@ -1,6 +1,7 @@
 """Compiled kernels are used again exactly when they are still right, and the cache does not grow for ever."""
 
 import errno
+import fcntl
 import functools
 import os
 import subprocess
@@ -117,6 +118,22 @@ def test_a_damaged_file_is_made_again(sample, tmp_path):
     (path,) = tmp_path.glob("kernels/*/total-*")
     path.write_bytes(path.read_bytes()[:-100] + bytes(100))
     assert [value_and_hits(sample()) for _ in range(2)] == [(119, 0), (119, 1)]
+
+
+def test_a_kernel_that_another_process_is_compiling_is_waited_for_but_not_for_ever(sample, tmp_path, monkeypatch):
+    sample()(1)
+    (path,) = tmp_path.glob("kernels/*/total-*")
+    aside = path.rename(tmp_path / "aside")
+    with path.with_suffix(".lock").open("w") as other, monkeypatch.context() as patch:
+        fcntl.flock(other, fcntl.LOCK_EX)
+        patch.setattr(time, "sleep", lambda _: (aside.rename(path), other.close()))
+        assert value_and_hits(sample()) == (119, 1)
+    path.unlink()
+    monkeypatch.setattr(kernel_cache, "_PATIENCE_SECONDS", 0.1)
+    with path.with_suffix(".lock").open("w") as stuck:
+        fcntl.flock(stuck, fcntl.LOCK_EX)
+        assert value_and_hits(sample()) == (119, 0)
+    assert path.exists() and not list(tmp_path.rglob("*.lock"))
 
 
 def test_each_processor_has_its_own_folder_which_no_job_inherits(tmp_path, monkeypatch):
