@@ -11,7 +11,7 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.hough import Tolerance, support
 from bids_sift.registration.matching import match
 
-PAIRS_PER_LABEL = 12
+PAIRS_PER_LABEL = 24
 _SAME_SPOT = Tolerance(4.0, 0.4)
 
 

@@ -156,8 +156,8 @@ def _in_a_row(images: Sequence[np.ndarray]) -> np.ndarray:
     return np.vstack(padded).T[::-1]
 
 
-def _picture(image: np.ndarray, **how: Any) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(8.5, 8.5 * image.shape[0] / image.shape[1]))
+def _picture(image: np.ndarray, width: float, **how: Any) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width, width * image.shape[0] / image.shape[1]))
     axes = figure.add_axes((0, 0, 1, 1))
     axes.imshow(image, interpolation="bilinear", **how)
     axes.set_axis_off()
@@ -175,7 +175,7 @@ def match_maps(maps: Mapping[str, tuple[np.ndarray, int]]) -> Figure:
         views = [np.histogramdd(np.delete(points, a, 1), edges[:a] + edges[a + 1 :])[0] for a in (2, 1, 0)]
         views = [gaussian_blur(view[None], np.array([0, 1.8, 1.8]))[0] for view in views]
         rows.append(_in_a_row([view / view.max() for view in views]))
-    figure, axes = _picture(np.vstack(rows), cmap="magma")
+    figure, axes = _picture(np.vstack(rows), 6.0, cmap="magma")
     for row, (label, (points, n_pairs)) in enumerate(maps.items()):
         axes.text(1, row * len(rows[0]) + 1, f"{label}: {len(points) / n_pairs:.0f} a pair", color="white", va="top")
     return figure
@@ -187,4 +187,4 @@ def evidence(mean: np.ndarray, pattern: np.ndarray) -> Figure:
     grey, strength = (_in_a_row([grid.take(at, axis) for axis, at in cuts]) for grid in (mean, pattern / _STRONG))
     colour = np.where(strength[..., None] > 0, [1.0, 0.25, 0.1], [0.1, 0.5, 1.0])
     cover = np.clip(1.5 * np.abs(strength) - 0.4, 0, 1)[..., None]
-    return _picture(np.clip(grey[..., None] / 1.4 * (1 - cover) + colour * cover, 0, 1))[0]
+    return _picture(np.clip(grey[..., None] / 1.4 * (1 - cover) + colour * cover, 0, 1), 8.5)[0]
