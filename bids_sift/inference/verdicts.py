@@ -174,11 +174,8 @@ def grounds(evidence: Evidence, a: Scan, b: Scan) -> str:
         keypoints = f"they share {evidence.fraction:.0%} of their keypoints"
     if evidence.edge_lead is None:
         return keypoints
-    side = "better" if evidence.edge_lead >= 0 else "worse"
-    return (
-        f"their edges agree {side} than with one mirrored by {abs(evidence.edge_lead):.2f} (strangers: under "
-        f"{CHANCE_LEAD}), and {keypoints}"
-    )
+    scale = "a flip is below 0" if evidence.edge_lead <= -POSSIBLE_LEAD else f"strangers stay under {CHANCE_LEAD}"
+    return f"their edge lead is {evidence.edge_lead:.2f} ({scale}), and {keypoints}"
 
 
 def predicted(verdict: str | None, related: bool = False) -> str:
