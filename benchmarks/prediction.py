@@ -67,7 +67,7 @@ class Trial:
             caught, false = caught + mismatch[wrong].sum(), false + mismatch[~wrong].sum()
         print(
             f"    {WRONG_AT_A_TIME} wrong labels, {seeds} seeds: {caught / seeds / WRONG_AT_A_TIME:.0%} caught "
-            f"(the report says {check.would_catch:.0%}), {false / seeds:.2f} false mismatches a run"
+            f"(a lone one: {check.would_catch:.0%}), {false / seeds:.2f} false mismatches a run"
         )
         return prediction
 

@@ -24,8 +24,10 @@ MOST_GROUPS = 30
 MOST_FOLDS = 50
 CONFIDENT = 1 - WRONG_LABEL_RATE  # of the other groups, at which a label is as likely wrong as right
 MIN_TO_CONTRADICT = 10  # labelled participants in each of the two groups
-FALSE_DISCOVERIES = 0.2  # the most that false mismatches may make up of a cohort's, on average
 KEYPOINTS = "keypoints"
+# The most that false mismatches may make up of a cohort's. It is less for the models that lean more on size,
+# since to them an unusually large or small brain looks just like a wrong label.
+FALSE_DISCOVERIES = {HEAD: 0.2, BRAIN: 0.1, KEYPOINTS: 0.05}
 _SIZE_T = 3.0  # without an image, size counts only if it differs between the groups by this many standard errors
 _SIZE_WEIGHT = {HEAD: 0.03, BRAIN: 0.2}  # its variance beside the image's
 _KEYPOINT_WEIGHT = {HEAD: 0.1, BRAIN: 0.2}
@@ -70,7 +72,9 @@ class GroupPrediction:
         if large.sum() < 2:
             return np.zeros(self.score.shape, bool)[rows]
         guess = np.nan_to_num(self.probability[rows]).argmax(axis=1)
-        rare = self.fit[rows] * self.counts.sum() < FALSE_DISCOVERIES * rank
+        basis = np.full(len(guess), KEYPOINTS) if self.basis is None else self.basis[rows]
+        limit = np.select([basis == name for name in FALSE_DISCOVERIES], list(FALSE_DISCOVERIES.values()))
+        rare = self.fit[rows] * self.counts.sum() < rank * limit[:, None]
         return large & large[guess, None] & rare & (self.doubt()[rows] > 0.5)
 
     def contradicts(self, row: int, label: str | None) -> bool:
@@ -182,12 +186,15 @@ class _Models:
         """Each model that some of the ``wanted`` need: its name, whom it speaks for, and the odds of these groups."""
         known = member.any(axis=1)
 
-        def learnable(among: np.ndarray) -> list[int]:
+        def learnable(among: np.ndarray, least: int = MIN_PER_GROUP) -> list[int]:
             sizes = member[among].sum(axis=0)
-            return [column for column in columns if min(sizes[column], sizes.sum() - sizes[column]) >= MIN_PER_GROUP]
+            return [column for column in columns if min(sizes[column], sizes.sum() - sizes[column]) >= least]
 
         for view, features in zip(self.views, self.features, strict=True):
-            if (wanted & view.suits).any() and (groups := learnable(view.suits)):
+            groups = learnable(view.suits)
+            if view is not self.views[-1] and learnable(view.suits, MIN_TO_CONTRADICT) != learnable(view.imaged):
+                continue  # nearly all of a group are stripped, so the heads alone cannot show where it lies
+            if (wanted & view.suits).any() and groups:
                 ridge = LeftOutRidge(features, self.sites > 0, known & view.imaged, self.family)
                 odds = {g: self._image_odds(view, ridge, leads[g], member[:, g], known) for g in groups}
                 yield view.name, wanted & view.suits, odds
