@@ -4,7 +4,6 @@ import resource
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -19,13 +18,13 @@ from bids_sift.inference.closeness import measure_closeness
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.groups import GroupPrediction, predict_groups, shared_keypoints
 from bids_sift.inference.label_checks import LabelCheck, check_labels
-from bids_sift.inference.portraits import read_portraits
+from bids_sift.inference.portraits import Portrait, read_portraits
 from bids_sift.inference.sites import site_factors
 from bids_sift.inference.statistics import auc, auc_with_interval
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.masks import load_mask
 from bids_sift.similarity.jaccard import Pairs
-from bids_sift.similarity.likeness import Likeness
+from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.records import Record
 
 WRONG_AT_A_TIME = 5
@@ -108,11 +107,11 @@ def _many(real: list[Record], sexes: dict[str, str], count: int) -> str:
     male = np.array([sexes[record.scan.participant] == "M" for record in real])
     slabs = [np.array_split(np.asarray(likeness.head), 8) for likeness in likenesses]
 
-    def likeness_of(number: int) -> Likeness:
+    def likeness_of(number: int) -> Portrait:
         donors = rng.choice(np.flatnonzero(male == number % 2), 8)
-        real[donors[0]].likeness()  # as much reading as a stored scan takes
+        read_portrait(real[donors[0]])  # as much reading as a stored scan takes
         head = np.concatenate([slabs[donor][part] for part, donor in enumerate(donors)])
-        return replace(likenesses[0], head=head, vector=rng.standard_normal(likenesses[0].vector.shape, np.float32))
+        return Portrait(rng.standard_normal(likenesses[0].vector.shape, np.float32), head)
 
     scans = [Scan(f"sub-{n:06}_T1w", f"sub-{n:06}", size=rng.normal(0.87 + 0.04 * (n % 2), 0.03)) for n in range(count)]
     ends = np.sort([np.arange(count).repeat(150), rng.integers(0, count, 150 * count)], axis=0)

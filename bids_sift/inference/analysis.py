@@ -1,6 +1,6 @@
 """A cohort's distances, verified pairs and labels, turned into findings and predictions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,12 +12,11 @@ from bids_sift.inference.family import family_findings
 from bids_sift.inference.groups import GroupPrediction
 from bids_sift.inference.identity import Pair, identity_findings, judge_all
 from bids_sift.inference.label_checks import LabelCheck, check_labels, label_findings, log_sizes, predict_columns
-from bids_sift.inference.portraits import read_portraits
+from bids_sift.inference.portraits import LikenessOf, read_portraits
 from bids_sift.inference.sites import Factor, site_factors
 from bids_sift.inference.ties import People, people_behind_ids
 from bids_sift.settings import CHECKS
 from bids_sift.similarity.jaccard import Pairs
-from bids_sift.similarity.likeness import Likeness
 from bids_sift.similarity.verification import Evidence
 
 
@@ -62,7 +61,7 @@ def _analyse_contrast(
     pairs: Pairs,
     cohort: Analysis,
     people: People,
-    likeness_of: Callable[[int], Likeness | None],
+    likeness_of: LikenessOf,
 ) -> tuple[Contrast, list[Finding]]:
     labels, own = cohort.labels, [cohort.scans[number] for number in members]
     skipped = set(np.flatnonzero(np.isin(members, list(people.odd))).tolist())
@@ -105,7 +104,7 @@ def analyse(
     labels: CohortLabels,
     kernel: str,
     *,
-    likeness_of: Callable[[int], Likeness | None] = lambda number: None,
+    likeness_of: LikenessOf = lambda number: None,
     checks: Sequence[str] = CHECKS,
     members: Mapping[str, Sequence[int]] | None = None,
 ) -> Analysis:

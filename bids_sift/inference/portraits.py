@@ -15,6 +15,17 @@ _ENOUGH = 30  # participants for a view to have a model of its own, unless they 
 
 
 @dataclass(frozen=True, eq=False)
+class Portrait:
+    """The ``vector`` and the ``head`` of a likeness."""
+
+    vector: np.ndarray
+    head: np.ndarray | None
+
+
+LikenessOf = Callable[[int], Portrait | Likeness | None]
+
+
+@dataclass(frozen=True, eq=False)
 class View:
     """(N, D) ``features`` of one view. Its model learns from those ``imaged``, and speaks for those it ``suits``."""
 
@@ -39,9 +50,7 @@ class Portraits:
     sample: dict[int, np.ndarray]
 
 
-def read_portraits(
-    scans: Sequence[Scan], skipped: set[int], likeness_of: Callable[[int], Likeness | None], with_views: bool
-) -> Portraits:
+def read_portraits(scans: Sequence[Scan], skipped: set[int], likeness_of: LikenessOf, with_views: bool) -> Portraits:
     """Participants come in the order of their names. ``skipped`` scans show someone else, and stand for nobody."""
     owned: dict[str, list[int]] = {name: [] for name in sorted({scan.participant for scan in scans})}
     for number in sorted(range(len(scans)), key=lambda n: (n in skipped, not scans[n].aligned)):

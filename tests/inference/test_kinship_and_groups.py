@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.evaluation import collect_samples, metrics
 from bids_sift.inference.family import nearest_participants
 from bids_sift.inference.groups import predict_groups, shared_keypoints
+from bids_sift.inference.portraits import Portrait
 from bids_sift.similarity.jaccard import Pairs
 from bids_sift.similarity.verification import Evidence
 
@@ -253,7 +253,7 @@ def test_edges_have_their_own_auc_and_help_to_find_relatives():
     matrix[tuple(np.transpose(list(siblings)))] -= 0.35
 
     def likeness_of(number):
-        return SimpleNamespace(vector=vectors[number], head=None) if number < COUNT - 1 else None
+        return Portrait(vectors[number], None) if number < COUNT - 1 else None
 
     alone, joined = kinds(analysed(matrix)), kinds(analysed(matrix, likeness_of=likeness_of))
     assert len(alone) < 4 and len(joined) > 8 and {(a, b) for _, a, b in joined} <= set(siblings)

@@ -1,7 +1,6 @@
 """Labels from head images, on small simulated ones."""
 
 import functools
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.evaluation import collect_samples, metrics, not_checked
 from bids_sift.inference.label_metrics import evidence_map
 from bids_sift.inference.odds import fit_odds
+from bids_sift.inference.portraits import Portrait
 from bids_sift.inference.ridge import PENALTY, LeftOutRidge
 from bids_sift.inference.sites import alike_looks
 from bids_sift.inference.statistics import auc
@@ -56,7 +56,7 @@ def analysed(heads, values, column="sex", evidence=None, prefixes=None):
         evidence or {},
         CohortLabels(targets={column: {name: value for name, value in zip(names, values, strict=True) if value}}),
         "geometry",
-        likeness_of=lambda n: None if heads[n] is None else SimpleNamespace(vector=vectors[n], head=heads[n]),
+        likeness_of=lambda n: None if heads[n] is None else Portrait(vectors[n], heads[n]),
         checks=["labels"],
     )
 
