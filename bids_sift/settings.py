@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-#: Raised whenever a change alters keypoints or alignments, so that old and new ones are never compared.
+#: Raised whenever a change alters keypoints or alignments so much that old and new ones must not be compared.
 ALGORITHM_VERSION = 1
 
 LEVELS = ("participant", "group")

@@ -21,6 +21,7 @@ from bids_sift.steps.pair_checks import Verifier
 from bids_sift.steps.results import write_results
 from bids_sift.store import stored_index
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.stored_index import IndexPlan, main_plan
 from bids_sift.store.stored_nearest import SketchPlan, plan_sketches, save_nearest, stacked_sketches
 
@@ -167,7 +168,7 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
         dict(sorted(verifier.evidence.items())),
         cohort.labels,
         settings.similarity.kernel,
-        likeness_of=lambda number: cohort.records[number].likeness(),
+        likeness_of=lambda number: read_portrait(cohort.records[number]),
         checks=settings.checks,
         members={own.contrast: own.members for own in plan.indexes},
     )
