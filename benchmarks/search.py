@@ -3,6 +3,7 @@
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,8 @@ class InvertedFile:
         self.peer.nprobe = enough
         part = clocked(self.peer.search, self.data[::FAISS_TIMED].copy(), sample.k + OWN_SCAN)[0]
         times = Times(*(np.add(self.building, np.multiply(part, FAISS_TIMED))))
-        return times, f"{enough} of {self.peer.nlist} cells, recall {self.recall(sample):.3f}"
+        setting = f"{enough} of {self.peer.nlist} cells, recall {self.recall(sample):.3f}"
+        return times, f"{setting}, {self.building.elapsed:.1f} s of it to build"
 
 
 def main() -> None:
@@ -93,8 +95,11 @@ def main() -> None:
     parser.add_argument("--faiss", type=int, default=1, help="0 leaves it out")
     parser.add_argument("--pynndescent", type=int, default=0, help="1 adds it, which takes minutes")
     args = parser.parse_args()
+    if args.faiss and not find_spec("faiss"):
+        parser.error("install faiss-cpu, or pass --faiss 0")
     with workshop(args.keep) as kept, scratch() as folder:
-        files, peers = first_files(args.data, kept, args.descriptors), []
+        files = first_files(args.data, kept, args.descriptors)
+        peers: list[InvertedFile] = []
         small = distances(files[:3], folder, 30)  # compiles
         for k in args.neighbors:
             with threadpool_limits(1, "blas"):

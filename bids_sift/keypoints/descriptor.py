@@ -35,7 +35,7 @@ def rank(histograms: np.ndarray) -> np.ndarray:
         # Floats without a sign are in the order of their bits.
         _count_smaller(np.abs(histograms, order="C").view(np.int32), np.tri(64, k=-1, dtype=np.int32), ranks)
     else:
-        np.put_along_axis(ranks, np.argsort(histograms, axis=1, kind="stable"), np.arange(ranks.shape[1]), axis=1)
+        np.put_along_axis(ranks, np.argsort(histograms, axis=1, kind="stable"), np.arange(histograms.shape[1]), axis=1)
     return ranks
 
 

@@ -4,11 +4,10 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
 from bids_sift.keypoints.blur import blur_around
-from bids_sift.keypoints.lanes import LANES, bits, element, larger, load, prefetch, smaller
+from bids_sift.keypoints.lanes import LANES, bits, element, first_lane, larger, load, prefetch, smaller
 
 # Not a contrast threshold: it only keeps rounding noise in flat regions from counting as structure.
 _NOISE_FLOOR = 1e-5
@@ -57,7 +56,7 @@ def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float,
                     high, low = larger(high, other), smaller(low, other)
                 left = bits((value > high) | (value < low))
                 while left:
-                    here = at + trailing_zeros(left)
+                    here = at + first_lane(left)
                     left &= left - 1
                     own = element(levels, here + size) - element(levels, here)
                     if here >= stop or not 0 < (here - start) % nx < nx - 1:

@@ -12,6 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -106,49 +107,53 @@ _define(larger, lambda builder, a, b: builder.select(_comparison(">")(builder, a
 _define(smaller, lambda builder, a, b: builder.select(_comparison("<")(builder, a, b), a, b))
 
 
-def _operation(typer: Callable[..., Any]) -> Any:
-    """An intrinsic, whose callers do not pass the typing context."""
+def operation(typer: Callable[..., Any]) -> Any:
+    """``intrinsic``, without a type: callers do not pass the first argument, which is the typing context."""
     return intrinsic(typer)
 
 
-@_operation
+#: The number of the lowest bit that is set, as in what ``bits`` gives.
+first_lane: Any = trailing_zeros
+
+
+@operation
 def spread(_: Any, value: Any) -> Any:
     """A number as float32 in every lane."""
     return _FLOATS(value), lambda context, builder, _, args: _as(_FLOATS, context, builder, args[0], value)
 
 
-@_operation
+@operation
 def load(_: Any, array: Any, at: Any) -> Any:
     """The float32 or int32 values from position ``at`` on."""
     vector = _OF[array.dtype]
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, vector.machine), align=4)
+        return builder.load(_address(context, builder, array, args[0], args[1], vector.machine), align=4)
 
     return vector(array, types.intp), generate
 
 
-@_operation
+@operation
 def element(_: Any, array: Any, at: Any) -> Any:
     """One value, without numba's test for a negative position."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, context.get_data_type(array.dtype)))
+        return builder.load(_address(context, builder, array, args[0], args[1], context.get_data_type(array.dtype)))
 
     return array.dtype(array, types.intp), generate
 
 
-@_operation
+@operation
 def store(_: Any, array: Any, at: Any, values: Any) -> Any:
     """Write a vector from position ``at`` on."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2], values.machine), align=4)
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], values.machine), align=4)
 
     return types.void(array, types.intp, _OF[array.dtype]), generate
 
 
-@_operation
+@operation
 def load_pairs(_: Any, array: Any, start: Any, offsets: Any, at: Any) -> Any:
     """``array[start + offsets[at + lane]]`` and the values that follow them, as two float32 vectors."""
     result, both = types.UniTuple(_FLOATS, 2), ir.DoubleType()
@@ -156,8 +161,8 @@ def load_pairs(_: Any, array: Any, start: Any, offsets: Any, at: Any) -> Any:
     slots = [lane & ~6 | (lane & 2) << 1 | (lane & 4) >> 1 for lane in range(LANES)]
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        first = _address(context, builder, array, *args[:2], ir.FloatType())
-        table = _address(context, builder, offsets, *args[2:], _INDEX)
+        first = _address(context, builder, array, args[0], args[1], ir.FloatType())
+        table = _address(context, builder, offsets, args[2], args[3], _INDEX)
         pairs = ir.VectorType(both, LANES)(None)
         for lane, slot in enumerate(slots):
             address = builder.gep(first, [builder.load(builder.gep(table, [_INDEX(lane)]))])
@@ -170,12 +175,12 @@ def load_pairs(_: Any, array: Any, start: Any, offsets: Any, at: Any) -> Any:
     return result(array, types.intp, offsets, types.intp), generate
 
 
-@_operation
+@operation
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Have the processor fetch a position that is needed soon. One outside the array does no harm."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args, ir.IntType(8))
+        address = _address(context, builder, array, args[0], args[1], ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
@@ -183,7 +188,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-@_operation
+@operation
 def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
     """As ``numpy.where``; ``other`` may be a scalar."""
 
@@ -193,7 +198,7 @@ def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return chosen(_TRUTHS, chosen, other), generate
 
 
-@_operation
+@operation
 def bits(_: Any, condition: Any) -> Any:
     """A comparison as a number, with bit i for lane i."""
 
@@ -203,7 +208,7 @@ def bits(_: Any, condition: Any) -> Any:
     return types.int64(_TRUTHS), generate
 
 
-@_operation
+@operation
 def total(_: Any, values: Any) -> Any:
     """The sum of the lanes."""
 
@@ -217,7 +222,7 @@ def total(_: Any, values: Any) -> Any:
     return values.element(values), generate
 
 
-@_operation
+@operation
 def root(_: Any, values: Any) -> Any:
     """Square roots."""
 
@@ -228,14 +233,14 @@ def root(_: Any, values: Any) -> Any:
     return _FLOATS(_FLOATS), generate
 
 
-@_operation
+@operation
 def converted(_: Any, values: Any) -> Any:
     """Floats as integers, rounded towards zero, or integers as floats."""
     other, name = (_INTS, "fptosi") if values == _FLOATS else (_FLOATS, "sitofp")
     return other(values), lambda _, builder, __, args: getattr(builder, name)(args[0], other.machine)
 
 
-@_operation
+@operation
 def reinterpreted(_: Any, values: Any) -> Any:
     """The bits of floats as integers, or the reverse."""
     other = _INTS if values == _FLOATS else _FLOATS

@@ -109,7 +109,7 @@ def _heights(vectors: np.ndarray, directions: np.ndarray, heights: np.ndarray) -
 
 
 @kernel
-def _climb(vectors: np.ndarray, peak: np.ndarray) -> float:
+def _climb(vectors: np.ndarray, peak: np.ndarray) -> np.float32:
     """Free a direction from the sampling grid by mean shift, and return its height before the last step."""
     width, height = vectors.shape[2], np.float32(0)
     for _ in range(4):

@@ -12,7 +12,6 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from bids_sift.cache import kernel
@@ -21,8 +20,10 @@ from bids_sift.keypoints.lanes import (
     bits,
     converted,
     element,
+    first_lane,
     load,
     load_pairs,
+    operation,
     prefetch,
     reinterpreted,
     repeated,
@@ -133,7 +134,7 @@ def compare_ranks(context: Any, members: Any, at: Any, query: Any, start: Any, w
     return types.int64(members, types.intp, query, types.intp, types.intp, types.int32, out), comparison(True)
 
 
-@intrinsic
+@operation
 def squared_ranks(context: Any, words: Any) -> Any:
     """For a vector of words, the sums of the squares of their four bytes, which must be below 64."""
 
@@ -196,7 +197,7 @@ def _nearest(queries: np.ndarray, targets: np.ndarray, room: tuple, least: np.nd
                     near = 0
                     for lane in range(0, GROUP, LANES):
                         near |= bits(load(scores, lane) < lowest + 1) << lane
-                    limit, row = np.int32(lowest - 1), start + group + trailing_zeros(near)
+                    limit, row = np.int32(lowest - 1), start + group + first_lane(near)
             least[query], best[query] = limit, row
 
 

@@ -21,7 +21,7 @@ def capacity(k: int) -> int:
 
 
 @kernel
-def cut_back(pools: np.ndarray, start: int, count: int, least: int, most: int) -> tuple[int, int]:
+def cut_back(pools: np.ndarray, start: int, count: int, least: int, most: int) -> tuple[int, np.int64]:
     """Keep the smallest ``least`` to ``most`` of ``count`` keys, and return their number and their upper bound."""
     nearest, furthest = np.int32(1 << 30), np.int32(0)
     for i in range(count):

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from bids_sift.cache import kernel
-from bids_sift.keypoints.lanes import LANES, element, prefetch
+from bids_sift.keypoints.lanes import LANES, element, first_lane, prefetch
 from bids_sift.keypoints.products import GROUP, NOBODY, TILE, aligned_zeros, are_ranks, compare_ranks, pack_ranks
 from bids_sift.similarity.pools import EMPTY, ROW_BITS, capacity, cut_back, drain
 from bids_sift.similarity.products import compare_group
@@ -84,7 +83,7 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
                     else:
                         near = compare_group(tile, at, spare, 0, words, limit, scores)  # type: ignore[call-arg]
                     while near:
-                        lane = trailing_zeros(near)
+                        lane = first_lane(near)
                         near &= near - 1
                         score = element(scores, lane)
                         pools[np.uintp(pool + held)] = (np.int64(score + length) << ROW_BITS) + group + lane
