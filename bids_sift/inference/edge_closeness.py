@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_sift.cache import kernel
 from bids_sift.similarity.jaccard import Pairs
 
-_ALL_PRODUCTS_UP_TO = 3000  # scans
-_BLOCK = 256  # pairs
 _LEAST = -2.0  # standard deviations; a flipped scan has the opposite asymmetry, which says nothing against kinship
 
 
@@ -23,13 +22,21 @@ class EdgeCloseness:
     excess: np.ndarray
 
 
+@kernel
+def _products(vectors: np.ndarray, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    for pair in range(len(out)):
+        first, second, total = vectors[a[pair]], vectors[b[pair]], np.float32(0)
+        for i in range(len(first)):
+            total += first[i] * second[i]
+        out[pair] = total
+
+
 def _cosines(vectors: np.ndarray, pairs: Pairs) -> np.ndarray:
     vectors = vectors - vectors[np.isfinite(vectors[:, 0])].mean(axis=0)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) + np.float32(1e-20)
-    if len(vectors) <= _ALL_PRODUCTS_UP_TO:
-        return (vectors @ vectors.T)[pairs.a, pairs.b]
-    blocks = (np.s_[start : start + _BLOCK] for start in range(0, len(pairs.a), _BLOCK))
-    return np.concatenate([np.einsum("ij,ij->i", vectors[pairs.a[rows]], vectors[pairs.b[rows]]) for rows in blocks])
+    cosines = np.empty(len(pairs.a), np.float32)
+    _products(vectors, pairs.a.astype(np.int32), pairs.b.astype(np.int32), cosines)
+    return cosines
 
 
 def _standard(values: np.ndarray, sampled: np.ndarray) -> np.ndarray:

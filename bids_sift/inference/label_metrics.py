@@ -28,11 +28,17 @@ def _by_group(score: np.ndarray, groups: list[str], labels: np.ndarray) -> dict[
     return scores
 
 
+def _judged(prediction: GroupPrediction, participants: list[str], values: Mapping[str, str]) -> np.ndarray:
+    """The labels of those who got a prediction, and "" for the others."""
+    made = np.isfinite(prediction.probability).any(axis=1)
+    return np.where(made, [values.get(name, "") for name in participants], "")
+
+
 def group_scores(
     prediction: GroupPrediction, participants: list[str], values: Mapping[str, str]
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each group, the left-out scores of its members and of the other labelled participants."""
-    return _by_group(prediction.score, prediction.groups, np.array([values.get(name, "") for name in participants]))
+    return _by_group(prediction.score, prediction.groups, _judged(prediction, participants, values))
 
 
 def _mean_auc(score: np.ndarray | None, groups: list[str], labels: np.ndarray) -> dict[str, Any] | None:
@@ -55,14 +61,14 @@ def prediction_metrics(contrast: Contrast, column: str, values: Mapping[str, str
         contrast.label_checks[column],
         contrast.closeness.participants,
     )
-    labels, groups = np.array([values.get(name, "") for name in names]), prediction.groups
-    counts = dict(Counter(filter(None, labels.tolist())))
+    labels, groups = _judged(prediction, names, values), prediction.groups
+    counts = dict(Counter(values[name] for name in names if name in values))
     if not (result := _mean_auc(prediction.score, groups, labels)):
         return {"auc": None, "ci95": None, "accuracy": None, "counts": counts, "note": "too few labelled participants"}
     size = None
     if contrast.log_size is not None:
-        means = np.array([contrast.log_size[labels == group].mean() for group in groups])
-        size = np.outer(contrast.log_size, np.where(means > means.mean(), 1, -1))
+        centred = contrast.log_size - contrast.log_size[np.isin(labels, groups)].mean()
+        size = np.outer(centred, [np.sign(centred[labels == group].sum()) for group in groups])
     guesses = [prediction.predicted(row) for row in range(len(names))]
     right = [guess == label for guess, label in zip(guesses, labels, strict=True) if guess and label in groups]
     doubtful = np.argsort(-check.doubt, kind="stable")[: min(MOST_DOUBTFUL, np.isfinite(check.doubt).sum())]

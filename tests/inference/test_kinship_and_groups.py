@@ -262,9 +262,7 @@ def test_edges_have_their_own_auc_and_help_to_find_relatives():
     assert min(areas[name]["auc"] for name in ("geometry", "edges", "excess")) > 0.95
 
 
-@pytest.mark.parametrize("limit", [0, COUNT])
-def test_edge_cosines_equal_numpys(monkeypatch, limit):
-    monkeypatch.setattr(edge_closeness, "_ALL_PRODUCTS_UP_TO", limit)
+def test_edge_cosines_equal_numpys():
     vectors, pairs = edge_vectors({}, 0), as_pairs(distances(0))
     centred = vectors[:, 0] - vectors[:, 0].mean(axis=0)
     centred /= np.linalg.norm(centred, axis=1, keepdims=True)
