@@ -116,7 +116,7 @@ def plot(trials: list[Trial], path: Path) -> None:
             shown = [trial for trial in own if trial.verdict == verdict]
             places = [strengths.index(trial.strength) + (-0.15 if trial.one_person else 0.15) for trial in shown]
             leads = [-0.1 if trial.lead is None else trial.lead for trial in shown]
-            axes.scatter(places, leads, 14, colour, marker, label=verdict.replace("_", " "))
+            axes.scatter(places, leads, s=14, c=colour, marker=marker, label=verdict.replace("_", " "))
         axes.axhline(verdicts.SAME_LEAD, color="black", linewidth=0.5)
         axes.set(title=fault, xticks=range(len(strengths)), xticklabels=strengths, xlim=(-0.5, len(strengths) - 0.5))
     figure.supylabel("edge lead (-0.1: no likeness)")
