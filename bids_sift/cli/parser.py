@@ -107,7 +107,7 @@ def _group_options(group: Any) -> None:
     text = "a table of decisions on cases, as the report saves it; accepted cases no longer count as findings"
     group.add_argument("--reviewed", type=Path, metavar="FILE", help=text)
     group.add_argument(
-        "--labels", type=Path, metavar="FILE", help="a table of labels, which wins over participants.tsv"
+        "--labels", type=Path, metavar="FILE", help="a table or .xlsx of labels, which wins over participants.tsv"
     )
     _list(group, "--pool", "[NAME=]OUT_DIR", "other datasets' outputs to compare with")
     text = f"nearest descriptors that each descriptor votes for (default: {SimilaritySettings.neighbors})"

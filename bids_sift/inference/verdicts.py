@@ -13,7 +13,7 @@ POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for S
 SAME_LEAD, POSSIBLE_LEAD, CHANCE_LEAD = 0.15, 0.09, 0.05
 SAME_LEAD_ALIKE = 0.25  # for two good scans of one contrast, which leaves room for twins
 FULL_OVERLAP_ML, MIN_OVERLAP_ML = 800.0, 400.0
-MIN_ANATOMY = 0.5
+MIN_ANATOMY, MIN_JOINT_ANATOMY = 0.5, 0.35  # of each scan, and of their product
 
 IDENTICAL_FRACTION, IDENTICAL_RESIDUAL_MM = 0.85, 0.1
 SAME_FRACTION, SAME_PLACES = 0.17, 18
@@ -35,7 +35,7 @@ def gather_evidence(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> Ev
 
 
 def shows_anatomy(scan: Scan) -> bool:
-    """Whether a scan's edges would surely agree with those of another such scan of its person."""
+    """Whether a scan's edges would surely agree with those of a good scan of its person."""
     return scan.anatomy is not None and scan.anatomy >= MIN_ANATOMY
 
 
@@ -95,6 +95,8 @@ def _edge_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     if poor := [scan.name for scan in (a, b) if not shows_anatomy(scan)]:
         shows = "shows" if len(poor) == 1 else "show"
         return f"{' and '.join(poor)} {shows} too little anatomy, as after blur, noise or motion."
+    if (a.anatomy or 0) * (b.anatomy or 0) < MIN_JOINT_ANATOMY:
+        return "Both scans show only a little anatomy, as after blur, noise or motion."
     if evidence.edge_overlap is not None and evidence.edge_overlap < MIN_OVERLAP_ML:
         return "The scans have too little of the brain in common."
     if not -POSSIBLE_LEAD < (evidence.edge_lead or 0) <= CHANCE_LEAD:

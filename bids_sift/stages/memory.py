@@ -12,6 +12,7 @@ from bids_sift.store.stored_index import IndexPlan
 _FEWEST_BLOCK_ROWS = 5_000
 _KEPT_PER_SCAN = 230
 _BYTES_PER_PAIR = 190
+_BYTES_PER_HEAD = 130_000  # for predicting labels
 _BYTES_PER_SCAN = 9_000
 _REPORT_GB = _VERIFYING_GB = 0.15
 
@@ -45,6 +46,6 @@ def estimate(
     return GroupMemory(
         build=base + (40 * rows + window + min(rows, 300_000) * 4 * width) / GB,
         search=max(mapped + block * per_row, base + _VERIFYING_GB),
-        conclude=base + _REPORT_GB + pairs * _BYTES_PER_PAIR / GB,
+        conclude=base + _REPORT_GB + (pairs * _BYTES_PER_PAIR + max(scans, default=0) * _BYTES_PER_HEAD) / GB,
         block_rows=block,
     )

@@ -78,6 +78,11 @@ def test_both_witnesses(found, other, verdict, why):
     assert why in reason(found, GOOD, other)
 
 
+def test_two_scans_that_are_each_just_good_enough_accuse_nobody():
+    fair = replace(GOOD, anatomy=0.55)
+    assert [judge(evidence(5, lead=0.01), fair, other) for other in (GOOD, fair)] == ["different", "undetermined"]
+
+
 def test_two_echoes_are_never_called_two_people_by_keypoints():
     echo = replace(T1, contrast="MEGRE")
     assert judge(evidence(15), echo, echo) == "undetermined"

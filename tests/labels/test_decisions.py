@@ -13,7 +13,7 @@ CLEAN = "case\tdecision\tnote\nswap-01ab\taccepted\t'=Müller, 2\ncopy-02cd\tope
         CLEAN.encode(),
         CLEAN.encode("utf-16"),
         CLEAN.replace("\t", ";").replace("\n", "\r\n").encode("cp1252"),
-        'Our review\n\nNotes,Case ID,kind,DECISION\n'
+        "Our review\n\nNotes,Case ID,kind,DECISION\n"
         '"=Müller, 2", SWAP\u201301AB ,swap,Accepted\n,,,\n,copy-02cd,copy,Open.\n,flip-03ef,flip,\n'.encode(),
         (CLEAN + "swap-01ab\taccepted\t\n").encode(),
     ],
