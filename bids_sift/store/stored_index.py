@@ -220,6 +220,8 @@ def finish(
 ) -> None:
     """Write what queries read, and remove what earlier runs left. ``spare`` keeps what a full run may want again."""
     root = index_root(out_dir)
+    if spare and any(root.glob("*-*/")):  # an earlier index that still fits goes on serving queries
+        plans = [plan for plan in plan_indexes(cohort, out_dir, settings) if plan.is_built]
     remove(root / CATALOGUE)
     write_arrays({"format_version": FORMAT_VERSION, "sketches": stacked_sketches(cohort.records)}, root / SKETCHES)
     catalogue = {"FormatVersion": FORMAT_VERSION, "Similarity": asdict(settings)}

@@ -84,7 +84,12 @@ def test_identity_alone_reuses_its_work_keeps_the_index_and_serves_queries(tmp_p
     monkeypatch.setattr("bids_sift.steps.group.search_span", None)
     assert run_here(bids, out, "group", "--checks", "identity") == 0
     assert votes and stamps(out / "group", "votes-*") == votes
-    capsys.readouterr()
-    assert run("query", out, scan_path(bids, "02"), "--json") == 0
-    best = json.loads(capsys.readouterr().out)[0]["matches"][0]
-    assert (best["participant_id"], best["predicted"]) == ("sub-02", "identical") and best["edge_lead"] > 0.5
+    for indexed in (True, False):
+        capsys.readouterr()
+        assert run("query", out, scan_path(bids, "02"), "--json") == 0
+        best = json.loads(capsys.readouterr().out)[0]["matches"][0]
+        assert (best["participant_id"], best["predicted"]) == ("sub-02", "identical") and best["edge_lead"] > 0.5
+        assert (best["distance"] is not None) == indexed
+        if indexed:
+            shutil.rmtree(next(out.glob("group/index/T1w-*")))
+            assert run_here(bids, out, "group", "--checks", "identity") == 0
