@@ -196,7 +196,7 @@ class _Models:
                 continue  # nearly all of a group are stripped, so the heads alone cannot show where it lies
             if (wanted & view.suits).any() and groups:
                 ridge = LeftOutRidge(features, self.sites > 0, known & view.imaged, self.family)
-                odds = {g: self._image_odds(view, ridge, leads[g], member[:, g], known) for g in groups}
+                odds = {g: self._image_odds(view, ridge, leads[g], member[:, g], np.asarray(known)) for g in groups}
                 yield view.name, wanted & view.suits, odds
                 wanted = wanted & ~view.suits
         near = np.isfinite(leads).all(axis=0)

@@ -20,7 +20,7 @@ LOOK_LENGTH = 9
 def has_skull(head: np.ndarray) -> bool:
     """Whether anything shows around the brain."""
     brightness, brain = head_grid.decode(head[:: 4 * _EVERY + 1])
-    return 4 * np.count_nonzero(~brain & (brightness > 0.15)) > np.count_nonzero(~brain & (brightness >= 0))
+    return bool(4 * np.count_nonzero(~brain & (brightness > 0.15)) > np.count_nonzero(~brain & (brightness >= 0)))
 
 
 @functools.cache
@@ -88,7 +88,7 @@ def _edge_strength(grid: np.ndarray) -> np.ndarray:
 def _projection(length: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """A bin and a sign for each voxel. Summing by them keeps the products of images, within 1/sqrt(width)."""
     rng = np.random.default_rng(0)
-    return rng.permutation(length) % width, rng.choice(np.float32([-1, 1]), length)
+    return rng.permutation(length) % width, rng.choice(np.array([-1, 1], np.float32), length)
 
 
 def _spread(rows: np.ndarray) -> float:

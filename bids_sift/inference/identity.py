@@ -70,9 +70,9 @@ def identity_findings(
 ) -> list[Finding]:
     """One finding for each pair of scans whose verdict contradicts their ids. ``related`` are sorted pairs of kin."""
     claims = {
-        (a, b): claim
+        (a, b): entry
         for (a, b), verdict in verdicts.items()
-        if (claim := _CLAIMS.get((verdict, scans[a].participant == scans[b].participant)))
+        if (entry := _CLAIMS.get((verdict, scans[a].participant == scans[b].participant)))
     }
     if not claims:
         return []

@@ -60,7 +60,7 @@ def _filled_box(volume: Volume, margin: float) -> tuple[tuple[slice, ...], np.nd
     box = []
     for axis, zoom in enumerate(volume.zooms):
         others = tuple(a for a in range(3) if a != axis)
-        used = np.flatnonzero((filled if axis == slowest else flat).any(axis=others)[forwards[axis]])
+        used = np.flatnonzero(np.logical_or.reduce(filled if axis == slowest else flat, others)[forwards[axis]])
         pad = int(np.ceil(margin / zoom - 0.01))
         box.append(slice(max(used[0] - pad, 0), used[-1] + 1 + pad) if len(used) else slice(0, None))
     shift = np.eye(4)

@@ -66,7 +66,7 @@ def uncut_part(grid: Volume) -> np.ndarray | None:
         origin, normal, inside = _flattest(points, normals, _FLATNESS_MM / spacing)
         if inside.sum() * area < _LEAST_AREA:
             break
-        z, y, x = np.indices(grid.data.shape[::-1], np.float32, sparse=True)
+        z, y, x = np.ix_(*(np.arange(size, dtype=np.float32) for size in grid.data.shape[::-1]))
         height = (normal[0] * x + normal[1] * y + (normal[2] * z - normal @ origin)).T * spacing
         clear = (height < -_MARGIN_MM) | ((height > _MARGIN_MM) & _goes_on(grid, height))
         known = clear if known is None else known & clear

@@ -11,7 +11,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import file_digest, require_file
@@ -90,7 +90,7 @@ class Series:
                 return False
         try:  # it may just have been compressed in parts
             self._go_to(size)
-        except (EOFError, OSError, igzip.isal_zlib.error):
+        except (EOFError, OSError, isal_zlib.error):  # type: ignore[misc]  # isal's stubs call it an instance
             return True
         return bool(self._stream.tell() < size)
 
