@@ -33,8 +33,11 @@ def main(parent: int, verbosity: int, preload: str) -> None:
     requests = io.BufferedReader(io.FileIO(0))
     failure = None
     while True:
-        pickle.dump(failure, answers)  # the first time, this says that the worker is ready
-        answers.flush()
+        try:
+            pickle.dump(failure, answers)  # the first time, this says that the worker is ready
+            answers.flush()
+        except BrokenPipeError:  # the parent was interrupted while it started this worker
+            os._exit(1)
         gc.collect(1)  # what the last node left
         if not requests.peek(1):
             return

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bids_sift.dataset.discovery import Source
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError
@@ -51,10 +52,11 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
     load_atlas(settings.atlas, settings.orientation)  # a bad atlas is no fault of the scan, and ends the run
     try:
         made_from = input_digest(source)
-        prepared = _prepare(source, settings)
-        if files.sidecar.exists() and not is_finished(source, out_dir, settings):
-            remove(files.sidecar)  # it must not vouch for a mixture of old and new files
-        _store(source, files, prepared, settings, made_from)
+        with threadpool_limits(1, "blas"):  # so that any caller gets the same bytes
+            prepared = _prepare(source, settings)
+            if files.sidecar.exists() and not is_finished(source, out_dir, settings):
+                remove(files.sidecar)  # it must not vouch for a mixture of old and new files
+            _store(source, files, prepared, settings, made_from)
     except (BadDataError, MissingInputError) as error:
         problem = str(error)
     except BidsSiftError:
