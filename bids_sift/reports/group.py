@@ -17,6 +17,7 @@ from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import scan_rows
 from bids_sift.store.repairs import Repair
+from bids_sift.store.stored_pictures import load_pictures, save_pictures
 
 MOST_PICTURED = 300  # cases, the open ones first
 _MOST_CARDS = 1000  # cases.tsv has them all
@@ -57,8 +58,9 @@ def write_group_report(
     """Long tables, the grid and the pictures are data, of which the page draws only what is in view."""
     review = review or review_of(analysis)
     by_edges = any(found.edge_lead is not None for found in analysis.evidence.values())
-    album = Album(cohort.records, detail_for(len(review.cases)), by_edges)
+    album = Album(cohort.records, detail_for(len(review.cases)), by_edges, load_pictures(out_dir))
     cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs or {})
+    save_pictures(out_dir, album.drawn)
     pictured = range(len(cohort.records) if len(cohort.records) <= _ALL_PICTURED_UP_TO else 0)
     reports = {path.stem for path in out_dir.glob("sub-*.html")}
     data = {

@@ -2,13 +2,15 @@
 
 import functools
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from PIL import Image
 
+from bids_sift import __version__
 from bids_sift.errors import BidsSiftError
+from bids_sift.files import digest
 from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.reports.pages import data_uri
 from bids_sift.reports.slices import CENTRE, HEIGHT, PLANES
@@ -47,9 +49,19 @@ class Stacks:
 
 
 class Album:
-    """The page's pictures, as data URIs. ``size`` is their total length."""
+    """The page's pictures, as data URIs. ``size`` is their total length.
 
-    def __init__(self, records: Sequence[Record], detail: Detail, use_likeness: bool = True) -> None:
+    ``drawn`` has the registered ones by a hash of their sources, as a later album takes them for ``earlier``.
+    """
+
+    def __init__(
+        self,
+        records: Sequence[Record],
+        detail: Detail,
+        use_likeness: bool = True,
+        earlier: Mapping[str, bytes] | None = None,
+    ) -> None:
+        self._earlier, self.drawn = earlier or {}, dict[str, bytes]()
         self.records, self.detail, self.use_likeness = records, detail, use_likeness
         self.pictures: list[str] = []
         self.size = 0
@@ -67,10 +79,10 @@ class Album:
         self.size += len(self.pictures[-1])
         return len(self.pictures) - 1
 
-    def _encode(self, image: Image.Image) -> int:
+    def _encode(self, image: Image.Image) -> bytes:
         stream = io.BytesIO()
         image.save(stream, "JPEG", quality=self.detail.quality, optimize=True)
-        return self._add(stream.getvalue())
+        return stream.getvalue()
 
     def _stored(self, number: int) -> int | None:
         """The participant level's picture, which lies in the atlas."""
@@ -80,9 +92,9 @@ class Album:
         except OSError:
             return None
         height = self.detail.height * 4 // 3 // 13 * 13  # the frames stay a whole number of pixels wide
-        return self._encode(image.resize((image.width * height // HEIGHT, height), Image.Resampling.LANCZOS))
+        return self._add(self._encode(image.resize((image.width * height // HEIGHT, height), Image.Resampling.LANCZOS)))
 
-    def _slices(self, brain: Volume, to_atlas: np.ndarray) -> int:
+    def _slices(self, brain: Volume, to_atlas: np.ndarray) -> bytes:
         """Axial slices from below upwards, with the person's left on the left."""
         height, slices = self.detail.height, self.detail.slices
         width, step = height * FRAME_WIDTH // HEIGHT, _FIELD_MM / height
@@ -94,16 +106,25 @@ class Album:
         dark, white = np.percentile(strip[strip > 0], [12, 99.5]) if strip.any() else (1, 2)
         return self._encode(Image.fromarray(np.interp(strip, [0, dark, white], [0, 55, 245]).astype(np.uint8)))
 
-    def stacks(self, subject: int, others: Sequence[tuple[int, bool]]) -> Stacks:
-        """A scan, and others registered to it, mirrored where their flag says so. Without likenesses, as stored."""
+    def _registered(self, subject: int, others: Sequence[tuple[int, bool]]) -> list[bytes] | None:
         own, theirs = self._likeness(subject), [self._likeness(number) for number, _ in others]
         if own is None or None in theirs:
-            return Stacks([self.stored(subject), *(self.stored(number) for number, _ in others)], STORED_FRAMES, False)
-        pictures: list[int | None] = [self._slices(own.brain, own.to_atlas)]
+            return None
+        strips = [self._slices(own.brain, own.to_atlas)]
         for (number, mirrored), other in zip(others, filter(None, theirs), strict=True):
             distorted = any(self.records[n].scan.contrast in ECHO_PLANAR for n in (subject, number))
             match = compare_edges(own, other, distorted=distorted)
-            pictures.append(
-                self._slices(other.brain, own.to_atlas @ (match.mirror_matrix if mirrored else match.matrix))
-            )
-        return Stacks(pictures, self.detail.slices, True)
+            strips.append(self._slices(other.brain, own.to_atlas @ (match.mirror_matrix if mirrored else match.matrix)))
+        return strips
+
+    def stacks(self, subject: int, others: Sequence[tuple[int, bool]]) -> Stacks:
+        """A scan, and others registered to it, mirrored where their flag says so. Without likenesses, as stored."""
+        shown = [(subject, False), *others]
+        sources = [(self.records[n].likeness_digest, self.records[n].scan.contrast, flag) for n, flag in shown]
+        keys = [digest([__version__, astuple(self.detail), sources, place]) for place in range(len(shown))]
+        known = self.use_likeness and all(key in self._earlier for key in keys)
+        strips = [self._earlier[key] for key in keys] if known else self._registered(subject, others)
+        if strips is None:
+            return Stacks([self.stored(number) for number, _ in shown], STORED_FRAMES, False)
+        self.drawn.update(zip(keys, strips, strict=True))
+        return Stacks(list(map(self._add, strips)), self.detail.slices, True)

@@ -54,7 +54,7 @@ def selected_records(origin: Origin, selection: Selection) -> list[Record]:
     """No modalities stands for all that the participant level has stored."""
     wanted = selection.participant_ids
     modalities = set(map(modality, selection.modalities))
-    found = sorted(origin.out_dir.absolute().glob("sub-*"))  # Nipype runs each step in a folder of its own
+    found = sorted(origin.out_dir.absolute().glob("sub-*"), key=str)  # Nipype runs each step in a folder of its own
     folders = [folder for folder in found if folder.is_dir() and (not wanted or folder.name in wanted)]
     records = [read_record(path, folder, origin.prefix) for folder in folders for path in sidecars(folder)]
     filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in records}), Notes())

@@ -2,6 +2,7 @@
 
 import base64
 import logging
+import os
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -315,7 +316,21 @@ def read_record(path: Path, participant_dir: Path, prefix: str = "") -> Record:
     raise BadDataError(f"{path}: has format version {version}, and this release reads {FORMAT_VERSION}; upgrade it")
 
 
+def _entries(folder: Path | os.DirEntry[str]) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            return list(entries)
+    except OSError:  # a file, or a folder that has just gone
+        return []
+
+
 def sidecars(participant_dir: Path) -> list[Path]:
     """The sidecars of all of a participant's finished and failed scans."""
-    found = (path for pattern in ("*/sub-*.json", "ses-*/*/sub-*.json") for path in participant_dir.glob(pattern))
-    return sorted(path for path in found if path.name.endswith(("_keypoints.json", "_failure.json")))
+    folders = [entry for entry in _entries(participant_dir) if entry.is_dir()]
+    folders += [inner for entry in folders if entry.name.startswith("ses-") for inner in _entries(entry)]
+    return sorted(
+        Path(file)
+        for folder in folders
+        for file in _entries(folder)
+        if file.name.startswith("sub-") and file.name.endswith(("_keypoints.json", "_failure.json"))
+    )

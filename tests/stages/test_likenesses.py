@@ -78,10 +78,12 @@ def test_identity_alone_finds_what_all_checks_find_also_in_scans_without_a_liken
 
 def test_identity_alone_reuses_its_work_keeps_the_index_and_serves_queries(tmp_path, monkeypatch, capsys):
     bids, out = finished(tmp_path, FEW)
+    misfile(bids, out)
     assert run_here(bids, out, "group") == 0
     votes = stamps(out / "group", "votes-*")
     monkeypatch.setattr("bids_sift.steps.pair_checks.examine", None)
     monkeypatch.setattr("bids_sift.steps.group.search_span", None)
+    monkeypatch.setattr("bids_sift.reports.stacks.compare_edges", None)
     assert run_here(bids, out, "group", "--checks", "identity") == 0
     assert votes and stamps(out / "group", "votes-*") == votes
     for indexed in (True, False):
