@@ -44,6 +44,13 @@ def test_the_demo_leaves_other_data_alone(tmp_path, capsys):
     assert "holds other files" in capsys.readouterr().err and not (tmp_path / "bids" / "README").exists()
 
 
+def test_the_demo_does_not_plant_its_mistakes_over_their_repair(demo_dir, tmp_path, capsys):
+    (tmp_path / "bids/sub-07/ses-1/func").mkdir(parents=True)
+    (tmp_path / "bids/sub-07/ses-1/func/sub-07_ses-1_task-rest_bold.nii.gz").touch()
+    shutil.copy(demo_dir / "bids/dataset_description.json", tmp_path / "bids")
+    assert main(["demo", str(tmp_path)]) == 73 and "from a repair" in capsys.readouterr().err
+
+
 def test_extract_writes_both_formats(demo_dir, tmp_path, call):
     for name in ("a.npz", "a.key"):
         assert main(["extract", str(scan(demo_dir, 8)), str(tmp_path / name)]) == 0
