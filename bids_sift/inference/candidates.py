@@ -15,7 +15,7 @@ NEAREST_VERIFIED_UP_TO = 200  # scans; in a larger cohort, the nearest to a sket
 _ALWAYS = {"geometry": 2, "appearance": 1}  # nearest scans of other participants
 _LOOKED_AT = 12
 _STANDS_OUT = 0.4  # nearer than the last one looked at, in -log J; one person's scans are by 1.3 or more
-_HIGH_SCORE, _SCORE_STANDS_OUT = 0.28, 0.07  # of sketches: outright, and over the last one looked at
+_HIGH_SCORE, _SCORE_STANDS_OUT = 0.45, 0.07  # of sketches: outright, and over the last one looked at
 _PER_OWNER = 3
 
 
