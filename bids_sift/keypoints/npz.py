@@ -4,7 +4,8 @@ import io
 import math
 import re
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -69,15 +70,21 @@ def _single(array: np.ndarray) -> np.ndarray:
         return array if array.dtype.itemsize == 1 else array.astype(np.float32, copy=False)
 
 
-def read_npz(path: Path) -> Keypoints:
-    """Read the archive, or say why it cannot be used."""
+@contextmanager
+def opened_archive(path: Path, version: int, what: str) -> Iterator[zipfile.ZipFile]:
+    """An archive of this format version. Any failure within the block says that it is not a usable ``what``."""
     try:
         with zipfile.ZipFile(path) as archive:
-            version = read_array(archive, "format_version", "iu").item()
-            if version != FORMAT_VERSION:
-                raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
-            layout = read_array(archive, "layout", "U").item()
-            columns = {name: _single(read_array(archive, name, "fiub")) for name in COLUMN_TYPES}
-        return check(columns, layout)
+            found = read_array(archive, "format_version", "iu").item()
+            if found != version:
+                raise ValueError(f"it has format version {found}, and this release reads {version}")
+            yield archive
     except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
-        raise BadDataError(f"{path}: is not a usable keypoint file: {error}") from error
+        raise BadDataError(f"{path}: is not a usable {what}: {error}") from error
+
+
+def read_npz(path: Path) -> Keypoints:
+    """Read the archive, or say why it cannot be used."""
+    with opened_archive(path, FORMAT_VERSION, "keypoint file") as archive:
+        layout = read_array(archive, "layout", "U").item()
+        return check({name: _single(read_array(archive, name, "fiub")) for name in COLUMN_TYPES}, layout)

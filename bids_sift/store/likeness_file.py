@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.errors import BadDataError
-from bids_sift.keypoints.npz import read_array, write_arrays
+from bids_sift.keypoints.npz import opened_archive, read_array, write_arrays
 from bids_sift.keypoints.volume import Volume
 from bids_sift.similarity.atlas_edges import LENGTH
 from bids_sift.similarity.likeness import Likeness
@@ -36,20 +35,14 @@ def _matrix(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def read_likeness(path: Path) -> Likeness:
     """Read the archive, or say why it cannot be used."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            version = read_array(archive, "format_version", "iu").item()
-            if version != FORMAT_VERSION:
-                raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
-            brain = read_array(archive, "brain", "u")
-            if brain.ndim != 3 or brain.dtype != np.uint8:
-                raise ValueError("'brain' is not a volume of bytes")
-            return Likeness(
-                Volume(brain, _matrix(archive, "affine")),
-                _matrix(archive, "to_atlas"),
-                read_array(archive, "vector", "f").reshape(2, LENGTH),
-                float(read_array(archive, "anatomy", "f").item()),
-                read_array(archive, "head", "u") if "head.npy" in archive.namelist() else None,
-            )
-    except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
-        raise BadDataError(f"{path}: is not a usable likeness: {error}") from error
+    with opened_archive(path, FORMAT_VERSION, "likeness") as archive:
+        brain = read_array(archive, "brain", "u")
+        if brain.ndim != 3 or brain.dtype != np.uint8:
+            raise ValueError("'brain' is not a volume of bytes")
+        return Likeness(
+            Volume(brain, _matrix(archive, "affine")),
+            _matrix(archive, "to_atlas"),
+            read_array(archive, "vector", "f").reshape(2, LENGTH),
+            float(read_array(archive, "anatomy", "f").item()),
+            read_array(archive, "head", "u") if "head.npy" in archive.namelist() else None,
+        )

@@ -1,10 +1,10 @@
 """The two arrays of a stored likeness that relatives and labels need, which take a third of the time to read."""
 
-import zipfile
 from contextlib import suppress
 
+from bids_sift.errors import BadDataError
 from bids_sift.inference.portraits import Portrait
-from bids_sift.keypoints.npz import read_array
+from bids_sift.keypoints.npz import opened_archive, read_array
 from bids_sift.similarity.atlas_edges import LENGTH
 from bids_sift.similarity.likeness import Likeness
 from bids_sift.store.likeness_file import FORMAT_VERSION
@@ -14,7 +14,6 @@ from bids_sift.store.records import Record
 def read_portrait(record: Record) -> Portrait | Likeness | None:
     """Any file that is not as expected is left to the full reader, which says what is wrong with it."""
     if record.likeness_digest:
-        with suppress(Exception), zipfile.ZipFile(record.files.likeness) as archive:
-            if read_array(archive, "format_version", "iu").item() == FORMAT_VERSION:
-                return Portrait(read_array(archive, "vector", "f").reshape(2, LENGTH), read_array(archive, "head", "u"))
+        with suppress(BadDataError), opened_archive(record.files.likeness, FORMAT_VERSION, "likeness") as archive:
+            return Portrait(read_array(archive, "vector", "f").reshape(2, LENGTH), read_array(archive, "head", "u"))
     return record.likeness()
