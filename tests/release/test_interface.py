@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working."""
+"""Programs written against an earlier release keep working."""
 
 import json
 import operator
@@ -10,7 +10,14 @@ import pytest
 from bids_sift.moved import MOVED
 from tests.release.make_pins import flags, parameters
 
-PINNED = json.loads((Path(__file__).parent / "0.1.0-interface.json").read_text())
+PINNED = {
+    path.name.split("-")[0]: json.loads(path.read_text())
+    for path in sorted(Path(__file__).parent.glob("*-interface.json"))
+}
+
+
+def pinned(section):
+    return [(release, key) for release, pins in PINNED.items() for key in pins[section]]
 
 
 def takes_old_arguments(old, new):
@@ -25,9 +32,9 @@ def takes_old_arguments(old, new):
     return {name for name, _, required in new if required} <= {name for name, _, required in old if required}
 
 
-@pytest.mark.parametrize("module", PINNED["names"])
-def test_every_name_imports_from_its_old_place_and_takes_its_old_arguments(module):
-    for name, old in PINNED["names"][module].items():
+@pytest.mark.parametrize(("release", "module"), pinned("names"))
+def test_every_name_imports_from_its_old_place_and_takes_its_old_arguments(release, module):
+    for name, old in PINNED[release]["names"][module].items():
         value = operator.attrgetter(name)(import_module(module))
         assert old is None or takes_old_arguments(old, parameters(value)), f"{module}.{name}"
 
@@ -47,8 +54,8 @@ def test_an_old_name_gives_the_very_module():
         assert import_module(f"bids_sift.{old}").__spec__.name == f"bids_sift.{new}"
 
 
-@pytest.mark.parametrize("command", PINNED["flags"])
-def test_every_flag_takes_its_old_values(command):
+@pytest.mark.parametrize(("release", "command"), pinned("flags"))
+def test_every_flag_takes_its_old_values(release, command):
     now = flags()[command]
-    for flag, (count, choices) in PINNED["flags"][command].items():
+    for flag, (count, choices) in PINNED[release]["flags"][command].items():
         assert now[flag][0] == count and set(choices) <= set(now[flag][1]), flag

@@ -1,6 +1,7 @@
-"""An output folder of release 0.1.0, whose raw scans are gone, still serves."""
+"""An output folder of an earlier release, whose raw scans are gone, still serves."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -12,13 +13,13 @@ from bids_sift.scans.images import save_image
 from tests.release.make_pins import pinned_scan
 from tests.support import made_once, run, run_here, scan_path, table
 
-ARCHIVE = Path(__file__).parent / "0.1.0-outputs.tar.xz"
+ARCHIVES = {path.name.split("-")[0]: path for path in sorted(Path(__file__).parent.glob("*-outputs.tar.xz"))}
 ENROLLED_TWICE = ("same_person_different_ids", "sub-02_ses-1_T1w", "sub-03_ses-1_T1w")
 
 
-@pytest.fixture
-def old(tmp_path):
-    with tarfile.open(ARCHIVE) as archive:
+@pytest.fixture(params=ARCHIVES)
+def old(request, tmp_path):
+    with tarfile.open(ARCHIVES[request.param]) as archive:
         archive.extractall(tmp_path / "old", filter="data")
     return tmp_path / "old" / "out"
 
@@ -39,8 +40,23 @@ def findings(out):
     return {(row["kind"], row["scan_a"], row["scan_b"]) for row in table(out / "group/findings.tsv")}
 
 
-def test_the_pinned_folder_is_small():
-    assert ARCHIVE.stat().st_size < 1_000_000
+def test_the_pinned_folders_are_small():
+    assert ARCHIVES["0.1.0"].stat().st_size < 1_000_000
+    assert ARCHIVES["0.2.0"].stat().st_size < 1_600_000  # four likenesses more
+
+
+@pytest.mark.parametrize("old", ["0.2.0"], indirect=True)
+def test_old_likenesses_give_the_old_leads_and_old_decisions_still_hold(old, tmp_path):
+    leads = [row["edge_lead"] for row in table(old / "group/pairs.tsv")]
+    (case,) = table(old / "group/cases.tsv")
+    reviewed = tmp_path / "reviewed.tsv"
+    reviewed.write_text((old / "group/cases.tsv").read_text().replace("\topen\tn/a", "\taccepted\tknown"))
+    shutil.rmtree(old / "group")
+    assert run_here(old.parent / "gone", old, "group", "--reviewed", reviewed, "--fail-on-findings") == 0
+    assert table(old / "group/cases.tsv") == [case | {"decision": "accepted", "note": "known"}]
+    assert sum(lead != "n/a" for lead in leads) >= 2
+    for then, now in zip(leads, table(old / "group/pairs.tsv"), strict=True):
+        assert then == "n/a" or float(now["edge_lead"]) == pytest.approx(float(then), abs=0.01)
 
 
 def test_the_group_level_gives_the_old_findings_and_distances(old):
