@@ -17,7 +17,7 @@ from benchmarks.kept import keeping_parser, workshop
 from benchmarks.scaling import REPEAT_EVERY, watched
 from benchmarks.studies import records_of
 from bids_sift.files import digest, read_json, write_json
-from bids_sift.similarity.sketches import sketch_of
+from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store.derivatives import ScanFiles, describe_dataset
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches

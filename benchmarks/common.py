@@ -17,7 +17,6 @@ import numpy as np
 from bids_sift.files import write_json
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.images import load_image, save_image
-from bids_sift.similarity.edges import MIRROR as MIRROR
 
 PROGRAM = (sys.executable, "-m", "bids_sift")
 

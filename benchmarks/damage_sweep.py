@@ -19,8 +19,8 @@ from benchmarks.kept import absolute, keeping_parser
 from benchmarks.studies import real_scan
 from bids_sift.errors import BadDataError
 from bids_sift.execution.resources import allocated_cpus
-from bids_sift.inference import verdicts
-from bids_sift.inference.witnesses import Specimen
+from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
 

@@ -10,7 +10,7 @@ import numpy as np
 from bids_sift.scans.diffusion import prepare_diffusion, sibling_gradients
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
-from bids_sift.similarity.jaccard import jaccard_matrix
+from bids_sift.similarity.search.jaccard import jaccard_matrix
 from bids_sift.similarity.verification import verify
 
 

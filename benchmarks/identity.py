@@ -22,11 +22,11 @@ from benchmarks.faults import reported_faults
 from benchmarks.kept import keeping_parser, workshop
 from benchmarks.studies import WITH_SIBLINGS, misfile_in_ixi, records_of
 from bids_sift.execution.resources import allocated_cpus
-from bids_sift.inference import verdicts
-from bids_sift.inference.witnesses import Specimen, examine
+from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
-from bids_sift.similarity.edges import compare_edges
-from bids_sift.similarity.sketches import scores
+from bids_sift.similarity.edges.comparison import compare_edges
+from bids_sift.similarity.edges.sketches import scores
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches

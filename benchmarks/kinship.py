@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.common import PROGRAM, both_levels, run, table
 from benchmarks.simulated import simulate_families, write_participants
 from benchmarks.stored import cohort_in, pairs_of
-from bids_sift.inference.closeness import measure_closeness
-from bids_sift.inference.edge_closeness import measure_edges
-from bids_sift.inference.portraits import read_portraits
+from bids_sift.inference.kinship.closeness import measure_closeness
+from bids_sift.inference.kinship.edge_closeness import measure_edges
+from bids_sift.inference.prediction.portraits import read_portraits
 from bids_sift.store.records import Record
 
 

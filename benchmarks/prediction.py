@@ -14,16 +14,16 @@ from benchmarks.common import MIRROR, arguments, scratch, volume_of
 from benchmarks.simulated import BRAINS_PER_FAMILY
 from benchmarks.stored import first_scans, pairs_of, stored
 from bids_sift.inference.analysis import analyse
-from bids_sift.inference.closeness import measure_closeness
 from bids_sift.inference.cohort import CohortLabels, Scan
-from bids_sift.inference.groups import GroupPrediction, predict_groups, shared_keypoints
-from bids_sift.inference.label_checks import LabelCheck, check_labels
-from bids_sift.inference.portraits import Portrait, read_portraits
-from bids_sift.inference.sites import site_factors
+from bids_sift.inference.kinship.closeness import measure_closeness
+from bids_sift.inference.kinship.sites import site_factors
+from bids_sift.inference.prediction.groups import GroupPrediction, predict_groups, shared_keypoints
+from bids_sift.inference.prediction.label_checks import LabelCheck, check_labels
+from bids_sift.inference.prediction.portraits import Portrait, read_portraits
 from bids_sift.inference.statistics import auc, auc_with_interval
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.masks import load_mask
-from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.records import Record
 

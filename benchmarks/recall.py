@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bids_sift.similarity.index import Index
-from bids_sift.similarity.neighbours import find_neighbours
-from bids_sift.similarity.search import exact_search
+from bids_sift.similarity.search.index import Index
+from bids_sift.similarity.search.nearest import exact_search
+from bids_sift.similarity.search.neighbours import find_neighbours
 
 
 class Sample:

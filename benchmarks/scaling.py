@@ -19,7 +19,7 @@ from benchmarks.simulated import KeypointSimulator, store_keypoints
 from bids_sift.execution.resources import GB
 from bids_sift.keypoints.formats import load_keypoints
 from bids_sift.settings import SimilaritySettings
-from bids_sift.similarity.index import MANIFEST, open_index
+from bids_sift.similarity.search.index import MANIFEST, open_index
 from bids_sift.steps.query import FinishedCohort
 
 REPEAT_EVERY = 50

@@ -17,11 +17,11 @@ from benchmarks.recall import Sample
 from bids_sift.execution.resources import allocated_cpus
 from bids_sift.keypoints.formats import load_keypoints, save_keypoints
 from bids_sift.settings import SimilaritySettings
-from bids_sift.similarity.index import Index, Rows, build_index
-from bids_sift.similarity.jaccard import symmetrise
-from bids_sift.similarity.neighbours import descent_graph
-from bids_sift.similarity.shards import Votes, plan_shards, search_shard
-from bids_sift.similarity.votes import FORMULAS, set_sizes
+from bids_sift.similarity.search.index import Index, Rows, build_index
+from bids_sift.similarity.search.jaccard import symmetrise
+from bids_sift.similarity.search.neighbours import descent_graph
+from bids_sift.similarity.search.shards import Votes, plan_shards, search_shard
+from bids_sift.similarity.search.votes import FORMULAS, set_sizes
 
 FAISS_CELLS = (1024, 2048)  # the faster one counts
 FAISS_TIMED = 20  # one query in this many is searched, and the time multiplied

@@ -11,7 +11,7 @@ from bids_sift.dataset.discovery import Selection
 from bids_sift.keypoints.volume import Volume
 from bids_sift.labels.loading import LabelColumns
 from bids_sift.settings import KERNELS, GroupSettings, SimilaritySettings
-from bids_sift.similarity.jaccard import Pairs, jaccard_matrix
+from bids_sift.similarity.search.jaccard import Pairs, jaccard_matrix
 from bids_sift.store.cohort import Cohort, Origin, load_cohort
 from bids_sift.store.records import Record
 

@@ -7,7 +7,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bids_sift.moved import OldNames
+from bids_sift.compat import moved
 
 if TYPE_CHECKING:
     from bids_sift.api import extract, load_keypoints, register, soft_jaccard
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = ["Keypoints", "__version__", "extract", "load_keypoints", "register", "soft_jaccard"]
 
-sys.meta_path.append(OldNames())
+sys.meta_path.insert(0, moved.OldNames())
 
 
 def __getattr__(name: str) -> Any:

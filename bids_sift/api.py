@@ -13,7 +13,7 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.pairwise import Registration, RegistrationError, register_keypoints
 from bids_sift.scans.images import ImageLike, image_name, load_image
 from bids_sift.settings import SimilaritySettings
-from bids_sift.similarity.jaccard import jaccard_matrix
+from bids_sift.similarity.search.jaccard import jaccard_matrix
 
 __all__ = ["Keypoints", "extract", "load_keypoints", "register", "soft_jaccard"]
 

@@ -5,8 +5,8 @@ import json
 import logging
 from typing import Any
 
-from bids_sift.inference import verdicts
-from bids_sift.inference.voxel_sizes import voxel_size_note
+from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.verification import Evidence
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan

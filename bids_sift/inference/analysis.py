@@ -1,44 +1,30 @@
 """A cohort's distances, verified pairs and labels, turned into findings and predictions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_sift.inference.closeness import Circumstances, Closeness, measure_closeness, pair_labels
+from bids_sift.inference.cases.findings import identity_findings
+from bids_sift.inference.cases.ties import People, people_behind_ids
 from bids_sift.inference.cohort import CohortLabels, Finding, Scan, worst_first
-from bids_sift.inference.edge_closeness import measure_edges
-from bids_sift.inference.family import family_findings
-from bids_sift.inference.groups import GroupPrediction
-from bids_sift.inference.identity import Pair, identity_findings, judge_all
-from bids_sift.inference.label_checks import LabelCheck, check_labels, label_findings, log_sizes, predict_columns
-from bids_sift.inference.portraits import LikenessOf, read_portraits
-from bids_sift.inference.sites import Factor, site_factors
-from bids_sift.inference.ties import People, people_behind_ids
+from bids_sift.inference.graphs import Pair
+from bids_sift.inference.identity.judging import judge_all
+from bids_sift.inference.kinship.closeness import Circumstances, measure_closeness, pair_labels
+from bids_sift.inference.kinship.edge_closeness import measure_edges
+from bids_sift.inference.kinship.family import family_findings
+from bids_sift.inference.kinship.sites import site_factors
+from bids_sift.inference.prediction.contrast import Contrast
+from bids_sift.inference.prediction.label_checks import (
+    check_labels,
+    label_findings,
+    log_sizes,
+    predict_columns,
+)
+from bids_sift.inference.prediction.portraits import LikenessOf, read_portraits
 from bids_sift.settings import CHECKS
-from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.similarity.verification import Evidence
-
-
-@dataclass(frozen=True, eq=False)
-class Contrast:
-    """The scans of one contrast. ``members`` are their numbers in the cohort; ``pairs`` counts from 0.
-
-    ``labelled`` and ``edge_cosine`` go by pair of scans. The rest goes by ``closeness.participants``, of whom
-    ``heads`` has a sample's stored images.
-    """
-
-    name: str
-    members: np.ndarray
-    pairs: Pairs
-    labelled: np.ndarray
-    closeness: Closeness
-    predictions: dict[str, GroupPrediction]
-    label_checks: dict[str, LabelCheck] = field(default_factory=dict)
-    edge_cosine: np.ndarray | None = None
-    factors: Sequence[Factor] = ()
-    log_size: np.ndarray | None = None
-    heads: Mapping[int, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.inference import statistics, verdicts
-from bids_sift.inference.analysis import Analysis, Contrast
-from bids_sift.inference.closeness import MIN_PARTICIPANTS
+from bids_sift.inference import statistics
+from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cohort import KINDS
-from bids_sift.inference.groups import MIN_TO_BORROW, MIN_TO_CONTRADICT
-from bids_sift.inference.label_metrics import declined, prediction_metrics
-from bids_sift.inference.label_metrics import group_scores as group_scores
+from bids_sift.inference.identity import verdicts
+from bids_sift.inference.kinship.closeness import MIN_PARTICIPANTS
+from bids_sift.inference.prediction.contrast import Contrast
+from bids_sift.inference.prediction.groups import MIN_TO_BORROW, MIN_TO_CONTRADICT
+from bids_sift.inference.prediction.label_metrics import declined, prediction_metrics
 from bids_sift.settings import KERNELS
 
 LABELS = ("SM", "MZ", "DZ", "FS", "HS", "SIB", "UR")

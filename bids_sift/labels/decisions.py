@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
-from bids_sift.inference.review import ACCEPTED, OPEN, Decision
+from bids_sift.inference.cases.review import ACCEPTED, OPEN, Decision
 from bids_sift.labels.tables import Table, column_key, read_table
 
 _NAMES = {"case": ("case", "case_id"), "decision": ("decision",), "note": ("note", "notes", "comment")}

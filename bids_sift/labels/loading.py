@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.errors import BidsSiftError
-from bids_sift.inference.relationships import UNPAIRED_MZ, Person, contradictions, related_pairs, settle
+from bids_sift.inference.kinship.relationships import UNPAIRED_MZ, Person, contradictions, related_pairs, settle
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, require_named_columns
 from bids_sift.labels.ids import bare
 from bids_sift.labels.rows import LabelTable, Statement, Statements, role_key

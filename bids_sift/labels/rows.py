@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.errors import BadDataError, BidsSiftError
 from bids_sift.files import read_json
-from bids_sift.inference.relationships import known_id
+from bids_sift.inference.kinship.relationships import known_id
 from bids_sift.labels import values
 from bids_sift.labels.codebook import Codebook
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, find_columns

@@ -7,11 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases import FLIP, Case
-from bids_sift.inference.links import ONE_PERSON, Pair
-from bids_sift.inference.ownership import CONFLICT, MISFILED, SWAP
-from bids_sift.inference.review import Review
-from bids_sift.inference.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED, grounds
+from bids_sift.inference.cases.gathering import FLIP, Case
+from bids_sift.inference.cases.ownership import CONFLICT, MISFILED, SWAP
+from bids_sift.inference.cases.review import Review
+from bids_sift.inference.graphs import Pair
+from bids_sift.inference.identity.links import ONE_PERSON
+from bids_sift.inference.identity.verdicts import (
+    DIFFERENT,
+    IDENTICAL,
+    MIRRORED,
+    POSSIBLY_SAME,
+    SAME,
+    UNDETERMINED,
+    grounds,
+)
 from bids_sift.reports.stacks import Album
 from bids_sift.reports.wording import CASE_ADVICE, CASE_TITLES, VERDICTS
 from bids_sift.settings import ECHO_PLANAR

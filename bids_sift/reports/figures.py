@@ -11,7 +11,7 @@ import numpy as np
 from bids_sift.files import write_bytes
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.evaluation import MIN_PAIRS, Samples
-from bids_sift.inference.label_metrics import evidence_map, group_scores
+from bids_sift.inference.prediction.label_metrics import evidence_map, group_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,8 @@ from typing import Any
 
 from bids_sift.files import write_text
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.review import OPEN, Review, review_of
+from bids_sift.inference.cases.review import OPEN, Review
+from bids_sift.inference.conclusions import review_of
 from bids_sift.reports import overview
 from bids_sift.reports.cards import Cards
 from bids_sift.reports.figures import SavedFigure

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.review import Review
-from bids_sift.inference.verdicts import MIRRORED, reason
+from bids_sift.inference.cases.review import Review
+from bids_sift.inference.identity.verdicts import MIRRORED, reason
 from bids_sift.reports.wording import NOT_CHECKED, VERDICTS, undecided
 from bids_sift.store.cohort import Cohort
 

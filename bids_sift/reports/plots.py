@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from PIL import Image
 
-from bids_sift.inference import head_grid, statistics
+from bids_sift.inference import statistics
+from bids_sift.inference.prediction import head_grid
 from bids_sift.keypoints.blur import gaussian_blur
-from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.search.jaccard import Pairs
 
 Scores = Mapping[str, tuple[np.ndarray, np.ndarray]]
 

@@ -15,8 +15,8 @@ from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.reports.pages import data_uri
 from bids_sift.reports.slices import CENTRE, HEIGHT, PLANES
 from bids_sift.settings import ECHO_PLANAR
-from bids_sift.similarity.edges import compare_edges
-from bids_sift.similarity.likeness import Likeness
+from bids_sift.similarity.edges.comparison import compare_edges
+from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store.records import Record
 
 #: Of the stored picture, the frames that have one shape. Registered frames have it too.

@@ -4,11 +4,13 @@ from collections import Counter
 
 from bids_sift.dataset.notes import some
 from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.cases.review import Review
+from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
+from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.evaluation import not_checked
-from bids_sift.inference.links import Pair, people_of
-from bids_sift.inference.review import Review, review_of
-from bids_sift.inference.status import STATUSES, UNCONFIRMED
-from bids_sift.inference.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
+from bids_sift.inference.graphs import Pair
+from bids_sift.inference.identity.links import people_of
+from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
 

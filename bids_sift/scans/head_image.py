@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from bids_sift.inference import head_grid
+from bids_sift.inference.prediction import head_grid
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, sample
 from bids_sift.registration.mni import mni_template

@@ -7,7 +7,7 @@ from bids_sift.registration.mni import mni_atlas
 from bids_sift.scans.head_image import head_image
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
-from bids_sift.similarity.likeness import Likeness, make_likeness
+from bids_sift.similarity.edges.likeness import Likeness, make_likeness
 
 
 def likeness_of(prepared: PreparedScan, suffix: str, settings: ScanSettings) -> Likeness | None:

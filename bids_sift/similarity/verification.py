@@ -13,8 +13,8 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.symmetry import gradient_part, mirrored
 from bids_sift.registration.hough import Hypothesis, Tolerance, vote
 from bids_sift.registration.matching import Matches, match
-from bids_sift.similarity.distortion import DISPLACED, despite_distortion
-from bids_sift.similarity.edges import MIRROR
+from bids_sift.similarity.edges.comparison import MIRROR
+from bids_sift.similarity.edges.distortion import DISPLACED, despite_distortion
 
 SAME_PLACE = Tolerance(2.0)
 _FEWEST_TO_PLACE = 4

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from bids_sift.execution.resources import GB, IDLE_WORKER_GB, MAIN_GB, Resources
 from bids_sift.settings import SimilaritySettings
-from bids_sift.similarity.search import RESIDENT_ROWS
-from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, best_block_rows, bytes_per_query
+from bids_sift.similarity.search.nearest import RESIDENT_ROWS
+from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, best_block_rows, bytes_per_query
 from bids_sift.store.stored_index import IndexPlan
 
 _FEWEST_BLOCK_ROWS = 5_000

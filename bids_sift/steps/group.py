@@ -10,13 +10,13 @@ from typing import Any
 
 from bids_sift.files import atomic_path
 from bids_sift.inference.analysis import analyse
-from bids_sift.inference.candidates import copy_candidates, near_candidates, sketch_candidates
+from bids_sift.inference.identity.candidates import copy_candidates, near_candidates, sketch_candidates
 from bids_sift.settings import GroupSettings
-from bids_sift.similarity.index import open_index
-from bids_sift.similarity.jaccard import symmetrise
-from bids_sift.similarity.shards import Votes, search_shard
-from bids_sift.similarity.sketches import Nearest, search_span
-from bids_sift.similarity.votes import FORMULAS, set_sizes
+from bids_sift.similarity.edges.sketches import Nearest, search_span
+from bids_sift.similarity.search.index import open_index
+from bids_sift.similarity.search.jaccard import symmetrise
+from bids_sift.similarity.search.shards import Votes, search_shard
+from bids_sift.similarity.search.votes import FORMULAS, set_sizes
 from bids_sift.steps.pair_checks import Verifier
 from bids_sift.steps.results import write_results
 from bids_sift.store import stored_index

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.verdicts import judge
-from bids_sift.inference.witnesses import Specimen, examine
+from bids_sift.inference.identity.verdicts import judge
+from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.alignment import Alignment, align
@@ -17,7 +17,7 @@ from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan, require_keypoints
 from bids_sift.settings import ScanSettings
-from bids_sift.similarity.likeness import Likeness
+from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.verification import Evidence
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from bids_sift.errors import BadDataError, MissingInputError, UsageError
 from bids_sift.files import file_digest, read_json
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted
-from bids_sift.inference.witnesses import Specimen
+from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted
+from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.keypoints.npz import read_npz
 from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.settings import ALGORITHM_VERSION, DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
-from bids_sift.similarity.index import FORMAT_VERSION, open_index
-from bids_sift.similarity.lookup import distances_to, nearest_scans
-from bids_sift.similarity.sketches import scores, sketch_of
+from bids_sift.similarity.edges.sketches import scores, sketch_of
+from bids_sift.similarity.search.index import FORMAT_VERSION, open_index
+from bids_sift.similarity.search.lookup import distances_to, nearest_scans
 from bids_sift.steps.loose_scans import LooseScan, compare_specimens, contrast_of, load_loose_scan
 from bids_sift.store.records import read_record
 from bids_sift.store.stored_index import CATALOGUE, SKETCHES, index_root

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.review import review_of
+from bids_sift.inference.conclusions import review_of
 from bids_sift.labels.decisions import read_decisions
 from bids_sift.settings import GroupSettings
 from bids_sift.store.case_tables import write_case_tables

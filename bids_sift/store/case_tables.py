@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases import CASE_KINDS
-from bids_sift.inference.review import Review, split_groups
+from bids_sift.inference.cases.gathering import CASE_KINDS
+from bids_sift.inference.cases.review import Review
+from bids_sift.inference.conclusions import split_groups
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.repairs import Repair
 from bids_sift.store.tsv import Row, write_tsv

@@ -10,7 +10,7 @@ from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError, MissingInputError, NothingSelectedError, UsageError
 from bids_sift.files import file_digest
 from bids_sift.inference.cohort import CohortLabels, Scan
-from bids_sift.inference.relationships import family_groups, related_pairs
+from bids_sift.inference.kinship.relationships import family_groups, related_pairs
 from bids_sift.labels.loading import LabelColumns, Labels, load_labels
 from bids_sift.settings import GroupSettings
 from bids_sift.store.derivatives import dataset_name

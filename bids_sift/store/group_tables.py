@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.review import Review, review_of
+from bids_sift.inference.cases.review import Review
+from bids_sift.inference.conclusions import review_of
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.label_tables import PREDICTIONS as PREDICTIONS
 from bids_sift.store.label_tables import RELATIVES as RELATIVES

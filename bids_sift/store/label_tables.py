@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.inference.analysis import Analysis, Contrast
-from bids_sift.inference.family import nearest_participants
-from bids_sift.inference.odds import WRONG_LABEL_RATE
-from bids_sift.inference.verdicts import UNDETERMINED
+from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.identity.verdicts import UNDETERMINED
+from bids_sift.inference.kinship.family import nearest_participants
+from bids_sift.inference.prediction.contrast import Contrast
+from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE
 from bids_sift.store.tsv import Row, write_tsv
 
 RELATIVES = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from bids_sift.keypoints.npz import opened_archive, read_array, write_arrays
 from bids_sift.keypoints.volume import Volume
-from bids_sift.similarity.atlas_edges import LENGTH
-from bids_sift.similarity.likeness import Likeness
+from bids_sift.similarity.edges.atlas_edges import LENGTH
+from bids_sift.similarity.edges.likeness import Likeness
 
 FORMAT_VERSION = 1
 

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.inference.analysis import Analysis, Contrast
-from bids_sift.inference.identity import Pair, components
-from bids_sift.inference.verdicts import IDENTICAL, SAME, UNDETERMINED, predicted
+from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.graphs import Pair, components
+from bids_sift.inference.identity.verdicts import IDENTICAL, SAME, UNDETERMINED, predicted
+from bids_sift.inference.prediction.contrast import Contrast
 from bids_sift.settings import KERNELS
-from bids_sift.similarity.jaccard import nearest_rows
-from bids_sift.similarity.shards import ALL_PAIRS_UP_TO
+from bids_sift.similarity.search.jaccard import nearest_rows
+from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO
 from bids_sift.store.tsv import Row, write_tsv
 
 LISTED_NEAREST = 50

@@ -3,10 +3,10 @@
 from contextlib import suppress
 
 from bids_sift.errors import BadDataError
-from bids_sift.inference.portraits import Portrait
+from bids_sift.inference.prediction.portraits import Portrait
 from bids_sift.keypoints.npz import opened_archive, read_array
-from bids_sift.similarity.atlas_edges import LENGTH
-from bids_sift.similarity.likeness import Likeness
+from bids_sift.similarity.edges.atlas_edges import LENGTH
+from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store.likeness_file import FORMAT_VERSION
 from bids_sift.store.records import Record
 

@@ -25,9 +25,9 @@ from bids_sift.scans.atlases import space_name
 from bids_sift.scans.images import save_image
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ALGORITHM_VERSION, ScanSettings
-from bids_sift.similarity.atlas_edges import LENGTH
-from bids_sift.similarity.likeness import Likeness
-from bids_sift.similarity.sketches import sketch_of
+from bids_sift.similarity.edges.atlas_edges import LENGTH
+from bids_sift.similarity.edges.likeness import Likeness
+from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
-from bids_sift.inference.cases import Case
-from bids_sift.inference.links import grouped
-from bids_sift.inference.ownership import ENROLLED_TWICE, SWAP, Move
+from bids_sift.inference.cases.gathering import Case
+from bids_sift.inference.cases.ownership import ENROLLED_TWICE, SWAP, Move
+from bids_sift.inference.graphs import grouped
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.freshness import has_changed, raw_path
 from bids_sift.store.raw_files import Mention, RawFiles, name_of, renamed, run_of

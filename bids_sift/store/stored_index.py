@@ -22,10 +22,10 @@ from bids_sift.errors import BidsSiftError
 from bids_sift.files import digest, remove, sweep_partials, write_text
 from bids_sift.keypoints.npz import write_arrays
 from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
-from bids_sift.similarity.cells import CELL_SIZE, Router
-from bids_sift.similarity.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
-from bids_sift.similarity.neighbours import uses_cells
-from bids_sift.similarity.shards import ALL_PAIRS_UP_TO, plan_shards
+from bids_sift.similarity.search.cells import CELL_SIZE, Router
+from bids_sift.similarity.search.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
+from bids_sift.similarity.search.neighbours import uses_cells
+from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, plan_shards
 from bids_sift.similarity.verification import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.records import Record

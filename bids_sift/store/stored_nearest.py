@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.keypoints.npz import write_arrays
-from bids_sift.similarity.atlas_edges import LENGTH
-from bids_sift.similarity.sketches import NEAREST, Nearest, plan_spans
+from bids_sift.similarity.edges.atlas_edges import LENGTH
+from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans
 from bids_sift.store.records import Record
 
 FORMAT_VERSION = 1

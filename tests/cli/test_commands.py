@@ -134,7 +134,7 @@ def test_pooling_finds_people_in_two_datasets_and_trusts_no_label(demo_dir, tmp_
 
 
 def test_results_do_not_depend_on_workers_and_added_scans_reuse_the_rest(demo_dir, tmp_path, monkeypatch):
-    from bids_sift.similarity import index
+    from bids_sift.similarity.search import index
     from bids_sift.steps import pair_checks
 
     out_dir = shutil.copytree(demo_dir / "out", tmp_path / "out", ignore=shutil.ignore_patterns("group"))

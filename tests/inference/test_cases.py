@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from bids_sift.inference.cases.findings import misfiled
 from bids_sift.inference.cohort import CohortLabels, Finding
-from bids_sift.inference.identity import misfiled
-from bids_sift.inference.review import review_of, split_groups
-from bids_sift.inference.verdicts import POSSIBLY_SAME, UNDETERMINED
+from bids_sift.inference.conclusions import review_of, split_groups
+from bids_sift.inference.identity.verdicts import POSSIBLY_SAME, UNDETERMINED
 from tests.filing import Filed, analysed, parse, reviewed
 
 

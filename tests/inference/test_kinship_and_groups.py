@@ -5,15 +5,16 @@ import pytest
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
-from bids_sift.inference import edge_closeness, statistics
+from bids_sift.inference import statistics
 from bids_sift.inference.analysis import analyse
-from bids_sift.inference.closeness import measure_closeness
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.evaluation import collect_samples, metrics
-from bids_sift.inference.family import nearest_participants
-from bids_sift.inference.groups import predict_groups, shared_keypoints
-from bids_sift.inference.portraits import Portrait
-from bids_sift.similarity.jaccard import Pairs
+from bids_sift.inference.kinship import edge_closeness
+from bids_sift.inference.kinship.closeness import measure_closeness
+from bids_sift.inference.kinship.family import nearest_participants
+from bids_sift.inference.prediction.groups import predict_groups, shared_keypoints
+from bids_sift.inference.prediction.portraits import Portrait
+from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.similarity.verification import Evidence
 
 COUNT = 60

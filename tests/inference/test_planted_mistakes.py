@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from bids_sift.inference.review import review_of
-from bids_sift.inference.verdicts import MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
+from bids_sift.inference.conclusions import review_of
+from bids_sift.inference.identity.verdicts import MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
 from bids_sift.store.repairs import plan_repairs
 from tests.filing import OUT, Filed, analysed, cohort_of
 

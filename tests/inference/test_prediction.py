@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from bids_sift.inference import groups, head_features, head_grid
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.evaluation import collect_samples, metrics, not_checked
-from bids_sift.inference.label_metrics import evidence_map
-from bids_sift.inference.odds import fit_odds
-from bids_sift.inference.portraits import Portrait
-from bids_sift.inference.ridge import PENALTY, LeftOutRidge
-from bids_sift.inference.sites import alike_looks
+from bids_sift.inference.kinship.sites import alike_looks
+from bids_sift.inference.prediction import groups, head_features, head_grid
+from bids_sift.inference.prediction.label_metrics import evidence_map
+from bids_sift.inference.prediction.odds import fit_odds
+from bids_sift.inference.prediction.portraits import Portrait
+from bids_sift.inference.prediction.ridge import PENALTY, LeftOutRidge
 from bids_sift.inference.statistics import auc
 from bids_sift.reports.figures import save_figures
 from bids_sift.reports.pages import render
-from bids_sift.similarity.jaccard import Pairs
+from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.similarity.verification import Evidence
 
 COUNT = 48

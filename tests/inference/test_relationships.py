@@ -2,7 +2,7 @@ import time
 
 import pytest
 
-from bids_sift.inference.relationships import Person, contradictions, family_groups, related_pairs, settle
+from bids_sift.inference.kinship.relationships import Person, contradictions, family_groups, related_pairs, settle
 
 
 @pytest.mark.parametrize(

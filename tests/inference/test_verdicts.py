@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bids_sift.inference.anchors import check_participant
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.identity import components
-from bids_sift.inference.verdicts import judge, reason
-from bids_sift.inference.voxel_sizes import voxel_size_note
+from bids_sift.inference.graphs import components
+from bids_sift.inference.identity.anchors import check_participant
+from bids_sift.inference.identity.verdicts import judge, reason
+from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.similarity.verification import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0)

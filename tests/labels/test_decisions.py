@@ -1,7 +1,7 @@
 import pytest
 
 from bids_sift.errors import BadDataError
-from bids_sift.inference.review import Decision
+from bids_sift.inference.cases.review import Decision
 from bids_sift.labels.decisions import read_decisions
 
 CLEAN = "case\tdecision\tnote\nswap-01ab\taccepted\t'=Müller, 2\ncopy-02cd\topen\tn/a\n"

@@ -6,8 +6,8 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
-
 from bids_sift.moved import MOVED
+
 from tests.release.make_pins import flags, parameters
 
 PINNED = {

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from bids_sift.inference.review import Decision, review_of
-from bids_sift.inference.verdicts import UNDETERMINED
+from bids_sift.inference.cases.review import Decision
+from bids_sift.inference.conclusions import review_of
+from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.reports.wording import verdict_lines
 from tests.filing import analysed, cohort_of, parse
 

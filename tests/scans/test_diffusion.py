@@ -12,7 +12,7 @@ from bids_sift.scans import tensors
 from bids_sift.scans.diffusion import descriptor_layout, prepare_diffusion, require_dipy, sibling_gradients
 from bids_sift.scans.images import save_image
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
-from bids_sift.similarity.jaccard import jaccard_matrix
+from bids_sift.similarity.search.jaccard import jaccard_matrix
 from bids_sift.similarity.verification import verify
 
 pytest.importorskip("dipy")

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bids_sift.inference import head_grid
-from bids_sift.inference.head_features import has_skull
+from bids_sift.inference.prediction import head_grid
+from bids_sift.inference.prediction.head_features import has_skull
 from bids_sift.keypoints.volume import Volume, sample
 from bids_sift.registration.alignment import Alignment
 from bids_sift.registration.mni import mni_template

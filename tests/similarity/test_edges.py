@@ -10,12 +10,12 @@ from bids_sift.demo.brains import Individual, Simulator
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
 from bids_sift.registration.mni import mni_template
 from bids_sift.registration.solvers import apply
-from bids_sift.similarity.edge_fields import eroded, fine_field
-from bids_sift.similarity.edge_fit import Warp, agreement
-from bids_sift.similarity.edge_kernels import UNIT, pull
-from bids_sift.similarity.edges import MIRROR, compare_edges, stretch_between
-from bids_sift.similarity.likeness import make_likeness
-from bids_sift.similarity.sketches import sketch_of
+from bids_sift.similarity.edges.comparison import MIRROR, compare_edges, stretch_between
+from bids_sift.similarity.edges.fields import eroded, fine_field
+from bids_sift.similarity.edges.fit import Warp, agreement
+from bids_sift.similarity.edges.kernels import UNIT, pull
+from bids_sift.similarity.edges.likeness import make_likeness
+from bids_sift.similarity.edges.sketches import sketch_of
 from tests.synthetic import random_motion, texture
 
 

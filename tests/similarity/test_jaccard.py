@@ -9,11 +9,11 @@ from bids_sift.cache import kernel as compiled
 from bids_sift.keypoints.lanes import LANES, load, store
 from bids_sift.keypoints.symmetry import signed_descriptors
 from bids_sift.settings import KERNELS, SimilaritySettings
-from bids_sift.similarity import jaccard, shards
-from bids_sift.similarity.index import Rows, build_index
-from bids_sift.similarity.jaccard import nearest_rows, symmetrise
-from bids_sift.similarity.shards import Votes, plan_shards, search_shard
-from bids_sift.similarity.votes import _decay, _logarithm
+from bids_sift.similarity.search import jaccard, shards
+from bids_sift.similarity.search.index import Rows, build_index
+from bids_sift.similarity.search.jaccard import nearest_rows, symmetrise
+from bids_sift.similarity.search.shards import Votes, plan_shards, search_shard
+from bids_sift.similarity.search.votes import _decay, _logarithm
 from tests.synthetic import random_keypoints
 
 

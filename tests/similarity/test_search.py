@@ -4,10 +4,11 @@ from scipy.spatial.distance import cdist
 
 import bids_sift
 from bids_sift.keypoints.products import nearest_ranks
-from bids_sift.similarity import cells, index, pools, search, shards
-from bids_sift.similarity.index import Rows, build_index, open_index
-from bids_sift.similarity.neighbours import descent_graph, find_neighbours, probes_for
-from bids_sift.similarity.search import exact_search
+from bids_sift.similarity.search import cells, index, pools, shards
+from bids_sift.similarity.search import nearest as search
+from bids_sift.similarity.search.index import Rows, build_index, open_index
+from bids_sift.similarity.search.nearest import exact_search
+from bids_sift.similarity.search.neighbours import descent_graph, find_neighbours, probes_for
 from tests.synthetic import random_keypoints
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from bids_sift.inference.candidates import sketch_candidates
 from bids_sift.inference.cohort import Scan
-from bids_sift.similarity import sketches
-from bids_sift.similarity.sketches import NEAREST, Nearest, plan_spans, search_span, sketch_of
+from bids_sift.inference.identity.candidates import sketch_candidates
+from bids_sift.similarity.edges import sketches
+from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans, search_span, sketch_of
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import plan_sketches, save_nearest, stacked_sketches
 

@@ -7,7 +7,7 @@ import pytest
 
 from bids_sift.files import write_text
 from bids_sift.inference.cohort import CohortLabels
-from bids_sift.inference.review import review_of
+from bids_sift.inference.conclusions import review_of
 from bids_sift.store import repairs as planning
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.raw_files import Mention, RawFiles

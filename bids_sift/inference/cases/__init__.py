@@ -1,0 +1,1 @@
+"""From verdicts to the fewest mistakes that explain them."""

@@ -1,0 +1,87 @@
+"""Identity findings: which verified pairs contradict their ids, and which scan is the odd one out."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+from bids_sift.inference.cases.ownership import CONFLICT, Ownership, find_owners
+from bids_sift.inference.cohort import Finding, Scan
+from bids_sift.inference.graphs import Pair
+from bids_sift.inference.identity.flips import find_flips
+from bids_sift.inference.identity.verdicts import (
+    DIFFERENT,
+    IDENTICAL,
+    MIRRORED,
+    POSSIBLY_SAME,
+    SAME,
+    grounds,
+)
+from bids_sift.similarity.verification import Evidence
+
+# The kind of finding and its claim, by the verdict and by whether the scans have one id.
+_CLAIMS = {
+    (IDENTICAL, True): ("identical_images", "are copies of one image"),
+    (IDENTICAL, False): ("identical_images", "are copies of one image"),
+    (DIFFERENT, True): ("different_people_same_id", "have one id but show two people"),
+    (SAME, False): ("same_person_different_ids", "have different ids but show one person"),
+    (MIRRORED, True): ("left_right_flip", "show one person, with left and right exchanged in one of them"),
+    (MIRRORED, False): ("left_right_flip", "have different ids but show one person, with left and right exchanged"),
+    (POSSIBLY_SAME, False): ("possibly_same_person", "have different ids but may show one person"),
+}
+
+
+def misfiled(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> set[int]:
+    """Scans that show somebody else than the person whom the fewest mistakes leave under their id."""
+    ownership = find_owners(scans, verdicts)
+    wrong = _blamed(ownership)
+    stays = {scan.participant for number, scan in enumerate(scans) if number not in wrong}
+    second_ids = {number for mistake in ownership.mistakes if mistake.kept for number in mistake.scans}
+    return {number for number in wrong - second_ids if scans[number].participant in stays}
+
+
+def _blamed(ownership: Ownership) -> set[int]:
+    moves = ((mistake.kind, move) for mistake in ownership.mistakes for move in mistake.moves)
+    return {number for kind, move in moves if move.owner or kind == CONFLICT for number in move.visit.scans}
+
+
+def _ids_of_people(scans: Sequence[Scan], person: Sequence[int]) -> dict[int, set[str]]:
+    ids = defaultdict(set)
+    for scan, shown in zip(scans, person, strict=True):
+        ids[shown].add(scan.participant)
+    return ids
+
+
+def identity_findings(
+    scans: Sequence[Scan],
+    evidence: Mapping[Pair, Evidence],
+    verdicts: Mapping[Pair, str],
+    related: Collection[tuple[str, str]] = (),
+) -> list[Finding]:
+    """One finding for each pair of scans whose verdict contradicts their ids. ``related`` are sorted pairs of kin."""
+    claims = {
+        (a, b): entry
+        for (a, b), verdict in verdicts.items()
+        if (entry := _CLAIMS.get((verdict, scans[a].participant == scans[b].participant)))
+    }
+    if not claims:
+        return []
+    ownership = find_owners(scans, verdicts)
+    blamed, ids = _blamed(ownership), _ids_of_people(scans, ownership.person)
+    flipped = {number for flip in find_flips(scans, verdicts) if flip.decided for number in flip.fewer}
+    findings = []
+    for pair, (kind, claim) in claims.items():
+        (a, b), verdict, found = (scans[i] for i in pair), verdicts[pair], evidence[pair]
+        if verdict == POSSIBLY_SAME:
+            first, second = (ids[ownership.person[i]] for i in pair)
+            if first & second or any((min(x, y), max(x, y)) in related for x in first for y in second):
+                continue
+        suspects = [i for i in pair if i in (flipped if verdict == MIRRORED else blamed)]
+        odd = suspects[0] if len(suspects) == 1 and verdict != POSSIBLY_SAME else None
+        text = f"{a.name} and {b.name} {claim}" + ("" if verdict == IDENTICAL else f": {grounds(found, a, b)}")
+        if odd is not None:
+            role = "the flipped one" if verdict == MIRRORED else "the odd one out"
+            text += f"; the other scans point to {scans[odd].name} as {role}"
+        if verdict == MIRRORED:
+            text += "; check the orientation (qform and sform) in the headers"
+        strength = max(found.fraction, found.mirror_fraction, abs(found.edge_lead or 0))
+        findings.append(Finding(kind, *pair, f"{text}.", -strength if verdict == DIFFERENT else strength, odd))
+    return findings

@@ -1,0 +1,1 @@
+"""From the evidence on two scans to a verdict."""

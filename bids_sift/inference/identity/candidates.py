@@ -1,0 +1,74 @@
+"""Which pairs are worth verifying: a few for each scan, however large the cohort."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_sift.inference.cohort import Scan
+from bids_sift.inference.graphs import Pair, pairs_within
+from bids_sift.similarity.edges.sketches import Nearest
+from bids_sift.similarity.search.jaccard import Pairs, nearest_rows
+
+ALL_VERIFIED_UP_TO = 12  # scans
+NEAREST_VERIFIED_UP_TO = 200  # scans; in a larger cohort, the nearest to a sketch must also stand out
+_ALWAYS = {"geometry": 2, "appearance": 1}  # nearest scans of other participants
+_LOOKED_AT = 12
+_STANDS_OUT = 0.4  # nearer than the last one looked at, in -log J; one person's scans are by 1.3 or more
+_HIGH_SCORE, _SCORE_STANDS_OUT = 0.45, 0.07  # of sketches: outright, and over the last one looked at
+_PER_OWNER = 3
+
+
+def copy_candidates(scans: Sequence[Scan]) -> set[Pair]:
+    """Pairs with one picture, each scan with a few; in a very small cohort, all pairs."""
+    if len(scans) <= ALL_VERIFIED_UP_TO:
+        return set(pairs_within([0] * len(scans)))
+    earlier: dict[str, list[int]] = defaultdict(list)
+    found: set[Pair] = set()
+    for number, scan in enumerate(scans):
+        if scan.digest:
+            found.update((other, number) for other in earlier[scan.digest][:_PER_OWNER])
+            earlier[scan.digest].append(number)
+    return found
+
+
+def labelled_candidates(scans: Sequence[Scan]) -> set[Pair]:
+    """``copy_candidates``, and all pairs with one id."""
+    return copy_candidates(scans).union(pairs_within(scan.participant for scan in scans))
+
+
+def near_candidates(scans: Sequence[Scan], pairs: Pairs) -> set[Pair]:
+    """Each scan's nearest scans of other participants, and its nearest of its own, among scans of one contrast."""
+    owner = np.unique([scan.participant for scan in scans], return_inverse=True)[1]
+    aligned = np.array([scan.aligned for scan in scans])
+    sketched = np.array([scan.anatomy is not None and len(scans) > NEAREST_VERIFIED_UP_TO for scan in scans])
+    own = np.flatnonzero(owner[pairs.a] == owner[pairs.b])
+    own = own[nearest_rows(pairs.a[own], pairs.b[own], pairs.distance("appearance")[own], 1)[2]]
+    found: set[Pair] = set(zip(pairs.a[own].tolist(), pairs.b[own].tolist(), strict=True))
+    for kernel, always in _ALWAYS.items():
+        usable = owner[pairs.a] != owner[pairs.b]
+        if kernel == "geometry":
+            usable &= aligned[pairs.a] & aligned[pairs.b]
+        a, b, distance = pairs.a[usable], pairs.b[usable], pairs.distance(kernel)[usable]
+        scan, rank, row = nearest_rows(a, b, distance, _LOOKED_AT)
+        last = np.zeros(len(scans))
+        np.maximum.at(last, scan, distance[row])
+        row = row[((rank < always) & ~sketched[scan]) | (distance[row] < last[scan] - _STANDS_OUT)]
+        found.update(zip(a[row].tolist(), b[row].tolist(), strict=True))
+    return found
+
+
+def sketch_candidates(nearest: Nearest, owners: np.ndarray) -> set[Pair]:
+    """The pairs whose sketches stand out. A scan is held against only a few scans of any other participant."""
+    scores = nearest.scores
+    chosen = (scores >= _HIGH_SCORE) | (scores >= scores[:, -1:] + _SCORE_STANDS_OUT)
+    chosen[:, 0] |= len(scores) <= NEAREST_VERIFIED_UP_TO
+    scan, place = np.nonzero(chosen & (nearest.scans >= 0))
+    order = np.argsort(-scores[scan, place], kind="stable")
+    asked: Counter[tuple[int, int]] = Counter()
+    found: set[Pair] = set()
+    for a, b in zip(scan[order].tolist(), nearest.scans[scan, place][order].tolist(), strict=True):
+        asked[b, owners[a]] += 1
+        if asked[b, owners[a]] <= _PER_OWNER:
+            found.add((min(a, b), max(a, b)))
+    return found

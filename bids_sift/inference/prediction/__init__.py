@@ -1,0 +1,1 @@
+"""Predicting sex and other labels, and holding the given labels against the prediction."""
