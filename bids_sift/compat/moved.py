@@ -102,6 +102,7 @@ _HEIRS: dict[str, tuple[str, ...]] = {
     "inference.identity.links": ("inference.graphs",),
     "similarity.edges": ("similarity.edges.comparison",),
     "similarity.search": ("similarity.search.nearest",),
+    "store.records": ("store.finished", "store.scan_outputs"),
 }
 _PREFIX = "bids_sift."
 

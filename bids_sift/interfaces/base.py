@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, traits
-from threadpoolctl import threadpool_limits
 
 from bids_sift import errors
+from bids_sift.threads import steady_threads
 
 _TAG = re.compile(r"\[bids_sift (\w+)\] (.*)")
 
@@ -27,8 +27,7 @@ class Job(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         try:
-            # BLAS rounds by how it splits a product between threads, and results must not depend on their number.
-            with threadpool_limits({"blas": 1, "openmp": self.inputs.num_threads}):
+            with steady_threads(self.inputs.num_threads):
                 self._results.update(self._work())
         except errors.BidsSiftError as error:
             # Nipype passes on only the text of a traceback.

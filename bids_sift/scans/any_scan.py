@@ -1,11 +1,13 @@
 """The way to prepare each kind of scan, and what that reads."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from bids_sift.dataset.metadata import inherited_files
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, UsageError
 from bids_sift.files import digest, file_digest
+from bids_sift.scans.contrast import suffix_note
 from bids_sift.scans.echo_planar import prepare_b0, prepare_series
 from bids_sift.scans.preparation import PreparedScan, prepare
 from bids_sift.scans.series import sampled_digest, series_size
@@ -48,7 +50,9 @@ def prepare_any(
         return _prepare_dwi(path, settings, mask, bval, bvec)
     if suffix in ECHO_PLANAR or (suffix in _STACKED and series_size(path)[1] > 1):
         return prepare_series(path, suffix, settings, mask)
-    return prepare(path, settings, mask)
+    prepared = prepare(path, settings, mask)
+    belied = suffix_note(prepared, suffix, enhanced="_ce-" in path.name)
+    return replace(prepared, notes=(*prepared.notes, belied), misnamed=True) if belied else prepared
 
 
 def image_fingerprint(path: Path, suffix: str) -> str:

@@ -35,7 +35,7 @@ class PreparedScan:
     ``mask_source`` is ``derivatives``, ``stripped`` (the scan came that way), ``atlas``, ``deepbet`` or
     ``none``, which has no ``mask``. ``digest`` is equal for copies of one picture. ``described`` is ``fa`` where
     the keypoints are those of a tensor fit and not of ``volume``. ``to_mni`` is the matrix to the MNI template,
-    whatever the atlas, if one was found.
+    whatever the atlas, if one was found. ``misnamed`` says that the image belies its suffix.
     """
 
     volume: Volume
@@ -47,6 +47,7 @@ class PreparedScan:
     notes: tuple[str, ...]
     described: str = "image"
     to_mni: np.ndarray | None = None
+    misnamed: bool = False
 
 
 @dataclass(frozen=True, eq=False)

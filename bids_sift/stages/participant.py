@@ -24,7 +24,8 @@ from bids_sift.scans.series import series_size
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import Workflow, make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
-from bids_sift.store.records import Record, files_of, is_finished, read_record
+from bids_sift.store.finished import is_finished
+from bids_sift.store.records import Record, files_of, read_record
 
 log = logging.getLogger(__name__)
 _BATCH = 200  # participants in one graph: Nipype takes quadratic time to build it

@@ -12,7 +12,6 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.alignment import Alignment, align
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
-from bids_sift.scans.contrast import suffix_note
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan, require_keypoints
@@ -64,7 +63,6 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
         )
     prepared, contrast = prepare_file(path, settings), contrast_of(path)
     alignment, likeness = prepared.alignment, likeness_of(prepared, contrast, settings)
-    belied = suffix_note(prepared, contrast, enhanced="_ce-" in path.name)
     scan = Scan(
         path.name,
         contrast=contrast,
@@ -74,9 +72,9 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
         digest=prepared.digest,
         anatomy=likeness.anatomy if likeness else None,
         described=prepared.described,
-        misnamed=bool(belied),
+        misnamed=prepared.misnamed,
     )
-    return LooseScan(scan, prepared.keypoints, alignment, (*prepared.notes, *filter(None, [belied])), likeness)
+    return LooseScan(scan, prepared.keypoints, alignment, prepared.notes, likeness)
 
 
 def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]:

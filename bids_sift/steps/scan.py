@@ -1,11 +1,9 @@
 """The step of the participant level: one scan from its file to its stored outputs."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bids_sift.dataset.discovery import Source
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError
@@ -14,12 +12,14 @@ from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
-from bids_sift.scans.contrast import suffix_note
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ScanSettings
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.records import files_of, input_digest, is_finished, write_failure, write_scan
+from bids_sift.store.finished import input_digest, is_finished
+from bids_sift.store.records import files_of
+from bids_sift.store.scan_outputs import write_failure, write_scan
+from bids_sift.threads import steady_threads
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +41,7 @@ def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: S
     paths = {kind: files.figure(kind) for kind in ("slices", "outlines", "blobs")}
     pictures = draw_scan(prepared.volume, prepared.mask, prepared.keypoints, view, template, paths)
     likeness = likeness_of(prepared, source.suffix, settings)
-    if belied := suffix_note(prepared, source.suffix, enhanced="_ce-" in source.name):
-        prepared = replace(prepared, notes=(*prepared.notes, belied))
-    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness, bool(belied))
+    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness)
 
 
 def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
@@ -52,7 +50,7 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
     load_atlas(settings.atlas, settings.orientation)  # a bad atlas is no fault of the scan, and ends the run
     try:
         made_from = input_digest(source)
-        with threadpool_limits(1, "blas"):  # so that any caller gets the same bytes
+        with steady_threads():
             prepared = _prepare(source, settings)
             if files.sidecar.exists() and not is_finished(source, out_dir, settings):
                 remove(files.sidecar)  # it must not vouch for a mixture of old and new files

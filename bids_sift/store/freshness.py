@@ -15,7 +15,8 @@ from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 from bids_sift.inference.cohort import Scan
 from bids_sift.store.derivatives import linked_dataset, split_uri
-from bids_sift.store.records import Record, input_digest
+from bids_sift.store.finished import input_digest
+from bids_sift.store.records import Record
 
 
 def raw_path(record: Record) -> str | None:

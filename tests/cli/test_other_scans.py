@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.common import MIRROR, add_scan, scans_of, volume_of
+from benchmarks.common import add_scan, scans_of, volume_of
 from benchmarks.simulated import simulate_families, write_participants
 from bids_sift.keypoints.volume import Volume, isotropic
+from bids_sift.similarity.edges.comparison import MIRROR
 from tests.cli.cohorts import oasis_scan, run
 
 

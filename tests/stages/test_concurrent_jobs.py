@@ -4,7 +4,7 @@ from benchmarks.interruptions import differences
 from bids_sift.dataset.discovery import Selection, discover
 from bids_sift.settings import ScanSettings
 from bids_sift.steps import scan as scan_step
-from bids_sift.store.records import is_finished
+from bids_sift.store.finished import is_finished
 from tests.support import NO_WORKERS, SESSIONS, dataset, finished, reference, run, run_here, run_together
 
 

@@ -9,7 +9,8 @@ from bids_sift.dataset.discovery import Selection, discover
 from bids_sift.stages.participant import ParticipantOutcome
 from bids_sift.store.freshness import stale_outputs, unchecked_scans
 from bids_sift.store.origins import Origin, selected_records, still_there
-from bids_sift.store.records import files_of, write_failure
+from bids_sift.store.records import files_of
+from bids_sift.store.scan_outputs import write_failure
 from tests.dataset.test_discovery import PREPROC, T1, touch
 
 RAW = "sub-01/ses-1/anat/sub-01_ses-1_part-mag_T1w.nii"

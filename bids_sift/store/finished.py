@@ -1,0 +1,86 @@
+"""What a scan's outputs are made from, and whether those that are stored still answer to it."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from bids_sift.dataset.discovery import Source
+from bids_sift.files import digest, file_digest, read_json
+from bids_sift.scans.any_scan import image_fingerprint
+from bids_sift.scans.atlases import space_name
+from bids_sift.settings import ALGORITHM_VERSION, ScanSettings
+from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.records import DAMAGE, FORMAT_VERSION, files_of, parse_record
+
+
+def stored_settings(settings: ScanSettings, modality: str) -> dict[str, Any]:
+    """The settings that shape a scan's outputs. An atlas counts by its content, wherever it lies."""
+    return {
+        "Algorithm": ALGORITHM_VERSION,
+        "SkullStrip": settings.skull_strip,
+        "Orientation": settings.orientation,
+        "Descriptor": settings.dwi_descriptor if modality == "dwi" else "sift-rank",
+        "Atlas": space_name(settings.atlas),
+        "AtlasDigest": file_digest(Path(settings.atlas)) if settings.atlas else None,
+    }
+
+
+def input_digest(source: Source) -> str:
+    """A hash of the content of every file that a scan is made from."""
+    paths = (source.mask.path if source.mask else None, source.bval, source.bvec)
+    return digest([image_fingerprint(source.path, source.suffix), *(path and file_digest(path) for path in paths)])
+
+
+def _has_likeness_as_asked(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
+    """``Likeness`` is absent where none was asked for, and null where none could be made."""
+    likeness = stored.get("Likeness")
+    if settings.keypoints_only:
+        return not likeness or not source.path.exists()
+    if "Likeness" not in stored:
+        return not source.path.exists()
+    return likeness is None or likeness["Digest"] == file_digest(files.likeness)
+
+
+def has_dipy() -> bool:
+    """Whether a diffusion scan can have its tensors fitted."""
+    return find_spec("dipy") is not None
+
+
+def _awaits_tensors(stored: dict[str, Any], source: Source) -> bool:
+    """Whether only the b=0 image was used, for what may have been the lack of a library that is there now."""
+    untried = source.suffix == "dwi" and stored.get("Described") == "image" and not stored.get("TensorsTried")
+    return untried and has_dipy() and source.path.exists()
+
+
+def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
+    """Whether the outputs are whole, and of this input and these settings.
+
+    Outputs of a scan whose content has since been dropped, as DataLad does, still count.
+    """
+    files = files_of(source, out_dir)
+    try:
+        stored = read_json(files.sidecar)
+        return bool(
+            stored["Settings"] == stored_settings(settings, source.suffix)
+            and stored.items() >= source_fields(source).items()
+            and not parse_record(stored, files, "").error
+            and all((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
+            and stored["KeypointsDigest"] == file_digest(files.keypoints)
+            and _has_likeness_as_asked(stored, files, source, settings)
+            and not _awaits_tensors(stored, source)
+            and (not source.path.exists() or stored["InputDigest"] == input_digest(source))
+        )
+    except (OSError, *DAMAGE):
+        return False
+
+
+def source_fields(source: Source) -> dict[str, Any]:
+    """What every sidecar says of the scan that it stands for."""
+    return {
+        "FormatVersion": FORMAT_VERSION,
+        "Scan": source.name,
+        "Participant": source.participant,
+        "Session": source.session,
+        "Modality": source.suffix,
+        "Sources": [f"bids:{item.dataset}:{item.relative}" for item in (source, source.mask) if item],
+    }

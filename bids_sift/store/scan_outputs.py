@@ -1,0 +1,110 @@
+"""Writing a scan's outputs, or why it has none."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.metadata import acquisition_facts
+from bids_sift.files import file_digest, write_json
+from bids_sift.keypoints.npz import write_npz
+from bids_sift.keypoints.volume import Volume
+from bids_sift.registration.itk import write_itk
+from bids_sift.scans.atlases import space_name
+from bids_sift.scans.images import save_image
+from bids_sift.scans.preparation import PreparedScan
+from bids_sift.settings import ScanSettings
+from bids_sift.similarity.edges.likeness import Likeness
+from bids_sift.similarity.edges.sketches import sketch_of
+from bids_sift.store import likeness_file
+from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.finished import has_dipy, source_fields, stored_settings
+
+
+def _provenance(source: Source) -> dict[str, Any]:
+    return source_fields(source) | ({"RawSource": f"bids:raw:{source.raw.relative}"} if source.raw else {})
+
+
+def _stored_likeness(likeness: Likeness, path: Path) -> dict[str, Any]:
+    """Write a likeness, and return what the sidecar says of it: all that a search of the cohort needs."""
+    likeness_file.write_likeness(likeness, path)
+    return {
+        "Digest": file_digest(path),
+        "Anatomy": _rounded(likeness.anatomy),
+        "Sketch": base64.b64encode(sketch_of(likeness.vector).tobytes()).decode(),
+    }
+
+
+def _rounded(values: Any) -> Any:
+    return None if values is None else (np.round(np.asarray(values, float), 6) + 0.0).tolist()
+
+
+def write_scan(
+    source: Source,
+    files: ScanFiles,
+    prepared: PreparedScan,
+    settings: ScanSettings,
+    view: np.ndarray,
+    extra: list[Path],
+    made_from: str,
+    likeness: Likeness | None = None,
+    misnamed: bool = False,
+) -> None:
+    """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files.
+
+    ``made_from`` is the ``input_digest`` from before the scan was read. Files are replaced and never removed
+    first, so jobs that were given the same scan do not disturb each other.
+    """
+    identity, alignment, written = _provenance(source), prepared.alignment, [files.keypoints, *extra]
+    write_npz(prepared.keypoints, files.keypoints)
+    if prepared.mask is not None:
+        save_image(Volume(prepared.mask.astype(np.uint8), prepared.volume.affine), files.mask)
+        sources = identity["Sources"]
+        write_json(files.mask_sidecar, {"Type": "Brain", "Sources": sources, "SpatialReference": sources[0]})
+        written += [files.mask, files.mask_sidecar]
+    if alignment.aligned:
+        written.append(files.transform(space_name(settings.atlas)))
+        write_itk(alignment.matrix, written[-1])
+    if likeness is not None:
+        written.append(files.likeness)
+    if not settings.keypoints_only:
+        identity["Likeness"] = likeness and _stored_likeness(likeness, files.likeness)
+    if source.suffix == "dwi":
+        identity["TensorsTried"] = has_dipy()
+    sidecar = identity | acquisition_facts(source)
+    sidecar |= {
+        "Settings": stored_settings(settings, source.suffix),
+        "InputDigest": made_from,
+        "ImageDigest": prepared.digest,
+        "KeypointsDigest": file_digest(files.keypoints),
+        "VoxelSize": _rounded(prepared.volume.zooms),
+        "Keypoints": len(prepared.keypoints),
+        "Places": prepared.keypoints.n_places,
+        "Described": prepared.described,
+        "Misnamed": misnamed or prepared.misnamed,
+        "Mask": prepared.mask_source,
+        "Alignment": {
+            "Aligned": bool(alignment.aligned),
+            "Inliers": alignment.inliers,
+            "Correlation": _rounded(alignment.correlation),
+            "Coverage": _rounded(alignment.coverage),
+            "Matrix": _rounded(alignment.matrix if alignment.aligned else None),
+        },
+        "View": _rounded(view),
+        "Notes": list(prepared.notes),
+        "Files": {path.relative_to(files.participant_dir).as_posix(): path.stat().st_size for path in written},
+    }
+    files.clear(keep=[files.sidecar, *written])
+    write_json(files.sidecar, sidecar)
+
+
+def write_failure(source: Source, files: ScanFiles, message: str) -> None:
+    """Record why a scan could not be used, with file names in place of paths."""
+    for path in (source.path, source.mask.path if source.mask else None, source.bval, source.bvec):
+        message = message.replace(str(path), path.name) if path else message
+    if source.path.name not in message:  # the fault is in its mask or its gradient files
+        message = f"{source.path.name}: {message}"
+    files.clear(keep=[files.failure])
+    write_json(files.failure, _provenance(source) | {"Error": message})
