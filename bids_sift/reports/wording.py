@@ -25,6 +25,9 @@ VERDICTS = {
     IDENTICAL: "One image",
 }
 TITLES = {
+    "same_person_in_two_paths": "One person in several folders",
+    "series_changes_person": "Two people in one series",
+    "stale_derivative": "Derivative does not match its raw scan",
     "identical_images": "Identical images",
     "different_people_same_id": "Two people under one id",
     "same_person_different_ids": "One person under two ids",
@@ -35,6 +38,12 @@ TITLES = {
     "label_mismatch": "Label does not fit the scan",
 }
 ADVICE = {
+    "same_person_in_two_paths": "Compare the folds: they should be the same. Keep this person on one side of the "
+    "split only, or a model will be tested on somebody that it was trained on.",
+    "series_changes_person": "Two runs were probably joined. Convert the series again from its DICOM files, or split "
+    "it. Renaming cannot mend it.",
+    "stale_derivative": "The raw scan was checked in its place. Run the pipeline again for this participant, and "
+    "trust none of its earlier results. Rename no raw file for this.",
     "identical_images": "Find out which file is the copy, from the DICOM series or the conversion log. Remove it, or "
     "convert the scan that belongs in its place.",
     "different_people_same_id": "Compare the folds: they should differ. Check the scanner log for both visits, and "
