@@ -23,6 +23,7 @@ class Scan:
 
     ``anatomy`` says how much of the person its stored likeness shows, and is None without one.
     ``described`` is ``fa`` for keypoints of a tensor fit, and ``misnamed`` says that the image belies its suffix.
+    A ``template`` is an average of many people. ``derived`` is the ``ImageType`` of what a scanner made from a series.
     The defaults describe keypoints about which nothing else is known.
     """
 
@@ -39,6 +40,8 @@ class Scan:
     scanner: str | None = None
     described: str = "image"
     misnamed: bool = False
+    template: bool = False
+    derived: str = ""
 
     @property
     def coarse(self) -> bool:
