@@ -19,7 +19,9 @@ from isal import igzip
 from bids_sift.errors import BadDataError
 from bids_sift.files import require_file, write_bytes
 from bids_sift.keypoints.volume import Volume, canonical, cropped
+from bids_sift.scans import itk_formats
 from bids_sift.scans.voxel_faults import undo_overflow
+from bids_sift.scans.voxels import backing_file, could_hold, decoded, fill, stored_bytes
 
 MAX_AXIS = 4096
 MAX_VOXELS = 1 << 29  # in one volume: 812^3
@@ -27,8 +29,8 @@ MAX_VALUES = 1 << 31  # in a series
 MAX_EXTENT_MM = 3000.0
 MAX_ORIGIN_MM = 100_000.0  # further out, single precision no longer places a keypoint to 0.01 mm
 MIN_AXIS = 4
-# The most bytes of an image that one byte of a file can stand for.
-_BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
+_LONGEST_POINTER = 1024
+_POINTERS = {b"/annex/objects/": "datalad get, or git annex get", b"version https://git-lfs": "git lfs pull"}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _UNPACKERS: dict[str, Any] = {".gz": igzip.open, ".bz2": bz2.open}
 _NIFTI_KINDS: dict[str, tuple[Any, ...]] = {".nii": (nib.Nifti1Image, nib.Nifti2Image)}
@@ -59,11 +61,22 @@ def image_name(image: ImageLike) -> str:
     return str(image) if isinstance(image, (str, os.PathLike)) else image.get_filename() or "the image"
 
 
+def _require_content(path: Path) -> None:
+    """Raise for an empty file, and for the few lines that git-annex or Git LFS leave in place of an image."""
+    if not (size := path.stat().st_size):
+        raise ValueError("is empty (0 bytes)")
+    start = path.read_bytes() if size <= _LONGEST_POINTER else b""
+    for mark, command in _POINTERS.items():
+        if start.startswith(mark):
+            raise ValueError(f"is a pointer, not an image; fetch its content ({command})")
+
+
 def _open(path: Path) -> Any:
     """The image, unread. NIfTI's extensions are skipped, as nibabel would take whatever memory they claim."""
-    if not path.stat().st_size:
-        raise ValueError("is empty (0 bytes)")
+    _require_content(path)
     extension = nib.filename_parser.splitext_addext(path.name.lower())[1]
+    if extension in itk_formats.EXTENSIONS:
+        return itk_formats.open_itk_image(path)
     for kind in _NIFTI_KINDS.get(extension, ()):
         files = {role: holder.filename for role, holder in kind.filespec_to_file_map(path).items()}
         with suppress(gzip.BadGzipFile), nib.openers.Opener(files.get("header", files["image"])) as stream:
@@ -73,7 +86,10 @@ def _open(path: Path) -> Any:
                 if header.is_single:  # as the standard says
                     header.set_data_offset(header.get_data_offset() or header.single_vox_offset)
                 return kind(nib.arrayproxy.ArrayProxy(files["image"], header, mmap=False), None, header)
-    return nib.load(path, mmap=False)
+    image: Any = nib.load(path, mmap=False)
+    if isinstance(image, nib.Minc1Image) and len(image.shape) == 4 and math.prod(image.shape) <= MAX_VALUES:
+        return nib.Nifti2Image(np.moveaxis(image.get_fdata(dtype=np.float32), 0, 3), image.affine)  # time is first
+    return image
 
 
 def checked_shape(image: Any, series: bool) -> tuple[int, ...]:
@@ -144,25 +160,18 @@ def _extent(affine: np.ndarray, shape: tuple[int, ...]) -> float:
 def _voxels(image: Any) -> np.ndarray:
     """The scaled values. A gzipped NIfTI is inflated by ISA-L, which takes a third of zlib's time."""
     proxy = image.dataobj
-    if type(proxy) is not nib.arrayproxy.ArrayProxy or not isinstance(proxy.file_like, str):
+    if (path := backing_file(proxy)) is None:
         return np.asarray(proxy)
-    path = Path(proxy.file_like)
-    needed = int(proxy.offset) + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
-    ratio = _BEST_RATIO.get(path.suffix.lower())
-    if ratio and needed > ratio * path.stat().st_size:
+    if not could_hold(path, needed := stored_bytes(proxy)):
         raise EOFError(f"its header claims {needed:,} bytes, more than the file can hold")
     if path.suffix.lower() not in _UNPACKERS:
         return np.asarray(proxy)
     content = np.empty(needed, np.uint8)  # takes memory only as it is filled
     with _UNPACKERS[path.suffix.lower()](path) as stream:
-        if stream.readinto(content.data) != needed:
-            raise EOFError("the data end early")
+        fill(content, stream)
         while stream.read(1 << 16):  # the checksum is at the very end
             pass
-    raw = content[proxy.offset :].view(proxy.dtype).reshape(proxy.shape, order="F")
-    if (proxy.slope, proxy.inter) == (1, 0):
-        return raw
-    return raw * np.float32(proxy.slope) + np.float32(proxy.inter)
+    return decoded(content[proxy.offset :], proxy, proxy.shape)
 
 
 def _cleaned(data: np.ndarray, notes: list[str]) -> np.ndarray:

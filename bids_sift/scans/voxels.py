@@ -1,0 +1,40 @@
+"""The bytes of an image file to its values, for a whole image and for some volumes of a series alike."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+# The most bytes of an image that one byte of a file can stand for.
+_BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
+
+
+def backing_file(proxy: Any) -> Path | None:
+    """The file that has an image's values in one block, if nibabel would read them from one."""
+    is_plain = type(proxy) is nib.arrayproxy.ArrayProxy and isinstance(proxy.file_like, str)
+    return Path(proxy.file_like) if is_plain else None
+
+
+def could_hold(path: Path, size: int) -> bool:
+    """Whether a file may unpack to so many bytes. Asking first keeps a false header from taking the memory."""
+    ratio = _BEST_RATIO.get(path.suffix.lower())
+    return ratio is None or size <= ratio * path.stat().st_size
+
+
+def fill(content: np.ndarray, stream: Any) -> None:
+    """Read as many bytes as ``content`` has room for."""
+    if stream.readinto(content.data) != content.nbytes:
+        raise EOFError("the data end early")
+
+
+def decoded(content: np.ndarray, proxy: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Bytes as values of the proxy's type, the first axis fastest. Scaled values are in single precision."""
+    raw = content.ravel().view(proxy.dtype).reshape(shape, order="F")
+    return raw if (proxy.slope, proxy.inter) == (1, 0) else raw * np.float32(proxy.slope) + np.float32(proxy.inter)
+
+
+def stored_bytes(proxy: Any) -> int:
+    """Where the values end in the unpacked file."""
+    return int(proxy.offset) + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
