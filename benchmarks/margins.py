@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import MIRROR, add_scan, arguments, both_levels, run, scratch, span, table, volume_of
+from benchmarks.common import add_scan, arguments, both_levels, run, scratch, span, table, volume_of
 from benchmarks.studies import records_of
 from bids_sift.inference.identity.verdicts import gather_evidence
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
 from bids_sift.registration.mni import mni_template, mni_volume
 from bids_sift.scans.images import save_image
 from bids_sift.settings import SimilaritySettings
+from bids_sift.similarity.edges.comparison import MIRROR
 from bids_sift.similarity.search.jaccard import jaccard_matrix
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import kinship
-from benchmarks.common import MIRROR, arguments, scratch, volume_of
+from benchmarks.common import arguments, scratch, volume_of
 from benchmarks.simulated import BRAINS_PER_FAMILY
 from benchmarks.stored import first_scans, pairs_of, stored
 from bids_sift.inference.analysis import analyse
@@ -23,6 +23,7 @@ from bids_sift.inference.prediction.portraits import Portrait, read_portraits
 from bids_sift.inference.statistics import auc, auc_with_interval
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.masks import load_mask
+from bids_sift.similarity.edges.comparison import MIRROR
 from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.records import Record

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import MIRROR
 from bids_sift.execution.resources import allocated_cpus
 from bids_sift.keypoints.extraction import extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, isotropic
 from bids_sift.scans.preparation import prepare
 from bids_sift.settings import ScanSettings
+from bids_sift.similarity.edges.comparison import MIRROR
 
 
 def _versions(path: Path) -> list[Keypoints]:
