@@ -37,6 +37,14 @@ class BadDataError(BidsSiftError, ValueError):
     exit_code = 65
 
 
+class NoBrainError(BadDataError):
+    """A sound image that by its kind shows nobody's folds. In a dataset it is unchecked, which is no failure."""
+
+    def __init__(self, path: object, reason: str = "") -> None:
+        super().__init__(f"{path}: {reason}" if reason else str(path))
+        self.reason = reason or str(path)
+
+
 class MissingInputError(BidsSiftError):
     """An input does not exist or cannot be opened."""
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from bids_sift.dataset import scan_checks as checks
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
+from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
 from bids_sift.dataset.scan_filters import passes, read_filters
 from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
@@ -83,13 +84,15 @@ class Source:
 class Discovery:
     """The scans by participant and name, remarks for the user, and each dataset's root by link name.
 
-    ``others`` are the scans that would be selected too, but for their modality.
+    ``others`` are the scans that would be selected too, but for their modality. ``passed_over`` are all the
+    remaining images of the selected participants and sessions.
     """
 
     sources: list[Source]
     notes: list[str] = field(default_factory=list)
     links: dict[str, Path] = field(default_factory=dict)
     others: list[Source] = field(default_factory=list)
+    passed_over: list[PassedOver] = field(default_factory=list)
 
 
 def discover(

@@ -26,6 +26,7 @@ from bids_sift.stages.nodes import Workflow, make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
 from bids_sift.store.finished import is_finished
 from bids_sift.store.records import Record, files_of, read_record
+from bids_sift.store.unchecked import store_passed_over
 
 log = logging.getLogger(__name__)
 _BATCH = 200  # participants in one graph: Nipype takes quadratic time to build it
@@ -87,14 +88,13 @@ class ParticipantOutcome:
     @property
     def failed(self) -> list[Record]:
         """The scans that could not be used."""
-        return [record for record in self.records if record.error]
+        return [record for record in self.records if record.status == "failed"]
 
     def summary(self) -> list[str]:
         """In plain words."""
         status = Counter(record.status for record in self.records)
-        lines = [
-            f"{len(self.records) - status['failed']:,} of {count(len(self.records), 'scan')} ready for the group level."
-        ]
+        ready, read = status["ok"] + status["unaligned"], len(self.records) - status["unchecked"]
+        lines = [f"{ready:,} of {count(read, 'scan')} ready for the group level."]
         if self.skipped:
             lines.append(f"{count(self.skipped, 'scan')} skipped: finished earlier with the same input and settings.")
         if status["unaligned"]:
@@ -103,12 +103,14 @@ class ParticipantOutcome:
             kinds = ", ".join(f"{number:,} {suffix}" for suffix, number in Counter(self.unchecked).most_common())
             others = count(len(self.unchecked), "other scan")
             lines.append(f"{others} went unchecked ({kinds}); add --modalities all to include every scan.")
+        if status["unchecked"]:
+            lines.append(f"{count(status['unchecked'], 'image')} showed no brain to compare; see group/unchecked.tsv.")
         return lines + [f"Failed: {record.error}" for record in self.failed]
 
 
 def _stored(source: Source, out_dir: Path) -> Record:
     files = files_of(source, out_dir)
-    return read_record(files.sidecar if files.sidecar.exists() else files.failure, files.participant_dir)
+    return read_record(files.record, files.participant_dir)
 
 
 def _check_requirements(settings: ScanSettings) -> None:
@@ -137,10 +139,12 @@ def _process(
         def finished(node: Any) -> None:
             if isinstance(node.interface, ProcessScan):
                 record = _stored(node.inputs.source, out_dir)
-                if record.error and stop_on_first:
-                    raise BadDataError(record.error)
-                for message in (record.error,) if record.error else (f"{record.scan.name}: {n}" for n in record.notes):
-                    log.warning(message)
+                if record.status == "failed":
+                    if stop_on_first:
+                        raise BadDataError(record.error)
+                    log.warning(record.error)
+                for note in record.notes:
+                    log.warning("%s: %s", record.scan.name, note)
                 log.debug("%s: %s", record.scan.name, record.status)
                 advance()
 
@@ -175,6 +179,7 @@ def run_participant_level(
     records = [_stored(source, out_dir) for source in discovery.sources]
     for participant, session in {(source.participant, source.session) for source in discovery.sources}:
         mark_session(out_dir / participant, session)
+    store_passed_over(discovery, out_dir)
     others = ((source.suffix, files_of(source, out_dir)) for source in discovery.others)
-    unchecked = tuple(suffix for suffix, files in others if not (files.sidecar.exists() or files.failure.exists()))
+    unchecked = tuple(suffix for suffix, files in others if not files.record.exists())
     return ParticipantOutcome(records, len(records) - len(todo), unchecked)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.dataset.discovery import Source
-from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError
+from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
 from bids_sift.files import remove
 from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
@@ -18,7 +18,7 @@ from bids_sift.settings import ScanSettings
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, is_finished
 from bids_sift.store.records import files_of
-from bids_sift.store.scan_outputs import write_failure, write_scan
+from bids_sift.store.scan_outputs import write_failure, write_scan, write_unchecked
 from bids_sift.threads import steady_threads
 
 log = logging.getLogger(__name__)
@@ -55,6 +55,9 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
             if files.sidecar.exists() and not is_finished(source, out_dir, settings):
                 remove(files.sidecar)  # it must not vouch for a mixture of old and new files
             _store(source, files, prepared, settings, made_from)
+    except NoBrainError as error:
+        write_unchecked(source, files, error.reason, settings, made_from)
+        return str(error)
     except (BadDataError, MissingInputError) as error:
         problem = str(error)
     except BidsSiftError:

@@ -1,5 +1,6 @@
 """The cohort of the group level: the stored scans of one or several output folders, with their labels."""
 
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,10 +15,11 @@ from bids_sift.inference.kinship.relationships import family_groups, related_pai
 from bids_sift.labels.loading import LabelColumns, Labels, load_labels
 from bids_sift.settings import GroupSettings
 from bids_sift.store.derivatives import dataset_name
-from bids_sift.store.freshness import survey
+from bids_sift.store.freshness import raw_path, survey
 from bids_sift.store.origins import Origin, selected_records, still_there
 from bids_sift.store.origins import origins as origins
 from bids_sift.store.records import Record, sidecars
+from bids_sift.store.unchecked import stored_passed_over, unchecked_record, without_outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Cohort:
     """The usable scans in order of their names, those that failed, the labels, and remarks for the user.
 
     ``title`` names the datasets, and ``gaps`` says what was asked for but is not among the scans.
-    ``unchecked`` are the scans of the raw datasets that have no outputs.
+    ``unchecked`` are all other images that were found.
     """
 
     records: list[Record]
@@ -135,11 +137,18 @@ def load_cohort(
         unknown = {column for column in unknown if not table.has_column(column)}
         notes += [f"{origin.prefix} {note}".strip() for note in table.notes]
         known.update(table.columns)
-        records += found
+        records += [record for record in found if not record.unchecked]
+        unchecked += [unchecked_record(record, origin.prefix) for record in found if record.unchecked]
+        passed_over = stored_passed_over(origin.out_dir, selection)
+        listed = [raw_path(record) for record in found] if passed_over else []
         if origin.bids_dir and found:
             seen = survey(origin.bids_dir, origin.out_dir, found, selection, origin.prefix)
             gaps += [f"{origin.prefix} {sentence}".strip() for sentence in seen.gaps]
             unchecked += seen.unchecked
+            listed += [image.path.removeprefix(origin.prefix) for image in seen.unchecked]
+            if any(origin.bids_dir.glob("sub-*")):  # what has left the dataset since is no longer found
+                passed_over = [image for image in passed_over if os.path.lexists(origin.bids_dir / image.path)]
+        unchecked += without_outputs(passed_over, listed, origin.prefix)
     records.sort(key=lambda record: record.scan.name)
     usable = [record for record in records if not record.error]
     _require_enough(usable, records, sources[0].out_dir)

@@ -22,6 +22,7 @@ _NOT_IN_BIDS = (
     "*_keypoints.json",
     "*_likeness.npz",
     "*_failure.json",
+    "*unchecked.json",
     "*_xfm.txt",
     "*_finished.txt",
     "**/fmap/*_mask.*",
@@ -78,6 +79,16 @@ class ScanFiles:
         """Takes the sidecar's place for a scan that could not be used."""
         return self.folder / self._named("_failure.json")
 
+    @property
+    def unchecked(self) -> Path:
+        """Takes the sidecar's place for an image that was read, and by its kind shows no folds."""
+        return self.folder / self._named("_unchecked.json")
+
+    @property
+    def record(self) -> Path:
+        """Whichever of these three there is; the sidecar if there is none."""
+        return next((path for path in (self.sidecar, self.failure, self.unchecked) if path.exists()), self.sidecar)
+
     def _mask_stem(self) -> str:
         """Entities that a mask may not have, such as inv-2, go into its description: desc-MP2RAGEinv2brain."""
         if (allowed := _MASK_KEYS.get(self.folder.name)) is None:
@@ -113,6 +124,7 @@ class ScanFiles:
         for path in (
             self.sidecar,
             self.failure,
+            self.unchecked,
             self.keypoints,
             self.likeness,
             self.mask,

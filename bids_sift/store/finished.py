@@ -52,6 +52,15 @@ def _awaits_tensors(stored: dict[str, Any], source: Source) -> bool:
     return untried and has_dipy() and source.path.exists()
 
 
+def _is_whole(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
+    return (
+        all((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
+        and stored["KeypointsDigest"] == file_digest(files.keypoints)
+        and _has_likeness_as_asked(stored, files, source, settings)
+        and not _awaits_tensors(stored, source)
+    )
+
+
 def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
     """Whether the outputs are whole, and of this input and these settings.
 
@@ -59,15 +68,11 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
     """
     files = files_of(source, out_dir)
     try:
-        stored = read_json(files.sidecar)
+        stored = read_json(files.record)
         return bool(
             stored["Settings"] == stored_settings(settings, source.suffix)
             and stored.items() >= source_fields(source).items()
-            and not parse_record(stored, files, "").error
-            and all((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
-            and stored["KeypointsDigest"] == file_digest(files.keypoints)
-            and _has_likeness_as_asked(stored, files, source, settings)
-            and not _awaits_tensors(stored, source)
+            and (parse_record(stored, files, "").unchecked or _is_whole(stored, files, source, settings))
             and (not source.path.exists() or stored["InputDigest"] == input_digest(source))
         )
     except (OSError, *DAMAGE):

@@ -8,6 +8,7 @@ from pathlib import Path
 from bids_sift.dataset.discovery import Located, Selection, raw_scans, raw_source
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
+from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
 from bids_sift.dataset.scan_filters import Filter, passes
 from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
 from bids_sift.dataset.scan_tree import Entry
@@ -17,6 +18,9 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import input_digest
 from bids_sift.store.records import Record
+from bids_sift.store.unchecked import Unchecked, unchecked_image
+
+_NOT_PROCESSED = "the participant level has not processed it; run that level again"
 
 
 def raw_path(record: Record) -> str | None:
@@ -25,7 +29,7 @@ def raw_path(record: Record) -> str | None:
     if link == "raw":
         return relative
     try:
-        return split_uri(read_json(record.files.failure if record.error else record.files.sidecar)["RawSource"])[1]
+        return split_uri(read_json(record.files.record)["RawSource"])[1]
     except (BidsSiftError, LookupError, TypeError):
         return None
 
@@ -45,9 +49,7 @@ def passes_filters(record: Record, filters: Mapping[str, Filter]) -> bool:
 
 
 def _written(record: Record) -> float:
-    return max(
-        (path.stat().st_mtime for path in (record.files.sidecar, record.files.failure) if path.exists()), default=0
-    )
+    return path.stat().st_mtime if (path := record.files.record).exists() else 0
 
 
 def current_records(records: Sequence[Record], bids_dir: Path | None, notes: list[str]) -> list[Record]:
@@ -80,9 +82,9 @@ def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequen
     dataset, place = split_uri(record.source)
     try:
         path = bids_dir / place
-        if dataset != "raw" or max(path.stat().st_ctime, path.lstat().st_ctime) < record.files.sidecar.stat().st_mtime:
+        if dataset != "raw" or max(path.stat().st_ctime, path.lstat().st_ctime) < _written(record):
             return False
-        stored, mask = read_json(record.files.sidecar), None
+        stored, mask = read_json(record.files.record), None
         for link, relative in map(split_uri, stored["Sources"][1:]):
             if (root := linked_dataset(out_dir, link)) is None:
                 return False
@@ -96,7 +98,7 @@ def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequen
 class Survey:
     """The raw scans that have no outputs, of any modality, and sentences on what the participant level has missed."""
 
-    unchecked: list[Scan] = field(default_factory=list)
+    unchecked: list[Unchecked] = field(default_factory=list)
     gaps: list[str] = field(default_factory=list)
 
 
@@ -113,14 +115,17 @@ def survey(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: 
             stored[raw] = record
         else:  # 0.1.0 did not record which scan a preprocessed image stood in for
             preprocessed.add((record.files.participant_dir.name, record.scan.session, record.scan.contrast))
-    unchecked, missing, changed = [], [], []
+    unchecked: list[Unchecked] = []
+    missing, changed = [], []
     for scan, name in scans.items():
         who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
         if found := stored.get(scan.relative):
             if has_changed(found, bids_dir, out_dir, top_files):
                 changed.append(name)
         elif who not in preprocessed:
-            unchecked.append(Scan(prefix + name, prefix + participant, session, suffix, aligned=False))
+            reason = _NOT_PROCESSED if suffix in expected else NOT_SELECTED
+            image = unchecked_image(PassedOver(participant, session, scan.relative, reason, suffix), prefix)
+            unchecked.append(replace(image, name=prefix + name))
             if suffix in expected:
                 missing.append(name)
     causes = {
@@ -135,7 +140,7 @@ def unchecked_scans(
     bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, prefix: str = ""
 ) -> list[Scan]:
     """The raw scans of the selected participants and sessions that are not among ``records``."""
-    return survey(bids_dir, out_dir, records, selection, prefix).unchecked
+    return list(survey(bids_dir, out_dir, records, selection, prefix).unchecked)
 
 
 def stale_outputs(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection) -> list[str]:

@@ -15,6 +15,7 @@ from bids_sift.store.pair_table import PAIRS as PAIRS
 from bids_sift.store.pair_table import write_pair_table
 from bids_sift.store.records import Record
 from bids_sift.store.tsv import Row, write_tsv
+from bids_sift.store.unchecked import write_unchecked_table
 
 SCANS = {
     "scan": "The source file's name without extension, after NAME: if it was pooled",
@@ -97,9 +98,10 @@ def finding_rows(analysis: Analysis, review: Review | None = None) -> Iterator[R
 
 
 def write_group_tables(folder: Path, cohort: Cohort, analysis: Analysis, review: Review | None = None) -> None:
-    """Write the five tables and their sidecars."""
+    """Write the six tables and their sidecars."""
     review = review or review_of(analysis)
     write_tsv(folder / "scans.tsv", scan_rows(cohort, review), SCANS)
+    write_unchecked_table(folder, cohort.unchecked)
     write_pair_table(folder, analysis)
     write_label_tables(folder, analysis)
     write_tsv(folder / "findings.tsv", finding_rows(analysis, review), FINDINGS)

@@ -29,7 +29,9 @@ DAMAGE = (BidsSiftError, LookupError, TypeError, ValueError, AttributeError, Ari
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One scan's sidecar. ``error`` is set for a scan that failed, which has only a name and a source.
+    """One scan's sidecar. ``error`` is set for a scan that cannot be compared, which has only a name and a source.
+
+    If that is no failure but the kind of image, ``unchecked`` says why, without the file's name.
 
     ``to_atlas`` and ``view`` are matrices from the scan's world: to the atlas, and to its stored pictures.
     ``sketch`` and ``likeness_digest`` are empty without a likeness. ``sizes`` are those of its keypoints and likeness.
@@ -53,11 +55,14 @@ class Record:
     sketch: bytes = b""
     likeness_digest: str = ""
     sizes: tuple[int, int] = (0, 0)
+    unchecked: str = ""
 
     @property
     def status(self) -> str:
-        """``ok``, ``unaligned`` or ``failed``."""
-        return "failed" if self.error else "ok" if self.scan.aligned else "unaligned"
+        """``ok``, ``unaligned``, ``failed`` or ``unchecked``."""
+        if self.error:
+            return "unchecked" if self.unchecked else "failed"
+        return "ok" if self.scan.aligned else "unaligned"
 
     def keypoints(self) -> Keypoints:
         """The keypoints in the scan's own space."""
@@ -101,7 +106,9 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
     session, source = _optional(str, stored["Session"]), str(stored["Sources"][0])
     who = prefix + stored["Scan"], prefix + stored["Participant"], session, str(stored["Modality"])
     if "Error" in stored:
-        return Record(Scan(*who, aligned=False), files, source, str(stored["Error"]))
+        return Record(
+            Scan(*who, aligned=False), files, source, str(stored["Error"]), unchecked=str(stored.get("Unchecked", ""))
+        )
     alignment = stored["Alignment"]
     to_atlas = _matrix(alignment["Matrix"]) if alignment["Aligned"] else None
     size = None if to_atlas is None else 1 / scale_of(to_atlas)
@@ -167,12 +174,12 @@ def _entries(folder: Path | os.DirEntry[str]) -> list[os.DirEntry[str]]:
 
 
 def sidecars(participant_dir: Path) -> list[Path]:
-    """The sidecars of all of a participant's finished and failed scans."""
+    """The sidecars of all of a participant's finished, failed and unchecked scans."""
     folders = [entry for entry in _entries(participant_dir) if entry.is_dir()]
     folders += [inner for entry in folders if entry.name.startswith("ses-") for inner in _entries(entry)]
     return sorted(
         Path(file)
         for folder in folders
         for file in _entries(folder)
-        if file.name.startswith("sub-") and file.name.endswith(("_keypoints.json", "_failure.json"))
+        if file.name.startswith("sub-") and file.name.endswith(("_keypoints.json", "_failure.json", "_unchecked.json"))
     )

@@ -108,3 +108,11 @@ def write_failure(source: Source, files: ScanFiles, message: str) -> None:
         message = f"{source.path.name}: {message}"
     files.clear(keep=[files.failure])
     write_json(files.failure, _provenance(source) | {"Error": message})
+
+
+def write_unchecked(source: Source, files: ScanFiles, reason: str, settings: ScanSettings, made_from: str) -> None:
+    """Record that an image shows no folds. Unlike a failure, this is not tried again while the input is the same."""
+    files.clear(keep=[files.unchecked])
+    made = {"Settings": stored_settings(settings, source.suffix), "InputDigest": made_from}
+    why = {"Error": f"{source.path.name}: {reason}", "Unchecked": reason}
+    write_json(files.unchecked, _provenance(source) | made | why)

@@ -1,0 +1,90 @@
+"""The images that were found and are not among the scans: each session's list of them, and ``unchecked.tsv``."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from bids_sift.dataset.discovery import Discovery, Selection
+from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
+from bids_sift.dataset.scan_names import NO_SESSION, parse_name
+from bids_sift.errors import BadDataError
+from bids_sift.files import read_json, remove, write_json
+from bids_sift.inference.cohort import Scan
+from bids_sift.store.derivatives import split_uri
+from bids_sift.store.records import DAMAGE, Record
+from bids_sift.store.tsv import write_tsv
+
+_FORMAT_VERSION = 1
+_COLUMNS = {
+    "path": "An image that was found and is not in scans.tsv, relative to its dataset; after NAME: if that was pooled",
+    "reason": "Why it was not compared",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unchecked(Scan):
+    """An image that has a place in the grid and in the counts, and a row in ``unchecked.tsv``."""
+
+    path: str
+    reason: str
+
+
+def unchecked_image(image: PassedOver, prefix: str = "") -> Unchecked:
+    """``prefix`` is that of a pooled dataset."""
+    file = image.path.rpartition("/")[2]
+    name = parse_name(file)
+    who = prefix + file.removesuffix(name.extension), prefix + image.participant, image.session
+    return Unchecked(*who, image.suffix or name.suffix, aligned=False, path=prefix + image.path, reason=image.reason)
+
+
+def unchecked_record(record: Record, prefix: str = "") -> Unchecked:
+    """For an image that the participant level read, and found to show no folds."""
+    scan, path = record.scan, prefix + split_uri(record.source)[1]
+    who = scan.name, scan.participant, scan.session, scan.contrast
+    return Unchecked(*who, aligned=False, path=path, reason=record.unchecked)
+
+
+def _list_path(out_dir: Path, participant: str, session: str | None) -> Path:
+    name = f"{participant}/{participant}_ses-{session or NO_SESSION}_unchecked.json"
+    return out_dir / (name if participant else "unchecked.json")
+
+
+def store_passed_over(discovery: Discovery, out_dir: Path) -> None:
+    """Keep what discovery passed over, for a group level that has no dataset. Sessions may be separate jobs."""
+    others = (PassedOver(s.participant, s.session, s.relative, NOT_SELECTED, s.suffix) for s in discovery.others)
+    lists: dict[Path, list[PassedOver]] = defaultdict(list)
+    for image in (*others, *discovery.passed_over):
+        lists[_list_path(out_dir, image.participant, image.session)].append(image)
+    for path in {_list_path(out_dir, s.participant, s.session) for s in discovery.sources} - lists.keys():
+        remove(path)
+    for path, images in lists.items():
+        write_json(path, {"FormatVersion": _FORMAT_VERSION, "Images": [asdict(image) for image in images]})
+
+
+def stored_passed_over(out_dir: Path, selection: Selection) -> list[PassedOver]:
+    """What the participant level passed over among the selected participants and sessions."""
+    images, wanted = [], selection.participant_ids
+    for path in sorted([*out_dir.glob("unchecked.json"), *out_dir.glob("sub-*/sub-*_unchecked.json")]):
+        try:
+            images += [PassedOver(**image) for image in read_json(path)["Images"]]
+        except DAMAGE:
+            raise BadDataError(f"{path}: is damaged; run the participant level again") from None
+    return [i for i in images if (not wanted or i.participant in wanted) and selection.takes_session(i.session)]
+
+
+def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None], prefix: str = "") -> list[Unchecked]:
+    """Leave out the images at the paths that ``have`` outputs, from a run with another selection."""
+    done = set(have)
+    return [unchecked_image(image, prefix) for image in images if image.path not in done]
+
+
+def reason_for(image: Scan) -> str:
+    """A caller may list a plain scan as unchecked, which stands for one of another modality."""
+    return image.reason if isinstance(image, Unchecked) else NOT_SELECTED
+
+
+def write_unchecked_table(folder: Path, images: Sequence[Scan]) -> None:
+    """In order of the paths."""
+    rows = sorted((getattr(image, "path", image.name), reason_for(image)) for image in images)
+    write_tsv(folder / "unchecked.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in rows), _COLUMNS)
