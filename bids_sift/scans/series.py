@@ -9,17 +9,16 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import file_digest, require_file
 from bids_sift.scans.images import ImageLike, LoadedImage, as_loaded, checked_shape, image_name, reading
+from bids_sift.scans.voxels import backing_file, could_hold, decoded, fill
 
 _BLOCK = 1 << 20
 _HEAD_BYTES, _SAMPLES, _SAMPLE_BYTES = 8 << 20, 32, 1 << 16
-_BEST_RATIO = 1040  # the most bytes that one byte of a gzip file can stand for
 
 
 class Series:
@@ -31,8 +30,8 @@ class Series:
         self.shape = self._checked(min(self.count, 1))
         self._stream: Any = None
         proxy = opened.dataobj
-        if type(proxy) is nib.arrayproxy.ArrayProxy and isinstance(proxy.file_like, str):
-            self._path, self._bytes = Path(proxy.file_like), math.prod(self.shape) * proxy.dtype.itemsize
+        if path := backing_file(proxy):
+            self._path, self._bytes = path, math.prod(self.shape) * proxy.dtype.itemsize
             self._zipped = self._path.suffix.lower() == ".gz"
             if self._zipped or self._path.suffix.lower() in (".nii", ".img"):
                 self._stream = files.enter_context(igzip.open(self._path) if self._zipped else self._path.open("rb"))
@@ -49,18 +48,15 @@ class Series:
         proxy = self._opened.dataobj
         if self._stream is None:
             return np.asarray(proxy).reshape((*self.shape, -1), order="F")[..., list(numbers)]
-        needed = int(proxy.offset) + (max(numbers) + 1) * self._bytes
-        if needed > self._path.stat().st_size * (_BEST_RATIO if self._zipped else 1):
+        if not could_hold(self._path, int(proxy.offset) + (max(numbers) + 1) * self._bytes):
             raise EOFError(f"its header claims {self.count} volumes, more than the file can hold")
         content = np.empty((len(numbers), self._bytes), np.uint8)
         for row, number in zip(content, numbers, strict=True):
             self._go_to(int(proxy.offset) + int(number) * self._bytes)
-            if self._stream.readinto(row.data) != self._bytes:
-                raise EOFError("the data end early")
+            fill(row, self._stream)
         if max(numbers) == self.count - 1:
             self._stream.read(1)  # gzip's checksum is at the very end
-        raw = content.ravel().view(proxy.dtype).reshape((*self.shape, -1), order="F")
-        return raw if (proxy.slope, proxy.inter) == (1, 0) else raw * np.float32(proxy.slope) + np.float32(proxy.inter)
+        return decoded(content, proxy, (*self.shape, -1))
 
     def _go_to(self, position: int) -> None:
         if not self._zipped:
