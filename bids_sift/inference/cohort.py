@@ -6,10 +6,13 @@ from bids_sift.settings import ECHO_PLANAR
 
 #: From the worst to the mildest.
 KINDS = (
+    "same_person_in_two_paths",
     "identical_images",
     "different_people_same_id",
+    "series_changes_person",
     "same_person_different_ids",
     "left_right_flip",
+    "stale_derivative",
     "possibly_same_person",
     "unexpected_relatives",
     "unexpectedly_distant_relatives",
@@ -22,8 +25,11 @@ class Scan:
     """``voxel_mm`` is the longest side of a voxel, and ``size`` the brain's length over the atlas's.
 
     ``anatomy`` says how much of the person its stored likeness shows, and is None without one.
+    A series that ``changes_person`` shows somebody else at its end.
     ``described`` is ``fa`` for keypoints of a tensor fit, and ``misnamed`` says that the image belies its suffix.
     A ``template`` is an average of many people. ``derived`` is the ``ImageType`` of what a scanner made from a series.
+    ``found_in`` names the PATH of ``check`` that holds it, and the id of an ``anonymous`` scan was made up for it.
+    ``stale`` is a derivative that disagreed with it; an ``unvouched`` one was not held against its raw scan.
     The defaults describe keypoints about which nothing else is known.
     """
 
@@ -42,6 +48,11 @@ class Scan:
     misnamed: bool = False
     template: bool = False
     derived: str = ""
+    found_in: str = ""
+    anonymous: bool = False
+    stale: str | None = None
+    unvouched: bool = False
+    changes_person: bool = False
 
     @property
     def coarse(self) -> bool:
