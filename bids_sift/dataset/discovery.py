@@ -6,93 +6,24 @@ finds the same as a job for all.
 
 import os
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 from bids_sift.dataset import scan_checks as checks
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
-from bids_sift.dataset.passed_over import PassedOver
+from bids_sift.dataset.passed_over import OUTSIDE, PassedOver, why_not_taken
 from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
 from bids_sift.dataset.scan_filters import passes, read_filters
-from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
+from bids_sift.dataset.scan_names import ANATOMICAL, MAGNITUDES, MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import Entry, Located, inherited, list_participant, list_root, make_entry
+from bids_sift.dataset.sources import Discovery, Selection, Source
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
-from bids_sift.settings import ECHO_PLANAR
 
-__all__ = ["Discovery", "Located", "Selection", "Source", "discover"]
+__all__ = ["Discovery", "Located", "PassedOver", "Selection", "Source", "discover"]
 
-
-@dataclass(frozen=True)
-class Selection:
-    """Which scans to find. Labels may come with or without sub- and ses-; none means all.
-
-    The modality ``all`` stands for every suffix, and the session ``unnamed`` for scans without a session.
-    """
-
-    participants: tuple[str, ...] = ()
-    sessions: tuple[str, ...] = ()
-    modalities: tuple[str, ...] = ("T1w",)
-    filter_file: Path | None = None
-
-    def __post_init__(self) -> None:
-        if any(name.lower() == "all" for name in self.modalities):
-            named = [modality(name) for name in self.modalities if name.lower() != "all"]
-            object.__setattr__(self, "modalities", tuple(dict.fromkeys((*named, *MODALITIES))))
-
-    @cached_property
-    def session_labels(self) -> set[str]:
-        """The sessions, without ses-."""
-        return {label.rstrip("/").removeprefix("ses-") for label in self.sessions}
-
-    def takes_session(self, session: str | None) -> bool:
-        """Whether scans of this session, or of none, are selected."""
-        return not self.sessions or (session or NO_SESSION) in self.session_labels
-
-    @property
-    def participant_ids(self) -> set[str]:
-        """The participants, named as their folders are."""
-        return {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in self.participants}
-
-
-@dataclass(frozen=True)
-class Source:
-    """One scan. Links in ``path`` are not resolved, as DataLad's lead to names without meaning.
-
-    ``name`` is the file name without extension, changed only where it would mislead or not be unique.
-    ``session`` is that of the acquisition, even if a preprocessed image's name has none. ``raw`` is the
-    scan that such an image stands in for.
-    """
-
-    path: Path
-    name: str
-    participant: str
-    session: str | None
-    suffix: str
-    datatype: str
-    dataset: str
-    relative: str
-    mask: Located | None = None
-    bval: Path | None = None
-    bvec: Path | None = None
-    raw: Located | None = None
-
-
-@dataclass(frozen=True)
-class Discovery:
-    """The scans by participant and name, remarks for the user, and each dataset's root by link name.
-
-    ``others`` are the scans that would be selected too, but for their modality. ``passed_over`` are all the
-    remaining images of the selected participants and sessions.
-    """
-
-    sources: list[Source]
-    notes: list[str] = field(default_factory=list)
-    links: dict[str, Path] = field(default_factory=dict)
-    others: list[Source] = field(default_factory=list)
-    passed_over: list[PassedOver] = field(default_factory=list)
+_CHECKED = frozenset(MODALITIES) - {"angio"}  # an angiogram is tried only if it is asked for by name
+_MASKED = frozenset((*ANATOMICAL, "dwi"))
 
 
 def discover(
@@ -109,7 +40,7 @@ def discover(
     search.note_gaps(participants, sources)
     links = {"raw": search.root} | {name: root for name, (root, _) in search.derived.items()}
     sources.sort(key=lambda source: (source.participant, source.name))
-    return Discovery(sources, search.notes.sentences(), links, search.others)
+    return Discovery(sources, search.notes.sentences(), links, search.others, search.passed_over)
 
 
 def raw_scans(bids_dir: Path, selection: Selection) -> tuple[dict[Entry, str], list[Entry]]:
@@ -163,13 +94,16 @@ class _Search:
         self.root, self.selection, self.validate = root, selection, validate
         self.notes = Notes()
         self.problems: list[str] = []
-        self.modalities = list(dict.fromkeys(map(modality, selection.modalities)))
+        wanted = list(dict.fromkeys(map(modality, selection.modalities)))
+        self.takes_all = len(wanted) == len(MODALITIES)
+        self.modalities = [suffix for suffix in wanted if suffix in _CHECKED or not self.takes_all]
         self.others: list[Source] = []
+        self.passed_over: list[PassedOver] = []
         self.sessions = selection.session_labels
         self.raw, self.top_files = list_root(root, "raw")
         self.ignored = read_ignored(root, self.notes)
         self.derived = derivative_roots(derivatives, self.notes)
-        self.filters = read_filters(selection.filter_file, self.modalities, self.notes)
+        self.filters = read_filters(selection.filter_file, wanted, self.notes)
         self._check_root()
 
     def _check_root(self) -> None:
@@ -182,10 +116,10 @@ class _Search:
             read_json(description)
         except BidsSiftError as error:
             self.notes.add(f"The dataset was used without its description ({error})")
-        if strays := sorted(
-            entry.file for entry in self.top_files if entry.is_image and entry.file not in self.ignored
-        ):
-            self.notes.add("Images outside the participants' folders were not used", *strays)
+        for file in sorted(entry.file for entry in self.top_files if entry.is_any_image):
+            if file not in self.ignored:
+                self.notes.add("Images outside the participants' folders were not used", file)
+            self.passed_over.append(PassedOver("", None, file, OUTSIDE))
 
     def participants(self) -> list[str]:
         """Those that were asked for, or all."""
@@ -208,11 +142,26 @@ class _Search:
         scans = checks.one_version_each(list(checks.candidates(entries, modalities, Notes())), Notes())
         return {scan: name for scan, name in checks.unique_names(list(scans)).items() if self._is_selected(scan)}
 
-    def sources(self, participant: str) -> Iterator[Source]:
-        """Derivatives are matched against all scans before any are filtered, or an average could pass."""
+    def sources(self, participant: str) -> list[Source]:
+        """A participant's selected scans. The rest of their images are added to ``others`` or ``passed_over``."""
         entries, hidden = self.entries(participant)
-        others = self.named([entry for entry in entries if entry.name.suffix not in self.modalities], MODALITIES)
+        others = self.named([entry for entry in entries if entry.name.suffix not in self.modalities], _CHECKED)
         self.others += [_source(scan, scan, name, None, ()) for scan, name in others.items()]
+        taken = dict(self._taken(participant, entries, hidden))
+        for image in (*entries, *hidden):
+            session = image.entities.get("ses")
+            if (
+                image.is_any_image
+                and image not in taken
+                and image not in others
+                and self.selection.takes_session(session)
+            ):
+                reason = why_not_taken(image, self.modalities, image in hidden, not self._is_selected(image))
+                self.passed_over.append(PassedOver(participant, session, image.relative, reason, image.name.suffix))
+        return list(taken.values())
+
+    def _taken(self, participant: str, entries: list[Entry], hidden: list[Entry]) -> Iterator[tuple[Entry, Source]]:
+        """Derivatives are matched against all scans before any are filtered, or an average could pass."""
         scans = checks.one_version_each(list(checks.candidates(entries, self.modalities, self.notes)), self.notes)
         datasets = [
             list_participant(root, name, participant, self.notes)
@@ -238,7 +187,7 @@ class _Search:
             if scan in orphans:
                 self.notes.add("Preprocessed images without a raw scan were used", scan.relative)
             image = matches.stand_ins.get(scan, scan)
-            yield _source(scan, image, names[image], matches.masks.get(scan), [*self.top_files, *entries])
+            yield scan, _source(scan, image, names[image], matches.masks.get(scan), [*self.top_files, *entries])
 
     def _is_selected(self, scan: Entry) -> bool:
         if not self.selection.takes_session(scan.entities.get("ses")):
@@ -258,8 +207,10 @@ class _Search:
     def note_gaps(self, participants: Sequence[str], sources: Sequence[Source]) -> None:
         """Remark on whatever was asked for and gave no scan."""
         expected = {name for name in participants if f"{name}/" not in self.ignored}
-        named = set(self.modalities) if len(self.modalities) < len(MODALITIES) else set()
-        maskable = [s for s in sources if self.derived and (s.suffix == "dwi" or s.suffix not in ECHO_PLANAR)]
+        named = set() if self.takes_all else set(self.modalities)
+        if named.issuperset(MAGNITUDES):  # a field map has only some of them
+            named -= set(MAGNITUDES if any(s.suffix in MAGNITUDES for s in sources) else MAGNITUDES[1:])
+        maskable = [s for s in sources if self.derived and s.suffix in _MASKED]
         gaps = {
             "Participants have no selected scan": expected - {s.participant for s in sources},
             "Sessions have no selected scan": self.sessions - {s.session or NO_SESSION for s in sources},
@@ -275,7 +226,7 @@ class _Search:
         listed = (list_participant(self.root, "raw", name, Notes()) for name in participants)
         images = [e for entries in listed for e in entries if e.is_image and e.name.suffix in MODALITIES]
         sessions = sorted({image.entities["ses"] for image in images if "ses" in image.entities})
-        asked = f"no {' or '.join(self.modalities)} scan" if len(self.modalities) < len(MODALITIES) else "no scan"
+        asked = "no scan" if self.takes_all else f"no {' or '.join(self.modalities)} scan"
         asked += f" in session {some(sorted(self.sessions))}" if self.sessions else ""
         asked += f" that passes {self.selection.filter_file}" if self.filters else ""
         there = f"modalities: {some(sorted({image.name.suffix for image in images}), 10) or 'none'}"

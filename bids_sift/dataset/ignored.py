@@ -1,59 +1,59 @@
 """A dataset's ``.bidsignore``, read as the validator reads it: the patterns of git, in any letter case."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from pathspec import GitIgnoreSpec
+
 from bids_sift.dataset.notes import Notes
 
-_TOKENS = re.compile(r"(?:^|(?<=/))\*\*+(?:/|$)|\*+|\?|\[[!^]?\]?[^\]]*\]|\\?.")
+# pathspec lets a pattern for a folder speak for all that is in it, even against a nearer one. The validator asks about
+# each level of a path in turn. With a mark at the end of both pattern and path, so does pathspec.
+_END = "\N{END OF PROOF}"
+_CLASSES = {"digit": "0-9", "alpha": "a-z", "lower": "a-z", "upper": "a-z", "alnum": "a-z0-9", "xdigit": "0-9a-f"}
 
 
-def _token(text: str) -> str:
-    if text.startswith("**") and text.endswith("/"):
-        return "(?:[^/]+/)*"
-    if text[0] == "[" and len(text) > 2:
-        negated = text[1] in "!^"
-        members = "".join(char if char == "-" else re.escape(char) for char in text[1 + negated : -1])
-        return f"(?!/)[{'^' * negated}{members}]"
-    return "[^/]*" if text[0] == "*" else "[^/]" if text == "?" else re.escape(text[-1])
-
-
-def _expression(pattern: str) -> re.Pattern[str]:
-    """What matches a whole relative path. That of a folder ends in a slash."""
-    body = pattern.removesuffix("/")
-    anywhere = "" if "/" in body else "(?:[^/]+/)*"
-    if body.endswith("/**"):  # all that is inside, at any depth
-        body += "/?*"
-    tokens = "".join(map(_token, _TOKENS.findall(body.removeprefix("/"))))
-    return re.compile(anywhere + tokens + ("/" if pattern.endswith("/") else "/?"), re.IGNORECASE)
+def _marked(pattern: str) -> str:
+    """A pattern in lower case that matches only a whole marked path. Raises a ValueError if it is malformed."""
+    body = re.sub(r"\[:(\w+):\]", lambda found: _CLASSES.get(found[1], found[0]), pattern.lower().removesuffix("/"))
+    marked = re.sub(r"(?<=/)\*\*+$", "**/*", body) + _END
+    with warnings.catch_warnings(action="ignore"):
+        if (len(body) - len(body.rstrip("\\"))) % 2 or GitIgnoreSpec.from_lines([marked]).patterns[0].include is None:
+            raise ValueError(pattern)
+    return marked
 
 
 class Ignored:
-    """Tells by ``relative in ignored`` whether a path is to be left alone."""
+    """Tells by ``relative in ignored`` whether a path is to be left alone. That of a folder ends in a slash."""
 
     def __init__(self, lines: Sequence[str] = ()) -> None:
-        self._rules: list[tuple[re.Pattern[str], bool]] = []
         self._folders: dict[str, bool] = {}
         self.unreadable: list[str] = []
+        rules = []
         for line in lines:
-            pattern = re.sub(r"(?<!\\)\s+$", "", line)
-            if pattern and not pattern.startswith("#"):
+            pattern = re.sub(r"(?<!\\) +$", "", line.rstrip("\r"))
+            if pattern.strip() and not pattern.startswith("#"):
                 try:
-                    self._rules.insert(0, (_expression(pattern.removeprefix("!")), not pattern.startswith("!")))
-                except re.error:
+                    rules.append((_marked(pattern), pattern.endswith("/")))
+                except (ValueError, re.error):
                     self.unreadable.append(pattern)
+        with warnings.catch_warnings(action="ignore"):
+            self._for_folders = GitIgnoreSpec.from_lines([rule for rule, _ in rules])
+            self._for_files = GitIgnoreSpec.from_lines([rule for rule, only_folders in rules if not only_folders])
 
     def __contains__(self, relative: str) -> bool:
         """The last pattern that matches decides, but nothing comes back from an ignored folder."""
-        if not self._rules:
+        if not self._for_folders.patterns:
             return False
         if folder := relative[: relative.rfind("/", 0, -1) + 1]:
             if folder not in self._folders:
                 self._folders[folder] = folder in self
             if self._folders[folder]:
                 return True
-        return next((ignores for rule, ignores in self._rules if rule.fullmatch(relative)), False)
+        rules = self._for_folders if relative.endswith("/") else self._for_files
+        return rules.match_file(relative.lower().removesuffix("/") + _END)
 
 
 def read_ignored(root: Path, notes: Notes) -> Ignored:

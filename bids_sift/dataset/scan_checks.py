@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
 from bids_sift.dataset.notes import Notes
-from bids_sift.dataset.scan_names import FOLDERS, MODALITIES, RAW_KEYS, VERSION_KEYS, entity_keys
+from bids_sift.dataset.scan_names import FOLDERS, VERSION_KEYS
 from bids_sift.dataset.scan_tree import Entry
+from bids_sift.dataset.schema import ENTITIES, suffix_title
 
 # Rigidly moved images keep their anatomy, unlike those warped to a template.
 _OWN_SPACES = ("T1w", "T2w", "anat", "ACPC", "individual", "scanner")
@@ -20,17 +21,38 @@ def candidates(entries: Sequence[Entry], modalities: Collection[str], notes: Not
     """The magnitude images of the wanted modalities, with a note on look-alikes that are passed over."""
     for entry in entries:
         name = entry.name
-        if not entry.is_image or name.suffix in ("defacemask", "mask", "dseg", "probseg"):
+        if not entry.is_image or is_diffusion_map(entry):
             continue
         if name.suffix not in modalities:
-            if name.suffix not in MODALITIES and any(f"_{s.lower()}" in name.stem.lower() for s in modalities):
+            unknown = name.suffix not in FOLDERS and not suffix_title(name.suffix)
+            if unknown and any(f"_{s.lower()}" in name.stem.lower() for s in modalities):
                 notes.add("Images whose names do not end in a BIDS suffix were not used", entry.relative)
-        elif entry.entities.get("part") in ("phase", "real", "imag") or entry.entities.get("rec") == "phase":
+        elif is_phase(entry):
             notes.add("Phase, real and imaginary images were not used", entry.relative)
-        elif [folder.lower() for folder in entry.below_session] in ([], [entry.datatype]):
-            yield entry
-        else:
+        elif is_misfiled(entry):
             notes.add("Images in folders that BIDS does not have for them were not used", entry.relative)
+        else:
+            yield entry
+
+
+def is_phase(image: Entry) -> bool:
+    """Whether an image holds another part of the complex signal than its magnitude."""
+    return image.entities.get("part") in ("phase", "real", "imag") or image.entities.get("rec") == "phase"
+
+
+def is_diffusion_map(image: Entry) -> bool:
+    """Whether the scanner computed it from a diffusion series. An S0map there is distorted, unlike one in anat."""
+    return image.datatype == "dwi" and image.name.suffix not in ("dwi", "sbref")
+
+
+def is_misfiled(image: Entry) -> bool:
+    """Whether an image lies in a folder that is neither its datatype's nor its session's."""
+    return [folder.lower() for folder in image.below_session] not in ([], [image.datatype])
+
+
+def is_warped(image: Entry) -> bool:
+    """Whether an image is in a template's space."""
+    return not image.is_native and image.entities["space"] not in _OWN_SPACES
 
 
 def one_version_each(scans: Sequence[Entry], notes: Notes) -> dict[Entry, list[Entry]]:
@@ -42,7 +64,7 @@ def one_version_each(scans: Sequence[Entry], notes: Notes) -> dict[Entry, list[E
     chosen = {}
     for files in versions.values():
         best, *others = sorted(files, key=_preference) if len(files) > 1 else files
-        if not best.is_native and best.entities["space"] not in _OWN_SPACES:
+        if is_warped(best):
             notes.add("Images that exist only in a template's space were not used", best.relative)
             continue
         chosen[best] = [other for other in others if other.name.stem == best.name.stem]
@@ -75,7 +97,7 @@ def serious_problems(scan: Entry, copies: Sequence[Entry]) -> Iterator[tuple[str
 
 def note_oddities(scan: Entry, notes: Notes) -> None:
     """Remark on what breaks BIDS without harm."""
-    unknown = any(key not in RAW_KEYS and key not in entity_keys().values() for key in scan.entities)
+    unknown = any(key not in ENTITIES for key in scan.entities)
     if unknown or not all(value.replace("+", "").isalnum() for value in scan.entities.values()):
         notes.add("Scans with entities that BIDS does not allow were used all the same", scan.relative)
     if len(scan.entities) > len(scan.name.entities):

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Collection, Mapping
+from functools import cache
 from pathlib import Path
 
 from bids_sift.dataset.notes import Notes
-from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, comparable, entity_keys
+from bids_sift.dataset.scan_names import MAGNITUDES, MODALITIES, NO_SESSION, comparable, entity_keys
 from bids_sift.errors import UsageError
 from bids_sift.files import read_json
 
@@ -29,8 +30,9 @@ def read_filters(path: Path | None, modalities: Collection[str], notes: Notes) -
     if not isinstance(content, dict) or not all(isinstance(part, dict) for part in content.values()):
         raise UsageError(f"{path}: must hold one object for each modality, as in {_EXAMPLE}")
     sections = {name.lower(): section for name, section in content.items()}
-    if "fmap" in sections:  # fMRIPrep's name; its suffixes may be those of other field maps
-        sections.setdefault("epi", sections["fmap"])
+    for group, suffixes in (("magnitude", MAGNITUDES), ("fmap", ("epi", *MAGNITUDES))):  # fmap is fMRIPrep's name
+        if group in sections:
+            sections = dict.fromkeys(suffixes, sections[group]) | sections
     filters = {name: _filter(path, sections[name.lower()]) for name in modalities if name.lower() in sections}
     if len(modalities) < len(MODALITIES) and (unfiltered := [name for name in modalities if name not in filters]):
         notes.add(f"{path.name} has no section for these modalities, so it does not limit them", *unfiltered)
@@ -49,12 +51,22 @@ def _filter(path: Path, section: Mapping[str, object]) -> Filter:
     keys = {**entity_keys(), "suffix": "suffix", "datatype": "datatype", "extension": "extension"}
     wanted: Filter = {}
     for name, value in section.items():
-        key = keys.get(name, name)
-        if key not in keys.values():
+        key = name if name in keys.values() else keys.get(name) or _pybids_keys().get(name)
+        if key is None:
             raise UsageError(f"{path}: {name!r} is not a BIDS entity; use one of {', '.join(sorted(keys))}")
         items = value if isinstance(value, list) else [value]
         wanted[key] = {allowed for item in items for allowed in _allowed(path, key, item)}
     return wanted
+
+
+@cache
+def _pybids_keys() -> dict[str, str]:
+    """A filter is a query of pybids, which has a few names and entities that BIDS has not. It is slow to import."""
+    from bids.layout.models import Config
+
+    entities = (entity for config in ("bids", "derivatives") for entity in Config.load(config).entities.values())
+    keys = {entity.name: found[1] for entity in entities if (found := re.search(r"([a-z]+)-\(", entity.pattern))}
+    return keys | {key: key for key in keys.values()}
 
 
 def _allowed(path: Path, key: str, value: object) -> set[str | None]:

@@ -1,36 +1,27 @@
 """BIDS file names, read leniently so that an odd name gives a remark and not a lost scan."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
+from bids_sift.dataset import schema
 from bids_sift.errors import UsageError
 from bids_sift.settings import ECHO_PLANAR
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
-MODALITIES = (
-    *("T1w", "T2w", "FLAIR", "PDw", "PDT2", "T2starw", "UNIT1", "angio", "inplaneT1", "inplaneT2"),
-    *("T1map", "T2map", "T2starmap", "R1map", "R2map", "R2starmap", "PDmap", "MTRmap", "MTsat", "MTVmap"),
-    *("T1rho", "MWFmap", "Chimap", "S0map", "M0map", "MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM"),
-    *("MTS", "MTR", "FLASH", "PD", "T2star", *ECHO_PLANAR),
-)
-#: The folders in which BIDS keeps each kind of scan, the usual one first. All others are in anat.
-FOLDERS = {
-    "bold": ("func",),
-    "sbref": ("func", "dwi"),
-    "dwi": ("dwi",),
-    "epi": ("fmap",),
-    "asl": ("perf",),
-    "m0scan": ("perf", "fmap"),
-}
+#: The folders in which each kind of image is kept, the usual one first. BIDS has no CT yet; this is how people file it.
+FOLDERS = schema.IMAGE_FOLDERS | {"CT": ("anat", "ct")}
+#: The suffixes of anatomical MRI, and those of field maps' magnitude images.
+ANATOMICAL = tuple(s for s, folders in schema.IMAGE_FOLDERS.items() if "anat" in folders and s != "defacemask")
+MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
+#: The suffixes that can be selected.
+MODALITIES = tuple(dict.fromkeys((*ANATOMICAL, *ECHO_PLANAR, *MAGNITUDES, "pet", "CT")))
 #: The entities of raw scans, in the order that BIDS gives them.
-RAW_KEYS = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "flip", "inv", "mt", "part", "chunk")
+RAW_KEYS = tuple(key for key in schema.ENTITIES if any(key in rule.entities for rule in schema.IMAGE_RULES))
 #: What Nipoppy calls the session of a dataset that has none.
 NO_SESSION = "unnamed"
 _BY_LOWER_CASE = {suffix.lower(): suffix for suffix in MODALITIES}
 # These tell the versions of one acquisition apart; the other entities tell acquisitions apart.
 VERSION_KEYS = frozenset({"desc", "space", "res", "den", "cohort"})
-_INDEX_KEYS = frozenset({"run", "echo", "flip", "inv", "chunk"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,23 +56,16 @@ def parse_name(name: str, folders: tuple[str, ...] = ()) -> FileName:
     return FileName(stem, entities, _BY_LOWER_CASE.get(suffix.lower(), suffix), extension)
 
 
+def name_in(folders: Sequence[str], file: str) -> FileName:
+    """Split the name of a file that lies in these folders of a dataset."""
+    return parse_name(file, tuple(folder for folder in folders[:2] if folder.startswith(("sub-", "ses-"))))
+
+
 def comparable(key: str, value: str) -> str:
     """An entity's value as BIDS compares it: run-01 is run-1."""
-    return value.lstrip("0") or "0" if key in _INDEX_KEYS and value.isdigit() else value
+    return value.lstrip("0") or "0" if key in schema.INDEX_KEYS and value.isdigit() else value
 
 
-@cache
 def entity_keys() -> dict[str, str]:
-    """The key in file names (acq) of each entity name (acquisition) that pybids defines.
-
-    Only its definitions are used: a BIDSLayout takes minutes to index a large cohort, and drops
-    misnamed files without a word.
-    """
-    from bids.layout.models import Config
-
-    keys = {}
-    for config in ("bids", "derivatives"):
-        for name, entity in Config.load(config).entities.items():
-            if found := re.search(r"([a-z]+)-\(", entity.pattern):
-                keys[name] = found[1]
-    return keys
+    """The key in file names (acq) of each entity name (acquisition)."""
+    return dict(schema.ENTITY_KEYS)

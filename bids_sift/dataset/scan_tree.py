@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_sift.dataset.inheritance import Inheritance
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.scan_names import FOLDERS, IMAGE_EXTENSIONS, VERSION_KEYS, FileName, comparable, parse_name
 from bids_sift.errors import MissingInputError
 
-_EXTENSIONS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
-_NOT_SEARCHED = frozenset(
-    {"pet", "eeg", "ieeg", "meg", "beh", "micr", "motion", "mrs", "nirs", "emg"}
-    | {"figures", "log", "derivatives", "sourcedata"}
-)
+# Images that BIDS does not allow or that cannot be read, which are found only to be accounted for.
+_OTHER_IMAGES = (".nii.bz2", ".nii.zst", ".mgz", ".mgh", ".img", ".img.gz", ".mnc", ".nrrd", ".mha", ".mhd", ".zarr")
+_EXTENSIONS = (*IMAGE_EXTENSIONS, *_OTHER_IMAGES, ".bval", ".bvec")
+_NOT_SEARCHED = frozenset({"figures", "log", "derivatives", "sourcedata"})
 _DEEPEST = 4
 
 
@@ -48,6 +48,11 @@ class Entry:
     @property
     def is_image(self) -> bool:
         return self.name.extension in IMAGE_EXTENSIONS
+
+    @property
+    def is_any_image(self) -> bool:
+        """Whether it is an image, be it in another format than NIfTI."""
+        return self.is_image or self.file.lower().endswith(_OTHER_IMAGES)
 
     @property
     def below_session(self) -> tuple[str, ...]:
@@ -93,18 +98,10 @@ def list_participant(root: Path, dataset: str, participant: str, notes: Notes) -
 
 def inherited(scan: Entry, extension: str, entries: Sequence[Entry]) -> Path | None:
     """The file that applies to ``scan`` by the inheritance principle: the nearest and most specific."""
-    fits = [
-        entry
-        for entry in entries
-        if (entry.name.suffix, entry.name.extension) == (scan.name.suffix, extension)
-        and entry.folders == scan.folders[: len(entry.folders)]
-        and all(
-            key in scan.entities and comparable(key, value) == comparable(key, scan.entities[key])
-            for key, value in entry.entities.items()
-        )
-    ]
-    fits.sort(key=lambda entry: (len(entry.folders), entry.name.stem == scan.name.stem, len(entry.entities)))
-    return fits[-1].path if fits else None
+    if not (fits := {entry.relative: entry for entry in entries if entry.name.extension == extension}):
+        return None
+    found = Inheritance.of_names(fits).inherited(scan.relative, extension)
+    return fits[found[-1]].path if found else None
 
 
 def _wanted(name: str) -> bool:

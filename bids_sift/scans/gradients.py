@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_sift.dataset.inheritance import inherited_files
+from bids_sift.dataset.scan_names import parse_name
 from bids_sift.errors import BadDataError
 from bids_sift.keypoints.diffusion import quadratic_terms
 from bids_sift.labels.table_text import read_text
@@ -31,12 +33,13 @@ class Scheme:
 
 
 def sibling_gradients(image: Path) -> tuple[Path | None, Path | None]:
-    """The bval and bvec file named like an image and lying beside it; None for one that is not there."""
+    """The bval and bvec file named like an image and lying beside it, or else inherited; None for one that is not."""
     stem = Path(re.sub(r"\.(gz|bz2|zst)$", "", image.name, flags=re.IGNORECASE)).stem
 
     def beside(extension: str) -> Path | None:
         paths = (image.with_name(stem + ending) for ending in (extension, extension + "s", extension.upper()))
-        return next((path for path in paths if path.exists() or path.is_symlink()), None)
+        inherited = inherited_files(image, "dwi", extension) if parse_name(image.name).suffix == "dwi" else []
+        return next((path for path in (*paths, *inherited[::-1]) if path.exists() or path.is_symlink()), None)
 
     return beside(".bval"), beside(".bvec")
 

@@ -80,7 +80,7 @@ def test_datalad_links(root):
         (Selection(("01", "7")), NothingSelectedError, "no sub-7; it has sub-01"),
         (Selection(sessions=("3",)), NothingSelectedError, "session 3.*sessions: 1, 2"),
         (Selection(modalities=("T2w",)), NothingSelectedError, "no T2w.*modalities: T1w"),
-        (Selection(modalities=("pet",)), UsageError, "'pet' is not one of T1w"),
+        (Selection(modalities=("eeg",)), UsageError, "'eeg' is not one of T1w"),
     ],
 )
 def test_nothing_selected(root, selection, error, message):
@@ -227,17 +227,19 @@ def test_real_datasets(data):
 
 
 EVERY_KIND = {
-    "anat": ["T1w", "FLAIR", "inv-1_MP2RAGE"],
+    "anat": ["T1w", "FLAIR", "inv-1_MP2RAGE", "CT"],
     "func": ["task-a_echo-1_bold", "task-a_sbref"],
     "dwi": ["dwi", "sbref"],
-    "fmap": ["dir-AP_epi", "dir-AP_m0scan"],
+    "fmap": ["dir-AP_epi", "dir-AP_m0scan", "magnitude", "magnitude1", "magnitude2"],
+    "pet": ["trc-FDG_pet"],
+    "ct": ["ct"],
     "perf": ["asl", "m0scan"],
 }
 
 
 def test_all_modalities(root):
     expected = {(folder, f"sub-01_{name}") for folder, endings in EVERY_KIND.items() for name in endings}
-    others = ["func/task-a_part-phase_bold", "func/task-a_phase", "func/task-a_noRF", "fmap/phasediff", "pet/pet"]
+    others = ["func/task-a_part-phase_bold", "func/task-a_phase", "func/task-a_noRF", "fmap/phasediff"]
     touch(root, *(f"sub-01/{folder}/{name}.nii.gz" for folder, name in expected))
     touch(root, *(f"sub-01/{name.replace('/', '/sub-01_')}.nii.gz" for name in others))
     found = discover(root, Selection(modalities=("ALL",)))

@@ -1,0 +1,81 @@
+"""What discovery is asked for, and what it finds."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from bids_sift.dataset.passed_over import PassedOver
+from bids_sift.dataset.scan_names import MAGNITUDES, MODALITIES, NO_SESSION, modality
+from bids_sift.dataset.scan_tree import Located
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which scans to find. Labels may come with or without sub- and ses-; none means all.
+
+    The modality ``all`` stands for every suffix, ``magnitude`` for all the magnitude images of field maps, and the
+    session ``unnamed`` for scans without a session.
+    """
+
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    modalities: tuple[str, ...] = ("T1w",)
+    filter_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        groups = {"all": MODALITIES, "magnitude": MAGNITUDES}
+        if added := [suffix for name in self.modalities for suffix in groups.get(name.lower(), ())]:
+            named = [modality(name) for name in self.modalities if name.lower() != "all"]
+            object.__setattr__(self, "modalities", tuple(dict.fromkeys((*named, *added))))
+
+    @cached_property
+    def session_labels(self) -> set[str]:
+        """The sessions, without ses-."""
+        return {label.rstrip("/").removeprefix("ses-") for label in self.sessions}
+
+    def takes_session(self, session: str | None) -> bool:
+        """Whether scans of this session, or of none, are selected."""
+        return not self.sessions or (session or NO_SESSION) in self.session_labels
+
+    @property
+    def participant_ids(self) -> set[str]:
+        """The participants, named as their folders are."""
+        return {f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in self.participants}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One scan. Links in ``path`` are not resolved, as DataLad's lead to names without meaning.
+
+    ``name`` is the file name without extension, changed only where it would mislead or not be unique.
+    ``session`` is that of the acquisition, even if a preprocessed image's name has none. ``raw`` is the
+    scan that such an image stands in for.
+    """
+
+    path: Path
+    name: str
+    participant: str
+    session: str | None
+    suffix: str
+    datatype: str
+    dataset: str
+    relative: str
+    mask: Located | None = None
+    bval: Path | None = None
+    bvec: Path | None = None
+    raw: Located | None = None
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The scans by participant and name, remarks for the user, and each dataset's root by link name.
+
+    ``others`` are the scans that would be selected too, but for their modality. ``passed_over`` are all the
+    remaining images of the selected participants and sessions.
+    """
+
+    sources: list[Source]
+    notes: list[str] = field(default_factory=list)
+    links: dict[str, Path] = field(default_factory=dict)
+    others: list[Source] = field(default_factory=list)
+    passed_over: list[PassedOver] = field(default_factory=list)
