@@ -1,3 +1,5 @@
+import gc
+import importlib.util
 import os
 from pathlib import Path
 
@@ -17,6 +19,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.real)
 
 
+def pytest_collection_finish():
+    """Or every full collection of garbage would search all imported modules, for seconds at a time."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real scans. Tests that use it skip without it, but fail under CI."""
@@ -25,6 +32,25 @@ def data():
             pytest.fail(f"the real scans are missing: {DATA}")
         pytest.skip("needs the real scans in ../shared/data")
     return DATA
+
+
+def _beside(data, name):
+    spec = importlib.util.spec_from_file_location(name, data.parent / f"{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture(scope="session")
+def mishaps(data):
+    """The builders of small datasets with known right answers."""
+    return _beside(data, "mishaps")
+
+
+@pytest.fixture(scope="session")
+def damage(data):
+    """The functions that give real scans the faults that users report."""
+    return _beside(data, "damage")
 
 
 @pytest.fixture(scope="session", autouse=True)
