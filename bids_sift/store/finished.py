@@ -52,12 +52,17 @@ def _awaits_tensors(stored: dict[str, Any], source: Source) -> bool:
     return untried and has_dipy() and source.path.exists()
 
 
+def _looks_whole(stored: dict[str, Any], files: ScanFiles, source: Source) -> bool:
+    """All that can be told from the sidecar and from the sizes of files."""
+    sizes = ((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
+    return all(sizes) and not _awaits_tensors(stored, source)
+
+
 def _is_whole(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
     return (
-        all((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
+        _looks_whole(stored, files, source)
         and stored["KeypointsDigest"] == file_digest(files.keypoints)
         and _has_likeness_as_asked(stored, files, source, settings)
-        and not _awaits_tensors(stored, source)
     )
 
 
@@ -77,6 +82,16 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
         )
     except (OSError, *DAMAGE):
         return False
+
+
+def looks_finished_with(source: Source, files: ScanFiles) -> dict[str, Any] | None:
+    """The ``stored_settings`` with which a scan passes for finished, likeness and all, if no content is hashed."""
+    try:
+        stored = read_json(files.record)
+        whole = stored.get("Unchecked") or ("Likeness" in stored and _looks_whole(stored, files, source))
+        return dict(stored["Settings"]) if whole and stored.items() >= source_fields(source).items() else None
+    except (OSError, *DAMAGE):
+        return None
 
 
 def source_fields(source: Source) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
+from glob import escape
 from pathlib import Path
 
 from bids_sift.dataset.discovery import Discovery, Selection
@@ -62,15 +63,24 @@ def store_passed_over(discovery: Discovery, out_dir: Path) -> None:
         write_json(path, {"FormatVersion": _FORMAT_VERSION, "Images": [asdict(image) for image in images]})
 
 
-def stored_passed_over(out_dir: Path, selection: Selection) -> list[PassedOver]:
-    """What the participant level passed over among the selected participants and sessions."""
-    images, wanted = [], selection.participant_ids
-    for path in sorted([*out_dir.glob("unchecked.json"), *out_dir.glob("sub-*/sub-*_unchecked.json")]):
+def passed_over_in(folder: Path) -> list[PassedOver]:
+    """What the participant level passed over: of a participant's folder, or nobody's of the output folder."""
+    images = []
+    for path in sorted([*folder.glob("unchecked.json"), *folder.glob(f"{escape(folder.name)}_*_unchecked.json")]):
         try:
             images += [PassedOver(**image) for image in read_json(path)["Images"]]
         except DAMAGE:
             raise BadDataError(f"{path}: is damaged; run the participant level again") from None
-    return [i for i in images if (not wanted or i.participant in wanted) and selection.takes_session(i.session)]
+    return images
+
+
+def stored_passed_over(out_dir: Path, selection: Selection) -> list[PassedOver]:
+    """What the participant level passed over among the selected participants and sessions."""
+    folders = [out_dir / name for name in sorted(selection.participant_ids)] or [
+        out_dir,
+        *sorted(out_dir.glob("sub-*/")),
+    ]
+    return [image for folder in folders for image in passed_over_in(folder) if selection.takes_session(image.session)]
 
 
 def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None], prefix: str = "") -> list[Unchecked]:
