@@ -63,6 +63,9 @@ ADVICE = {
     "labelled people are atypical; do not change a label on this evidence alone.",
 }
 CASE_TITLES = {
+    "overlap": TITLES["same_person_in_two_paths"],
+    "mixed_series": TITLES["series_changes_person"],
+    "stale_derivative": "Stale derivative",
     "swap": "Swapped",
     "misfiled": "Misfiled",
     "conflict": TITLES["different_people_same_id"],
@@ -75,6 +78,9 @@ CASE_TITLES = {
 }
 _CHECK_LOG = "Check the scanner log and the times of acquisition, then correct the dataset and run both levels again."
 CASE_ADVICE = {
+    "overlap": ADVICE["same_person_in_two_paths"],
+    "mixed_series": ADVICE["series_changes_person"],
+    "stale_derivative": ADVICE["stale_derivative"],
     "swap": _CHECK_LOG,
     "misfiled": _CHECK_LOG,
     "conflict": "Check the scanner log for each visit. The owner may not be among the scans checked. "

@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
-from bids_sift.inference.identity.links import linked_by
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, POSSIBLY_SAME, shows_anatomy
 from bids_sift.settings import ECHO_PLANAR
 
@@ -17,7 +16,10 @@ class Visit:
 
     ``whole`` says that nobody else is known to be in the session. A ``presumed`` person is somebody else only in
     that nothing joins them to the id's other scans, so they are never accused. ``copies`` are the other ids that
-    hold a copy of each of the scans.
+    hold a copy of each of the scans. ``apart`` are the id's people whom a verdict tells from this one.
+
+    A visit that is not ``placed`` has scans too poor to claim the id, which may be anybody's. Those in the session
+    of a whole visit are its ``unsure`` ones. A ``confirmed`` person has two images under this id that match.
     """
 
     participant: str
@@ -29,6 +31,10 @@ class Visit:
     whole: bool
     presumed: bool = False
     copies: frozenset[str] = frozenset()
+    apart: frozenset[int] = frozenset()
+    placed: bool = True
+    unsure: tuple[int, ...] = ()
+    confirmed: bool = False
 
     def could_replace(self, other: "Visit") -> bool:
         """A session can take the place of a session, and a scan that of one of its contrast."""
@@ -53,69 +59,135 @@ def _would_match(scan: Scan) -> bool:
     return scan.aligned and (scan.contrast == "T1w" if scan.anatomy is None else shows_anatomy(scan))
 
 
+def has_claim(scan: Scan) -> bool:
+    """Whether a scan says anything about whose its id is. It must show one person, under an id that was given."""
+    return not (scan.anonymous or scan.changes_person or scan.template)
+
+
 class _Claims:
     """The verdicts, arranged by id."""
 
     def __init__(self, scans: Sequence[Scan], verdicts: Mapping[Pair, str], person: Sequence[int]) -> None:
         self.scans, self.person = scans, person
-        self.differ: dict[str, set[Pair]] = defaultdict(set)  # pairs of people, both ways round
-        self.alike: set[Pair] = set()
+        self.differ: dict[int, set[int]] = defaultdict(set)  # by person, as seen under any one id
+        self.alike: dict[int, set[int]] = defaultdict(set)
         self.shared: set[int] = set()  # people under several ids
+        self.names: set[str] = set()  # ids in dispute
+        copies = []
         for (a, b), verdict in verdicts.items():
-            people = (person[a], person[b]), (person[b], person[a])
-            if scans[a].participant != scans[b].participant:
-                if person[a] == person[b]:
-                    self.shared.add(person[a])
-            elif verdict == DIFFERENT and person[a] != person[b]:
-                self.differ[scans[a].participant].update(people)
-            elif verdict == POSSIBLY_SAME:
-                self.alike.update(people)
-        self.image = linked_by(len(scans), verdicts, (IDENTICAL,)).tolist()
+            one_id, one_person = scans[a].participant == scans[b].participant, person[a] == person[b]
+            if verdict == IDENTICAL:
+                copies.append((a, b))
+            if one_id == one_person or not (has_claim(scans[a]) and has_claim(scans[b])):
+                continue
+            if one_person:
+                self.shared.add(person[a])
+            elif verdict in (DIFFERENT, POSSIBLY_SAME):
+                known = self.differ if verdict == DIFFERENT else self.alike
+                known[person[a]].add(person[b])
+                known[person[b]].add(person[a])
+            if one_person or verdict == DIFFERENT:
+                self.names.update((scans[a].participant, scans[b].participant))
+        self.image = joined(copies)
         self.holders: dict[int, set[str]] = defaultdict(set)
-        for number, scan in enumerate(scans):
-            if person[number] in self.shared:
-                self.holders[self.image[number]].add(scan.participant)
+        for number, image in self.image.items():
+            if has_claim(scans[number]):
+                self.holders[image].add(scans[number].participant)
 
-    def _people(self, name: str, numbers: Sequence[int]) -> tuple[dict[int, list[int]], int | None]:
-        """The scans of each person with a claim to an id, and the presumed one. Poor scans are left out."""
-        shown, differ = grouped(numbers, self.person.__getitem__), self.differ.get(name, set())
-        people = {person: own for person, own in shown.items() if person in self.shared}
+    def _is_confirmed(self, numbers: Sequence[int]) -> bool:
+        images = {(self.person[n], self.image.get(n, -1 - n)) for n in numbers}
+        return len(images) > len({person for person, _ in images})
+
+    def _is_firm(self, numbers: Sequence[int]) -> bool:
+        """Whether one person's scans would match another of theirs: they are good, or anatomical and have matched."""
+        anatomical = any(self.scans[n].contrast not in ECHO_PLANAR for n in numbers)
+        return (anatomical and self._is_confirmed(numbers)) or any(_would_match(self.scans[n]) for n in numbers)
+
+    def _people(self, shown: Mapping[int, list[int]]) -> tuple[dict[int, list[int]], int | None]:
+        """The groups of scans that make up each person with a claim to an id, and the presumed person."""
+        people = {person: [person] for person in shown if person in self.shared}
         local: list[list[int]] = []  # groups that no verdict sets apart are taken for one person
-        for person in sorted({a for a, _ in differ} - self.shared, key=lambda p: (-len(shown[p]), p)):
-            fitting = next((group for group in local if not any((person, p) in differ for p in group)), None)
+        for person in sorted((shown.keys() & self.differ.keys()) - self.shared, key=lambda p: (-len(shown[p]), p)):
+            fitting = next((group for group in local if self.differ[person].isdisjoint(group)), None)
             if fitting is None:
                 local.append([person])
             else:
                 fitting.append(person)
-        people |= {group[0]: sorted(n for person in group for n in shown[person]) for group in local}
-        if len(people) > 1:
+        people |= {group[0]: group for group in local}
+        part_of = {member: person for person, group in people.items() for member in group}
+        rest = []
+        for person in shown:
+            if person not in part_of:
+                like = {part_of[other] for other in self.alike.get(person, ()) if other in part_of}
+                if len(like) == 1:
+                    people[like.pop()].append(person)
+                elif self._is_firm(shown[person]):
+                    rest.append(person)
+
+        def sessions(group: Sequence[int]) -> int:
+            return len({self.scans[n].session for person in group for n in shown[person]})
+
+        if len(people) > 1 or sessions(rest) < sessions(*people.values()):
             return people, None
-        ((known, own),) = people.items()
-        rest = [n for n in numbers if self.person[n] != known and (known, self.person[n]) not in self.alike]
-        rest = [n for n in rest if _would_match(self.scans[n])]
-        if len({self.scans[n].session for n in rest}) < len({self.scans[n].session for n in own}):
-            return people, None
-        return people | {self.person[rest[0]]: rest}, self.person[rest[0]]
+        return people | {rest[0]: rest}, rest[0]
 
     def visits(self, name: str, numbers: Sequence[int]) -> Iterator[Visit]:
-        people, presumed = self._people(name, numbers)
-        sessions = {person: grouped(own, lambda n: self.scans[n].session) for person, own in people.items()}
+        shown = grouped(numbers, self.person.__getitem__)
+        people, presumed = self._people(shown)
+        part_of = {member: person for person, group in people.items() for member in group}
+        members = grouped(numbers, lambda n: part_of.get(self.person[n], self.person[n]))
         beside_anatomy = any(self.scans[n].contrast not in ECHO_PLANAR for n in numbers)
-        for person, by_session in sessions.items():
-            for session, own in by_session.items():
-                weight = weight_of([self.scans[n] for n in own], beside_anatomy)
-                whole = sum(session in others for others in sessions.values()) == 1
-                copies = frozenset(set.intersection(*(self.holders.get(self.image[n], set()) for n in own)) - {name})
-                contrasts = frozenset(self.scans[n].contrast for n in own)
-                yield Visit(name, session, person, tuple(own), contrasts, weight, whole, person == presumed, copies)
+        confirmed = {person: self._is_confirmed(own) for person, own in members.items()}
+        apart = {
+            person: frozenset(part_of[p] for member in group for p in self.differ.get(member, ()) if p in part_of)
+            for person, group in people.items()
+        }
+        for session, there in grouped(numbers, lambda n: self.scans[n].session).items():
+            by_person = grouped(there, lambda n: part_of.get(self.person[n], self.person[n]))
+            unsure, present = tuple(n for n in there if self.person[n] not in part_of), by_person.keys() & people.keys()
+            for person, own in by_person.items():
+                holders = (self.holders.get(self.image.get(n, -1), set()) for n in own)
+                yield Visit(
+                    name,
+                    session,
+                    person,
+                    tuple(own),
+                    frozenset(self.scans[n].contrast for n in own),
+                    weight_of([self.scans[n] for n in own], beside_anatomy),
+                    whole=present <= {person},
+                    presumed=person == presumed,
+                    copies=frozenset(set.intersection(*holders) - {name}),
+                    apart=apart.get(person, frozenset()),
+                    placed=person in people,
+                    unsure=unsure if present == {person} else (),
+                    confirmed=confirmed[person],
+                )
+
+
+def united(visits: Sequence[Visit], person: int) -> list[Visit]:
+    """Visits of one id, taken to show one person: one for each session."""
+    return [
+        replace(
+            own[0],
+            person=person,
+            scans=tuple(sorted(number for visit in own for number in visit.scans)),
+            contrasts=frozenset(contrast for visit in own for contrast in visit.contrasts),
+            weight=sum(visit.weight for visit in own),
+            placed=True,
+            unsure=(),
+        )
+        for own in grouped(visits, lambda visit: visit.session).values()
+    ]
 
 
 def disputes(scans: Sequence[Scan], verdicts: Mapping[Pair, str], person: Sequence[int]) -> list[list[Visit]]:
     """The visits of the ids that hold two people or share one, in groups that can be settled apart."""
     claims = _Claims(scans, verdicts, person)
-    names = {*claims.differ, *(name for holders in claims.holders.values() for name in holders)}
-    filed = grouped((n for n, scan in enumerate(scans) if scan.participant in names), lambda n: scans[n].participant)
-    visits = [visit for name, numbers in filed.items() for visit in claims.visits(name, numbers)]
+    if not claims.names:
+        return []
+    numbers = (n for n, scan in enumerate(scans) if scan.participant in claims.names and has_claim(scan))
+    filed = grouped(numbers, lambda n: scans[n].participant)
+    visits = [visit for name, own in filed.items() for visit in claims.visits(name, own)]
     links: list[tuple[str | int, str | int]] = [(visit.participant, visit.person) for visit in visits]
     group = joined(links)
     return list(grouped(visits, lambda visit: group[visit.participant]).values())

@@ -1,8 +1,10 @@
 """Identity findings: which verified pairs contradict their ids, and which scan is the odd one out."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
+from bids_sift.inference.cases.claims import has_claim
+from bids_sift.inference.cases.overlaps import overlap_findings
 from bids_sift.inference.cases.ownership import CONFLICT, Ownership, find_owners
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import Pair
@@ -43,31 +45,50 @@ def _blamed(ownership: Ownership) -> set[int]:
     return {number for kind, move in moves if move.owner or kind == CONFLICT for number in move.visit.scans}
 
 
-def _ids_of_people(scans: Sequence[Scan], person: Sequence[int]) -> dict[int, set[str]]:
+def _ids_of_people(scans: Sequence[Scan], person: Sequence[int], wanted: Collection[int]) -> dict[int, set[str]]:
     ids = defaultdict(set)
     for scan, shown in zip(scans, person, strict=True):
-        ids[shown].add(scan.participant)
+        if shown in wanted:
+            ids[shown].add(scan.participant)
     return ids
 
 
-def identity_findings(
+def _of_single_scans(scans: Sequence[Scan]) -> Iterator[Finding]:
+    """What the participant level has found."""
+    for number, scan in enumerate(scans):
+        if scan.changes_person:
+            text = f"{scan.name} shows one person at its start and another at its end."
+            yield Finding("series_changes_person", number, None, text, 1.0, number)
+        if scan.stale:
+            text = f"The derivative {scan.stale} does not match {scan.name}, the raw scan that it stands for."
+            yield Finding("stale_derivative", number, None, text, 1.0)
+
+
+def _contradicts_ids(verdict: str, a: Scan, b: Scan) -> bool:
+    """Ids that were made up claim nothing, and one person in two paths is an overlap under any ids."""
+    if verdict == IDENTICAL or (verdict == POSSIBLY_SAME and a.found_in != b.found_in):
+        return True
+    return has_claim(a) and has_claim(b) and (verdict != SAME or a.found_in == b.found_in)
+
+
+def _against_ids(
     scans: Sequence[Scan],
     evidence: Mapping[Pair, Evidence],
     verdicts: Mapping[Pair, str],
-    related: Collection[tuple[str, str]] = (),
-) -> list[Finding]:
-    """One finding for each pair of scans whose verdict contradicts their ids. ``related`` are sorted pairs of kin."""
+    related: Collection[tuple[str, str]],
+) -> Iterator[Finding]:
     claims = {
         (a, b): entry
         for (a, b), verdict in verdicts.items()
         if (entry := _CLAIMS.get((verdict, scans[a].participant == scans[b].participant)))
+        and _contradicts_ids(verdict, scans[a], scans[b])
     }
     if not claims:
-        return []
+        return
     ownership = find_owners(scans, verdicts)
-    blamed, ids = _blamed(ownership), _ids_of_people(scans, ownership.person)
+    blamed = _blamed(ownership)
+    ids = _ids_of_people(scans, ownership.person, {ownership.person[number] for pair in claims for number in pair})
     flipped = {number for flip in find_flips(scans, verdicts) if flip.decided for number in flip.fewer}
-    findings = []
     for pair, (kind, claim) in claims.items():
         (a, b), verdict, found = (scans[i] for i in pair), verdicts[pair], evidence[pair]
         if verdict == POSSIBLY_SAME:
@@ -83,5 +104,17 @@ def identity_findings(
         if verdict == MIRRORED:
             text += "; check the orientation (qform and sform) in the headers"
         strength = max(found.fraction, found.mirror_fraction, abs(found.edge_lead or 0))
-        findings.append(Finding(kind, *pair, f"{text}.", -strength if verdict == DIFFERENT else strength, odd))
-    return findings
+        yield Finding(kind, *pair, f"{text}.", -strength if verdict == DIFFERENT else strength, odd)
+
+
+def identity_findings(
+    scans: Sequence[Scan],
+    evidence: Mapping[Pair, Evidence],
+    verdicts: Mapping[Pair, str],
+    related: Collection[tuple[str, str]] = (),
+) -> list[Finding]:
+    """One finding for each pair of scans whose verdict contradicts their ids, or joins two paths of ``check``; and
+    for each scan that is wrong in itself. ``related`` are sorted pairs of kin.
+    """
+    pairs = [*_against_ids(scans, evidence, verdicts, related), *overlap_findings(scans, evidence, verdicts)]
+    return [*pairs, *_of_single_scans(scans)]

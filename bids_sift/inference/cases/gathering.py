@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from bids_sift.inference.cases.overlaps import overlapping
 from bids_sift.inference.cases.ownership import (
     CONFLICT,
     COPY,
@@ -16,14 +17,19 @@ from bids_sift.inference.cases.ownership import (
     Move,
     Ownership,
 )
-from bids_sift.inference.cases.sentences import clause, listed, told, visit_name
+from bids_sift.inference.cases.remedies import Remedy, for_copies, for_mistake, for_overlap, remedy_of
+from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence, told, visit_name
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import grouped, joined
 from bids_sift.inference.identity.flips import Flip
 
 FLIP, POSSIBLE_MATCH, RELATIVES, LABEL = "flip", "possible_match", "relatives", "label"
+OVERLAP, MIXED_SERIES, STALE_DERIVATIVE = "overlap", "mixed_series", "stale_derivative"
 #: From the worst to the mildest.
-CASE_KINDS = (SWAP, MISFILED, CONFLICT, COPY, ENROLLED_TWICE, FLIP, POSSIBLE_MATCH, RELATIVES, LABEL)
+CASE_KINDS = (
+    *(OVERLAP, SWAP, MISFILED, CONFLICT, MIXED_SERIES, COPY, ENROLLED_TWICE, FLIP, STALE_DERIVATIVE),
+    *(POSSIBLE_MATCH, RELATIVES, LABEL),
+)
 _FILING = ("different_people_same_id", "same_person_different_ids")
 
 
@@ -31,7 +37,9 @@ _FILING = ("different_people_same_id", "same_person_different_ids")
 class Case:
     """One thing to look into. ``scans`` are numbers, and ``moves`` what would mend it, if the scans decide that.
 
-    ``runner_up`` is a clause on what would also explain the findings, but with more scans at fault.
+    ``runner_up`` is a clause on what would also explain the findings, but with more scans at fault. ``remedies``
+    are all the ways to close the case, the likeliest first; the scans pick the first if it is ``decided``.
+    ``unsure`` scans are in a session that moves, and stay because nothing shows whose they are.
     """
 
     id: str
@@ -41,6 +49,9 @@ class Case:
     findings: tuple[Finding, ...] = ()
     moves: tuple[Move, ...] = ()
     runner_up: str = ""
+    remedies: tuple[Remedy, ...] = ()
+    decided: bool = False
+    unsure: tuple[int, ...] = ()
 
 
 class _Writer:
@@ -61,7 +72,7 @@ class _Writer:
         return sorted({self.scans[number].participant for number in numbers})
 
     def names(self, numbers: Iterable[int]) -> str:
-        return listed([self.scans[number].name for number in sorted(numbers)])
+        return scan_names(numbers, self.scans)
 
     def first_scans(self, numbers: Iterable[int]) -> list[int]:
         """The first T1w of each id. A case about ids hangs on these, so that later visits do not reopen it."""
@@ -77,20 +88,33 @@ class _Writer:
         text, numbers = clause(mistake, self.scans), [*mistake.scans, *(n for v in mistake.kept for n in v.scans)]
         if mistake.kind == CONFLICT:
             text += f" than the other scans of {mistake.moves[0].visit.participant}, and matches no other participant"
-        rival = told(self.ownership.runner_up.get(mistake, ()), self.scans)
-        case = self.case(mistake.kind, numbers, _sentence(text), self.first_scans(numbers) if mistake.kept else ())
-        return replace(case, moves=tuple(move for move in mistake.moves if move.owner), runner_up=rival)
+        rival, moves = self.ownership.runner_up.get(mistake, ()), tuple(move for move in mistake.moves if move.owner)
+        if unsure := tuple(sorted({number for move in moves for number in move.visit.unsure})):
+            text += f"; nothing shows whose {self.names(unsure)} {'is' if len(unsure) == 1 else 'are'}"
+        return replace(
+            self.case(mistake.kind, numbers, sentence(text), self.first_scans(numbers) if mistake.kept else ()),
+            moves=moves,
+            runner_up=told(rival, self.scans) if rival else "",
+            remedies=for_mistake(mistake, rival, self.scans),
+            decided=bool(moves) or mistake.kind == CONFLICT,
+            unsure=unsure,
+        )
 
     def of_tie(self, tie: Sequence[Explanation]) -> Case:
-        kinds = {mistake.kind for explanation in tie for mistake in explanation}
-        numbers = [number for explanation in tie for mistake in explanation for number in mistake.scans]
-        options = [told(explanation, self.scans) for explanation in sorted(tie, key=lambda found: found[0].scans)]
-        text = f"Either {', or '.join(options)}; the scans cannot tell which."
-        if len(tie) > 2 and kinds == {CONFLICT}:
-            visits = sorted({move.visit for found in tie for m in found for move in m.moves}, key=lambda v: v.scans)
+        """Where it is only open whether an id is a second one, the case is named after the likelier explanation."""
+        kinds = [mistake.kind for explanation in tie for mistake in explanation]
+        kind = kinds[0] if len(set(kinds)) == 1 or set(kinds) == {MISFILED, ENROLLED_TWICE} else CONFLICT
+        if len(set(kinds)) == 1:
+            tie = sorted(tie, key=lambda explanation: [mistake.scans for mistake in explanation])
+        mistakes = [mistake for explanation in tie for mistake in explanation]
+        numbers = [n for m in mistakes for visit in (*m.kept, *(move.visit for move in m.moves)) for n in visit.scans]
+        text = f"Either {', or '.join(told(found, self.scans) for found in tie)}; the scans cannot tell which."
+        if len(tie) > 2 and set(kinds) == {CONFLICT}:
+            visits = sorted({move.visit for mistake in mistakes for move in mistake.moves}, key=lambda v: v.scans)
             names, people = [visit_name(visit, self.scans) for visit in visits], len({v.person for v in visits})
-            text = _sentence(f"{listed(names)} show {people} people, and the scans cannot tell whose id it is")
-        return self.case(kinds.pop() if len(kinds) == 1 else CONFLICT, numbers, text)
+            text = sentence(f"{listed(names)} show {people} people, and the scans cannot tell whose id it is")
+        remedies = tuple(remedy_of(explanation, self.scans) for explanation in tie if explanation)
+        return replace(self.case(kind, numbers, text), remedies=remedies)
 
     def of_copies(self, findings: Sequence[Finding]) -> Iterator[Case]:
         """The images that two sessions have in common are one mistake."""
@@ -102,14 +126,40 @@ class _Writer:
         for own in grouped(findings, lambda finding: group[finding.a]).values():
             numbers = {number for finding in own for number in _pair(finding)}
             odd = {finding.odd for finding in own if finding.odd is not None}
+            image = joined((finding.a, _pair(finding)[-1]) for finding in own)
+            images = list(grouped(sorted(numbers), image.__getitem__).values())
             if odd and numbers - odd:
                 verb = "is a copy" if len(odd) == 1 else "are copies"
                 text = f"{self.names(odd)} {verb} of {self.names(numbers - odd)}."
-            elif len({*joined((f.a, f.b) for f in own).values()}) == 1:
+            elif len(images) == 1:
                 text = f"{self.names(numbers)} are copies of one image."
             else:
                 text = listed([f"{self.scans[f.a].name} equals {self.names(_pair(f)[1:])}" for f in own]) + "."
-            yield replace(self.case(COPY, numbers, text), findings=tuple(own))
+            remedies, decided = for_copies(images, odd, self.scans), all(len({*same} - odd) == 1 for same in images)
+            yield replace(self.case(COPY, numbers, text), findings=tuple(own), remedies=remedies, decided=decided)
+
+    def of_overlaps(self, findings: Sequence[Finding]) -> Iterator[Case]:
+        """One case for each person, with all their scans."""
+        for members, own in overlapping(self.scans, self.ownership.person, findings):
+            paths = dict(sorted(grouped(members, lambda n: self.scans[n].found_in).items()))
+            where = listed([f"{path} ({self.names(numbers)})" for path, numbers in paths.items()])
+            case = self.case(OVERLAP, members, f"One person is in {where}.")
+            yield replace(case, findings=tuple(own), remedies=for_overlap(paths, self.scans))
+
+    def of_scan(self, kind: str, finding: Finding) -> Case:
+        case = self.case(kind, [finding.a], finding.explanation, salt=self.scans[finding.a].stale or "")
+        return replace(case, findings=(finding,))
+
+    def vouched(self, case: Case) -> Case:
+        """A derivative speaks for its raw scan only if the two agree, so one that was not tried moves no file."""
+        involved = {*case.scans, *(number for finding in case.findings for number in _pair(finding))}
+        if not (unvouched := [number for number in involved if self.scans[number].unvouched]):
+            return case
+        text = (
+            f"{case.explanation} This rests on derivatives that were not held against their raw scans, and may be "
+            f"stale: {self.names(unvouched)}. Run the participant level again with the raw scans at hand."
+        )
+        return replace(case, explanation=text, moves=(), remedies=(), decided=False, unsure=())
 
     def of_flip(self, flip: Flip) -> Case:
         ids, (fewer, more) = self.ids(flip.fewer + flip.more), map(self.names, (flip.fewer, flip.more))
@@ -126,7 +176,7 @@ class _Writer:
             ids, sort = self.ids(numbers), own[0].kind
             if kind == POSSIBLE_MATCH:
                 text = f"{listed(ids)} may be one person: they are too alike for strangers, and not enough to be sure."
-            elif len(own) == 1 or kind == LABEL:
+            elif len(own) == 1 or kind in (LABEL, CONFLICT):
                 text = " ".join(finding.explanation for finding in own)
             elif sort == "unexpected_relatives":
                 text = f"{listed(ids)} look more closely related than their labels say."
@@ -140,18 +190,13 @@ def _pair(finding: Finding) -> tuple[int, ...]:
     return (finding.a,) if finding.b is None else (finding.a, finding.b)
 
 
-def _sentence(text: str) -> str:
-    """Ids keep their small letters."""
-    return (text[0].upper() + text[1:] if text.startswith(("a run ", "the set ")) else text) + "."
-
-
 def _share_out(findings: Iterable[Finding], cases: Sequence[Case], members: Sequence[Iterable[int]]) -> list[Case]:
-    """Give each finding to the earliest case that has one of its scans among its ``members``."""
+    """Give each finding to the earliest case that has one of its scans among its ``members``, if there is one."""
     first: dict[int, int] = {}
     for place, numbers in enumerate(members):
         for number in numbers:
             first.setdefault(number, place)
-    shares = grouped(findings, lambda finding: min(first[n] for n in _pair(finding) if n in first))
+    shares = grouped(findings, lambda finding: min((first[n] for n in _pair(finding) if n in first), default=-1))
     return [replace(case, findings=(*case.findings, *shares.get(place, ()))) for place, case in enumerate(cases)]
 
 
@@ -168,9 +213,13 @@ def _filing_cases(writer: _Writer, found: Mapping[str, list[Finding]]) -> list[C
         if mistake.kind == ENROLLED_TWICE:
             cases.append(writer.of_mistake(mistake))
             members.append(mistake.scans)
-    cases = _share_out((finding for kind in _FILING for finding in found.get(kind, [])), cases, members)
+    findings = [finding for kind in _FILING for finding in found.get(kind, [])]
+    cases = _share_out(findings, cases, members)
+    # Two people under an id that goes to a third, whom nothing tells from either, are in no mistake.
+    explained = {finding for case in cases for finding in case.findings}
+    cases += writer.of_ids(CONFLICT, [finding for finding in findings if finding not in explained])
     # Two ids that only a flipped scan joins have their case among the flips.
-    return [case for case in cases if case.findings or case.kind != ENROLLED_TWICE]
+    return [writer.vouched(case) for case in cases if case.findings or case.kind != ENROLLED_TWICE]
 
 
 def gather_cases(
@@ -182,7 +231,11 @@ def gather_cases(
     writer, found = _Writer(scans, ownership), grouped(findings, lambda finding: finding.kind)
     cases = _filing_cases(writer, found)
     flipped = [writer.of_flip(flip) for flip in flips]
-    cases += _share_out(found.get("left_right_flip", []), flipped, [flip.fewer + flip.more for flip in flips])
+    flipped = _share_out(found.get("left_right_flip", []), flipped, [flip.fewer + flip.more for flip in flips])
+    cases += (writer.vouched(case) for case in flipped if case.findings)
+    cases += writer.of_overlaps(findings)
+    cases += (writer.of_scan(MIXED_SERIES, finding) for finding in found.get("series_changes_person", []))
+    cases += (writer.of_scan(STALE_DERIVATIVE, finding) for finding in found.get("stale_derivative", []))
     # Ids that may be one person also look like relatives, which is no second mistake.
     possible = {tuple(writer.ids(_pair(finding))) for finding in found.get("possibly_same_person", [])}
     near = grouped(found.get("unexpected_relatives", []), lambda finding: tuple(writer.ids(_pair(finding))) in possible)

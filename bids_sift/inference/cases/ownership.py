@@ -2,24 +2,21 @@
 
 Each id is given to one of the people that it shows, and the other people's visits are then misfiled. The assignment
 that moves the fewest visits is found exactly, and so is the best one that gives each id to somebody else. These are
-compared by their mistakes, of which a swap or a shifted run of ids is one.
+compared by their mistakes, of which a swap or a shifted run of ids is one. A mistake is decided only if it stays the
+best explanation whoever the scans show that nothing places.
 """
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
-from bids_sift.inference.cases.claims import Visit, disputes, outweighs
+from bids_sift.inference.cases.assignments import Assignment, assignments
+from bids_sift.inference.cases.claims import Visit, disputes, outweighs, united
+from bids_sift.inference.cases.doubts import other_readings
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
 from bids_sift.inference.identity.links import people_of
 
 SWAP, MISFILED, ENROLLED_TWICE, COPY, CONFLICT = "swap", "misfiled", "enrolled_twice", "copy", "conflict"
-_MOST_RIVALS = 30  # other owners that are tried in one dispute, the closest calls first
 
 
 @dataclass(frozen=True)
@@ -43,6 +40,11 @@ class Mistake:
         """The numbers of the scans that are in the wrong place."""
         return [number for move in self.moves for number in move.visit.scans]
 
+    @property
+    def ids(self) -> set[str]:
+        """The ids that scans would leave, or be merged into."""
+        return {visit.participant for visit in (*self.kept, *(move.visit for move in self.moves))}
+
 
 Explanation = tuple[Mistake, ...]
 
@@ -58,32 +60,6 @@ class Ownership:
     mistakes: list[Mistake] = field(default_factory=list)
     ties: list[list[Explanation]] = field(default_factory=list)
     runner_up: dict[Mistake, Explanation] = field(default_factory=dict)
-
-
-def _assignments(visits: Sequence[Visit]) -> Iterator[dict[str, int]]:
-    """The person of each id: the best choice, then the best with one id given to somebody else."""
-    held = {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
-    names, spread = list(held), Counter(person for counts in held.values() for person in counts)
-    column = {person: number for number, person in enumerate(spread)}
-
-    def solve(fixed: Mapping[str, int]) -> dict[str, int]:
-        # An id can also be a person's second one, at the cost of one mistake: each row has a column for that.
-        options: dict[Pair, tuple[int, int]] = {}
-        for row, name in enumerate(names):
-            total = held[name].total()
-            allowed = [(total - n + 1, p) for p, n in held[name].items() if fixed.get(name, p) == p]
-            options |= {(row, column[person]): (cost, person) for cost, person in allowed}
-            if second := [(cost + 1, person) for cost, person in allowed if spread[person] > 1]:
-                options[row, len(column) + row] = min(second)
-        places, shape = np.array(list(options), np.int32).T, (len(names), len(column) + len(names))
-        costs = sparse.csr_array(([cost for cost, _ in options.values()], places), shape)
-        rows, columns = min_weight_full_bipartite_matching(costs)
-        return {names[row]: options[row, at][1] for row, at in zip(rows.tolist(), columns.tolist(), strict=True)}
-
-    yield (best := solve({}))
-    rivals = [(own[best[name]] - own[p], name, p) for name, own in held.items() for p in own if p != best[name]]
-    for _, name, person in sorted(rivals)[:_MOST_RIVALS]:
-        yield solve({name: person})
 
 
 def _second_ids(by_id: Mapping[str, list[Visit]], mixed: Collection[str]) -> tuple[str, list[Mistake]]:
@@ -127,14 +103,20 @@ def _runs(moves: Sequence[Move]) -> Iterator[Mistake]:
         yield Mistake(MISFILED, tuple(sorted(own, key=lambda move: move.visit.scans)))
 
 
-def _explain(visits: Sequence[Visit], person_of: Mapping[str, int]) -> Explanation:
+def _stranger(visit: Visit, holder: int) -> Move:
+    """It takes a verdict to say that a visit shows somebody else than the holder of its id."""
+    return Move(replace(visit, presumed=holder not in visit.apart), None)
+
+
+def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
     """The mistakes that follow from giving each id to this person."""
     rightful = grouped(visits, lambda visit: person_of[visit.participant] == visit.person)
     mixed, home, doubles = {visit.participant for visit in rightful.get(False, [])}, {}, []
-    for person, own in grouped(rightful[True], lambda visit: visit.person).items():
+    for person, own in grouped(rightful.get(True, []), lambda visit: visit.person).items():
         home[person], found = _second_ids(grouped(own, lambda visit: visit.participant), mixed)
         doubles += found
     wrong = [Move(visit, home.get(visit.person)) for visit in rightful.get(False, [])]
+    wrong = [move if move.owner else _stranger(move.visit, person_of[move.visit.participant]) for move in wrong]
     mistakes = [Mistake(COPY, (move,)) for move in wrong if move.owner in move.visit.copies]
     known = [move for move in wrong if move.owner is not None and move.owner not in move.visit.copies]
     strangers = grouped((move for move in wrong if move.owner is None), lambda move: move.visit.participant)
@@ -160,25 +142,78 @@ def _moved(mistakes: Iterable[Mistake]) -> list[Visit]:
 
 
 def _accusing(mistakes: Iterable[Mistake]) -> Explanation:
-    return tuple(mistake for mistake in mistakes if not mistake.moves[0].visit.presumed)
+    """Without the people who are only presumed to be somebody else."""
+    return tuple(mistake for mistake in mistakes if mistake.kind != CONFLICT or not mistake.moves[0].visit.presumed)
 
 
-def _settle(visits: Sequence[Visit], into: Ownership) -> None:
-    explanations = list(dict.fromkeys(_explain(visits, choice) for choice in _assignments(visits)))
-    fewest = min(map(len, explanations))
-    close = [found for found in explanations if len(found) == fewest]
+def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment], dict[Mistake, Explanation]]:
+    """The best explanation, then those that it does not outweigh; and the runner-up to each of its mistakes."""
+    choices: dict[Explanation, Assignment] = {}
+    for choice in assignments(visits):
+        choices.setdefault(_explain(visits, choice), choice)
+    fewest = min(map(len, choices))
+    close = [found for found in choices if len(found) == fewest]
     best = min(close, key=lambda found: (len(_moved(found)), sum(visit.weight for visit in _moved(found))))
-    tied = []
+    tied, runner_up = {best: choices[best]}, {}
     for found in close:
         ours, theirs = set(best) - set(found), set(found) - set(best)
         if outweighs(_moved(theirs), _moved(ours)):
-            into.runner_up.update(dict.fromkeys(ours, tuple(m for m in found if m in theirs)))
+            runner_up.update(dict.fromkeys(ours, tuple(m for m in found if m in theirs)))
         else:
-            tied.append(found)
-    agreed = set(best).intersection(*tied)
-    into.mistakes.extend(_accusing(mistake for mistake in best if mistake in agreed))
+            tied[found] = choices[found]
+    return tied, runner_up
+
+
+def _against_merges(visits: Sequence[Visit], best: Explanation, choice: Assignment) -> Iterator[Explanation]:
+    """Two ids are one person only if what is confirmed under each agrees. These give an id to what does not."""
+    merged = {name for mistake in best if mistake.kind == ENROLLED_TWICE for name in mistake.ids}
+    doubters = (v for v in visits if v.participant in merged and v.confirmed and (v.presumed or not v.placed))
+    if rivals := {visit.participant: visit.person for visit in doubters}:
+        yield _explain([visit for visit in visits if visit.placed], {**choice, **rivals})
+
+
+def _against_doubts(visits: Sequence[Visit], best: Explanation, choice: Assignment) -> Iterator[Explanation]:
+    """What would explain as well if the scans that nothing places were others', and would spare what ``best`` moves."""
+    placed = [visit for visit in visits if visit.placed]
+    for reading in other_readings(visits, choice):
+        for rival in _contenders(reading)[0].values():
+            found = _explain(placed, rival)
+            lost = {name for mistake in set(best) - set(found) if mistake.kind != COPY for name in mistake.ids}
+            if any(rival[name] != choice[name] for name in lost):
+                yield found
+
+
+def _with_unplaced(mistake: Mistake, unplaced: Mapping[str, list[Visit]]) -> Mistake:
+    """Scans that nothing places go with their id when it is merged. They do not go with a session that leaves it."""
+    if mistake.kind != ENROLLED_TWICE:
+        moves = (Move(replace(m.visit, whole=m.visit.whole and not m.visit.unsure), m.owner) for m in mistake.moves)
+        return replace(mistake, moves=tuple(moves))
+
+    def filled(visits: Iterable[Visit]) -> Iterator[Visit]:
+        for name, own in grouped(visits, lambda visit: visit.participant).items():
+            sessions = {visit.session for visit in own if visit.whole}
+            more = [visit for visit in unplaced.get(name, []) if visit.whole or visit.session in sessions]
+            yield from united([*own, *more], own[0].person)
+
+    moves = (Move(visit, mistake.moves[0].owner) for visit in filled(move.visit for move in mistake.moves))
+    return Mistake(ENROLLED_TWICE, tuple(moves), tuple(filled(mistake.kept)))
+
+
+def _settle(visits: Sequence[Visit], into: Ownership) -> None:
+    contenders, runner_up = _contenders([visit for visit in visits if visit.placed])
+    best, choice = next(iter(contenders.items()))
+    unplaced = grouped((visit for visit in visits if not visit.placed), lambda visit: visit.participant)
+
+    def final(mistakes: Iterable[Mistake]) -> Explanation:
+        return tuple(_with_unplaced(mistake, unplaced) for mistake in mistakes)
+
+    found = (*_against_merges(visits, best, choice), *contenders, *_against_doubts(visits, best, choice))
+    tied = list(dict.fromkeys(map(_accusing, found)))
+    agreed = set(tied[0]).intersection(*tied)
+    into.mistakes.extend(final(mistake for mistake in tied[0] if mistake in agreed))
+    into.runner_up.update({final([ours])[0]: final(_accusing(theirs)) for ours, theirs in runner_up.items()})
     if len(tied) > 1:
-        into.ties.append([tuple(mistake for mistake in found if mistake not in agreed) for found in tied])
+        into.ties.append([final(mistake for mistake in found if mistake not in agreed) for found in tied])
 
 
 def find_owners(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> Ownership:

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from bids_sift.inference.cases.gathering import Case
 from bids_sift.inference.cases.status import Status
 
-ACCEPTED, OPEN = "accepted", "open"
+ACCEPTED, OPEN, REPAIR = "accepted", "open", "repair"
 
 
 @dataclass(frozen=True)
 class Decision:
-    """What a reader made of a case."""
+    """What a reader made of a case. ``choice`` says which of its remedies they picked for a repair."""
 
     decision: str = OPEN
     note: str = ""
+    choice: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,4 +33,4 @@ class Review:
     @property
     def open_cases(self) -> list[Case]:
         """Worst first."""
-        return [case for case in self.cases if self.decided(case).decision == OPEN]
+        return [case for case in self.cases if self.decided(case).decision != ACCEPTED]

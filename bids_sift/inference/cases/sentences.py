@@ -1,6 +1,6 @@
 """Mistakes of filing in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bids_sift.inference.cases.claims import Visit
 from bids_sift.inference.cases.ownership import COPY, ENROLLED_TWICE, MISFILED, SWAP, Explanation, Mistake
@@ -40,14 +40,23 @@ def clause(mistake: Mistake, scans: Sequence[Scan]) -> str:
         steps = listed([f"{name} belongs to {move.owner}" for name, move in zip(names, moves, strict=True)])
         return steps if len(moves) == 1 else f"a run of {len(moves):,} ids is shifted: {steps}"
     if mistake.kind == ENROLLED_TWICE:
-        ids = sorted(visit.participant for visit in (*mistake.kept, *(move.visit for move in moves)))
-        return f"{listed(ids)} are one person"
+        return f"{listed(sorted(mistake.ids))} are one person"
     if mistake.kind == COPY:
         return f"{names[0]} is copied from {listed(sorted(moves[0].visit.copies))}"
     return f"{listed(names)} {'shows' if len(names) == 1 else 'show'} somebody else"
 
 
+def sentence(text: str) -> str:
+    """With a capital and a full stop. Ids keep their small letters."""
+    return (text[0].upper() + text[1:] if text.startswith(("a run ", "the set ")) else text) + "."
+
+
+def scan_names(numbers: Iterable[int], scans: Sequence[Scan]) -> str:
+    """These scans, listed in their order."""
+    return listed([scans[number].name for number in sorted(numbers)])
+
+
 def told(explanation: Explanation, scans: Sequence[Scan]) -> str:
     """Several mistakes in one clause."""
-    clauses = [clause(mistake, scans) for mistake in explanation]
+    clauses = [clause(mistake, scans) for mistake in explanation] or ["nothing else is amiss"]
     return " while ".join(clauses) if len(clauses) < 3 else listed(clauses)

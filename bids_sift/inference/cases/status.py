@@ -45,15 +45,9 @@ def scan_statuses(scans: Sequence[Scan], verdicts: Mapping[Pair, str], ownership
     distinct = {(scan.participant, person[n], image[n]) for n, scan in enumerate(scans)}
     images = Counter((name, shown) for name, shown, _ in distinct)
     people = Counter(name for name, _ in images)
-    disputed = {
-        number
-        for tie in ownership.ties
-        for explanation in tie
-        for mistake in explanation
-        if mistake.kind != ENROLLED_TWICE and not mistake.moves[0].visit.presumed
-        for number in mistake.scans
-    }
-    owners, wrong = _owners_by_t1w(scans, person, disputed), set(disputed)
+    tied = [m for tie in ownership.ties for explanation in tie for m in explanation if m.kind != ENROLLED_TWICE]
+    owners = _owners_by_t1w(scans, person, {number for mistake in tied for number in mistake.scans})
+    wrong = {number for mistake in tied for move in mistake.moves if move.visit.apart for number in move.visit.scans}
     for mistake in ownership.mistakes:
         for move in mistake.moves:
             if move.owner:
@@ -63,6 +57,8 @@ def scan_statuses(scans: Sequence[Scan], verdicts: Mapping[Pair, str], ownership
                 wrong.update(move.visit.scans)
 
     def identity(number: int, name: str) -> str:
+        if scans[number].changes_person:
+            return CONTRADICTED
         if size[name] == 1:
             return ALONE
         return CONTRADICTED if number in wrong else CONFIRMED if images[name, person[number]] > 1 else UNCONFIRMED

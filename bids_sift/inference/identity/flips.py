@@ -1,12 +1,20 @@
 """Which of a person's scans have left and right exchanged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
 from bids_sift.inference.identity.links import linked_by
 from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME
+from bids_sift.settings import ECHO_PLANAR
+
+# What one faulty conversion can flip: a session, its runs of one kind, or one image.
+_BATCHES: tuple[Callable[[Scan], Hashable], ...] = (
+    lambda scan: (scan.participant, scan.session),
+    lambda scan: scan.contrast in ECHO_PLANAR or scan.contrast,
+    lambda scan: scan.digest or scan.name,
+)
 
 
 @dataclass(frozen=True)
@@ -18,28 +26,41 @@ class Flip:
     decided: bool
 
 
+def _conversions(side: Sequence[Scan], others: Sequence[Scan], level: int = 0) -> int:
+    """The fewest faulty conversions that flip the scans of one side, and none of the ``others``."""
+    if not others or level == len(_BATCHES):
+        return 1
+    beside = grouped(others, _BATCHES[level])
+    return sum(_conversions(own, beside.get(key, []), level + 1) for key, own in grouped(side, _BATCHES[level]).items())
+
+
+def _weigh(scans: Sequence[Scan], image: Mapping[int, int], sides: Sequence[Sequence[int]]) -> Flip:
+    """A copy has no vote. Nor do series outvote anatomy by themselves: one converter may have made them all."""
+    voters = [[scans[own[0]] for own in grouped(side, lambda n: image.get(n, -1 - n)).values()] for side in sides]
+    votes = [_conversions(voters[0], voters[1]), _conversions(voters[1], voters[0])]
+    few, many = sorted((0, 1), key=lambda side: (votes[side], sides[side]))
+    series = [[scan.contrast in ECHO_PLANAR for scan in side] for side in voters]
+    decided = votes[few] < votes[many] and (any(series[few]) or not all(series[many]))
+    return Flip(tuple(sides[few]), tuple(sides[many]), decided)
+
+
 def find_flips(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> list[Flip]:
-    """A flip comes from converting a series, so the runs of one contrast in a session count once, unless that ties."""
+    """Blame the side that the fewest faulty conversions explain, if there is one."""
     mirrored = [pair for pair, verdict in verdicts.items() if verdict == MIRRORED]
     if not mirrored:
         return []
     alike = linked_by(len(scans), verdicts, (SAME, IDENTICAL)).tolist()
+    image = joined(pair for pair, verdict in verdicts.items() if verdict == IDENTICAL)
     # Each set of matching scans is there twice, as it is and mirrored. Sets that then join face the same way.
     way = joined(((alike[a], side), (alike[b], not side)) for a, b in mirrored for side in (False, True))
     involved = [number for number in range(len(scans)) if (alike[number], False) in way]
-    facing = grouped(involved, lambda number: way[alike[number], False])
-
-    def support(numbers: Sequence[int]) -> tuple[int, int]:
-        return len({(scans[n].participant, scans[n].session, scans[n].contrast) for n in numbers}), len(numbers)
-
+    facing, seconds = grouped(involved, lambda number: way[alike[number], False]), {b for _, b in mirrored}
     flips = []
     for own, numbers in facing.items():
         other = way[alike[numbers[0]], True]
         if own == other:  # the verdicts contradict each other
-            members = set(numbers)
-            odd = {b for _, b in mirrored if b in members}
-            flips.append(Flip(tuple(sorted(odd)), tuple(sorted(members - odd)), False))
+            odd = grouped(numbers, seconds.__contains__)
+            flips.append(Flip(tuple(odd[True]), tuple(odd.get(False, ())), False))
         elif own < other:
-            fewer, more = sorted((numbers, facing[other]), key=lambda side: (support(side), side))
-            flips.append(Flip(tuple(fewer), tuple(more), support(fewer) < support(more)))
+            flips.append(_weigh(scans, image, (numbers, facing[other])))
     return flips

@@ -1,0 +1,56 @@
+"""Giving each id of a dispute to one of the people that it shows, so that the fewest visits have to move."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from bids_sift.inference.cases.claims import Visit
+from bids_sift.inference.graphs import Pair, grouped
+
+#: The person of each id.
+Assignment = Mapping[str, int]
+_MOST_RIVALS = 30  # other owners that are tried in any dispute, the closest calls first
+_MOST_EQUALS = 200  # and beyond them, those with as many visits as the owner
+
+
+def _claimants(visits: Sequence[Visit], held: Mapping[str, Counter[int]]) -> dict[str, list[int]]:
+    """The people who may have each id. A copy of scans that are at home under another id is no claim."""
+    at_home = {(v.participant, v.person) for v in visits if not v.copies or len(held[v.participant]) == 1}
+    claims = at_home | {
+        (v.participant, v.person) for v in visits if not any((name, v.person) in at_home for name in v.copies)
+    }
+    return {name: [p for p in own if (name, p) in claims] or list(own) for name, own in held.items()}
+
+
+def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
+    """The best choice, then the best with one id given to somebody else."""
+    held = {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
+    names, spread = list(held), Counter(person for counts in held.values() for person in counts)
+    column, claimants = {person: number for number, person in enumerate(spread)}, _claimants(visits, held)
+
+    def solve(fixed: Assignment) -> dict[str, int]:
+        # An id can also be a person's second one, at the cost of one mistake: each row has a column for that.
+        options: dict[Pair, tuple[int, int]] = {}
+        for row, name in enumerate(names):
+            total = held[name].total()
+            allowed = [(total - held[name][p] + 1, p) for p in claimants[name] if fixed.get(name, p) == p]
+            options |= {(row, column[person]): (cost, person) for cost, person in allowed}
+            if second := [(cost + 1, person) for cost, person in allowed if spread[person] > 1]:
+                options[row, len(column) + row] = min(second)
+        places, shape = np.array(list(options), np.int32).T, (len(names), len(column) + len(names))
+        costs = sparse.csr_array(([cost for cost, _ in options.values()], places), shape)
+        rows, columns = min_weight_full_bipartite_matching(costs)
+        return {names[row]: options[row, at][1] for row, at in zip(rows.tolist(), columns.tolist(), strict=True)}
+
+    yield (best := solve({}))
+    rivals = [(own[best[name]] - own[p], name, p) for name, own in held.items() for p in claimants[name]]
+    seen: set[tuple[str, int]] = set()
+    tried = 0
+    for margin, name, person in sorted(rival for rival in rivals if rival[2] != best[rival[1]]):
+        if tried < _MOST_RIVALS or (tried < _MOST_EQUALS and margin <= 0 and (name, person) not in seen):
+            yield (choice := solve({name: person}))
+            seen.update(choice.items())
+            tried += 1

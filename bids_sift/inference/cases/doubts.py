@@ -1,0 +1,45 @@
+"""Whom the scans might show that nothing places, read in the ways that are worst for an explanation."""
+
+from collections.abc import Iterator, Sequence
+
+from bids_sift.inference.cases.assignments import Assignment
+from bids_sift.inference.cases.claims import Visit, outweighs, united
+from bids_sift.inference.graphs import grouped
+
+
+def _camps(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[list[Visit]]:
+    """The visits of one id that could all show one other person: by themselves, or with somebody who has a claim."""
+    unplaced = [visit for visit in visits if not visit.placed]
+    if not with_rival:
+        return [unplaced]
+    rivals = grouped((visit for visit in visits if visit.placed and visit.person != holder), lambda v: v.person)
+    camps = []
+    for own in rivals.values():
+        camp = list(own)
+        for other in rivals.values():
+            if other is not own and other[0].apart.isdisjoint(visit.person for visit in camp):
+                camp += other
+        if len(camp + unplaced) > len(own):
+            camps.append(camp + unplaced)
+    return camps
+
+
+def _contested(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[Visit] | None:
+    """The visits of one id with the strongest camp as one person, unless its holder outweighs that."""
+    camps = [(united(camp, camp[0].person), camp) for camp in _camps(visits, holder, with_rival) if camp]
+    if not camps:
+        return None
+    rival, camp = max(camps, key=lambda found: (len(found[0]), sum(visit.weight for visit in found[0])))
+    if outweighs([visit for visit in visits if visit.person == holder], rival):
+        return None
+    taken = set(camp)
+    return [*(visit for visit in visits if visit.placed and visit not in taken), *rival]
+
+
+def other_readings(visits: Sequence[Visit], choice: Assignment) -> Iterator[list[Visit]]:
+    """The visits of a dispute, with those in doubt turned against the holder of each id. Mostly there are none."""
+    by_id = grouped(visits, lambda visit: visit.participant)
+    for with_rival in (False, True):
+        contested = {name: _contested(own, choice[name], with_rival) for name, own in by_id.items()}
+        if any(contested.values()):
+            yield [visit for name, own in by_id.items() for visit in contested[name] or own if visit.placed]
