@@ -29,12 +29,23 @@ def make_edge_probe(image: Volume, points: np.ndarray) -> EdgeProbe:
     return EdgeProbe(points, _normalised(values_and_slopes(image, np.eye(4), points)[1]))
 
 
+def normals_agreement(a: np.ndarray, b: np.ndarray) -> tuple[float, int]:
+    """(3 sum (a . b)^2 / sum |a|^2 |b|^2 - 1) / 2 of (N, 3) normalised gradients, and in how many rows both have one.
+
+    It is 1 where all are parallel, whatever their signs, and 0 by chance.
+    """
+    along, weight = np.einsum("ij,ij->i", a, b), np.einsum("ij,ij->i", a, a) * np.einsum("ij,ij->i", b, b)
+    if not weight.any():
+        return 0.0, 0
+    return (3 * float(np.square(along).sum(dtype=float) / weight.sum(dtype=float)) - 1) / 2, int(
+        np.count_nonzero(weight)
+    )
+
+
 def edge_agreement(scan: Volume, probe: EdgeProbe, matrix: np.ndarray) -> float:
     """1 where all edges are parallel, and 0 by chance. ``matrix`` goes from template to scan."""
     values, slopes = values_and_slopes(scan, matrix, probe.points)
     seen = ~np.isnan(values)
     if seen.sum() < _FEWEST_POINTS:
         return 0.0
-    ours, theirs = _normalised(slopes[seen]), probe.normals[seen]
-    most = np.einsum("ni,ni->n", ours, ours) @ np.einsum("ni,ni->n", theirs, theirs)
-    return float(1.5 * np.square(np.einsum("ni,ni->n", ours, theirs)).sum() / most - 0.5) if most > 0 else 0.0
+    return normals_agreement(_normalised(slopes[seen]), probe.normals[seen])[0]
