@@ -30,7 +30,7 @@ _MOST_SKULL = 0.15  # true fits have 0.02 at most, and those on the scalp up to 
 _AFFINE_COVERAGE = 0.4
 _SAME_VALLEY_MM = 5.0
 _MOST_BLANK = 0.01  # of the brain's interior; with more zeros there, the scan may have been cut
-_SIZE_RANGE = (0.5, 1.35)  # of a scan's lengths over the template's; a newborn has about 0.6
+_SIZE_RANGE = (0.42, 1.35)  # of a scan's lengths over the template's; a newborn has about 0.6
 _MAX_STRETCH = 2.0  # longest over shortest axis of the affine part: heads reach 1.35, wrong voxel sizes more
 
 

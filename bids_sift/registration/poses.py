@@ -52,7 +52,7 @@ class Poses:
         """Near the header's pose: a small or large head, a wrong voxel size, or a part of a head on any side."""
         nods = Rotation.from_euler("x", np.array([[-25], [0], [25]]), degrees=True).as_matrix()
         stretches = [np.diag(1 + change * axis) for axis in np.eye(3) for change in (-0.25, 0.35)]
-        shapes = [size * np.eye(3) for size in (0.7, 0.85, 1.0, 1.15)] + stretches
+        shapes = [size * np.eye(3) for size in (0.55, 0.7, 0.85, 1.0, 1.15)] + stretches
         shifts = np.array([(0, y, z) for y in (-24, -12, 0, 12, 24) for z in range(-48, 73, 12)])
         aside = np.array([(x, y, z) for x in (-36, -18, 18, 36) for y in (-12, 0) for z in range(-12, 49, 12)])
         whole = self._placed(np.array([shape @ nod for shape in shapes for nod in nods]), shifts)
