@@ -3,10 +3,10 @@
 import numpy as np
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.verification import Evidence
 
-_WRONG, _RIGHT = 1.08, 1.04  # scanners differ by up to 3%, and a child grows along every axis
 _AXES = ("left-right (x)", "front-back (y, anterior-posterior)", "head-foot (z, superior-inferior)")
 
 
@@ -17,7 +17,7 @@ def voxel_size_note(
     if evidence.stretch is None or any(scan.contrast in ECHO_PLANAR for scan in scans):
         return None
     stretch = np.array(evidence.stretch)
-    wrong, right = np.flatnonzero(stretch > _WRONG), stretch < _RIGHT
+    wrong, right = np.flatnonzero(stretch > LIMITS.wrong_stretch), stretch < LIMITS.right_stretch
     if not len(wrong) or not right.any():
         return None
     lengths = -np.log([np.linalg.norm(matrix[:3, :3], axis=1) for matrix in alignments])
