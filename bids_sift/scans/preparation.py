@@ -21,6 +21,7 @@ from bids_sift.scans.masks import deepbet_mask, load_mask
 from bids_sift.scans.shading import Shading, measure_shading
 from bids_sift.scans.voxel_faults import fill_empty_slices
 from bids_sift.settings import ScanSettings
+from bids_sift.similarity.edges.brain_size import grid_factor
 
 MIN_PLACES = 5
 _LARGEST_BRAIN_ML = 2200.0
@@ -143,12 +144,13 @@ def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask:
         brain = replace(brain, alignment=found, shading=shading)
     volume = brain.shading.removed_from(volume)
     masked = _inside(volume, brain)
-    keypoints = extract_keypoints(masked, ExtractionSettings(orientation=settings.orientation))
+    in_mni = brain.alignment
+    to_mni = in_mni.matrix if in_mni and in_mni.aligned else None
+    keypoints = extract_keypoints(masked, ExtractionSettings(grid_factor(to_mni), settings.orientation))
     require_keypoints(keypoints, name)
 
-    atlas, in_mni = load_atlas(settings.atlas, settings.orientation), brain.alignment
+    atlas = load_atlas(settings.atlas, settings.orientation)
     known = in_mni if settings.atlas is None else None
     alignment = known.supported_by(keypoints, atlas) if known else align(keypoints, masked, atlas)
-    to_mni = in_mni.matrix if in_mni and in_mni.aligned else None
     notes += _brain_notes(brain, settings)
     return PreparedScan(volume, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), to_mni=to_mni)

@@ -10,6 +10,7 @@ from bids_sift.registration.solvers import apply
 from bids_sift.similarity.edges.kernels import directions_at, fill_field, gradient_lengths
 
 _SOFTNESS = 0.7  # of the median gradient length; weaker edges count less
+_ADULT_VOXEL_MM = 2.0
 _POINTS = 16_000
 _JITTER = np.random.default_rng(0).uniform(-0.5, 0.5, (2 * _POINTS, 3)).astype(np.float32)
 
@@ -19,7 +20,7 @@ class EdgeField:
     """A field as ``edge_kernels`` takes it, its voxel-to-world matrix, and evenly spread samples of it.
 
     ``points`` (N, 3) are in world millimetres, and ``normals`` (N, 3) along the world's axes.
-    ``millilitres`` is the volume that they are spread over.
+    ``millilitres`` is the volume that they are spread over. A small brain's finer voxels count as an adult's.
     """
 
     field: np.ndarray
@@ -69,7 +70,8 @@ def _field(image: np.ndarray, usable: np.ndarray, affine: np.ndarray, count: int
     voxels = np.stack(np.unravel_index(chosen, image.shape)[::-1], axis=1).astype(np.float32) + _JITTER[: len(chosen)]
     side = float(np.linalg.norm(affine[:3, 0]))
     normals = _sampled(field, voxels) @ (affine[:3, :3].T / side).astype(np.float32)
-    return EdgeField(field, affine, apply(affine, voxels).astype(np.float32), normals, len(used) * side**3 / 1000)
+    millilitres = len(used) * max(side, _ADULT_VOXEL_MM) ** 3 / 1000
+    return EdgeField(field, affine, apply(affine, voxels).astype(np.float32), normals, millilitres)
 
 
 def fine_field(brain: Volume) -> EdgeField:

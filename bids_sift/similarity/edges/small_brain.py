@@ -6,6 +6,7 @@ from bids_sift.cache import kernel
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, canonical, cropped, isotropic
 from bids_sift.registration.mni import mni_template
+from bids_sift.similarity.edges.brain_size import grid_factor
 from bids_sift.similarity.edges.fields import eroded
 
 _SPACING_MM = 2.0
@@ -70,7 +71,7 @@ def small_brain(volume: Volume, mask: np.ndarray | None, to_atlas: np.ndarray) -
     reach = Volume(depth.data > -_BEYOND_TEMPLATE_MM, depth.affine)
     room = np.count_nonzero(reach.data) * 0.008 / abs(np.linalg.det(to_atlas))
     filled = np.count_nonzero(box.data) * abs(np.linalg.det(volume.affine)) / 1000
-    spacing = _SPACING_MM * max(1.0, float(np.cbrt(min(room, filled) / _MOST_ML)))
+    spacing = _SPACING_MM * max(grid_factor(to_atlas), float(np.cbrt(min(room, filled) / _MOST_ML)))
     grid = isotropic(canonical(Volume(data, box.affine)), spacing)
     shape = grid.data.shape
     inside = _within(_closed(_within(np.ones(shape, bool, "F"), grid.affine, box)), to_atlas @ grid.affine, reach)
