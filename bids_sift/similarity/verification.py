@@ -28,8 +28,7 @@ class Evidence:
     ``mirror_shared`` agree once one scan is flipped left to right. ``inverted`` says that bright blobs
     matched dark ones. The rest is None unless both scans have a likeness. ``edge_lead`` is ``edge_agreement`` less
     that with one scan mirrored, over ``edge_overlap`` ml of brain. ``stretch`` has the factors, 1 or more, by which
-    the two differ in length along the atlas's axes. ``sketch`` is set, with all else empty, where the cosine of the
-    sketches alone confirmed two scans of one id.
+    the two differ in length along the atlas's axes.
     """
 
     places: int
@@ -41,7 +40,6 @@ class Evidence:
     edge_lead: float | None = None
     edge_overlap: float | None = None
     stretch: tuple[float, ...] | None = None
-    sketch: float | None = None
 
     @property
     def fraction(self) -> float:
