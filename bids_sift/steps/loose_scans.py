@@ -61,10 +61,14 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
             keypoints,
             alignment,
         )
-    prepared, contrast = prepare_file(path, settings), contrast_of(path)
+    return loose_scan_of(prepare_file(path, settings), path.name, contrast_of(path), settings)
+
+
+def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: ScanSettings) -> LooseScan:
+    """What is compared of an image that is prepared already."""
     alignment, likeness = prepared.alignment, likeness_of(prepared, contrast, settings)
     scan = Scan(
-        path.name,
+        name,
         contrast=contrast,
         aligned=alignment.aligned,
         coverage=alignment.coverage,
