@@ -2,13 +2,14 @@
 
 import functools
 import getpass
+import logging
 import os
 import re
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 import platformdirs
 
 from bids_sift.files import sweep_partials
+from bids_sift.turns import offer
 
 # Kernels that come with a container image are compiled for this level of x86 (AVX2), not for the builder's processor.
 _PORTABLE_CPU = "x86-64-v3"
@@ -24,6 +26,8 @@ UNUSED_DAYS = 30
 _MADE_HERE = re.compile(
     r"\.(kernel|lock|nbi|nbc)(\.tmp\.\w+)?$|^mni-\w+\.npz$"
 )  # nothing else in a cache is ever removed
+_OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+_troubles: list[str] = []
 
 
 def _usable(folder: Path, *, private: bool) -> bool:
@@ -85,12 +89,17 @@ def prepare_numba() -> bool:
     from importlib.metadata import version
 
     folder, _ = _kernel_folders()  # first, since numba settles on a processor when it is first asked
-    from bids_sift.kernel_cache import machine_key
+    try:
+        from bids_sift.kernel_cache import machine_key
 
+        machine = machine_key()
+    except Exception as error:
+        _cannot_store(error)
+        machine = "unknown"  # numba's own index still tells processors apart
     if folder is not None:
         config = import_module("numba").config
         config.reload_config()  # or a change of the environment since the last time would undo the next line
-        config.CACHE_DIR = str(folder / machine_key() / f"pynndescent-{version('pynndescent')}")
+        config.CACHE_DIR = str(folder / machine / f"pynndescent-{version('pynndescent')}")
     return folder is not None
 
 
@@ -131,6 +140,43 @@ def prepare_matplotlib() -> None:
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
 
 
+def _is_first_to_warn() -> bool:
+    """Of a command and its workers, which are one process group, the one that locks the group's byte of a file."""
+    with suppress(OSError, ImportError):
+        import fcntl
+
+        if folder := cache_dir():
+            descriptor = os.open(folder / "warning.lock", os.O_CREAT | os.O_WRONLY, 0o666)  # held until the end
+            try:
+                fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, os.getpgrp())
+            except BlockingIOError:
+                return False
+    return True
+
+
+def _cannot_store(error: Exception) -> None:
+    """Say once that numba has changed what ``kernel_cache`` rests on."""
+    _troubles.append(repr(error))
+    if len(_troubles) == 1 and _is_first_to_warn():
+        logging.getLogger(__name__).warning(
+            "Compiled code cannot be kept with numba %s (%s). Results are the same, but every run compiles anew, "
+            "which takes up to a minute. A later bids_sift or an earlier numba mends that.",
+            import_module("numba").__version__,
+            _troubles[0],
+        )
+
+
+@contextmanager
+def jit_enabled() -> Iterator[None]:
+    """``NUMBA_DISABLE_JIT`` holds for a caller's own functions. Kernels are made of vectors that Python cannot run."""
+    config = import_module("numba").config
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a hot loop on first use, and keep the result on disk where that is possible.
 
@@ -138,9 +184,17 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     numba: Any = import_module("numba")
     folder, shipped = _kernel_folders()  # first, since numba settles on a processor with its first function
-    compiled = numba.njit(nogil=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, error_model="numpy")(function)
-    if not numba.config.DISABLE_JIT:
+    with jit_enabled():
+        compiled = numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:  # numba's own implementations of min, empty and the like are compiled on the way
+        compiled.compile = jit_enabled()(compiled.compile)
+    try:
         from bids_sift.kernel_cache import KernelCache
 
-        compiled._cache = KernelCache(compiled, folder, shipped, after_write=_clear_once)
+        stored = KernelCache(compiled, folder, shipped, _clear_once, _cannot_store)
+        stored.attach()
+    except Exception as error:
+        _cannot_store(error)
+    else:
+        offer(f"{function.__module__}.{function.__name__}", stored.compile_if_due)
     return compiled

@@ -3,8 +3,11 @@
 numba's own cache looks only at the file that defines a kernel, and keeps an index apart from the machine code, so
 the two can disagree after a failed write or when jobs write together. Here a name can only ever hold one content:
 any number of jobs, processors and installations may share the folder, and any file may be deleted at any time.
+
+This rests on numba's private modules. If they change, ``cache.kernel`` does without this file.
 """
 
+import functools
 import hashlib
 import os
 import pickle
@@ -12,26 +15,26 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import IO, Any
+from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, serialize, sigutils
 from numba.core.registry import cpu_target
 from numba.core.typing import templates
 
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import digest, write_bytes
+from bids_sift.turns import is_anyones_turn, own_turn
 
 _LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names} - {"__main__"}
 _COMPILER_OPTIONS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
 _CHECKSUM_BYTES = 32
-_PATIENCE_SECONDS = 60
 
 
 def machine_key() -> str:
@@ -114,37 +117,78 @@ def _overloads(function: FunctionType) -> list[Any]:
     return [getattr(template, "_overload_func", None) for kind in kinds for template in kind.templates]
 
 
-class KernelCache(caching.NullCache):
-    """Stands in for a numba dispatcher's cache. Reads from ``shipped`` and ``folder``, and writes to ``folder``."""
+def _or_plain_compiling(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def guarded(cache: "KernelCache", *args: Any, **kwargs: Any) -> Any:
+        try:
+            return method(cache, *args, **kwargs)
+        except Exception as error:
+            cache._turn.close()
+            cache._on_trouble(error)
+            return None
 
-    def __init__(self, kernel: Any, folder: Path | None, shipped: Path | None, after_write: Callable[[Path], None]):
+    return guarded
+
+
+class KernelCache(caching.NullCache):
+    """Stands in for a numba dispatcher's cache. Reads from ``shipped`` and ``folder``, and writes to ``folder``.
+
+    Whatever goes wrong with numba's private modules is handed to ``on_trouble``, and numba then compiles as usual.
+    """
+
+    _turns_held = 0  # by this process. While it compiles one kernel, it must not begin another that may need it.
+
+    def __init__(
+        self,
+        kernel: Any,
+        folder: Path | None,
+        shipped: Path | None,
+        after_write: Callable[[Path], None],
+        on_trouble: Callable[[Exception], None] = lambda error: None,
+    ):
         self._kernel, self._folder, self._shipped, self._after_write = kernel, folder, shipped, after_write
-        self._turn: IO[bytes] | None = None
+        self._on_trouble, self._turn = on_trouble, ExitStack()
+
+    def attach(self) -> None:
+        """Take the place of the kernel's own cache."""
+        if not isinstance(self._kernel._cache, caching.NullCache):
+            raise TypeError(f"a kernel's cache is a {type(self._kernel._cache).__name__}")
+        self._kernel._cache = self
+        if hasattr(cpu_target.options, "no_cfunc_wrapper"):  # an entry for C callers takes time to compile
+            self._kernel.targetoptions["no_cfunc_wrapper"] = True
+
+    @functools.cached_property
+    def _source_key(self) -> str:
+        return source_key(self._kernel)
 
     def _name(self, signature: Any) -> Path:
-        key = digest([source_key(self._kernel), repr(signature)])
+        key = digest([self._source_key, repr(signature)])
         return Path(machine_key(), f"{self._kernel.__name__.strip('<>_')}-{key}.kernel")
 
+    def _places(self, name: Path) -> list[Path]:
+        return [folder / name for folder in (self._shipped, self._folder) if folder]
+
+    def _take_turn(self, lock: Path) -> None:
+        self._turn.enter_context(own_turn(lock, helping=not KernelCache._turns_held))
+        KernelCache._turns_held += 1
+        self._turn.callback(lambda: setattr(KernelCache, "_turns_held", KernelCache._turns_held - 1))
+
+    @_or_plain_compiling
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """The compiled kernel, or None if no whole copy of it is stored and this process is to compile it."""
-        self._end_turn()  # of a compilation that failed
+        self._turn.close()  # of a compilation that failed
         name = self._name(sig)
-        content = next(filter(None, (_read(folder / name) for folder in (self._shipped, self._folder) if folder)), None)
+        content = next(filter(None, map(_read, self._places(name))), None)
         if content is None and self._folder is not None:
-            self._turn = _wait_for_turn(self._folder / name.with_suffix(".lock"))
+            self._take_turn(self._folder / name.with_suffix(".lock"))
             content = _read(self._folder / name)
         if content is None:
             return None
-        self._end_turn()
+        self._turn.close()
         target_context.refresh()
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
 
-    def _end_turn(self) -> None:
-        turn, self._turn = self._turn, None
-        if turn is not None:
-            with suppress(OSError), turn:
-                Path(turn.name).unlink()
-
+    @_or_plain_compiling
     def save_overload(self, sig: Any, cres: Any) -> None:
         """Store a kernel if that is possible: a full home quota is no reason to fail a scan."""
         if self._folder and not (cres.lifted or cres.library.has_dynamic_globals):  # addresses in this process
@@ -152,26 +196,20 @@ class KernelCache(caching.NullCache):
             with suppress(BidsSiftError):
                 write_bytes(self._folder / self._name(sig), hashlib.sha256(content).digest() + content)
             self._after_write(self._folder)
-        self._end_turn()
+        self._turn.close()
 
-
-def _wait_for_turn(lock: Path) -> IO[bytes] | None:
-    """Wait while another process compiles the same kernel. This only saves work, so it is given up at any trouble."""
-    try:
-        lock.parent.mkdir(parents=True, exist_ok=True)
-        stream = lock.open("ab")
-    except OSError:
-        return None
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    with suppress(OSError, ImportError):  # not every file system has locks, nor has Windows
-        import fcntl
-
-        while time.monotonic() < deadline:
-            with suppress(BlockingIOError):
-                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.05)
-    return stream
+    def compile_if_due(self, types: str) -> bool:
+        """Compile the kernel for these types, unless it is stored or another process is at it."""
+        with suppress(Exception):  # types that no longer fit; a real fault shows when the kernel is called
+            signature = tuple(sigutils.normalize_signature(types)[0])
+            name = self._name(signature)
+            if self._folder is None or any(map(Path.exists, self._places(name))):
+                return False
+            if not is_anyones_turn(self._folder / name.with_suffix(".lock")):
+                with self._turn:
+                    self._kernel.compile(signature)
+                return True
+        return False
 
 
 def _read(path: Path) -> bytes | None:

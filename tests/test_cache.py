@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import functools
+import logging
 import os
 import subprocess
 import sys
@@ -13,8 +14,10 @@ from unittest.mock import Mock
 import numba
 import numpy as np
 import pytest
+from numba.core.sigutils import normalize_signature
 
-from bids_sift import cache, kernel_cache
+from bids_sift import cache, kernel_cache, turns
+from bids_sift.execution.startup import compile_while_idle
 
 SOURCES = {
     "sizes": "import numpy as np\nSTEP = 1\nTABLE = np.arange(3.0)\nFAR = 5\nUNUSED = 7\n",
@@ -62,6 +65,7 @@ PROBE = "from sample.top import total; print(total(1), sum(total.stats.cache_hit
 def sample(tmp_path, monkeypatch):
     """Write a small package with one replacement in its sources, import it anew, and give its outer kernel."""
     monkeypatch.setattr(cache, "_kernel_folders", lambda: (tmp_path / "kernels", None))
+    monkeypatch.setattr(turns, "_ahead", {})
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     (tmp_path / "sample").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
@@ -129,11 +133,90 @@ def test_a_kernel_that_another_process_is_compiling_is_waited_for_but_not_for_ev
         patch.setattr(time, "sleep", lambda _: (aside.rename(path), other.close()))
         assert value_and_hits(sample()) == (119, 1)
     path.unlink()
-    monkeypatch.setattr(kernel_cache, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(turns, "_PATIENCE_SECONDS", 0.1)
     with path.with_suffix(".lock").open("w") as stuck:
         fcntl.flock(stuck, fcntl.LOCK_EX)
         assert value_and_hits(sample()) == (119, 0)
     assert path.exists() and not list(tmp_path.rglob("*.lock"))
+
+
+def test_the_wait_for_another_process_goes_to_the_kernels_that_nobody_has_begun(sample, tmp_path, monkeypatch):
+    listed = [["sample.parts.step", "(float32,)"], ["sample.top.total", "(int32,)"], ["sample.top.total", "(int8, 7)"]]
+    monkeypatch.setattr(turns, "_listed", lambda: listed)
+    total, lock = sample(), tmp_path / "atlas.lock"
+    step = sys.modules["sample.parts"].step
+    with lock.open("w") as other:
+        fcntl.flock(other, fcntl.LOCK_EX)
+        monkeypatch.setattr(time, "sleep", lambda _: other.close())
+        with turns.own_turn(lock):
+            assert [str(types) for (types,) in total.signatures + step.signatures] == ["int32", "int32", "float32"]
+    assert value_and_hits(sample()) == (119, 0)  # other types than were listed
+    assert not turns.compile_ahead()  # what is stored is not even loaded
+    total = sample()
+    assert (total(np.int32(1)), sum(total.stats.cache_hits.values())) == (119, 1)
+
+
+def test_an_idle_worker_compiles_until_a_request_comes(monkeypatch):
+    reading, writing = os.pipe()
+    later = Mock()
+    monkeypatch.setattr(turns, "_ahead", {0: later, 1: lambda: os.write(writing, b"node"), 2: lambda: True})
+    with os.fdopen(reading, "rb") as requests, os.fdopen(writing, "wb"):
+        compile_while_idle(requests)
+    assert turns._ahead == {0: later} and not later.called
+
+
+def test_the_list_names_kernels_that_exist():
+    """If this fails, run ``python -m benchmarks.first_run DATA --list``."""
+    assert len(turns._listed()) > 20
+    for name, types in turns._listed():
+        module, _, function = name.rpartition(".")
+        kernel = getattr(import_module(module), function)
+        assert len(normalize_signature(types)[0]) == kernel.py_func.__code__.co_argcount, name
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setitem(sys.modules, "bids_sift.kernel_cache", None),
+        lambda patch: patch.setattr(kernel_cache, "templates", None),
+        lambda patch: patch.setattr(kernel_cache, "compiler", None),
+        lambda patch: patch.setattr(kernel_cache, "serialize", None),
+    ],
+    ids=["importing", "naming", "loading", "saving"],
+)
+def test_kernels_are_compiled_plainly_with_one_warning_if_numba_has_changed(sample, change, monkeypatch):
+    sample()(1)
+    warn = Mock()
+    monkeypatch.setattr(logging.getLogger(cache.__name__), "warning", warn)
+    monkeypatch.setattr(cache, "_troubles", [])
+    monkeypatch.setattr(cache, "_is_first_to_warn", lambda: True)
+    change(monkeypatch)
+    total = sample()
+    assert (total(1), total(2.0)) == (119, 220) and warn.call_count == 1 and numba.__version__ in warn.call_args.args
+
+
+def test_of_a_command_and_its_workers_only_one_warns(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "cache_dir", lambda: tmp_path)
+    assert cache._is_first_to_warn()
+    command = [sys.executable, "-c", "from bids_sift import cache; print(cache._is_first_to_warn())"]
+    environment = os.environ | {"BIDS_SIFT_CACHE": str(tmp_path)}
+    answers = [subprocess.check_output(command, env=environment, start_new_session=own) for own in (False, True)]
+    assert [answer.strip() for answer in answers] == [b"False", b"True"]
+
+
+def test_kernels_run_with_the_jit_disabled_which_still_holds_for_other_functions(tmp_path):
+    (tmp_path / "probe.py").write_text(
+        "import numba, numpy as np\n"
+        "from bids_sift.cache import kernel\n"
+        "from bids_sift.keypoints.lanes import load, total\n"
+        "print(kernel(lambda x: min(total(load(x, 0)), 200))(np.arange(16, dtype=np.int32)))\n"
+        "print(numba.njit(kernel) is kernel)"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "BIDS_SIFT_CACHE": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, tmp_path / "probe.py"], env=environment).split() == [
+        b"120",
+        b"True",
+    ]
 
 
 def test_each_processor_has_its_own_folder_which_no_job_inherits(tmp_path, monkeypatch):

@@ -1,8 +1,12 @@
 """Shorter starts for the processes that are this program's alone. A caller's own interpreter is left as it is."""
 
 import gc
+import select
 import sys
 from importlib import import_module
+from typing import IO
+
+from bids_sift.turns import compile_ahead
 
 # Python looks for garbage after every 700 new objects, and the libraries' imports make a million that all stay.
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
@@ -23,3 +27,9 @@ def import_quickly(name: str) -> None:
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
+
+
+def compile_while_idle(requests: IO[bytes]) -> None:
+    """Until there is something to read, compile the kernels that an installation's first run has yet to need."""
+    while not select.select([requests], [], [], 0)[0] and compile_ahead():
+        pass

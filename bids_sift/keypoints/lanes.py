@@ -12,7 +12,6 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -112,8 +111,10 @@ def operation(typer: Callable[..., Any]) -> Any:
     return intrinsic(typer)
 
 
-#: The number of the lowest bit that is set, as in what ``bits`` gives.
-first_lane: Any = trailing_zeros
+@operation
+def first_lane(_: Any, src: Any) -> Any:
+    """The number of the lowest bit that is set, as in what ``bits`` gives."""
+    return src(src), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0))
 
 
 @operation
