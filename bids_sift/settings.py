@@ -9,6 +9,10 @@ LEVELS = ("participant", "group")
 CHECKS = ("identity", "relatives", "labels")
 #: Suffixes of scans that are coarse and distorted, and serve for identity.
 ECHO_PLANAR = ("bold", "sbref", "dwi", "epi", "asl", "m0scan")
+#: Those of field maps' magnitude images.
+MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
+#: Those of all scans that serve for identity alone: they show too little for kinship or labels.
+IDENTITY_ONLY = (*ECHO_PLANAR, *MAGNITUDES, "pet", "CT")
 SKULL_STRIP = ("auto", "none", "atlas", "deepbet")
 ESTIMATORS = ("gradient", "tensor")
 DWI_DESCRIPTORS = ("fa", "doh-full", "fa+doh-full", "doh-half", "fa+doh-half")
@@ -27,13 +31,17 @@ def require_choice(what: str, value: str, choices: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True)
 class ScanSettings:
-    """How one scan becomes aligned keypoints. ``atlas`` is the path of an image or of keypoints."""
+    """How one scan becomes aligned keypoints. ``atlas`` is the path of an image or of keypoints.
+
+    With ``whole_series`` the end of a series is looked at, however long it takes to reach.
+    """
 
     skull_strip: str = "auto"
     orientation: str = "gradient"
     dwi_descriptor: str = "fa+doh-half"
     atlas: str | None = None
     keypoints_only: bool = False
+    whole_series: bool = False
 
     def __post_init__(self) -> None:
         require_choice("skull_strip", self.skull_strip, SKULL_STRIP)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.settings import IDENTITY_ONLY
 
 #: From the worst to the mildest.
 KINDS = (
@@ -56,8 +56,8 @@ class Scan:
 
     @property
     def coarse(self) -> bool:
-        """Whether its keypoints are those of a plain echo-planar image: too few to rank a cohort by."""
-        return self.contrast in ECHO_PLANAR and self.described == "image"
+        """Whether its keypoints are those of a plain echo-planar image, a PET or the like: too few to rank a cohort by."""
+        return self.contrast in IDENTITY_ONLY and self.described == "image"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from bids_sift.registration.alignment import align
 from bids_sift.registration.mni import mni_atlas
 from bids_sift.scans.head_image import head_image
 from bids_sift.scans.preparation import PreparedScan
-from bids_sift.settings import ECHO_PLANAR, ScanSettings
+from bids_sift.settings import IDENTITY_ONLY, ScanSettings
 from bids_sift.similarity.edges.likeness import Likeness, make_likeness
 
 
@@ -19,5 +19,5 @@ def likeness_of(prepared: PreparedScan, suffix: str, settings: ScanSettings) -> 
         prepared = replace(prepared, alignment=align(prepared.keypoints, brain, mni_atlas(settings.orientation)))
     if not prepared.alignment.aligned:
         return None
-    head = None if suffix in ECHO_PLANAR else head_image(prepared)
+    head = None if suffix in IDENTITY_ONLY else head_image(prepared)
     return make_likeness(prepared.volume, prepared.mask, prepared.alignment.matrix, head)

@@ -33,10 +33,11 @@ _NOTED_SHADING = 3.0
 class PreparedScan:
     """A scan with all that is derived from it alone.
 
-    ``mask_source`` is ``derivatives``, ``stripped`` (the scan came that way), ``atlas``, ``deepbet`` or
-    ``none``, which has no ``mask``. ``digest`` is equal for copies of one picture. ``described`` is ``fa`` where
+    ``mask_source`` is ``derivatives``, ``stripped`` (the scan came that way), ``atlas``, ``deepbet``, ``skull``
+    or ``none``, which has no ``mask``. ``digest`` is equal for copies of one picture. ``described`` is ``fa`` where
     the keypoints are those of a tensor fit and not of ``volume``. ``to_mni`` is the matrix to the MNI template,
     whatever the atlas, if one was found. ``misnamed`` says that the image belies its suffix.
+    ``changes_person`` says that the two ends of a series show two people, and is None if its end was not read.
     """
 
     volume: Volume
@@ -49,6 +50,7 @@ class PreparedScan:
     described: str = "image"
     to_mni: np.ndarray | None = None
     misnamed: bool = False
+    changes_person: bool | None = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -129,6 +129,7 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
         scanner=_optional(str, stored.get("Scanner")),
         described=str(stored.get("Described", "fa" if who[3] == "dwi" else "image")),
         misnamed=bool(stored.get("Misnamed")),
+        changes_person=bool(stored.get("ChangesPerson")),
     )
     return Record(
         scan=scan,

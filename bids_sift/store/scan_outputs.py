@@ -84,6 +84,7 @@ def write_scan(
         "Places": prepared.keypoints.n_places,
         "Described": prepared.described,
         "Misnamed": misnamed or prepared.misnamed,
+        "ChangesPerson": prepared.changes_person,
         "Mask": prepared.mask_source,
         "Alignment": {
             "Aligned": bool(alignment.aligned),
