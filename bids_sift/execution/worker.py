@@ -10,7 +10,7 @@ import threading
 import time
 import traceback
 
-from bids_sift.execution.startup import import_quickly
+from bids_sift.execution.startup import compile_while_idle, import_quickly
 
 
 def _exit_with(parent: int) -> None:
@@ -39,6 +39,7 @@ def main(parent: int, verbosity: int, preload: str) -> None:
         except BrokenPipeError:  # the parent was interrupted while it started this worker
             os._exit(1)
         gc.collect(1)  # what the last node left
+        compile_while_idle(requests)
         if not requests.peek(1):
             return
         failure = None

@@ -20,6 +20,7 @@ from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.atlas import Atlas, Template, make_template
 from bids_sift.registration.edge_probe import EdgeProbe
 from bids_sift.registration.intensity import Probe
+from bids_sift.turns import own_turn
 
 MNI_NAME = "MNI152NLin2009aSym"
 _PARTS: dict[str, Any] = {"image": Volume, "depth": Volume, "edges": EdgeProbe} | dict.fromkeys(
@@ -49,6 +50,12 @@ def _made_arrays(orientation: str) -> dict[str, np.ndarray]:
     return arrays
 
 
+def _stored(path: Path) -> dict[str, np.ndarray]:
+    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
+        return dict(stored)
+    return {}
+
+
 def _arrays(orientation: str) -> dict[str, np.ndarray]:
     """From the cache if they are there. The file is named after the template and all the code that shapes them."""
     if (folder := cache_dir()) is None:
@@ -56,11 +63,13 @@ def _arrays(orientation: str) -> dict[str, np.ndarray]:
     package = Path(__file__).parents[1]
     sources = [_path("t1"), *sorted(package.glob("keypoints/*.py")), *sorted(package.glob("registration/*.py"))]
     path = folder / f"mni-{digest([orientation, np.__version__, *map(file_digest, sources)])}.npz"
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
-        return dict(stored)
-    arrays = _made_arrays(orientation)
-    with suppress(BidsSiftError), atomic_path(path) as partial, partial.open("wb") as stream:
-        np.savez(stream, **arrays)  # type: ignore[arg-type]
+    if arrays := _stored(path):
+        return arrays
+    with own_turn(path.with_suffix(".lock")):
+        if not (arrays := _stored(path)):
+            arrays = _made_arrays(orientation)
+            with suppress(BidsSiftError), atomic_path(path) as partial, partial.open("wb") as stream:
+                np.savez(stream, **arrays)  # type: ignore[arg-type]
     return arrays
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sift.cache import prepare_numba
+from bids_sift.cache import jit_enabled, prepare_numba
 from bids_sift.similarity.search.cells import visit_nearest_first
 from bids_sift.similarity.search.index import Index
 from bids_sift.similarity.search.nearest import Neighbours, Search, exact_search
@@ -33,6 +33,7 @@ def find_neighbours(index: Index, descriptors: np.ndarray, owners: np.ndarray, k
     return search.result()
 
 
+@jit_enabled()
 def descent_graph(index: Index, k: int, seed: int) -> Neighbours:
     """Every row's neighbours by nearest-neighbour descent (Dong et al. 2011), in the order of the scans.
 
