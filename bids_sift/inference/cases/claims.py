@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, POSSIBLY_SAME, shows_anatomy
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.settings import IDENTITY_ONLY
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def outweighs(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
 
 def weight_of(scans: Sequence[Scan], beside_anatomy: bool) -> int:
     """How many scans these count for. Beside anatomical scans, the runs of one echo-planar contrast count once."""
-    runs = [scan.contrast for scan in scans if beside_anatomy and scan.contrast in ECHO_PLANAR]
+    runs = [scan.contrast for scan in scans if beside_anatomy and scan.contrast in IDENTITY_ONLY]
     return len(scans) - len(runs) + len(set(runs))
 
 
@@ -100,7 +100,7 @@ class _Claims:
 
     def _is_firm(self, numbers: Sequence[int]) -> bool:
         """Whether one person's scans would match another of theirs: they are good, or anatomical and have matched."""
-        anatomical = any(self.scans[n].contrast not in ECHO_PLANAR for n in numbers)
+        anatomical = any(self.scans[n].contrast not in IDENTITY_ONLY for n in numbers)
         return (anatomical and self._is_confirmed(numbers)) or any(_would_match(self.scans[n]) for n in numbers)
 
     def _people(self, shown: Mapping[int, list[int]]) -> tuple[dict[int, list[int]], int | None]:
@@ -136,7 +136,7 @@ class _Claims:
         people, presumed = self._people(shown)
         part_of = {member: person for person, group in people.items() for member in group}
         members = grouped(numbers, lambda n: part_of.get(self.person[n], self.person[n]))
-        beside_anatomy = any(self.scans[n].contrast not in ECHO_PLANAR for n in numbers)
+        beside_anatomy = any(self.scans[n].contrast not in IDENTITY_ONLY for n in numbers)
         confirmed = {person: self._is_confirmed(own) for person, own in members.items()}
         apart = {
             person: frozenset(part_of[p] for member in group for p in self.differ.get(member, ()) if p in part_of)

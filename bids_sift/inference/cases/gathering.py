@@ -38,7 +38,7 @@ class Case:
     """One thing to look into. ``scans`` are numbers, and ``moves`` what would mend it, if the scans decide that.
 
     ``runner_up`` is a clause on what would also explain the findings, but with more scans at fault. ``remedies``
-    are all the ways to close the case, the likeliest first; the scans pick the first if it is ``decided``.
+    are all the ways to close the case, the likeliest first; it is ``decided`` if the scans show what is at fault.
     ``unsure`` scans are in a session that moves, and stay because nothing shows whose they are.
     """
 
@@ -156,8 +156,8 @@ class _Writer:
         if not (unvouched := [number for number in involved if self.scans[number].unvouched]):
             return case
         text = (
-            f"{case.explanation} This rests on derivatives that were not held against their raw scans, and may be "
-            f"stale: {self.names(unvouched)}. Run the participant level again with the raw scans at hand."
+            f"{case.explanation} This rests on derivatives that are not known to agree with their raw scans: "
+            f"{self.names(unvouched)}. Run the participant level again with the raw scans at hand."
         )
         return replace(case, explanation=text, moves=(), remedies=(), decided=False, unsure=())
 
@@ -166,7 +166,7 @@ class _Writer:
         where = f"in {fewer}" if flip.decided else f"either in {fewer}, or in {more}"
         also = f", and {listed(ids)} hold scans of one person" if len(ids) > 1 else ""
         numbers = flip.fewer if flip.decided else flip.fewer + flip.more
-        return self.case(FLIP, numbers, f"Left and right are exchanged {where}{also}.")
+        return replace(self.case(FLIP, numbers, f"Left and right are exchanged {where}{also}."), decided=flip.decided)
 
     def of_ids(self, kind: str, findings: Sequence[Finding]) -> Iterator[Case]:
         """One case for each group of ids that these findings join."""

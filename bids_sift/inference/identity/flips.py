@@ -7,12 +7,12 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
 from bids_sift.inference.identity.links import linked_by
 from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.settings import IDENTITY_ONLY
 
 # What one faulty conversion can flip: a session, its runs of one kind, or one image.
 _BATCHES: tuple[Callable[[Scan], Hashable], ...] = (
     lambda scan: (scan.participant, scan.session),
-    lambda scan: scan.contrast in ECHO_PLANAR or scan.contrast,
+    lambda scan: scan.contrast in IDENTITY_ONLY or scan.contrast,
     lambda scan: scan.digest or scan.name,
 )
 
@@ -39,7 +39,7 @@ def _weigh(scans: Sequence[Scan], image: Mapping[int, int], sides: Sequence[Sequ
     voters = [[scans[own[0]] for own in grouped(side, lambda n: image.get(n, -1 - n)).values()] for side in sides]
     votes = [_conversions(voters[0], voters[1]), _conversions(voters[1], voters[0])]
     few, many = sorted((0, 1), key=lambda side: (votes[side], sides[side]))
-    series = [[scan.contrast in ECHO_PLANAR for scan in side] for side in voters]
+    series = [[scan.contrast in IDENTITY_ONLY for scan in side] for side in voters]
     decided = votes[few] < votes[many] and (any(series[few]) or not all(series[many]))
     return Flip(tuple(sides[few]), tuple(sides[many]), decided)
 
