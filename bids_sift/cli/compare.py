@@ -6,6 +6,7 @@ import logging
 from typing import Any
 
 from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.verification import Evidence
@@ -27,7 +28,7 @@ def _in_words(result: dict[str, Any], evidence: Evidence) -> str:
     if evidence.edge_lead is not None:
         edges = (
             f"The edges agree by {evidence.edge_agreement:.3f}, a lead of {evidence.edge_lead:.3f} over one scan "
-            f"mirrored (strangers: under {verdicts.CHANCE_LEAD})."
+            f"mirrored (strangers: under {LIMITS.chance_lead})."
         )
     return (
         f"{result['predicted']}: {result['explanation']}. {result['reason'] or ''}".rstrip()

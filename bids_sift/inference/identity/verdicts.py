@@ -1,8 +1,10 @@
 """From the evidence on two scans to a verdict. docs/method.md gives the real scans behind each limit."""
 
 import math
+from dataclasses import asdict
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.verification import Evidence, verify
@@ -10,20 +12,6 @@ from bids_sift.similarity.verification import Evidence, verify
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
 
-SAME_LEAD, POSSIBLE_LEAD, CHANCE_LEAD = 0.15, 0.09, 0.05
-SAME_LEAD_ALIKE = 0.25  # for two good scans of one contrast, which leaves room for twins
-FULL_OVERLAP_ML, MIN_OVERLAP_ML = 800.0, 400.0
-MIN_ANATOMY, MIN_JOINT_ANATOMY = 0.5, 0.35  # of each scan, and of their product
-
-IDENTICAL_FRACTION, IDENTICAL_RESIDUAL_MM = 0.85, 0.1
-SAME_FRACTION, SAME_PLACES = 0.17, 18
-POSSIBLE_FRACTION = 0.11
-CHANCE_FRACTION = 0.04  # what two people share through common anatomy
-DIFFERENT_PLACES, DIFFERENT_VOXEL_MM = 80, 5.1
-CROSS_FRACTION, CROSS_PLACES, CROSS_LEAD = 0.05, 15, 3.0
-CROSS_CHANCE_FRACTION = 0.015
-CROSS_DIFFERENT_PLACES, CROSS_VOXEL_MM = 200, 1.6  # for programs that import them; no verdict rests on these
-MIN_COVERAGE = 0.7
 # Suffixes whose images differ in contrast among themselves, by echo, inversion time or flip angle.
 _SEVERAL_CONTRASTS = ("MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH", "PDT2")
 _OF_ONE_ACQUISITION = ("rec-", "echo-", "part-", "inv-", "desc-")
@@ -36,7 +24,7 @@ def gather_evidence(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> Ev
 
 def shows_anatomy(scan: Scan) -> bool:
     """Whether a scan's edges would surely agree with those of a good scan of its person."""
-    return scan.anatomy is not None and scan.anatomy >= MIN_ANATOMY
+    return scan.anatomy is not None and scan.anatomy >= LIMITS.min_anatomy
 
 
 def _across(evidence: Evidence, a: Scan, b: Scan) -> bool:
@@ -45,10 +33,10 @@ def _across(evidence: Evidence, a: Scan, b: Scan) -> bool:
 
 def _same_person(shared: int, rival: int, places: int, cross: bool) -> bool:
     """``rival`` is the count with one scan mirrored, which measures common anatomy for this very pair."""
-    if shared > rival and shared >= max(SAME_PLACES, SAME_FRACTION * places):
+    if shared > rival and shared >= max(LIMITS.same_places, LIMITS.same_fraction * places):
         return True
-    enough = shared >= max(CROSS_PLACES, CROSS_FRACTION * places)
-    return cross and enough and shared - rival >= CROSS_LEAD * math.sqrt(shared + rival)
+    enough = shared >= max(LIMITS.cross_places, LIMITS.cross_fraction * places)
+    return cross and enough and shared - rival >= LIMITS.cross_lead * math.sqrt(shared + rival)
 
 
 def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
@@ -58,14 +46,14 @@ def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
         return SAME
     if _same_person(rival, shared, evidence.places, cross):
         return MIRRORED
-    many = shared >= max(SAME_PLACES, POSSIBLE_FRACTION * evidence.places)
-    return POSSIBLY_SAME if many and shared - rival >= CROSS_LEAD * math.sqrt(shared + rival) else None
+    many = shared >= max(LIMITS.same_places, LIMITS.possible_fraction * evidence.places)
+    return POSSIBLY_SAME if many and shared - rival >= LIMITS.cross_lead * math.sqrt(shared + rival) else None
 
 
 def weighed_lead(evidence: Evidence) -> float:
     """The lead, lessened where the scans have little brain in common, since chance then goes further."""
-    overlap = FULL_OVERLAP_ML if evidence.edge_overlap is None else evidence.edge_overlap
-    return (evidence.edge_lead or 0.0) * math.sqrt(min(overlap / FULL_OVERLAP_ML, 1))
+    overlap = LIMITS.full_overlap_ml if evidence.edge_overlap is None else evidence.edge_overlap
+    return (evidence.edge_lead or 0.0) * math.sqrt(min(overlap / LIMITS.full_overlap_ml, 1))
 
 
 def could_be_twins(a: Scan, b: Scan) -> bool:
@@ -77,16 +65,14 @@ def could_be_twins(a: Scan, b: Scan) -> bool:
 def by_edges(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no likeness."""
     lead = weighed_lead(evidence)
-    if abs(lead) >= (SAME_LEAD_ALIKE if could_be_twins(a, b) else SAME_LEAD):
+    if abs(lead) >= (LIMITS.same_lead_alike if could_be_twins(a, b) else LIMITS.same_lead):
         return SAME if lead > 0 else MIRRORED
-    return POSSIBLY_SAME if lead >= POSSIBLE_LEAD else None
+    return POSSIBLY_SAME if lead >= LIMITS.possible_lead else None
 
 
-def at_chance(evidence: Evidence, cross: bool) -> bool:
+def _at_chance(evidence: Evidence) -> bool:
     """Whether no more keypoints are shared than two people share."""
-    if cross:
-        return evidence.shared <= min(CROSS_CHANCE_FRACTION * evidence.places + 3, evidence.mirror_shared + 5)
-    expected = CHANCE_FRACTION * evidence.places
+    expected = LIMITS.chance_fraction * evidence.places
     return evidence.shared <= expected + 2 * math.sqrt(expected) + 2
 
 
@@ -95,11 +81,11 @@ def _edge_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     if poor := [scan.name for scan in (a, b) if not shows_anatomy(scan)]:
         shows = "shows" if len(poor) == 1 else "show"
         return f"{' and '.join(poor)} {shows} too little anatomy, as after blur, noise or motion."
-    if (a.anatomy or 0) * (b.anatomy or 0) < MIN_JOINT_ANATOMY:
+    if (a.anatomy or 0) * (b.anatomy or 0) < LIMITS.min_joint_anatomy:
         return "Both scans show only a little anatomy, as after blur, noise or motion."
-    if evidence.edge_overlap is not None and evidence.edge_overlap < MIN_OVERLAP_ML:
+    if evidence.edge_overlap is not None and evidence.edge_overlap < LIMITS.min_overlap_ml:
         return "The scans have too little of the brain in common."
-    if not -POSSIBLE_LEAD < (evidence.edge_lead or 0) <= CHANCE_LEAD:
+    if not -LIMITS.possible_lead < (evidence.edge_lead or 0) <= LIMITS.chance_lead:
         return "The edges agree more than those of strangers, and less than those of one person."
     return None
 
@@ -110,12 +96,13 @@ def _keypoint_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
         return f"{' and '.join(lost)} did not align."
     if _across(evidence, a, b) or a.contrast in _SEVERAL_CONTRASTS or a.coarse or b.coarse:
         return "Keypoints alone cannot tell two people apart in these contrasts."
-    whole = all((scan.coverage or 1) >= MIN_COVERAGE and (scan.voxel_mm or 0) <= DIFFERENT_VOXEL_MM for scan in (a, b))
-    if not whole or evidence.places < DIFFERENT_PLACES:
-        return "A scan is too coarse, or covers too little, for keypoints alone."
-    return (
-        None if at_chance(evidence, False) else "More keypoints agree than in strangers, and fewer than in one person."
+    whole = all(
+        (scan.coverage or 1) >= LIMITS.min_coverage and (scan.voxel_mm or 0) <= LIMITS.different_voxel_mm
+        for scan in (a, b)
     )
+    if not whole or evidence.places < LIMITS.different_places:
+        return "A scan is too coarse, or covers too little, for keypoints alone."
+    return None if _at_chance(evidence) else "More keypoints agree than in strangers, and fewer than in one person."
 
 
 def _doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
@@ -136,7 +123,7 @@ def _is_copy(evidence: Evidence, a: Scan, b: Scan) -> bool:
     """Two runs of one session can have the very same keypoints, so coarse scans are copies by their digests only."""
     if a.digest is not None and a.digest == b.digest:
         return True
-    exact = evidence.fraction >= IDENTICAL_FRACTION and evidence.residual <= IDENTICAL_RESIDUAL_MM
+    exact = evidence.fraction >= LIMITS.identical_fraction and evidence.residual <= LIMITS.identical_residual_mm
     return exact and by_keypoints(evidence, a, b) == SAME and not (a.coarse or b.coarse)
 
 
@@ -176,7 +163,11 @@ def grounds(evidence: Evidence, a: Scan, b: Scan) -> str:
         keypoints = f"they share {evidence.fraction:.0%} of their keypoints"
     if evidence.edge_lead is None:
         return keypoints
-    scale = "a flip is below 0" if evidence.edge_lead <= -POSSIBLE_LEAD else f"strangers stay under {CHANCE_LEAD}"
+    scale = (
+        "a flip is below 0"
+        if evidence.edge_lead <= -LIMITS.possible_lead
+        else f"strangers stay under {LIMITS.chance_lead}"
+    )
     return f"their edge lead is {evidence.edge_lead:.2f} ({scale}), and {keypoints}"
 
 
@@ -191,4 +182,4 @@ def predicted(verdict: str | None, related: bool = False) -> str:
 
 def thresholds() -> dict[str, float]:
     """The limits, for the record."""
-    return {name.lower(): value for name, value in globals().items() if isinstance(value, (int, float))}
+    return asdict(LIMITS)
