@@ -56,7 +56,7 @@ class Scan:
 
     @property
     def coarse(self) -> bool:
-        """Whether its keypoints are those of a plain echo-planar image, a PET or the like: too few to rank a cohort by."""
+        """Whether its keypoints are too few to rank a cohort by, as those of a plain echo-planar image or a PET are."""
         return self.contrast in IDENTITY_ONLY and self.described == "image"
 
 
