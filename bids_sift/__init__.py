@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bids_sift.api import extract, load_keypoints, register, soft_jaccard
     from bids_sift.keypoints.model import Keypoints
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Keypoints", "__version__", "extract", "load_keypoints", "register", "soft_jaccard"]
 
 sys.meta_path.insert(0, moved.OldNames())
