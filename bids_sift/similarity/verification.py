@@ -40,6 +40,8 @@ class Evidence:
     edge_lead: float | None = None
     edge_overlap: float | None = None
     stretch: tuple[float, ...] | None = None
+    #: Set, with all else empty, where the cosine of their sketches alone has confirmed two scans of one id.
+    sketch: float | None = None
 
     @property
     def fraction(self) -> float:
