@@ -133,6 +133,8 @@ def judge(evidence: Evidence, a: Scan, b: Scan) -> str:
     Either witness can show one person, unless the other contradicts it. Two people takes that neither shows any
     likeness, in scans that would have shown it.
     """
+    if evidence.sketch is not None:
+        return SAME
     if _is_copy(evidence, a, b):
         return SAME if _one_acquisition(a, b) else IDENTICAL
     keypoints, edges, doubt = by_keypoints(evidence, a, b), by_edges(evidence, a, b), _doubt(evidence, a, b)
