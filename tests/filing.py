@@ -80,15 +80,22 @@ def verified(filed):
     return dict(sorted(evidence.items()))
 
 
-def analysed(filed, overrides=(), labels=None, more=()):
-    """``overrides`` replaces verdicts, and ``more`` are findings on relatives and labels."""
-    scans, evidence, labels = [scan.scan for scan in filed], verified(filed), labels or CohortLabels()
-    verdicts = judge_all(scans, evidence) | dict(overrides)
-    person = people_of(len(scans), verdicts)
-    verdicts |= {(a, b): UNDETERMINED for (a, b), v in verdicts.items() if v == DIFFERENT and person[a] == person[b]}
-    evidence = dict.fromkeys(verdicts, STRANGERS) | evidence
+def from_verdicts(scans, verdicts, evidence=None, labels=None, more=()):
+    """As in a real run, two scans that each match a third are not two people."""
+    person, labels = people_of(len(scans), verdicts), labels or CohortLabels()
+    verdicts = {
+        (a, b): UNDETERMINED if v == DIFFERENT and person[a] == person[b] else v for (a, b), v in verdicts.items()
+    }
+    evidence = dict.fromkeys(verdicts, STRANGERS) | (evidence or {})
     findings = worst_first([*identity_findings(scans, evidence, verdicts, labels.related), *more])
     return Analysis(scans, labels, "geometry", evidence, verdicts, [], findings)
+
+
+def analysed(filed, overrides=(), labels=None, more=(), changes=None):
+    """``overrides`` replaces verdicts, ``changes`` fields of scans by their number, and ``more`` are other findings."""
+    scans = [replace(one.scan, **(changes or {}).get(number, {})) for number, one in enumerate(filed)]
+    evidence = verified(filed)
+    return from_verdicts(scans, judge_all(scans, evidence) | dict(overrides), evidence, labels, more)
 
 
 def reviewed(text, overrides=(), **options):

@@ -106,9 +106,10 @@ class _Claims:
     def _people(self, shown: Mapping[int, list[int]]) -> tuple[dict[int, list[int]], int | None]:
         """The groups of scans that make up each person with a claim to an id, and the presumed person."""
         people = {person: [person] for person in shown if person in self.shared}
-        local: list[list[int]] = []  # groups that no verdict sets apart are taken for one person
+        local: list[list[int]] = []  # groups that differ from one person, and not from each other, are taken for one
         for person in sorted((shown.keys() & self.differ.keys()) - self.shared, key=lambda p: (-len(shown[p]), p)):
-            fitting = next((group for group in local if self.differ[person].isdisjoint(group)), None)
+            others = self.differ[person]
+            fitting = next((own for own in local if others.isdisjoint(own) and others & self.differ[own[0]]), None)
             if fitting is None:
                 local.append([person])
             else:

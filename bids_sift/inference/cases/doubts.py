@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from bids_sift.inference.cases.assignments import Assignment
 from bids_sift.inference.cases.claims import Visit, outweighs, united
-from bids_sift.inference.graphs import grouped
+from bids_sift.inference.graphs import grouped, joined
 
 
 def _camps(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[list[Visit]]:
@@ -43,3 +43,20 @@ def other_readings(visits: Sequence[Visit], choice: Assignment) -> Iterator[list
         contested = {name: _contested(own, choice[name], with_rival) for name, own in by_id.items()}
         if any(contested.values()):
             yield [visit for name, own in by_id.items() for visit in contested[name] or own if visit.placed]
+
+
+def as_fewer_people(visits: Sequence[Visit], choice: Assignment) -> list[Visit] | None:
+    """The visits, if people who are in the very same ids and whom no verdict tells apart were one person.
+
+    Scans of two poor kinds can each match only their own kind, so that one person under two ids looks like a swap.
+    """
+    by_person = grouped(visits, lambda visit: visit.person)
+    ids = {person: {visit.participant for visit in own} for person, own in by_person.items()}
+    pairs = {(visit.person, choice[visit.participant]) for visit in visits if len(ids[visit.person]) > 1}
+    one = joined((a, b) for a, b in pairs if a != b and ids[a] == ids[b] and b not in by_person[a][0].apart)
+    if not one:
+        return None
+    first = {number: person for person, number in one.items()}
+    parts = grouped((v for v in visits if v.person in one), lambda v: (v.participant, first[one[v.person]]))
+    merged = (visit for (_, person), own in parts.items() for visit in united(own, person))
+    return [*(visit for visit in visits if visit.person not in one), *merged]

@@ -30,7 +30,7 @@ CASE_KINDS = (
     *(OVERLAP, SWAP, MISFILED, CONFLICT, MIXED_SERIES, COPY, ENROLLED_TWICE, FLIP, STALE_DERIVATIVE),
     *(POSSIBLE_MATCH, RELATIVES, LABEL),
 )
-_FILING = ("different_people_same_id", "same_person_different_ids")
+_FILING = {"different_people_same_id": CONFLICT, "same_person_different_ids": MISFILED}
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,8 @@ class _Writer:
     def of_mistake(self, mistake: Mistake) -> Case:
         text, numbers = clause(mistake, self.scans), [*mistake.scans, *(n for v in mistake.kept for n in v.scans)]
         if mistake.kind == CONFLICT:
-            text += f" than the other scans of {mistake.moves[0].visit.participant}, and matches no other participant"
+            name, verb = mistake.moves[0].visit.participant, "matches" if len(mistake.moves) == 1 else "match"
+            text += f" than the other scans of {name}, and {verb} no other participant"
         rival, moves = self.ownership.runner_up.get(mistake, ()), tuple(move for move in mistake.moves if move.owner)
         if unsure := tuple(sorted({number for move in moves for number in move.visit.unsure})):
             text += f"; nothing shows whose {self.names(unsure)} {'is' if len(unsure) == 1 else 'are'}"
@@ -103,7 +104,7 @@ class _Writer:
     def of_tie(self, tie: Sequence[Explanation]) -> Case:
         """Where it is only open whether an id is a second one, the case is named after the likelier explanation."""
         kinds = [mistake.kind for explanation in tie for mistake in explanation]
-        kind = kinds[0] if len(set(kinds)) == 1 or set(kinds) == {MISFILED, ENROLLED_TWICE} else CONFLICT
+        kind = kinds[0] if len({*kinds} - {ENROLLED_TWICE}) < 2 else CONFLICT
         if len(set(kinds)) == 1:
             tie = sorted(tie, key=lambda explanation: [mistake.scans for mistake in explanation])
         mistakes = [mistake for explanation in tie for mistake in explanation]
@@ -176,8 +177,10 @@ class _Writer:
             ids, sort = self.ids(numbers), own[0].kind
             if kind == POSSIBLE_MATCH:
                 text = f"{listed(ids)} may be one person: they are too alike for strangers, and not enough to be sure."
-            elif len(own) == 1 or kind in (LABEL, CONFLICT):
+            elif len(own) == 1 or kind == LABEL:
                 text = " ".join(finding.explanation for finding in own)
+            elif sort in _FILING:
+                text = f"{own[0].explanation} The other scans cannot tell which is at fault."
             elif sort == "unexpected_relatives":
                 text = f"{listed(ids)} look more closely related than their labels say."
             else:
@@ -203,9 +206,11 @@ def _share_out(findings: Iterable[Finding], cases: Sequence[Case], members: Sequ
 def _filing_cases(writer: _Writer, found: Mapping[str, list[Finding]]) -> list[Case]:
     mistakes = writer.ownership.mistakes
     cases = [writer.of_mistake(mistake) for mistake in mistakes if mistake.kind not in (COPY, ENROLLED_TWICE)]
-    cases += map(writer.of_tie, writer.ownership.ties)
+    ties = grouped(writer.ownership.ties, lambda tie: all(m.kind == COPY for explanation in tie for m in explanation))
+    cases += map(writer.of_tie, ties.get(False, []))
     members: list[Iterable[int]] = [case.scans for case in cases]
-    copied = {number for mistake in mistakes if mistake.kind == COPY for number in mistake.scans}
+    perhaps = (mistake for tie in ties.get(True, []) for explanation in tie for mistake in explanation)
+    copied = {number for mistake in (*mistakes, *perhaps) if mistake.kind == COPY for number in mistake.scans}
     for case in writer.of_copies(found.get("identical_images", [])):
         cases.append(case)
         members.append(copied.intersection(case.scans))
@@ -213,11 +218,11 @@ def _filing_cases(writer: _Writer, found: Mapping[str, list[Finding]]) -> list[C
         if mistake.kind == ENROLLED_TWICE:
             cases.append(writer.of_mistake(mistake))
             members.append(mistake.scans)
-    findings = [finding for kind in _FILING for finding in found.get(kind, [])]
-    cases = _share_out(findings, cases, members)
-    # Two people under an id that goes to a third, whom nothing tells from either, are in no mistake.
+    cases = _share_out((finding for sort in _FILING for finding in found.get(sort, [])), cases, members)
+    # Scans that nothing tells from the holders of their ids are in no mistake, whatever they show of each other.
     explained = {finding for case in cases for finding in case.findings}
-    cases += writer.of_ids(CONFLICT, [finding for finding in findings if finding not in explained])
+    for sort, kind in _FILING.items():
+        cases += writer.of_ids(kind, [finding for finding in found.get(sort, []) if finding not in explained])
     # Two ids that only a flipped scan joins have their case among the flips.
     return [writer.vouched(case) for case in cases if case.findings or case.kind != ENROLLED_TWICE]
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from bids_sift.inference.cases.assignments import Assignment, assignments
 from bids_sift.inference.cases.claims import Visit, disputes, outweighs, united
-from bids_sift.inference.cases.doubts import other_readings
+from bids_sift.inference.cases.doubts import as_fewer_people, other_readings
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
 from bids_sift.inference.identity.links import people_of
@@ -161,6 +161,9 @@ def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment],
             runner_up.update(dict.fromkeys(ours, tuple(m for m in found if m in theirs)))
         else:
             tied[found] = choices[found]
+    # Several slips can look like one large one, so fewer mistakes do not beat fewer visits at fault.
+    if len(_moved(least := min(choices, key=lambda found: len(_moved(found))))) < len(_moved(best)):
+        tied[least] = choices[least]
     return tied, runner_up
 
 
@@ -173,14 +176,16 @@ def _against_merges(visits: Sequence[Visit], best: Explanation, choice: Assignme
 
 
 def _against_doubts(visits: Sequence[Visit], best: Explanation, choice: Assignment) -> Iterator[Explanation]:
-    """What would explain as well if the scans that nothing places were others', and would spare what ``best`` moves."""
+    """What would explain as well, and spare what ``best`` moves, if the scans in doubt turned out otherwise."""
     placed = [visit for visit in visits if visit.placed]
     for reading in other_readings(visits, choice):
         for rival in _contenders(reading)[0].values():
             found = _explain(placed, rival)
-            lost = {name for mistake in set(best) - set(found) if mistake.kind != COPY for name in mistake.ids}
+            lost = {name for mistake in {*_accusing(best)} - {*found} if mistake.kind != COPY for name in mistake.ids}
             if any(rival[name] != choice[name] for name in lost):
                 yield found
+    if fewer := as_fewer_people(placed, choice):
+        yield from _contenders(fewer)[0]
 
 
 def _with_unplaced(mistake: Mistake, unplaced: Mapping[str, list[Visit]]) -> Mistake:
