@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ScanSettings
+from bids_sift.steps.stand_ins import prepare_vouched
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, is_finished
 from bids_sift.store.records import files_of
@@ -29,7 +31,14 @@ def _prepare(source: Source, settings: ScanSettings) -> PreparedScan:
     return prepare_any(source.path, source.suffix, settings, mask, source.bval, source.bvec)
 
 
-def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: ScanSettings, made_from: str) -> None:
+def _store(
+    source: Source,
+    files: ScanFiles,
+    prepared: PreparedScan,
+    settings: ScanSettings,
+    made_from: str,
+    more: dict[str, Any],
+) -> None:
     atlas, alignment, template = load_atlas(settings.atlas, settings.orientation), prepared.alignment, None
     view: np.ndarray
     if not alignment.aligned:
@@ -41,7 +50,7 @@ def _store(source: Source, files: ScanFiles, prepared: PreparedScan, settings: S
     paths = {kind: files.figure(kind) for kind in ("slices", "outlines", "blobs")}
     pictures = draw_scan(prepared.volume, prepared.mask, prepared.keypoints, view, template, paths)
     likeness = likeness_of(prepared, source.suffix, settings)
-    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness)
+    write_scan(source, files, prepared, settings, view, pictures, made_from, likeness, more=more)
 
 
 def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
@@ -51,10 +60,10 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
     try:
         made_from = input_digest(source)
         with steady_threads():
-            prepared = _prepare(source, settings)
+            used, prepared, more = prepare_vouched(source, lambda image: _prepare(image, settings), settings)
             if files.sidecar.exists() and not is_finished(source, out_dir, settings):
                 remove(files.sidecar)  # it must not vouch for a mixture of old and new files
-            _store(source, files, prepared, settings, made_from)
+            _store(used, files, prepared, settings, made_from if used is source else input_digest(used), more)
     except NoBrainError as error:
         write_unchecked(source, files, error.reason, settings, made_from)
         return str(error)

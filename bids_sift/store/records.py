@@ -20,6 +20,7 @@ from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.stand_ins import is_unvouched, stale_image
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
@@ -130,6 +131,8 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
         described=str(stored.get("Described", "fa" if who[3] == "dwi" else "image")),
         misnamed=bool(stored.get("Misnamed")),
         changes_person=bool(stored.get("ChangesPerson")),
+        stale=stale_image(stored),
+        unvouched=is_unvouched(stored),
     )
     return Record(
         scan=scan,

@@ -51,11 +51,12 @@ def write_scan(
     made_from: str,
     likeness: Likeness | None = None,
     misnamed: bool = False,
+    more: dict[str, Any] | None = None,
 ) -> None:
     """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files.
 
-    ``made_from`` is the ``input_digest`` from before the scan was read. Files are replaced and never removed
-    first, so jobs that were given the same scan do not disturb each other.
+    ``made_from`` is the ``input_digest`` from before the scan was read, and ``more`` goes into the sidecar. Files are
+    replaced and never removed first, so jobs that were given the same scan do not disturb each other.
     """
     identity, alignment, written = _provenance(source), prepared.alignment, [files.keypoints, *extra]
     write_npz(prepared.keypoints, files.keypoints)
@@ -73,7 +74,7 @@ def write_scan(
         identity["Likeness"] = likeness and _stored_likeness(likeness, files.likeness)
     if source.suffix == "dwi":
         identity["TensorsTried"] = has_dipy()
-    sidecar = identity | acquisition_facts(source)
+    sidecar = identity | acquisition_facts(source) | (more or {})
     sidecar |= {
         "Settings": stored_settings(settings, source.suffix),
         "InputDigest": made_from,
