@@ -1,5 +1,6 @@
 """The way to prepare each kind of scan, and what that reads."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,13 +9,22 @@ from bids_sift.dataset.metadata import inherited_files
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, UsageError
 from bids_sift.files import digest, file_digest
 from bids_sift.scans.contrast import suffix_note
+from bids_sift.scans.ct import prepare_ct
 from bids_sift.scans.echo_planar import prepare_b0, prepare_series
+from bids_sift.scans.foldless import prepare_angiogram
+from bids_sift.scans.pet import pet_fingerprint, prepare_pet
 from bids_sift.scans.preparation import PreparedScan, prepare
 from bids_sift.scans.series import sampled_digest, series_size
-from bids_sift.settings import ECHO_PLANAR, ScanSettings
+from bids_sift.scans.series_ends import with_end_checked
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
 # Anatomical scans whose echoes, flip angles or inversions are often kept in one file.
 _STACKED = ("PDT2", "MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH")
+_OWN_WAYS: dict[str, Callable[[Path, ScanSettings, Path | None], PreparedScan]] = {
+    "CT": prepare_ct,
+    "pet": prepare_pet,
+    "angio": prepare_angiogram,
+}
 
 
 def _prepare_dwi(
@@ -47,8 +57,12 @@ def prepare_any(
 ) -> PreparedScan:
     """Prepare an image as its BIDS suffix calls for. The suffix is empty if the name does not tell."""
     if suffix == "dwi":
-        return _prepare_dwi(path, settings, mask, bval, bvec)
-    if suffix in ECHO_PLANAR or (suffix in _STACKED and series_size(path)[1] > 1):
+        return with_end_checked(_prepare_dwi(path, settings, mask, bval, bvec), path, suffix, settings, bval)
+    if suffix in ECHO_PLANAR:
+        return with_end_checked(prepare_series(path, suffix, settings, mask), path, suffix, settings)
+    if suffix in _OWN_WAYS:
+        return _OWN_WAYS[suffix](path, settings, mask)
+    if suffix in MAGNITUDES or (suffix in _STACKED and series_size(path)[1] > 1):
         return prepare_series(path, suffix, settings, mask)
     prepared = prepare(path, settings, mask)
     belied = suffix_note(prepared, suffix, enhanced="_ce-" in path.name)
@@ -57,6 +71,8 @@ def prepare_any(
 
 def image_fingerprint(path: Path, suffix: str) -> str:
     """A hash that changes with an image file: its ``file_digest``, but a sample where little of it is read."""
+    if suffix == "pet":
+        return pet_fingerprint(path)
     if suffix == "dwi" or suffix not in ECHO_PLANAR:
         return file_digest(path)
     if suffix == "asl" and (contexts := inherited_files(path, "aslcontext", ".tsv")):

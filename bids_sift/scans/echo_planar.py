@@ -55,7 +55,7 @@ def volume_digest(loaded: LoadedImage, number: int) -> str:
     return content_digest(Volume(loaded.volume.data[..., number], loaded.volume.affine))
 
 
-def _first_with_signal(series: Series, numbers: Sequence[int]) -> tuple[LoadedImage, np.ndarray]:
+def first_with_signal(series: Series, numbers: Sequence[int]) -> tuple[LoadedImage, np.ndarray]:
     """The first window of these volumes that is not blank, and which of its volumes have signal."""
     for start in range(0, len(numbers), WINDOW):
         loaded = series.read(numbers[start : start + WINDOW])
@@ -64,8 +64,8 @@ def _first_with_signal(series: Series, numbers: Sequence[int]) -> tuple[LoadedIm
     raise BadDataError(f"{series.name}: is blank: its volumes have the same value in every voxel")
 
 
-def _asl_volumes(image: ImageLike, count: int, notes: list[str]) -> list[int]:
-    """The volumes of the kind that shows most anatomy, by the ``aslcontext.tsv``; none if that does not tell."""
+def asl_kinds(image: ImageLike, count: int, notes: list[str]) -> list[list[int]]:
+    """The volumes of each kind in the ``aslcontext.tsv``, from the one that shows most anatomy on; or none."""
     if not isinstance(image, Path) or not (found := inherited_files(image, "aslcontext", ".tsv")):
         return []
     try:
@@ -79,7 +79,7 @@ def _asl_volumes(image: ImageLike, count: int, notes: list[str]) -> list[int]:
         notes.append(f"{found[-1].name} names {len(kinds)} volumes, but the image has {count}; the first were used.")
         return []
     by_kind = ([number for number, kind in enumerate(kinds) if kind in wanted] for wanted in _ASL_KINDS)
-    return next(filter(None, by_kind), [])
+    return list(filter(None, by_kind))
 
 
 def _prepared(
@@ -98,11 +98,11 @@ def prepare_series(image: ImageLike, suffix: str, settings: ScanSettings, mask: 
     """
     notes: list[str] = []
     with open_series(image) as series:
-        loaded, volumes = _first_with_signal(series, range(series.count))
+        loaded, volumes = first_with_signal(series, range(series.count))
         marks = [volume_digest(loaded, number) for number in volumes[:2]]
-        if suffix == "asl" and (chosen := _asl_volumes(image, series.count, notes)):
+        if suffix == "asl" and (kinds := asl_kinds(image, series.count, notes)):
             with suppress(BadDataError):  # blank, so the first volumes will have to do
-                loaded, volumes = _first_with_signal(series, chosen)
+                loaded, volumes = first_with_signal(series, kinds[0])
         mark = digest(marks) if marks[1:] else marks[0]
         return _prepared(series, steady_mean(loaded, volumes), mark, notes, settings, mask)
 

@@ -73,6 +73,10 @@ class Series:
             self._checked(len(numbers))
             return as_loaded(self._opened, self._raw(numbers), allow_constant=True)
 
+    def bytes_to_skip(self, number: int) -> int:
+        """How much must be inflated to reach this volume. In a file that is not compressed, nothing."""
+        return number * self._bytes if self._stream is not None and self._zipped else 0
+
     def ends_early(self) -> bool:
         """Whether the file lacks volumes. A whole gzip file tells its length in its last four bytes."""
         if self._stream is None:

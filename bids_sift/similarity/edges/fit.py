@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_sift.registration.edge_probe import normals_agreement
 from bids_sift.similarity.edges.fields import EdgeField
 from bids_sift.similarity.edges.kernels import pull
 
@@ -94,14 +95,11 @@ def refine(first: EdgeField, second: EdgeField, warp: Warp, every: int, evaluati
 
 
 def agreement(first: EdgeField, second: EdgeField, warp: Warp) -> tuple[float, float]:
-    """(3 sum (a . b)^2 / sum |a|^2 |b|^2 - 1) / 2, which is 0 by chance and 1 at best; and the ml that both show."""
+    """The ``normals_agreement``, which is 0 by chance and 1 at best; and the ml that both show."""
     to_voxels = np.linalg.inv(second.affine)
     a, b = (
         _turned(first.normals, warp, to_voxels),
         second.at(warp.terms(first.points) @ _in_voxels(warp.coefficients, to_voxels)),
     )
-    along, weight = np.einsum("ij,ij->i", a, b), np.einsum("ij,ij->i", a, a) * np.einsum("ij,ij->i", b, b)
-    if not weight.any():
-        return 0.0, 0.0
-    shown = first.millilitres * np.count_nonzero(weight) / len(weight)
-    return (3 * float(np.square(along).sum(dtype=float) / weight.sum(dtype=float)) - 1) / 2, shown
+    agreed, shared = normals_agreement(a, b)
+    return agreed, first.millilitres * shared / max(len(a), 1)

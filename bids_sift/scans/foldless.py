@@ -1,0 +1,26 @@
+"""Kinds of image of which it is no fault if they show no brain: an angiogram, or a CT or PET of something else."""
+
+from pathlib import Path
+
+from bids_sift.errors import BadDataError, NoBrainError
+from bids_sift.scans.images import ImageLike, LoadedImage, image_name, load_image
+from bids_sift.scans.preparation import PreparedScan, prepare_loaded
+from bids_sift.settings import ScanSettings
+
+
+def as_brain(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path | None) -> PreparedScan | None:
+    """The prepared scan, or None if it has no structure or aligns to no atlas. A fault of the mask is raised."""
+    try:
+        prepared = prepare_loaded(loaded, name, settings, mask)
+    except BadDataError:
+        if mask is not None:
+            raise
+        return None
+    return prepared if prepared.to_mni is not None or prepared.alignment.aligned else None
+
+
+def prepare_angiogram(image: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
+    """By the tissue between its vessels, where that shows."""
+    if (prepared := as_brain(load_image(image), image_name(image), settings, mask)) is None:
+        raise NoBrainError(image_name(image), "this angiogram shows no folds of the brain")
+    return prepared

@@ -1,0 +1,107 @@
+"""Whether a series shows one person at its start and another at its end, as when two runs were joined."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.errors import BadDataError, BidsSiftError
+from bids_sift.keypoints.blur import gaussian_blur
+from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.echo_planar import asl_kinds, first_with_signal, steady_mean
+from bids_sift.scans.gradients import read_bvals
+from bids_sift.scans.images import LoadedImage
+from bids_sift.scans.preparation import PreparedScan, prepare_loaded
+from bids_sift.scans.series import Series, open_series
+from bids_sift.settings import ScanSettings
+from bids_sift.similarity.edges.comparison import compare_edges
+from bids_sift.similarity.edges.likeness import Likeness, make_likeness
+
+_MOST_SKIPPED_BYTES = 300e6  # inflating these takes as long as all else that is done for a scan
+_VOLUMES = 8  # at each end
+_FEWEST_UNKNOWN = 8  # volumes of unknown kinds; among fewer, the odd ones are not outvoted
+_SHELL = 200.0  # b-values closer than this give one contrast
+_UNMOVED = 0.75  # correlation in place; two people reach 0.5 at most, even when registered
+# Two ends of one real run lead by 0.4 or more, and those of two people by less than 0.05.
+_MOST_LEAD, _LEAST_ANATOMY, _LEAST_OVERLAP_ML = 0.08, 0.25, 500.0
+
+_CHANGES = "The start and the end of this series show two people. Only the start is compared with other scans."
+_UNREAD = "The end of this long compressed series was not looked at; --whole-series does that."
+_UNCLEAR = "The end of this series is unlike its start, and shows too little to tell whether of the same person."
+
+
+def _kinds(series: Series, path: Path, suffix: str, bval: Path | None) -> list[list[int]]:
+    """Sets of volumes that have one contrast, from the one that shows most anatomy on."""
+    if suffix == "asl" and (kinds := asl_kinds(path, series.count, [])):
+        return kinds
+    if suffix == "dwi" and bval is not None:
+        with suppress(BidsSiftError):
+            shells = np.rint(read_bvals(bval, series.count) / _SHELL)
+            return [np.flatnonzero(shells == shell).tolist() for shell in np.unique(shells)]
+    mixed = suffix != "bold" and series.count < _FEWEST_UNKNOWN
+    return [] if mixed else [list(range(series.count))]
+
+
+def _like_volumes(series: Series, path: Path, suffix: str, bval: Path | None) -> list[int]:
+    """The first set that reaches over most of the series, or else the one that reaches furthest."""
+    kinds = [numbers for numbers in _kinds(series, path, suffix, bval) if len(numbers) > 1]
+    return max(kinds, key=lambda numbers: min(numbers[-1] - numbers[0], 0.8 * series.count), default=[])
+
+
+def _mean(series: Series, numbers: Sequence[int]) -> LoadedImage:
+    return steady_mean(*first_with_signal(series, numbers))
+
+
+def _correlation(first: Volume, second: Volume, mask: np.ndarray | None) -> float:
+    """Of the local structure deep in the brain, voxel by voxel."""
+    inside = np.asfortranarray(first.data > first.data.mean() if mask is None else mask, np.float32)
+    narrow, wide = 2.0 / first.zooms, 6.0 / first.zooms
+    deep = gaussian_blur(inside, wide) > 0.95
+    a, b = ((gaussian_blur(v.data, narrow) - gaussian_blur(v.data, wide))[deep].astype(float) for v in (first, second))
+    return float(a @ b / np.sqrt((a @ a) * (b @ b))) if a.any() and b.any() else 0.0
+
+
+def _likeness(mean: LoadedImage) -> Likeness | None:
+    with suppress(BadDataError):
+        if (scan := prepare_loaded(mean, "", ScanSettings())).to_mni is not None:
+            return make_likeness(scan.volume, scan.mask, scan.to_mni)
+    return None
+
+
+def _two_people(start: LoadedImage, end: LoadedImage) -> bool | None:
+    """None where an end shows too little. The ends are fitted to each other first, so motion does not count."""
+    if (first := _likeness(start)) is None or (last := _likeness(end)) is None:
+        return None
+    match = compare_edges(first, last, distorted=True, thorough=True, hints=[np.eye(4)])
+    if match.lead > _MOST_LEAD:
+        return False
+    clear = min(first.anatomy, last.anatomy) >= _LEAST_ANATOMY and match.overlap >= _LEAST_OVERLAP_ML
+    return True if clear and match.lead > -_MOST_LEAD else None
+
+
+def _noted(prepared: PreparedScan, note: str, changes: bool | None) -> PreparedScan:
+    return replace(prepared, notes=(*prepared.notes, note), changes_person=changes)
+
+
+def with_end_checked(
+    prepared: PreparedScan, path: Path, suffix: str, settings: ScanSettings, bval: Path | None = None
+) -> PreparedScan:
+    """The prepared start of a series, with what its end shows. A head that lies still costs next to nothing."""
+    with open_series(path) as series:
+        numbers = _like_volumes(series, path, suffix, bval)
+        if not numbers or not prepared.alignment.aligned or series.ends_early():
+            return prepared
+        if series.bytes_to_skip(numbers[-1]) > _MOST_SKIPPED_BYTES and not settings.whole_series:
+            return _noted(prepared, _UNREAD, None)
+        count = min(_VOLUMES, len(numbers) // 2)
+        try:
+            start, end = _mean(series, numbers[:count]), _mean(series, numbers[-count:])
+        except BadDataError:  # blank, or damaged beyond the volumes that the scan is made from
+            return _noted(prepared, _UNCLEAR, False)
+    if _correlation(start.volume, end.volume, prepared.mask) >= _UNMOVED:
+        return prepared
+    if (two := _two_people(start, end)) is None:
+        return _noted(prepared, _UNCLEAR, False)
+    return _noted(prepared, _CHANGES, True) if two else prepared
