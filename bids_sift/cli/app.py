@@ -50,7 +50,9 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
     discovery = discover(args.bids_dir, selection, args.derivatives or (), validate=validate)
     _warn(discovery.notes)
     atlas = str(args.atlas.absolute()) if args.atlas else None
-    settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only)
+    settings = ScanSettings(
+        args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only, args.whole_series
+    )
     outcome = run_participant_level(
         discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
     )

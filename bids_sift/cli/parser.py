@@ -154,6 +154,8 @@ def app_parser() -> Parser:
     _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)
     _scan_options(group)
     _keypoints_only(group)
+    text = "also compare the two ends of long compressed series, which takes a pass through each file"
+    group.add_argument("--whole-series", action="store_true", help=text)
     group.add_argument("--atlas", type=Path, metavar="FILE", help="an image or keypoints to align to (default: MNI152)")
     text = "go on even if file names contradict their folders"
     group.add_argument("--skip-bids-validation", "--skip-bids-validator", action="store_true", help=text)

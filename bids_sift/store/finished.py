@@ -8,7 +8,7 @@ from bids_sift.dataset.discovery import Source
 from bids_sift.files import digest, file_digest, read_json
 from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
-from bids_sift.settings import ALGORITHM_VERSION, ScanSettings
+from bids_sift.settings import ALGORITHM_VERSION, ECHO_PLANAR, ScanSettings
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.records import DAMAGE, FORMAT_VERSION, files_of, parse_record
 from bids_sift.store.stand_ins import source_used, trial_holds
@@ -53,6 +53,12 @@ def _awaits_tensors(stored: dict[str, Any], source: Source) -> bool:
     return untried and has_dipy() and source.path.exists()
 
 
+def _awaits_its_end(stored: dict[str, Any], source: Source, settings: ScanSettings) -> bool:
+    """Whether the end of a series was not read, and is now asked for."""
+    unread = source.suffix in ECHO_PLANAR and stored.get("ChangesPerson") is None
+    return settings.whole_series and unread and source.path.exists()
+
+
 def _looks_whole(stored: dict[str, Any], files: ScanFiles, source: Source) -> bool:
     """All that can be told from the sidecar and from the sizes of files."""
     sizes = ((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
@@ -64,6 +70,7 @@ def _is_whole(stored: dict[str, Any], files: ScanFiles, source: Source, settings
         _looks_whole(stored, files, source)
         and stored["KeypointsDigest"] == file_digest(files.keypoints)
         and _has_likeness_as_asked(stored, files, source, settings)
+        and not _awaits_its_end(stored, source, settings)
     )
 
 
