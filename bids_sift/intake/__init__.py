@@ -1,0 +1,1 @@
+"""Plain folders and DICOM to the same sources that ``dataset`` finds."""

@@ -1,0 +1,65 @@
+"""What kind of image a DICOM series holds, by its header. dcm2niix's own guess is missing for several makers."""
+
+import re
+from collections.abc import Sequence
+
+from bids_sift.intake.dicom_headers import Header
+
+UNKNOWN = "image"
+_BY_MODALITY = {"CT": "CT", "PT": "pet"}
+_SCANS = ("MR", "OT", "", *_BY_MODALITY)
+_NOT_SCANS = {
+    "SR": "a report",
+    "DOC": "a document",
+    "SEG": "a segmentation",
+    "RTSTRUCT": "a set of contours",
+    "RTDOSE": "a map of doses",
+    "PR": "a presentation state",
+}
+_NO_IMAGE_CLASSES = ("1.2.840.10008.5.1.4.1.1.66", "1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1")  # raw, spectra
+_LOCALISER = re.compile(
+    r"(?i)locali[sz]er|scout|survey|topogram|(?<![a-z0-9])(3|three|tri)[-_ ]?(pl|plane|planar)(?![a-z])"
+)
+# Words of ImageType, by what they make of a series. DERIVED alone tells nothing: anonymisers set it on everything.
+_BY_TYPE = {
+    "a localiser": {"LOCALIZER"},
+    "a phase image": {"P", "PHASE", "PHASE MAP", "PHASE_MAP"},
+    "a map that the scanner computed": {"ADC", "EADC", "FA", "TENSOR", "TRACEW", "EXP", "RCBF", "CBF", "TTEST", "SUB"},
+    "a projection": {"MIP", "MNIP", "MIP_SAG", "MIP_COR", "MIP_TRA", "PROJECTION IMAGE"},
+    "a picture of the screen": {"SCREEN SAVE", "CSA REPORT", "DOSE_INFO"},
+}
+_ANATOMICAL = {"FLAIR": r"flair|dark.?fluid", "T1w": r"(?<![a-z0-9])t1|mp.?rage", "T2w": r"(?<![a-z0-9])t2"}
+
+
+def why_no_scan(header: Header, types: Sequence[set[str]]) -> str | None:
+    """What a series is, if not a scan to check. ``types`` has the words of each ImageType among its files."""
+    if (modality := header.text("Modality").upper()) not in _SCANS:
+        return f"is {_NOT_SCANS.get(modality, 'no MRI, CT or PET image')} (modality {modality[:16]})"
+    if header.text("SOPClassUID").startswith(_NO_IMAGE_CLASSES):
+        return "holds raw data or spectra, and no image"
+    if _LOCALISER.search(header.text("SeriesDescription") or header.text("ProtocolName")):
+        return "is a localiser"
+    kinds = [next((kind for kind, words in _BY_TYPE.items() if words & own), None) for own in types]
+    return f"is {kinds[0]}" if all(kinds) else None
+
+
+def contrast_of_series(header: Header, types: Sequence[set[str]]) -> str:
+    """The BIDS suffix where the header leaves no doubt. ``epi`` is any other echo-planar series."""
+    if modality := _BY_MODALITY.get(header.text("Modality").upper()):
+        return modality
+    words, description = set().union(*types), header.text("SeriesDescription").lower()
+    names = " ".join([description, header.text("SequenceName"), header.text("PulseSequenceName")]).lower()
+    is_planar = "EP" in header.text("ScanningSequence") or header.text("EchoPlanarPulseSequence") == "YES"
+    if "DIFFUSION" in words or (is_planar and re.search("dti|dwi|diff|ep_b", names)):
+        return "sbref" if "sbref" in description else "dwi"
+    if "ASL" in words or (is_planar and "asl" in names):
+        return "asl"
+    if "FMRI" in words or (is_planar and re.search("bold|fmri", names)):
+        return "sbref" if "sbref" in description else "bold"
+    if is_planar:
+        return "epi"
+    if re.search(r"fm2d|field.?map", names):
+        return "magnitude"
+    named = [contrast for contrast, pattern in _ANATOMICAL.items() if re.search(pattern, description)]
+    is_plain = named in (["T1w"], ["T2w"], ["FLAIR"], ["FLAIR", "T2w"])
+    return named[0] if is_plain and not re.search(r"map|star|\*|pd|mp2|swi|rho", description) else UNKNOWN

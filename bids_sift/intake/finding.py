@@ -1,0 +1,163 @@
+"""From the paths of ``check`` to the sources of the participant level."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bids_sift.dataset.discovery import Discovery
+from bids_sift.dataset.notes import Notes, some
+from bids_sift.dataset.passed_over import PassedOver
+from bids_sift.errors import BadDataError, NothingSelectedError, UsageError
+from bids_sift.files import digest
+from bids_sift.intake import ids
+from bids_sift.intake.image_files import companions, stem_of
+from bids_sift.intake.listing import Image, list_images
+from bids_sift.intake.manifest import Manifest, Row
+from bids_sift.intake.paths import labelled_paths
+from bids_sift.intake.sources import DATASET, FOLDER, Found
+
+_NO_LIST_ITEM = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=+@-]|\s$")
+
+
+@dataclass(frozen=True)
+class Intake:
+    """The ``sources`` by participant, the other images, and remarks. ``about_ids`` says where the ids are from.
+
+    ``rows`` has the manifest's row of each source that has one, by its name.
+    """
+
+    sources: list[Found]
+    passed_over: list[PassedOver]
+    notes: list[str]
+    about_ids: str
+    manifest: Manifest | None
+    rows: dict[str, Row]
+
+    @property
+    def discovery(self) -> Discovery:
+        """As the participant level takes it."""
+        return Discovery(list(self.sources), self.notes, passed_over=self.passed_over)
+
+    def write_labels(self, folder: Path) -> Path | None:
+        """The manifest's labels as a table of participants, if it has any."""
+        owners = [(self.rows[s.name], s.participant, s.session) for s in self.sources if s.name in self.rows]
+        return self.manifest.write_labels(owners, folder) if self.manifest else None
+
+
+def _overruled(image: Image, claim: ids.Claim) -> Image:
+    """A study is still a session under another id."""
+    session = claim.session or (image.claim.session if image.series or not claim.id else "")
+    return replace(image, claim=(claim if claim.id else image.claim)._replace(session=session))
+
+
+def _by_pattern(images: Sequence[Image], pattern: re.Pattern[str], notes: Notes) -> Iterator[Image]:
+    claims = [ids.claim_of(pattern.search(image.source), "--id-pattern") for image in images]
+    if not any(claim.id for claim in claims):
+        raise UsageError(f"--id-pattern {pattern.pattern}: matches none of {some(image.source for image in images)}")
+    for image, claim in zip(images, claims, strict=True):
+        if not claim.id:
+            notes.add("--id-pattern finds no id in", image.source)
+        yield _overruled(image, claim)
+
+
+def _spellings(image: Image) -> tuple[str, ...]:
+    """The ways in which a manifest may name an image: as a path, by its source, or below its PATH."""
+    return image.place, image.source, image.source[len(image.found_in) + 1 :] or image.source
+
+
+def _manifest_rows(images: Sequence[Image], manifest: Manifest, notes: Notes) -> list[Row | None]:
+    rows = [manifest.row_of(_spellings(image)) for image in images]
+    if not any(rows):
+        there = some(image.source for image in images)
+        raise BadDataError(f"{manifest.path}: its paths ({some(manifest.unused(), 3)}) name none of {there}")
+    for path in manifest.unused():
+        notes.add(f"Rows of {manifest.path.name} name no image", path)
+    for image in (image for image, row in zip(images, rows, strict=True) if row is None and not image.reason):
+        notes.add(f"Images have no row in {manifest.path.name}", image.source)
+    return rows
+
+
+def _by_row(image: Image, row: Row | None) -> Image:
+    if row is None:
+        return image
+    image = _overruled(image, ids.Claim(row.id, row.session.removeprefix("ses-"), "the manifest"))
+    return replace(image, contrast=row.contrast or image.contrast)
+
+
+def _names(images: Sequence[Image]) -> list[str]:
+    """Each source as one item of a list in a table. Series of one folder and number are told apart by their ids."""
+    names = [_NO_LIST_ITEM.sub("_", image.source) for image in images]
+    uses = Counter(names)
+    for number, (image, name) in enumerate(zip(images, names, strict=True)):
+        if uses[name] > 1 and image.series:
+            names[number] = _NO_LIST_ITEM.sub("_", f"{name} ({image.claim.id or 'no id'} {image.claim.session})")
+    taken: Counter[str] = Counter()
+    for number, name in enumerate(names):
+        taken[name] += 1
+        names[number] = name if taken[name] == 1 else f"{name} ({taken[name]})"
+    return names
+
+
+def _participant(image: Image, name: str) -> str:
+    """Without an id, a file is a participant of its own, and so is a DICOM study."""
+    if image.claim.id:
+        return f"sub-{ids.label_of(image.claim.id.removeprefix('sub-'))}"
+    if image.series:
+        return f"sub-study-{digest([image.found_in, image.series.study])[:10]}"
+    stem = re.sub(r"[^A-Za-z0-9]", "", stem_of(image.source.rpartition("/")[2]) or "")
+    return f"sub-{stem[-20:] or 'file'}-{digest(name)[:10]}"
+
+
+def _source(image: Image, name: str) -> Found:
+    return Found(
+        path=image.path,
+        name=name,
+        participant=_participant(image, name),
+        session=ids.label_of(image.claim.session) if image.claim.session else None,
+        suffix=image.contrast,
+        datatype=FOLDER,
+        dataset=DATASET,
+        relative=image.source,
+        bval=image.gradients[0],
+        bvec=image.gradients[1],
+        found_in=image.found_in,
+        given_id=image.claim.id,
+        companions=() if image.series else companions(image.path),
+        series=image.series,
+    )
+
+
+def _about_ids(images: Sequence[Image]) -> str:
+    origins = Counter(image.claim.origin if image.claim.id else "" for image in images)
+    if not (bare := origins.pop("", 0)) and len(origins) == 1:
+        return f"Ids are from {next(iter(origins))}."
+    if not origins:
+        return "No ids were found, so the scans were only sorted into people. --id-pattern or --manifest gives ids."
+    parts = " and ".join(f"{origin} ({number:,} of {len(images):,} images)" for origin, number in origins.most_common())
+    return f"Ids are from {parts}" + (f"; {bare:,} without an id can only be copies or overlaps." if bare else ".")
+
+
+def find_sources(
+    paths: Sequence[Path], out_dir: Path, id_pattern: str | None = None, manifest_file: Path | None = None
+) -> Intake:
+    """Find the images below the paths, and give each its id. Only headers are read, and nothing is written."""
+    if id_pattern is not None and manifest_file is not None:
+        raise UsageError("give --id-pattern or --manifest, not both")
+    notes, roots = Notes(), labelled_paths(paths, out_dir)
+    pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
+    manifest = Manifest(manifest_file, notes) if manifest_file else None
+    listed = list_images(roots, [out_dir], notes)
+    passed_over = [PassedOver("", None, image.source, image.reason) for image in listed if image.reason]
+    if len(passed_over) == len(listed):
+        others = some(f"{image.path} {image.reason}" for image in passed_over)
+        raise NothingSelectedError(f"{some(map(str, paths))}: no scan was found" + (f" ({others})" if others else ""))
+    rows = _manifest_rows(listed, manifest, notes) if manifest else [None] * len(listed)
+    kept = [(image, row) for image, row in zip(listed, rows, strict=True) if not image.reason]
+    images = [_by_row(*pair) for pair in kept]
+    images = list(_by_pattern(images, pattern, notes)) if pattern else images
+    names = _names(images)
+    sources = sorted(map(_source, images, names), key=lambda source: (source.participant, source.name))
+    by_name = {name: row for name, (_, row) in zip(names, kept, strict=True) if row}
+    return Intake(sources, passed_over, notes.sentences(), _about_ids(images), manifest, by_name)

@@ -1,0 +1,78 @@
+"""Which files are images, and what their names and headers say of them."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.dataset.scan_names import MODALITIES
+from bids_sift.errors import BidsSiftError
+from bids_sift.intake.dicom_kinds import UNKNOWN
+from bids_sift.scans import itk_formats
+from bids_sift.scans.gradients import sibling_gradients
+from bids_sift.scans.images import reading
+
+_EXTENSION = re.compile(r"(?i)\.((nii|hdr|img|mnc)(\.gz|\.bz2)?|mgz|mgh|nrrd|nhdr|mha|mhd)$")
+#: A file of BraTS: its case, its visit if the name has one, and its channel.
+BRATS = re.compile(r"(?i)(?P<id>brats.*?\d)(-(?P<session>\d{3}))?[-_](?P<channel>t1(n|c|ce|gd)?|t2[wf]?|flair|seg)")
+_CHANNELS = {"t2": "T2w", "t2w": "T2w", "t2f": "FLAIR", "flair": "FLAIR", "t1": "T1w", "t1n": "T1w"}
+_MASK_NAME = re.compile(r"(?i)(^|[-_. ])(d?seg|probseg|segmentation|labels?|(brain|deface|lesion)?mask)$")
+_NOT_BRAIN_ONLY = re.compile(r"(?i)(^|[/\\])brainmask\.mg[hz]$")  # FreeSurfer's is the stripped scan
+_LOCALISER_NAME = re.compile(r"(?i)locali[sz]er|(^|[-_. ]|head)scout")
+MOST_CHANNELS = 8  # a file with more volumes is a series in time
+_FINEST_EPI_MM = 1.7
+
+
+def stem_of(name: str) -> str | None:
+    """A file's name without its extension, if that is one of an image."""
+    found = _EXTENSION.search(name)
+    return name[: found.start()] if found else None
+
+
+def companions(path: Path) -> tuple[Path, ...]:
+    """The file that has the values, where ``path`` is only their header."""
+    stem = stem_of(path.name) or ""
+    extension = path.name[len(stem) :]
+    if extension.lower().startswith(".hdr"):
+        return (path.with_name(stem + extension.replace("hdr", "img").replace("HDR", "IMG")),)
+    if extension.lower() in (".nhdr", ".mhd"):
+        with suppress(OSError, ValueError):  # reading the image will tell
+            return tuple(filter(None, [itk_formats.detached_data(path)]))
+    return ()
+
+
+def why_not_by_name(source: str) -> str | None:
+    """What a file is, if its name or nnU-Net's folder says that it is no scan."""
+    folder, _, name = source.rpartition("/")
+    stem = stem_of(name) or ""
+    is_mask = _MASK_NAME.search(stem) and not _NOT_BRAIN_ONLY.search(source)
+    if is_mask or folder.rpartition("/")[2] in ("labelsTr", "labelsTs"):
+        return "is a mask or a label map, by its name"
+    return "is a localiser, by its name" if _LOCALISER_NAME.search(stem) else None
+
+
+def named_contrast(text: str) -> str | None:
+    """The BIDS spelling of a suffix in any letter case."""
+    return next((suffix for suffix in MODALITIES if suffix.lower() == text.lower()), None)
+
+
+def _is_echo_planar(path: Path) -> bool:
+    """Whether a file is a long series, or a short one of coarse voxels. Otherwise its volumes are contrasts."""
+    with suppress(BidsSiftError), reading(path) as image:
+        volumes, zooms = np.prod(image.shape[3:]), image.header.get_zooms()[:3]
+        return bool(volumes > MOST_CHANNELS or (volumes > 1 and min(zooms) >= _FINEST_EPI_MM))
+    return False
+
+
+def contrast_of_file(path: Path) -> str:
+    """A BIDS suffix, or ``image``. A bare t1 counts only in BraTS, since elsewhere it may be the first time point."""
+    stem = stem_of(path.name) or ""
+    if all(sibling_gradients(path)):
+        return "dwi"
+    if found := BRATS.fullmatch(stem):
+        return _CHANNELS.get(found["channel"].lower(), UNKNOWN)
+    named = named_contrast(re.split(r"[-_. ]", stem)[-1])
+    if named and named != "PD":  # which is also Parkinson's disease
+        return named
+    return "epi" if _is_echo_planar(path) else UNKNOWN

@@ -1,0 +1,90 @@
+"""Preparing an image of which nothing is known: it may be a mask, a series, several contrasts, or no head at all."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.errors import BadDataError, NoBrainError
+from bids_sift.intake.image_files import MOST_CHANNELS, UNKNOWN
+from bids_sift.scans.any_scan import prepare_any
+from bids_sift.scans.echo_planar import prepare_b0
+from bids_sift.scans.gradients import sibling_gradients
+from bids_sift.scans.images import MIN_AXIS, reading
+from bids_sift.scans.preparation import PreparedScan, prepare_loaded
+from bids_sift.scans.series import Series, open_series
+from bids_sift.settings import ECHO_PLANAR, ScanSettings
+
+_FEWEST_LEVELS = 8
+_PIECEWISE = 0.6  # of neighbouring voxels that are equal: under 0.3 in scans, and over 0.75 in label maps
+_DIFFUSION_WEIGHTED = 0.6  # of the brightest volume
+_NO_HEAD = "no brain was found in it: it is no head, or shows too little of one"
+
+
+def _require_volume(path: Path) -> None:
+    with reading(path) as image:
+        shape, size = image.shape, " x ".join(map(str, image.shape))
+        if image.get_data_dtype().kind == "V":
+            raise NoBrainError(path, "is a picture in colour")
+        if len(shape) < 3 or 0 < min(shape[:3]) < MIN_AXIS:
+            raise NoBrainError(path, f"is a localiser, or has too few slices ({size})")
+
+
+def is_label_map(data: np.ndarray) -> bool:
+    """Whether a 3D image has only a few values, or is made of patches of one value. Its background does not count."""
+    levels, counts = np.unique(data[::3, ::3, ::3], return_counts=True)
+    if len(levels) < _FEWEST_LEVELS:
+        return True
+    size = [(n - 1) // 3 * 3 for n in data.shape]
+    here, *beside = (data[x : size[0] : 3, y : size[1] : 3, z : size[2] : 3] for x, y, z in np.eye(4, 3, -1, int))
+    inside = here != levels[counts.argmax()]
+    return bool(inside.any() and all(np.mean((here == other)[inside]) > _PIECEWISE for other in beside))
+
+
+def _best_channel(series: Series, numbers: list[int], settings: ScanSettings) -> PreparedScan:
+    """The first volume in which a brain is found."""
+    for number in numbers:
+        loaded = series.read([number])
+        loaded = replace(loaded, volume=replace(loaded.volume, data=loaded.volume.data[..., 0]))
+        with suppress(BadDataError):
+            if (prepared := prepare_loaded(loaded, series.name, settings)).alignment.aligned:
+                return replace(
+                    prepared, notes=(f"Of its {series.count} volumes, number {number + 1} was used.", *prepared.notes)
+                )
+    raise NoBrainError(series.name, _NO_HEAD)
+
+
+def prepare_unknown(
+    path: Path, suffix: str, settings: ScanSettings, gradients: tuple[Path | None, ...] = ()
+) -> PreparedScan:
+    """As ``prepare_any``, but the image has the last word on its kind. Raises ``NoBrainError`` for a mask."""
+    _require_volume(path)
+    bval, bvec = gradients if any(gradients) else sibling_gradients(path)
+    with open_series(path) as series:
+        start = series.read(range(min(series.count, MOST_CHANNELS))).volume.data
+        scans = [number for number in range(start.shape[3]) if not is_label_map(start[..., number])]
+        if not scans:
+            raise NoBrainError(path, "is blank" if start.min() == start.max() else "is a mask or a label map")
+        light = start[::3, ::3, ::3, scans].mean(axis=(0, 1, 2))
+        del start
+        if series.count > 1 and suffix not in (*ECHO_PLANAR, "pet"):
+            return _best_channel(series, scans, settings)
+    if suffix == "epi" and (bval or 0 < light.min() < _DIFFUSION_WEIGHTED * light.max()):
+        return prepare_b0(path, settings, bval)
+    return prepare_any(path, "" if suffix == UNKNOWN else suffix, settings, None, bval, bvec)
+
+
+def prepare_head(
+    path: Path, suffix: str, settings: ScanSettings, gradients: tuple[Path | None, ...] = ()
+) -> PreparedScan:
+    """``prepare_unknown``, which also raises ``NoBrainError`` for whatever does not align to a brain."""
+    try:
+        prepared = prepare_unknown(path, suffix, settings, gradients)
+    except BadDataError as error:
+        if "it shows no anatomy" in str(error):
+            raise NoBrainError(path, _NO_HEAD) from None
+        raise
+    if not prepared.alignment.aligned:
+        raise NoBrainError(path, _NO_HEAD)
+    return prepared

@@ -1,0 +1,147 @@
+"""One pass over a ``PATH``: its image files, its DICOM series, its BIDS datasets, and what cannot be read."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO
+
+from bids_sift.errors import BidsSiftError
+from bids_sift.files import read_json
+from bids_sift.intake import archives
+from bids_sift.intake.archives import Member
+from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
+from bids_sift.intake.dicom_series import DicomSeries, Sorter
+from bids_sift.intake.image_files import companions, stem_of
+from bids_sift.intake.privacy import Redactor
+
+_DESCRIPTION = "dataset_description.json"
+_DICOM_NAMES = (".dcm", ".ima", ".dicom")
+_NOT_OPENED = (".7z", ".rar", ".zst", ".dcm.gz", ".par", ".brik", ".brik.gz")
+
+
+@dataclass
+class Contents:
+    """What a ``PATH`` holds. Names begin with its label.
+
+    ``unread`` has a reason for each name.
+    """
+
+    images: dict[str, Path] = field(default_factory=dict)
+    datasets: dict[str, Path] = field(default_factory=dict)
+    series: list[DicomSeries] = field(default_factory=list)
+    unread: dict[str, str] = field(default_factory=dict)
+
+
+def _is_hidden(name: str) -> bool:
+    """Version control, and what macOS adds. A hidden image is still an image."""
+    return name == "__MACOSX" or name.startswith("._") or (name.startswith(".") and not stem_of(name))
+
+
+def _kind_of_folder(folder: Path, names: Collection[str]) -> str:
+    """``output`` of this program, a raw ``bids`` dataset, or ``plain``."""
+    if _DESCRIPTION not in names:
+        return "plain"
+    with suppress(BidsSiftError, AttributeError, TypeError):
+        description = read_json(folder / _DESCRIPTION)
+        if any(maker.get("Name") == "bids_sift" for maker in description.get("GeneratedBy", ())):
+            return "output"
+        if description.get("DatasetType") == "derivative":
+            return "plain"
+    return "bids" if any(folder.glob("sub-*/**/sub-*.nii*")) else "plain"
+
+
+class _Walker:
+    def __init__(self, redactor: Redactor, skipped: Collection[str]) -> None:
+        self.found, self.sorter, self.seen = Contents(), Sorter(redactor), set(skipped)
+        self.damaged: Counter[str] = Counter()  # by folder, since DICOM files are often named after the patient
+
+    def folder(self, path: Path, name: str) -> None:
+        """Links are followed, to each folder once."""
+        self.seen.add(os.path.realpath(path))
+        try:
+            with os.scandir(path) as listed:
+                entries = {entry.name: entry for entry in listed if not _is_hidden(entry.name)}
+        except OSError as error:
+            self.found.unread[name] = f"is a folder that cannot be read ({error.strerror})"
+            return
+        if (kind := _kind_of_folder(path, entries)) != "plain":
+            self.found.datasets |= {name: path} if kind == "bids" else {}
+            return
+        values = {other.name for own in entries if stem_of(own) for other in companions(path / own)}
+        for own in sorted(entries.keys() - values):
+            if not os.path.isdir(place := entries[own].path):  # noqa: PTH112 (Path takes longer than the header)
+                self.file(place, name, own)
+            elif os.path.realpath(place) not in self.seen:
+                self.folder(Path(place), f"{name}/{own}")
+
+    def file(self, path: str, folder: str, own: str) -> None:
+        """``folder`` is empty for a file that is a ``PATH`` itself."""
+        name, lower = f"{folder}/{own}" if folder else own, own.lower()
+        if stem_of(own) and not lower.endswith(".img"):
+            self.found.images[name] = Path(path)
+        elif lower.endswith(archives.EXTENSIONS):
+            self.archive(Path(path), name)
+        elif lower.endswith(_NOT_OPENED):
+            self.found.unread[name] = "is in a format that is not read; unpack or convert it"
+        elif not self.plain_dicom(path, folder or name, lower) and lower.endswith(".img"):
+            self.found.unread[name] = "has no header (.hdr) beside it"
+
+    def plain_dicom(self, path: str, folder: str, own: str) -> bool:
+        try:
+            if os.path.isfile(path):  # noqa: PTH113 (a pipe would never end)
+                with open(path, "rb") as stream:  # noqa: PTH123
+                    return self.dicom(folder, own, Member(path, "plain", 0, os.fstat(stream.fileno()).st_size), stream)
+            self.damaged[folder] += own.endswith(_DICOM_NAMES)
+        except OSError:
+            self.damaged[folder] += 1
+        return False
+
+    def dicom(self, folder: str, own: str, member: Member, stream: IO[bytes]) -> bool:
+        """Sort a file if it is DICOM, and say whether it is."""
+        try:
+            header = read_header(stream, member.size)
+        except (UnreadableError, *archives.DAMAGE):
+            self.damaged[folder] += 1
+            return True
+        if header:
+            self.sorter.add(folder, member, header)
+        elif own.endswith(_DICOM_NAMES):
+            self.damaged[folder] += 1
+        return header is not None
+
+    def archive(self, path: Path, name: str) -> None:
+        try:
+            for inner, member, stream in archives.members_of(path):
+                *folders, own = [part for part in re.split(r"[/\\]", inner) if part not in ("", ".", "..")] or [""]
+                folder, lower = "/".join([name, *folders]), own.lower()
+                if any(map(_is_hidden, (*folders, own))) or self.dicom(folder, lower, member, stream):
+                    continue
+                if stem_of(own) or lower.endswith((*archives.EXTENSIONS, *_NOT_OPENED)):
+                    self.found.unread[f"{folder}/{own}"] = "is in an archive, of which only DICOM is read; unpack it"
+        except archives.DAMAGE as error:  # the libraries' messages can name its files
+            cause = str(error) if type(error) is ValueError else getattr(error, "strerror", None) or "it is damaged"
+            self.found.unread[name] = f"is an archive that cannot be read to its end ({cause})"
+
+    def finish(self) -> Contents:
+        self.found.series = self.sorter.series()
+        for folder, number in (+self.damaged).items():
+            self.found.unread.setdefault(folder, f"has files that cannot be read as DICOM ({number:,})")
+        return self.found
+
+
+def contents_of(path: Path, label: str, redactor: Redactor, skipped: Collection[str] = ()) -> Contents:
+    """What is in a file or folder, but for the ``skipped`` real paths. The ``redactor`` learns the patients' names."""
+    walker = _Walker(redactor, skipped)
+    with quietly():
+        if path.is_dir():
+            walker.folder(path, label)
+        elif path.suffix.lower() == ".img" and (header := path.with_suffix(".hdr")).exists():
+            walker.found.images[label] = header
+        else:
+            folder, _, _ = label.rpartition("/")
+            walker.file(str(path), folder, path.name)
+        return walker.finish()

@@ -1,0 +1,118 @@
+"""``check``: find the images of plain folders and DICOM, and run both levels on them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.notes import some
+from bids_sift.errors import BadDataError, UsageError
+from bids_sift.execution.runner import Execution, scratch_folder
+from bids_sift.files import remove
+from bids_sift.intake import archives
+from bids_sift.intake.conversion import converter
+from bids_sift.intake.finding import Intake, find_sources
+from bids_sift.intake.sources import Found
+from bids_sift.labels.decisions import read_decisions
+from bids_sift.labels.loading import LabelColumns
+from bids_sift.reports.pages import count
+from bids_sift.settings import GroupSettings, ScanSettings
+from bids_sift.stages.group import GroupOutcome, run_group_level
+from bids_sift.stages.participant import ParticipantOutcome, run_participant_level
+from bids_sift.store.cohort import load_cohort, origins
+from bids_sift.store.derivatives import describe_dataset
+from bids_sift.store.finished import is_finished
+from bids_sift.store.spares import keep_only
+from bids_sift.store.unchecked import unchecked_image, unchecked_record, write_unchecked_table
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class CheckSettings:
+    """The options of ``bids_sift check``, under the names of its flags."""
+
+    id_pattern: str | None = None
+    manifest: Path | None = None
+    predict: tuple[str, ...] = ()
+    reviewed: Path | None = None
+    pool: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class CheckOutcome:
+    """What each level gave, and where the ids are from."""
+
+    scans: ParticipantOutcome
+    group: GroupOutcome
+    about_ids: str
+
+    def summary(self) -> list[str]:
+        """In plain words, the answer first."""
+        reused = [f"{count(self.scans.skipped, 'image')} needed no processing again."] if self.scans.skipped else []
+        return [*self.group.verdict, self.about_ids, *reused, *(f"Failed: {r.error}" for r in self.scans.failed)]
+
+
+def _group_settings(intake: Intake, options: CheckSettings) -> GroupSettings:
+    """Identity, and whatever else the manifest has labels for."""
+    manifest = intake.manifest
+    if options.predict and (missing := [c for c in options.predict if not (manifest and manifest.has_column(c))]):
+        raise UsageError(f"--predict: needs a --manifest with the column {some(missing)}")
+    checks = ["identity"]
+    checks += ["relatives"] if manifest and manifest.has_kin else []
+    checks += ["labels"] if options.predict or (manifest and manifest.has_sex) else []
+    reviewed = str(options.reviewed.absolute()) if options.reviewed else None
+    return GroupSettings(predict=options.predict or GroupSettings.predict, checks=tuple(checks), reviewed=reviewed)
+
+
+def _staged(sources: Sequence[Found], out_dir: Path, scratch: Path) -> list[Found]:
+    """Give the DICOM series that are still to do a folder to be converted in, and quick access to their files."""
+    todo = {s.name: s.series for s in sources if s.series and not is_finished(s, out_dir, ScanSettings())}
+    if todo:
+        converter()  # fail once, and not for every series
+    places = archives.spooled((series.members for series in todo.values()), scratch / "unpacked")
+    for name, series in todo.items():
+        todo[name] = replace(series, scratch=scratch, members=tuple(places.get(m, m) for m in series.members))
+    return [replace(source, series=todo.get(source.name, source.series)) for source in sources]
+
+
+def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> None:
+    """Without a group level, nothing else would say what became of the images."""
+    if (usable := sum(not record.error for record in outcome.records)) < 2:
+        for stale in (out_dir / "group.html", *(out_dir / "group").glob("*.tsv")):
+            remove(stale)
+        unchecked = [
+            *map(unchecked_image, intake.passed_over),
+            *(unchecked_record(r) for r in outcome.records if r.unchecked),
+        ]
+        write_unchecked_table(out_dir / "group", unchecked)
+        others = (
+            f"; {out_dir / 'group' / 'unchecked.tsv'} says why {len(unchecked):,} more are not" if unchecked else ""
+        )
+        raise BadDataError(f"found {count(usable, 'usable scan')} of a head, and it takes 2 to compare{others}")
+
+
+def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, execution: Execution) -> CheckOutcome:
+    """Afterwards the output folder stands for these paths alone. Scans that it has seen before are not processed."""
+    if options.reviewed:  # a mistake in these should not wait for hours of work
+        read_decisions(options.reviewed)
+    origins(None, out_dir, None, options.pool)
+    intake = find_sources(paths, out_dir, options.id_pattern, options.manifest)
+    for note in intake.notes:
+        log.warning("%s", note)
+    settings = _group_settings(intake, options)
+    describe_dataset(out_dir, {})
+    keep_only(intake.sources, out_dir)
+    remove(out_dir / "unchecked.json")
+    with scratch_folder(execution, out_dir) as scratch:
+        staged = replace(intake, sources=_staged(intake.sources, out_dir, scratch))
+        scans = run_participant_level(staged.discovery, out_dir, ScanSettings(), execution)
+        _require_two(intake, scans, out_dir)
+        stores = origins(None, out_dir, intake.write_labels(scratch), options.pool)
+        cohort = load_cohort(stores, Selection(modalities=()), settings, LabelColumns())
+    for note in (*cohort.notes, *cohort.gaps):
+        log.warning("%s", note)
+    title = "; ".join(filter(None, [some(dict.fromkeys(source.found_in for source in intake.sources)), cohort.title]))
+    cohort = replace(cohort, title=title, notes=[intake.about_ids, *intake.notes, *cohort.notes])
+    return CheckOutcome(scans, run_group_level(cohort, out_dir, settings, execution), intake.about_ids)

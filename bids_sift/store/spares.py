@@ -1,0 +1,100 @@
+"""Keeping an output folder of ``check`` to the scans of its last run, without losing work.
+
+Outputs that no scan claims are put aside by the content of their image. A scan with that content takes them back,
+so a new id, a new name or another choice of paths costs no processing.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bids_sift.errors import UsageError
+from bids_sift.files import digest, read_json, remove, write_error, write_json
+from bids_sift.intake.sources import FOLDER, Found
+from bids_sift.scans.atlases import space_name
+from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.finished import source_fields
+from bids_sift.store.records import DAMAGE, files_of, read_record, sidecars
+
+_SPARES = ".spare"
+_OF_THE_SOURCE = ("Scan", "Participant", "Session", "Sources", "FoundIn", "GivenId", "Series")
+
+
+def _spare(out_dir: Path, content: str, suffix: str) -> ScanFiles:
+    folder = out_dir / _SPARES / digest([content, suffix])
+    return ScanFiles(folder, folder, "spare", suffix)
+
+
+def _outputs(files: ScanFiles) -> list[Path]:
+    figures = (files.figure(kind) for kind in ("slices", "outlines", "blobs"))
+    return [
+        files.keypoints,
+        files.likeness,
+        files.mask,
+        files.mask_sidecar,
+        files.transform(space_name(None)),
+        *figures,
+    ]
+
+
+def _remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _move(old: ScanFiles, new: ScanFiles, stored: dict[str, Any], fields: dict[str, Any]) -> None:
+    """The old sidecar goes first and the new one comes last, so an interruption costs only this scan's work."""
+    remove(old.sidecar)
+    sizes = {old.participant_dir / name: size for name, size in stored["Files"].items()}
+    moved = {before: after for before, after in zip(_outputs(old), _outputs(new), strict=True) if before in sizes}
+    if moved.keys() != sizes.keys() or not all(path.is_file() and path.stat().st_size == sizes[path] for path in moved):
+        return
+    try:
+        for before, after in moved.items():
+            after.parent.mkdir(parents=True, exist_ok=True)
+            before.replace(after)
+    except OSError as error:
+        raise write_error(new.folder, error) from error
+    if old.mask_sidecar in moved:
+        sources = fields.get("Sources", [""])
+        write_json(new.mask_sidecar, read_json(new.mask_sidecar) | {"Sources": sources, "SpatialReference": sources[0]})
+    names = {path.relative_to(new.participant_dir).as_posix(): path.stat().st_size for path in moved.values()}
+    kept = {key: value for key, value in stored.items() if key not in _OF_THE_SOURCE}
+    write_json(new.sidecar, kept | fields | {"Files": names})
+
+
+def _put_aside(files: ScanFiles, out_dir: Path) -> None:
+    with suppress(*DAMAGE):  # a failure, or a damaged sidecar
+        stored = read_json(files.sidecar)
+        _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {})
+    files.clear(keep=())
+    home = files.participant_dir
+    for marker in home.glob("*_finished.txt"):
+        remove(marker)
+    remove(home.with_name(f"{home.name}.html"))
+    _remove_if_empty(files.folder, files.folder.parent, home / "figures", home)
+
+
+def _take_back(source: Found, files: ScanFiles, out_dir: Path) -> None:
+    with suppress(*DAMAGE):  # there is none, or the image cannot be read
+        spare = _spare(out_dir, source.fingerprint(), source.suffix)
+        _move(spare, files, read_json(spare.sidecar), source_fields(source))
+        _remove_if_empty(spare.folder / "figures", spare.folder)
+
+
+def keep_only(sources: Sequence[Found], out_dir: Path) -> None:
+    """Put aside the outputs of all other scans, and take back what fits these. Outputs of the BIDS App are refused."""
+    wanted = {files_of(source, out_dir): source for source in sources}
+    claimed = {path for files in wanted for path in (files.sidecar, files.failure, files.unchecked)}
+    others = [(path, home) for home in out_dir.glob("sub-*/") for path in sidecars(home) if path not in claimed]
+    if any(path.parent.name != FOLDER for path, _ in others):
+        raise UsageError(f"{out_dir}: holds the outputs of a BIDS dataset; choose another folder, and --pool this one")
+    for path, home in others:
+        _put_aside(read_record(path, home).files, out_dir)
+    if any((out_dir / _SPARES).glob("*")):
+        for files, source in wanted.items():
+            if not files.record.exists():
+                _take_back(source, files, out_dir)
+    _remove_if_empty(out_dir / _SPARES)
