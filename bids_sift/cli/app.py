@@ -25,7 +25,8 @@ def _warn(notes: Iterable[str]) -> None:
         log.warning(note)
 
 
-def _execution(args: argparse.Namespace) -> Execution:
+def execution_of(args: argparse.Namespace) -> Execution:
+    """Where and how to run, by the flags for resources."""
     plugin, options = read_plugin(args.use_plugin) if args.use_plugin else (None, {})
     cpus, mem_gb = args.nprocs or options.get("n_procs"), args.mem_gb or options.get("memory_gb")
     if plugin in (None, "Linear"):
@@ -104,7 +105,7 @@ def run(args: argparse.Namespace) -> int:
         from bids_sift.labels.decisions import read_decisions
 
         read_decisions(args.reviewed)
-    execution = _execution(args)
+    execution = execution_of(args)
     codes = [
         level(args, execution)
         for name, level in zip(LEVELS, (_participant_level, _group_level), strict=True)

@@ -17,7 +17,7 @@ from bids_sift.errors import BidsSiftError, OutputError, UsageError
 
 def _parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
     """A call that names a level is a BIDS App call, even if the dataset's folder has a command's name."""
-    if argv and argv[0] in COMMANDS and not set(argv[2:]) & set(LEVELS):
+    if argv and argv[0] in COMMANDS and ("--output" in argv or not set(argv[2:]) & set(LEVELS)):
         return argv[0], command_parser(argv[0]).parse(argv[1:])
     return "app", app_parser().parse(argv)
 
@@ -42,7 +42,7 @@ def _early_workers(args: argparse.Namespace) -> list[Any]:
     resources = Resources.within_allocation(args.nprocs, args.omp_nthreads, args.mem_gb)
     if args.use_plugin or resources.cpus < 2 or resources.mem_gb < 2:
         return []
-    level = "scan" if "participant" in args.analysis_level else "group"
+    level = "scan" if "participant" in getattr(args, "analysis_level", LEVELS) else "group"
     return [Worker(resources.threads, args.verbose, f"bids_sift.interfaces.{level}")]
 
 
@@ -64,7 +64,7 @@ def _run(argv: list[str], is_own_process: bool) -> int:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     with keeping_workers() as spares:
         if is_own_process:
-            spares += _early_workers(arguments) if command == "app" else []
+            spares += _early_workers(arguments) if command in ("app", "check") else []
             import_quickly(f"bids_sift.cli.{command}")
         return import_module(f"bids_sift.cli.{command}").run(arguments)
 

@@ -16,6 +16,7 @@ from bids_sift.settings import LEVELS, ScanSettings, SimilaritySettings
 LABEL_ROLES = ("participant", "sex", "age", "family", "mother", "father", "zygosity")
 COMMANDS = {
     "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
+    "check": "check DICOM or plain folders of images, and find the people who are in several folders",
     "extract": "write one image's keypoints",
     "register": "find the transform between two volumes",
     "compare": "tell whether two scans show the same person",
@@ -101,15 +102,39 @@ def _resource_options(group: Any) -> None:
     group.add_argument("-w", "--work-dir", type=Path, metavar="DIR", help=text)
 
 
+def _plugin(group: Any) -> None:
+    group.add_argument("--use-plugin", type=Path, metavar="FILE", help="a Nipype plugin file, such as one for SLURM")
+
+
+def _report_options(group: Any) -> None:
+    text = "a table of decisions on cases, as the report saves it; accepted cases no longer count as findings"
+    group.add_argument("--reviewed", type=Path, metavar="FILE", help=text)
+    _list(group, "--pool", "[NAME=]OUT_DIR", "other datasets' outputs to compare with")
+    group.add_argument("--fail-on-findings", action="store_true", help="exit with 3 if there are open cases")
+
+
+def _check_options(parser: Parser) -> None:
+    text = "a file or folder of images or DICOM, a zip or tar archive of DICOM, or a BIDS dataset"
+    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help=text)
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="the folder for results")
+    ids = parser.add_mutually_exclusive_group()
+    text = "finds the group id and, optionally, session in each image's path, as in '(?P<id>P\\d+)_(?P<session>\\d+)'"
+    ids.add_argument("--id-pattern", metavar="REGEX", help=text)
+    text = "a table with path and, optionally, id, session, contrast and label columns"
+    ids.add_argument("--manifest", type=Path, metavar="FILE", help=text)
+    _list(parser, "--predict", "COLUMN", "categorical columns of the manifest to predict and check (default: sex)")
+    _report_options(parser)
+    _resource_options(parser)
+    _plugin(parser)
+
+
 def _group_options(group: Any) -> None:
     text = "what to check; identity alone is much faster in a large cohort (default: all three)"
     group.add_argument("--checks", nargs="+", action="extend", choices=settings.CHECKS, help=text)
-    text = "a table of decisions on cases, as the report saves it; accepted cases no longer count as findings"
-    group.add_argument("--reviewed", type=Path, metavar="FILE", help=text)
+    _report_options(group)
     group.add_argument(
         "--labels", type=Path, metavar="FILE", help="a table or .xlsx of labels, which wins over participants.tsv"
     )
-    _list(group, "--pool", "[NAME=]OUT_DIR", "other datasets' outputs to compare with")
     text = f"nearest descriptors that each descriptor votes for (default: {SimilaritySettings.neighbors})"
     group.add_argument(
         "--neighbors", type=_number(int, 1, 5000), default=SimilaritySettings.neighbors, metavar="K", help=text
@@ -122,7 +147,6 @@ def _group_options(group: Any) -> None:
     _choice(group, "--search", settings.SEARCHES, SimilaritySettings.search, text)
     _list(group, "--predict", "COLUMN", "categorical labels to predict and check (default: sex)")
     _list(group, "--stratify-by", "COLUMN", "labels by which to split unrelated pairs, such as site")
-    group.add_argument("--fail-on-findings", action="store_true", help="exit with 3 if there are open cases")
     for role in LABEL_ROLES:
         group.add_argument(f"--{role}-column", metavar="NAME", help=f"the {role} column, if its name is unusual")
 
@@ -164,7 +188,7 @@ def app_parser() -> Parser:
 
     group = parser.add_argument_group("resources")
     _resource_options(group)
-    group.add_argument("--use-plugin", type=Path, metavar="FILE", help="a Nipype plugin file, such as one for SLURM")
+    _plugin(group)
 
     group = parser.add_argument_group("other")
     text = "for the approximate search and for sampling pairs (default: 0)"
@@ -183,6 +207,8 @@ def command_parser(command: str) -> Parser:
     if command == "demo":
         parser.add_argument("folder", type=Path, metavar="DIR")
         _resource_options(parser)
+    elif command == "check":
+        _check_options(parser)
     elif command == "extract":
         parser.add_argument("image", type=Path, metavar="IMAGE")
         parser.add_argument("output", type=Path, metavar="OUT", help="ends in .npz or .key")

@@ -29,6 +29,7 @@ class Scan:
     ``described`` is ``fa`` for keypoints of a tensor fit, and ``misnamed`` says that the image belies its suffix.
     A ``template`` is an average of many people. ``derived`` is the ``ImageType`` of what a scanner made from a series.
     ``found_in`` names the PATH of ``check`` that holds it, and the id of an ``anonymous`` scan was made up for it.
+    ``series`` has the number and description of a DICOM series.
     ``stale`` is a derivative that disagreed with it; an ``unvouched`` one was not held against its raw scan.
     The defaults describe keypoints about which nothing else is known.
     """
@@ -50,6 +51,7 @@ class Scan:
     derived: str = ""
     found_in: str = ""
     anonymous: bool = False
+    series: str = ""
     stale: str | None = None
     unvouched: bool = False
     changes_person: bool = False

@@ -9,6 +9,7 @@ import numpy as np
 from bids_sift.dataset.discovery import Source
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
 from bids_sift.files import remove
+from bids_sift.intake.sources import Found
 from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
 from bids_sift.scans.any_scan import prepare_any
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 
 
 def _prepare(source: Source, settings: ScanSettings) -> PreparedScan:
+    if isinstance(source, Found):
+        return source.prepare(settings)
     mask = source.mask.path if source.mask else None
     return prepare_any(source.path, source.suffix, settings, mask, source.bval, source.bvec)
 

@@ -10,10 +10,11 @@ from urllib.parse import quote, unquote
 from bids_sift import __version__
 from bids_sift.dataset.scan_names import NO_SESSION
 from bids_sift.errors import BidsSiftError, UsageError
-from bids_sift.files import read_json, remove, sweep_partials, write_json, write_text
+from bids_sift.files import digest, read_json, remove, sweep_partials, write_json, write_text
+from bids_sift.intake.sources import FOLDER
 
 DESCRIPTION = "dataset_description.json"
-# Keypoints, transforms, reports, group tables and masks of field maps and perfusion have no place in the standard.
+# Keypoints, transforms, reports, group tables and masks outside anat, dwi and func have no place in the standard.
 _NOT_IN_BIDS = (
     "*.html",
     "/group",
@@ -27,6 +28,8 @@ _NOT_IN_BIDS = (
     "*_finished.txt",
     "**/fmap/*_mask.*",
     "**/perf/*_mask.*",
+    "**/pet/*_mask.*",
+    "**/ct/*_mask.*",
 )
 # The entities that BIDS allows in a mask's name, in their order.
 _MASK_KEYS = {
@@ -51,6 +54,8 @@ class ScanFiles:
     ) -> "ScanFiles":
         """The files of the scan called ``name``."""
         parts = [part for part in name.split("_")[:-1] if not part.startswith("desc-")]
+        if datatype == FOLDER:  # outside BIDS, a name is any text
+            parts = [participant, f"acq-{digest(name)[:12]}"]
         if session and not any(part.startswith("ses-") for part in parts):
             parts.insert(1, f"ses-{session}")
         home = out_dir / participant
@@ -204,5 +209,5 @@ def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
 
 def split_uri(uri: str) -> tuple[str, str]:
     """The link name and the relative path of a BIDS URI."""
-    found = re.fullmatch(r"bids:([^:]*):(.*)", uri)
+    found = re.fullmatch(r"(?s)bids:([^:]*):(.*)", uri)
     return (found[1], found[2]) if found else ("", uri)

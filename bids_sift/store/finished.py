@@ -6,6 +6,7 @@ from typing import Any
 
 from bids_sift.dataset.discovery import Source
 from bids_sift.files import digest, file_digest, read_json
+from bids_sift.intake.sources import Found
 from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
 from bids_sift.settings import ALGORITHM_VERSION, ECHO_PLANAR, ScanSettings
@@ -28,6 +29,8 @@ def stored_settings(settings: ScanSettings, modality: str) -> dict[str, Any]:
 
 def input_digest(source: Source) -> str:
     """A hash of the content of every file that a scan is made from."""
+    if isinstance(source, Found):
+        return source.fingerprint()
     paths = (source.mask.path if source.mask else None, source.bval, source.bvec)
     return digest([image_fingerprint(source.path, source.suffix), *(path and file_digest(path) for path in paths)])
 
@@ -114,4 +117,4 @@ def source_fields(source: Source) -> dict[str, Any]:
         "Session": source.session,
         "Modality": source.suffix,
         "Sources": [f"bids:{item.dataset}:{item.relative}" for item in (source, source.mask) if item],
-    }
+    } | (source.fields() if isinstance(source, Found) else {})

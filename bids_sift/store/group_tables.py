@@ -7,6 +7,7 @@ from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.conclusions import review_of
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.derivatives import split_uri
 from bids_sift.store.label_tables import PREDICTIONS as PREDICTIONS
 from bids_sift.store.label_tables import RELATIVES as RELATIVES
 from bids_sift.store.label_tables import write_label_tables
@@ -36,6 +37,8 @@ SCANS = {
     "modality": "BIDS suffix",
     "mask": "Where the brain mask came from: derivatives, stripped, atlas, deepbet or none",
     "notes": "Why the scan failed, or what had to be assumed about it",
+    "source": "The image that was read, relative to its dataset. Under check, the last name of its PATH and the path "
+    "below it; for DICOM, the series' folder, # and its number",
 }
 FINDINGS = {
     "kind": "What was found",
@@ -67,6 +70,7 @@ def scan_row(record: Record) -> Row:
         "modality": scan.contrast,
         "mask": record.mask,
         "notes": record.error or " ".join(record.notes),
+        "source": split_uri(record.source)[1],
     }
 
 

@@ -133,6 +133,9 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
         changes_person=bool(stored.get("ChangesPerson")),
         stale=stale_image(stored),
         unvouched=is_unvouched(stored),
+        found_in=prefix + stored["FoundIn"] if "FoundIn" in stored else "",
+        anonymous=stored.get("GivenId") == "",
+        series=str(stored.get("Series", "")),
     )
     return Record(
         scan=scan,
