@@ -61,7 +61,7 @@ def test_keypoints_alone(found, other, verdict):
         (evidence(5, lead=0.3), GOOD, "same", ""),
         (evidence(25, lead=0.2), GOOD, "possibly_same", "too alike"),
         (evidence(150, lead=0.2), GOOD, "same", ""),
-        (evidence(150, lead=0.02), POOR, "same", ""),
+        (evidence(150, lead=0.02), POOR, "possibly_same", "too alike"),
         (evidence(5, lead=-0.2), BOLD, "mirrored", ""),
         (evidence(5, lead=0.11), BOLD, "possibly_same", "too alike"),
         (evidence(5, lead=0.16, overlap=100), BOLD, "undetermined", "too little of the brain"),

@@ -1,55 +1,75 @@
 """Every limit of identity, with what it was set from. docs/method.md explains the measures."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Figures are those of real scans, unless they are said to be of damaged ones."""
+    """Figures are those of real scans. Damaged scans are real ones with a simulated fault."""
 
-    #: One person's scans have 0.19 or more, and the closest of 4,600 pairs of strangers 0.062.
+    # The edges' lead.
+    #: One person's MRI scans have 0.19 or more, and the closest of 4,600 pairs of strangers 0.062.
     same_lead: float = 0.15
-    #: Good scans of one contrast have 0.4 or more, which leaves room for twins below.
+    #: Half of what rescans of one contrast reach, which leaves room for twins below.
     same_lead_alike: float = 0.25
     #: Six standard deviations of strangers' leads above their mean.
     possible_lead: float = 0.09
     #: 999 of 1,000 pairs of strangers stay below.
     chance_lead: float = 0.05
-    #: Two whole adult brains have more in common. With less, chance goes further.
+    #: What two good scans of different contrasts reach, and so the lead that stands for an anatomy of 1.
+    full_lead: float = 0.5
+    #: The share of strangers beyond ``possible_lead``, by an exponential tail fitted to the top 5% of 3,828 pairs.
+    tail_share: float = 2e-6
+    #: The further lead over which that tail falls by the factor e.
+    tail_lead: float = 0.00644
+
+    # How much the scans show.
+    #: Whole brains have 800 to 1,400 ml in common. With less, chance goes further.
     full_overlap_ml: float = 800.0
-    #: Slabs cut from real scans still match with this much in common.
+    #: Strangers' slabs with less in common pass ``chance_lead``.
     min_overlap_ml: float = 400.0
-    #: Damaged scans that show this much still match an intact scan of their person.
+    #: Intact T1w and T2w scans have 0.85 or more.
+    full_anatomy: float = 0.9
+    #: The highest anatomy at which a damaged scan fell to chance against its own person is 0.40.
     min_anatomy: float = 0.5
-    #: The same for the product of the two scans' anatomy.
+    #: Of the two scans' anatomy multiplied. The highest product at which one person fell to chance is 0.29.
     min_joint_anatomy: float = 0.35
-    #: A copy in another format or pose keeps nearly all its places; a rescan shares 0.73 at most.
+    #: People reach 0.23, blurred or not. Four templates and averages of 12 or more have 0.31 to 1, smoothed too.
+    template_typicality: float = 0.3
+
+    # The keypoints.
+    #: A copy in another format or pose keeps nearly all its places, and a rescan 0.73 at most.
     identical_fraction: float = 0.85
     #: Rescans agree to a few tenths of a millimetre.
     identical_residual_mm: float = 0.1
-    #: Rescans of one contrast share 0.19 or more, and adult strangers 0.06 at most.
+    #: Rescans on one protocol share 0.19 or more, and adult strangers 0.06 at most.
     same_fraction: float = 0.17
-    #: More than strangers with few places share.
-    same_places: int = 18
-    #: Midway between strangers and rescans.
+    #: Midway between those.
     possible_fraction: float = 0.11
+    #: Between contrasts, strangers share about 0.01.
+    cross_fraction: float = 0.05
+    #: Two scans of one contrast share this much with their signs equal, even those of strangers.
+    one_contrast_fraction: float = 0.01
+    #: Standard errors by which the shared places outnumber the mirrored ones. Strangers reach 2.1, shrunk ones too.
+    beyond_mirror: float = 3.0
+    #: Fewer places are too few for a standard error.
+    same_places: int = 18
+
+    # Two people by keypoints alone.
     #: What strangers share through the anatomy that all people have.
     chance_fraction: float = 0.04
     #: With fewer, what a rescan shares is within the counting error of chance.
     different_places: int = 80
     #: Rescans with slices of up to 5 mm share more than strangers.
     different_voxel_mm: float = 5.1
-    #: Strangers share under 0.02 between contrasts.
-    cross_fraction: float = 0.05
-    #: More than strangers share between contrasts.
-    cross_places: int = 15
-    #: Standard errors by which the shared places outnumber those with one scan mirrored.
-    cross_lead: float = 3.0
-    #: A scan with less of the brain in view may share none of its places with another slab.
+    #: Two slabs with less of the brain in view may have few places in common.
     min_coverage: float = 0.7
-    #: Scanners differ by up to 3% along an axis; the mildest wrong header reported is 20% off.
+
+    # Wrong voxel sizes.
+    #: Scanners differ by up to 3% along an axis, and the wrong header that users report by 20%.
     wrong_stretch: float = 1.08
-    #: An axis within scanners' tolerance, which a growing child does not have.
+    #: Some axis must be within scanners' tolerance, since a child grows along all.
     right_stretch: float = 1.04
     #: Two ids' scans are verified from this cosine of their sketches. Strangers have up to 0.15, rescans 0.34 or more.
     candidate_cosine: float = 0.45
@@ -67,6 +87,14 @@ class Limits:
     copy_cosine: float = 0.95
     #: So are two whose brains differ this much in shape (the logarithm of a ratio of axes). Rescans reach 0.058.
     vouching_stretch: float = 0.06
+
+    def for_cohort(self, scans: int) -> "Limits":
+        """The limits between two ids, raised until half a pair of strangers is expected beyond them in all."""
+        expected = self.tail_share * scans * (scans - 1) / 2
+        if expected <= 0.5:
+            return self
+        lead = self.possible_lead + self.tail_lead * math.log(expected / 0.5)
+        return replace(self, possible_lead=lead, same_lead=max(self.same_lead, lead))
 
 
 LIMITS = Limits()

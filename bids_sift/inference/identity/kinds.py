@@ -1,0 +1,56 @@
+"""What kind of pair two scans are, and how much each can be expected to show."""
+
+from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.limits import LIMITS
+from bids_sift.settings import IDENTITY_ONLY
+from bids_sift.similarity.verification import Evidence
+
+# Their anatomy comes from the ventricles, and does not tell whether their folds would match.
+_UNGAUGED = ("CT", "pet")
+_OF_ONE_ACQUISITION = ("rec-", "echo-", "part-", "inv-", "desc-")
+
+
+def is_unnamed(scan: Scan) -> bool:
+    """Whether nothing tells the scan's contrast."""
+    return scan.contrast in ("", "image")
+
+
+def gauged_anatomy(scan: Scan) -> float:
+    """The scan's anatomy, where that tells how well it would match another scan of its person, and otherwise 0."""
+    return 0.0 if scan.contrast in _UNGAUGED else scan.anatomy or 0.0
+
+
+def shows_anatomy(scan: Scan) -> bool:
+    """Whether a scan's edges would surely agree with those of a good scan of its person."""
+    return gauged_anatomy(scan) >= LIMITS.min_anatomy
+
+
+def across_contrasts(evidence: Evidence, a: Scan, b: Scan) -> bool:
+    """Whether the two differ in contrast. Where a name does not tell, the keypoints do."""
+    if evidence.inverted or a.misnamed or b.misnamed:
+        return True
+    if is_unnamed(a) or is_unnamed(b):
+        few = max(evidence.fraction, evidence.mirror_fraction) < LIMITS.one_contrast_fraction
+        return few or a.coarse or b.coarse
+    return a.contrast != b.contrast
+
+
+def could_be_twins(a: Scan, b: Scan) -> bool:
+    """Whether the scans are so good and so alike in kind that what kin have in common would show in their edges."""
+    plain = a.contrast == b.contrast and a.contrast not in IDENTITY_ONLY and not (a.misnamed or b.misnamed)
+    return plain and shows_anatomy(a) and shows_anatomy(b)
+
+
+def one_acquisition(a: Scan, b: Scan) -> bool:
+    """Whether the two may rightly be one picture: reconstructions, echoes, or what is cut or derived from a series."""
+    one_visit = bool(a.participant) and (a.participant, a.session) == (b.participant, b.session)
+    if (one_visit or (a.anonymous and b.anonymous)) and a.contrast == b.contrast and a.derived != b.derived:
+        return True
+    if not one_visit:
+        return False
+    if a.contrast != b.contrast:
+        return all(scan.coarse or scan.contrast == "dwi" for scan in (a, b))
+    if a.described != b.described:  # a trace-weighted series has its source's b=0 image, and no directions
+        return True
+    first, second = ([p for p in scan.name.split("_") if not p.startswith(_OF_ONE_ACQUISITION)] for scan in (a, b))
+    return first == second and a.name != b.name
