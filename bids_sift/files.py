@@ -15,6 +15,7 @@ from typing import Any
 from bids_sift.errors import BadDataError, CannotCreateError, MissingInputError, OutputError
 
 PARTIAL_PREFIX = ".partial-"
+_POINTERS = {b"/annex/objects/": "datalad get, or git annex get", b"version https://git-lfs": "git lfs pull"}
 _CANNOT_CREATE = {
     errno.EACCES,
     errno.EPERM,
@@ -121,11 +122,20 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path}: permission denied")
 
 
+def fetch_advice(content: bytes) -> str | None:
+    """What to do, if these are the few lines that git-annex or Git LFS leave in place of a file."""
+    commands = (command for mark, command in _POINTERS.items() if content.startswith(mark))
+    return next((f"fetch its content ({command})" for command in commands), None)
+
+
 def read_json(path: Path) -> Any:
     """Read JSON in any Unicode encoding, with or without a byte-order mark."""
     require_file(path)
+    content = path.read_bytes()
+    if advice := fetch_advice(content):
+        raise BadDataError(f"{path}: is a pointer, not JSON; {advice}")
     try:
-        return json.loads(path.read_bytes())
+        return json.loads(content)
     except (ValueError, RecursionError) as error:
         raise BadDataError(f"{path}: is not valid JSON: {error}") from error
 

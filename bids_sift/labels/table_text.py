@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from bids_sift.errors import BadDataError, MissingInputError
-from bids_sift.files import require_file
+from bids_sift.files import fetch_advice, require_file
+from bids_sift.labels.code_pages import likeliest_code_page
 
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet workbook (.xlsx, .ods) or a zip archive",
@@ -14,8 +15,6 @@ _NOT_TEXT = {
     b"%PDF": "a PDF",
     b"{\\rtf": "rich text",
     b"$FL2": "an SPSS file",
-    b"version https://git-lfs": "a Git LFS pointer whose content was not fetched",
-    b"/annex/objects/": "a git-annex pointer whose content was not fetched",
 }
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -25,16 +24,24 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+_CONTROL = r"[\x00-\x08\x0e-\x1b]"
+_MOST_DAMAGE = 0.02  # of the characters of a text that is still worth reading
+DAMAGED = "\N{REPLACEMENT CHARACTER}"
 
 
-def read_text(path: Path) -> tuple[str, str | None]:
-    """The text with plain line ends, and the name of the code page if one had to be assumed."""
+def read_text(path: Path, *, salvage: bool = False) -> tuple[str, str | None]:
+    """The text with plain line ends, and the name of the code page if one had to be assumed.
+
+    With ``salvage``, stray bytes become ``DAMAGED`` and are no error. No code page is assumed then, since one
+    of two bytes a character would swallow the letter after a stray byte.
+    """
     require_file(path)
     try:
         content = path.read_bytes()
     except OSError as error:
         raise MissingInputError(f"{path}: cannot be read: {error.strerror or error}") from error
+    if advice := fetch_advice(content):
+        raise BadDataError(f"{path}: is a pointer, not a table; {advice}")
     for start, kind in _NOT_TEXT.items():
         if content.startswith(start):
             raise BadDataError(f"{path}: is {kind}, not a text table; give it as TSV, CSV or plain .xlsx")
@@ -42,16 +49,19 @@ def read_text(path: Path) -> tuple[str, str | None]:
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding or _mostly_utf8(content):
+        if not (salvage or encoding or _mostly_utf8(content)):
+            assumed = likeliest_code_page(content)
+        elif not salvage:
             encoding = encoding or "utf-8"
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
             raise BadDataError(
                 f"{path}: line {line}: is not valid {encoding}, unlike the rest; retype it, save as UTF-8"
             ) from error
-        assumed = _code_page(content)
-        text = content.decode(assumed, "backslashreplace")
+        text = content.decode(assumed or encoding or "utf-8", "replace" if salvage else "backslashreplace")
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
-    if control := re.search(r"[\x00-\x08\x0e-\x1b]", text):
+    if salvage and len(re.findall(_CONTROL, text)) <= max(_MOST_DAMAGE * len(text), 1):
+        text = re.sub(_CONTROL, DAMAGED, text)
+    if control := re.search(_CONTROL, text):
         line = text.count("\n", 0, control.start()) + 1
         raise BadDataError(f"{path}: line {line}: holds binary data, not text; give the table as TSV or CSV")
     return text, assumed
@@ -78,13 +88,3 @@ def _mostly_utf8(content: bytes) -> bool:
     """Whether bad bytes are the exception, in which case a code page would garble the good text."""
     text = content.decode("utf-8", "replace")
     return 2 * text.count("\ufffd") < sum(not character.isascii() for character in text)
-
-
-def _code_page(content: bytes) -> str:
-    """Western European for scattered accents, where detection is unreliable; detected for other scripts."""
-    if not re.search(rb"[\x80-\xff]{4}", content):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(content, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"

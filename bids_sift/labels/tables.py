@@ -5,24 +5,24 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
-from bids_sift.labels.table_text import read_text
+from bids_sift.labels.cell_text import is_error, is_not_available
+from bids_sift.labels.headers import MOST_TITLE_ROWS, Row, cell_at, column_key, is_named, split_header, without_remark
+from bids_sift.labels.table_text import DAMAGED, read_text
 from bids_sift.labels.workbooks import Sheet, is_zip, read_sheets
 
+__all__ = ["ROW_NAMES", "Table", "column_key", "read_table", "without_remark"]
+
 _DELIMITERS = "\t;,|"
-_MOST_TITLE_ROWS = 30
 ROW_NAMES = "row names"  # for a first column without a name, if it may hold the ids
 _ROW_NUMBER = re.compile("0|[1-9][0-9]{0,4}")
 # Ways in which people force a spreadsheet to keep leading zeros: ="007" and '007.
 _KEPT_AS_TEXT = re.compile(r"""="([^"]*)"|'([0-9]+)""")
-
-_Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -36,37 +36,28 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
-@lru_cache(maxsize=4096)
-def column_key(name: str) -> str:
-    """A column's name without letter case, spaces and punctuation, so that "Family ID" is family_id."""
-    folded = unicodedata.normalize("NFKC", name).casefold()
-    return "".join(filter(str.isalnum, folded)) or folded
-
-
-def without_remark(name: str) -> str:
-    """A column's name without what follows in brackets, as in "Sex (M/F)"."""
-    return re.sub(r"(?s)(?<=\S)\s*[(\[].*[)\]]\W*$", "", name)
-
-
-def _is_named(cell: str, keys: Collection[str]) -> bool:
-    return column_key(cell) in keys or column_key(without_remark(cell)) in keys
-
-
-def read_table(path: Path, *, header_names: Collection[str] = (), wanted_names: Collection[str] = ()) -> Table:
+def read_table(
+    path: Path, *, header_names: Collection[str] = (), wanted_names: Collection[str] = (), salvage: bool = False
+) -> Table:
     """Read a delimited text table or an .xlsx workbook.
 
     A row that holds one of ``header_names`` is taken as the header; otherwise the first full row is. Of a workbook's
-    sheets with such a header, the first with the most of ``wanted_names`` is read.
+    sheets with such a header, the first with the most of ``wanted_names`` is read. With ``salvage``, a stray
+    byte, quote or cell in a text table gives a note, and the rest is read.
     """
-    keys = {column_key(name) for name in header_names}
+    keys, wanted = set(map(column_key, header_names)), set(map(column_key, wanted_names))
     if is_zip(path):
-        return _workbook_table(path, keys, {column_key(name) for name in wanted_names})
-    text, code_page = read_text(path)
+        return _workbook_table(path, keys, wanted)
+    text, code_page = read_text(path, salvage=salvage)
     if declared := re.match(r'"?sep=(.)"?[\t;, ]*$', text.partition("\n")[0], re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:
         delimiter = _delimiter(text, keys)
-    header, body = _split(path, _parse(path, text, delimiter), keys)
+    guessed = f"not Unicode, so read as code page {code_page}; if its text looks wrong, save it as UTF-8"
+    notes = [guessed] if code_page else []
+    if not (rows := _salvaged(path, text, delimiter, notes) if salvage else _parse(path, text, delimiter)):
+        raise BadDataError(f"{path}: is empty")
+    header, body = split_header(rows, keys, wanted)
     if _has_row_names(header, body, keys, text.split("\n"), delimiter):
         header = header[0], ["", *header[1]]
     if delimiter == " " and (uneven := [line for line, cells in body if len(cells) < len(header[1])]):
@@ -74,14 +65,17 @@ def read_table(path: Path, *, header_names: Collection[str] = (), wanted_names: 
             f"{path}: line {uneven[0]}: has too few values, and spaces do not show which one is missing; "
             "write n/a for it, or separate the columns with tabs"
         )
-    notes = [f"not Unicode, so read as code page {code_page}; if its text looks wrong, save it as UTF-8"]
-    return _table(path, header, body, keys, notes if code_page else [])
+    width = len(header[1])
+    if salvage and (long := [str(line) for line, cells in body if any(cells[width:])]):
+        notes.append(f"cells beyond the last column were not used (line {some(long)})")
+        body = [(line, cells[:width]) for line, cells in body]
+    return _table(path, header, body, keys, notes)
 
 
 def _workbook_table(path: Path, keys: Collection[str], wanted: Collection[str]) -> Table:
     def score(sheet: Sheet) -> tuple[bool, int]:
-        names = sheet.rows[_header_position(sheet.rows, keys)][1]
-        return any(_is_named(name, keys) for name in names), sum(_is_named(name, wanted) for name in names)
+        names = split_header(sheet.rows[: 2 * MOST_TITLE_ROWS], keys, wanted, sheet.widths)[0][1]
+        return any(is_named(name, keys) for name in names), sum(is_named(name, wanted) for name in names)
 
     sheets = [replace(sheet, rows=rows) for sheet in read_sheets(path) if (rows := list(_filled(sheet.rows)))]
     if not sheets:
@@ -90,20 +84,13 @@ def _workbook_table(path: Path, keys: Collection[str], wanted: Collection[str]) 
     notes = list(sheet.notes)
     if others := [repr(other.name) for other in sheets if other is not sheet and score(other)[0] >= score(sheet)[0]]:
         notes.append(f"the sheet {sheet.name!r} was read, and not {some(others)}")
-    header, body = _split(path, sheet.rows, keys)
+    header, body = split_header(sheet.rows, keys, wanted, sheet.widths)
     width = len(header[1])  # cells cannot slip in a workbook, so what lies beyond the last name is a side note
     body = [(line, (cells + [""] * width)[:width]) for line, cells in body if any(cells[:width])]
     return _table(path, header, body, keys, notes)
 
 
-def _split(path: Path, rows: list[_Row], keys: Collection[str]) -> tuple[_Row, list[_Row]]:
-    if not rows:
-        raise BadDataError(f"{path}: is empty")
-    start = _header_position(rows, keys)
-    return rows[start], [row for row in rows[start + 1 :] if row[1] != rows[start][1]]
-
-
-def _has_row_names(header: _Row, body: list[_Row], keys: Collection[str], lines: list[str], delimiter: str) -> bool:
+def _has_row_names(header: Row, body: list[Row], keys: Collection[str], lines: list[str], delimiter: str) -> bool:
     """Whether each row starts with a name that has no column, as R's write.table leaves it.
 
     A decimal comma in every row, or a last column without a name, gives one cell too many as well.
@@ -116,50 +103,55 @@ def _has_row_names(header: _Row, body: list[_Row], keys: Collection[str], lines:
     numbered = all(_ROW_NUMBER.fullmatch(cells[0]) for cells in rows)
     quoted = all(lines[line - 1].startswith('"') for line, _ in body)
     if not numbered:  # the ids again, or in place of a column for them
-        has_ids = any(_is_named(name, keys) for name in header[1])
+        has_ids = any(is_named(name, keys) for name in header[1])
         return all(cells[0] in cells[1:] for cells in rows) or (not has_ids and (quoted or delimiter == " "))
     if delimiter == ",":
         return quoted or all(re.match("(?i)sub-", cells[1]) for cells in rows)
     # The numbers may be the ids themselves, with a sex or a site beside them.
-    return not _is_named(header[1][0], keys) or _could_be_ids([cells[1] for cells in rows])
+    return not is_named(header[1][0], keys) or _could_be_ids([cells[1] for cells in rows])
 
 
 def _could_be_ids(texts: list[str]) -> bool:
     return all(re.search("[0-9]", text) or len(text) > 6 for text in texts)
 
 
-def _table(path: Path, header: _Row, body: list[_Row], keys: Collection[str], notes: list[str]) -> Table:
+def _table(path: Path, header: Row, body: list[Row], keys: Collection[str], notes: list[str]) -> Table:
     line, names = header
-    own_ids = keys and not names[0] and not any(_is_named(name, keys) for name in names)
+    own_ids = keys and not names[0] and not any(is_named(name, keys) for name in names)
     if own_ids and not all(_ROW_NUMBER.fullmatch(cells[0] or "0") for _, cells in body):
         header = line, [ROW_NAMES, *names[1:]]
     columns = _columns(path, header, body)
     if short := [str(line) for line, cells in body if len(cells) <= max(columns.values())]:
         notes.append(f"rows with too few cells were taken to lack the last ones (line {some(short)})")
-    return Table(
-        path,
-        tuple(columns),
-        tuple({name: _at(cells, index) for name, index in columns.items()} for _, cells in body),
-        tuple(line for line, _ in body),
-        tuple(notes),
-    )
+    rows = tuple({name: cell_at(cells, index) for name, index in columns.items()} for _, cells in body)
+    lines = tuple(line for line, _ in body)
+    if errors := _clear_errors(rows, lines):
+        notes.append(f"a spreadsheet's errors count as empty: {some(errors)}")
+    return Table(path, tuple(columns), rows, lines, tuple(notes))
 
 
-def _at(cells: list[str], index: int) -> str:
-    return cells[index] if index < len(cells) else ""
+def _clear_errors(rows: Sequence[dict[str, str]], lines: Sequence[int]) -> list[str]:
+    """Empty the cells of failed formulas, which would pass for a shared family or site, and say where they were."""
+    errors = []
+    for row, line in zip(rows, lines, strict=True):
+        for name, text in row.items():
+            if text.startswith(("#", "Err:")) and (is_error(text) or is_not_available(text)):
+                row[name] = ""
+                errors += [f"{text} ({name}, line {line})"] if is_error(text) else []
+    return errors
 
 
 def _delimiter(text: str, keys: Collection[str]) -> str:
     """The separator that splits the most lines evenly. Commas lose ties, as they also occur in values."""
     lines = [line for line in re.sub(r'"[^"]*"', _unquoted, text[:200_000]).split("\n") if line.strip()]
-    top = lines[:_MOST_TITLE_ROWS]
+    top = lines[:MOST_TITLE_ROWS]
 
     def score(delimiter: str) -> tuple[bool, bool, int, int]:
         counts = Counter(line.strip(" ").count(delimiter) for line in lines if delimiter in line)
         cells = (cell for line in top if delimiter in line for cell in line.split(delimiter))
         # Tabs at the ends of a line may be mere padding around comma-separated values.
         tabbed = delimiter == "\t" and 2 * sum("\t" in line.strip() for line in lines) > len(lines)
-        named = any(_is_named(cell, keys) for cell in cells)
+        named = any(is_named(cell, keys) for cell in cells)
         return named, tabbed, counts.total(), max(counts.values(), default=0)
 
     best = max(_DELIMITERS, key=score)
@@ -172,7 +164,7 @@ def _delimiter(text: str, keys: Collection[str]) -> str:
 def _is_spaced(lines: list[str], keys: Collection[str]) -> bool:
     """Whether a header without any other separator splits at spaces as most of the lines below it do."""
     words = [line.split() for line in lines]
-    named = (i for i in range(len(lines[:_MOST_TITLE_ROWS])) if any(column_key(word) in keys for word in words[i]))
+    named = (i for i in range(len(lines[:MOST_TITLE_ROWS])) if any(column_key(word) in keys for word in words[i]))
     for start in [*named, 0]:
         below = [len(row) - len(words[start]) in (0, 1) for row in words[start + 1 :]]
         if 2 * sum(below) >= len(below) > 0 and len(words[start]) > 1 and not set(lines[start]) & set(_DELIMITERS):
@@ -184,7 +176,7 @@ def _unquoted(match: re.Match[str]) -> str:
     return re.sub(r'[\t;,| \n"]', "", match[0]) or "-"
 
 
-def _parse(path: Path, text: str, delimiter: str) -> list[_Row]:
+def _parse(path: Path, text: str, delimiter: str) -> list[Row]:
     """The rows that are not empty, each with the line it starts on."""
     text = re.sub(rf'"[ \xa0]+(?={re.escape(delimiter)}|\n|\Z)', '"', text)
     if delimiter == " ":
@@ -200,7 +192,18 @@ def _parse(path: Path, text: str, delimiter: str) -> list[_Row]:
     return list(_filled(rows))
 
 
-def _filled(rows: list[_Row]) -> Iterator[_Row]:
+def _salvaged(path: Path, text: str, delimiter: str, notes: list[str]) -> list[Row]:
+    lines = list(enumerate(text.split("\n"), 1))
+    if damaged := [str(number) for number, line in lines if DAMAGED in line]:
+        notes.append(f"has bytes that are not UTF-8 text (line {some(damaged)}); the rest was read")
+    try:
+        return _parse(path, text, delimiter)
+    except BadDataError:
+        notes.append("its quotes do not pair up, so each line was split at every separator")
+        return list(_filled([(number, line.replace('"', "").split(delimiter)) for number, line in lines]))
+
+
+def _filled(rows: list[Row]) -> Iterator[Row]:
     for line, cells in rows:
         if any(cleaned := [_clean(cell) for cell in cells]):
             yield line, cleaned
@@ -212,15 +215,7 @@ def _clean(cell: str) -> str:
     return (kept[1] or kept[2] or "") if kept else cell
 
 
-def _header_position(rows: list[_Row], keys: Collection[str]) -> int:
-    filled = [sum(map(bool, cells)) for _, cells in rows[:_MOST_TITLE_ROWS]]
-    named = [i for i in range(len(filled)) if any(_is_named(cell, keys) for cell in rows[i][1])]
-    candidates = named or range(len(filled))
-    widest = max(filled[i] for i in candidates)
-    return next(i for i in candidates if 2 * filled[i] > widest)
-
-
-def _columns(path: Path, header: _Row, body: list[_Row]) -> dict[str, int]:
+def _columns(path: Path, header: Row, body: list[Row]) -> dict[str, int]:
     """The position of each named column. Values beyond the last name mean that a row has slipped."""
     header_line, names = header
     width = max(index for index, name in enumerate(names) if name) + 1
@@ -233,6 +228,6 @@ def _columns(path: Path, header: _Row, body: list[_Row]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, name in enumerate(names):
         first = columns.setdefault(name, index) if name else index
-        if first != index and any(_at(cells, first) != _at(cells, index) for _, cells in body):
+        if first != index and any(cell_at(cells, first) != cell_at(cells, index) for _, cells in body):
             raise BadDataError(f"{path}: line {header_line}: two columns are called {name!r}; rename one")
     return columns

@@ -1,6 +1,7 @@
 import pytest
 
 from bids_sift.errors import BadDataError, MissingInputError
+from bids_sift.files import read_json
 from bids_sift.labels.tables import read_table
 
 TEXT = "id\tsite\tage\n007\tZürich\t20,5\n010\tOslo\t31,5\n"
@@ -67,3 +68,42 @@ def test_clear_errors(tmp_path, content, message):
 def test_missing_file(tmp_path):
     with pytest.raises(MissingInputError, match="no such file"):
         read_table(tmp_path / "t.tsv")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        *(("cp1251", words) for words in ("М Ж", "муж жен", "Уфа", "МРТ", "Київ Львів")),  # noqa: RUF001
+        *(("gbk", words) for words in ("男 女", "北京 上海", "武汉", "A组 B组", "对照 患者")),
+        *(("cp1252", words) for words in ("Zürich", "größe", "São-Paulo Tromsø", "°C", "Müller’s", "ÉVRY")),  # noqa: RUF001
+        *(("cp932", "東京 さくら"), ("cp949", "서울 부산"), ("cp950", "台北"), ("cp1250", "Łódź"), ("cp1253", "Αθήνα")),
+    ],
+)
+def test_a_word_or_two_tell_the_code_page(tmp_path, encoding, words):
+    cells = words.split() * 50
+    table = read(tmp_path, "".join(f"{n},{cell}\n" for n, cell in enumerate(["site", *cells])).encode(encoding))
+    assert [row["site"] for row in table.rows] == cells and encoding in table.notes[0]
+
+
+def test_errors_of_a_spreadsheet_are_empty_also_in_its_exports(tmp_path):
+    cells = ["#REF!", "#WERT!", "#NAME?", "#DIV/0!", "#¡VALOR!", "Err:502", "#####", "#NV", "#12", "#Oslo!"]
+    table = read(tmp_path, "id;family\n" + "".join(f"{n};{cell}\n" for n, cell in enumerate(cells)))
+    assert [row["family"] for row in table.rows] == [""] * 8 + cells[8:]
+    assert "#REF! (family, line 2)" in table.notes[0]
+
+
+def test_a_header_of_two_rows_as_it_is_exported(tmp_path):
+    table = read(tmp_path, "id,About,,Mother,\n,sex,age,id,age\n1,F,3,9,30\n", header_names=["id"])
+    assert table.rows == ({"id": "1", "sex": "F", "age": "3", "Mother id": "9", "Mother age": "30"},)
+
+
+def test_a_first_row_without_an_id_is_no_header(tmp_path):
+    assert read(tmp_path, "id,sex,site\n,F,Oslo\n1,M,Rome\n", header_names=["id"]).columns == ("id", "sex", "site")
+
+
+@pytest.mark.parametrize("read_file", [read_table, read_json])
+@pytest.mark.parametrize("text", ["/annex/objects/MD5E-s1--0.tsv\n", "version https://git-lfs.github.com/spec/v1\n"])
+def test_a_table_or_sidecar_that_is_a_pointer_is_to_be_fetched(tmp_path, read_file, text):
+    (tmp_path / "t").write_text(text)
+    with pytest.raises(BadDataError, match=r"is a pointer.*fetch its content"):
+        read_file(tmp_path / "t")
