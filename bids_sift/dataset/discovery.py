@@ -13,9 +13,17 @@ from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import OUTSIDE, PassedOver, why_not_taken
 from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
-from bids_sift.dataset.scan_filters import passes, read_filters
-from bids_sift.dataset.scan_names import ANATOMICAL, MAGNITUDES, MODALITIES, NO_SESSION, modality
-from bids_sift.dataset.scan_tree import Entry, Located, inherited, list_participant, list_root, make_entry
+from bids_sift.dataset.scan_filters import passes, read_filters, why_none_passes
+from bids_sift.dataset.scan_names import ANATOMICAL, FOLDERS, MAGNITUDES, MODALITIES, NO_SESSION, modality
+from bids_sift.dataset.scan_tree import (
+    Entry,
+    Located,
+    inherited,
+    list_participant,
+    list_root,
+    list_sessions,
+    make_entry,
+)
 from bids_sift.dataset.sources import Discovery, Selection, Source
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
@@ -23,24 +31,31 @@ from bids_sift.files import read_json
 __all__ = ["Discovery", "Located", "PassedOver", "Selection", "Source", "discover"]
 
 _CHECKED = frozenset(MODALITIES) - {"angio"}  # an angiogram is tried only if it is asked for by name
+_SCANNED = frozenset(folder for suffix in MODALITIES for folder in FOLDERS[suffix])
 _MASKED = frozenset((*ANATOMICAL, "dwi"))
 
 
 def discover(
     bids_dir: Path, selection: Selection, derivatives: Sequence[Path] = (), *, validate: bool = True
 ) -> Discovery:
-    """Find the selected scans. ``validate`` stops at selected scans that could make the result wrong."""
+    """Find the selected scans. ``validate`` stops at selected scans that could make the result wrong.
+
+    Finding none is an error, unless participants were named whose sessions hold only other data, such as EEG.
+    """
     search = _Search(_absolute(bids_dir), selection, [_absolute(path) for path in derivatives], validate)
     participants = search.participants()
     sources = [source for participant in participants for source in search.sources(participant)]
     if search.problems:
         raise InvalidBidsError(f"{search.root}: {some(search.problems)}; correct this, or pass --skip-bids-validation")
-    if not sources:
+    search.note_filters(sources)
+    idle = [] if sources else search.idle_sessions()
+    if sources:
+        search.note_gaps(participants, sources)
+    elif not idle:
         raise NothingSelectedError(search.explain_nothing(participants))
-    search.note_gaps(participants, sources)
     links = {"raw": search.root} | {name: root for name, (root, _) in search.derived.items()}
     sources.sort(key=lambda source: (source.participant, source.name))
-    return Discovery(sources, search.notes.sentences(), links, search.others, search.passed_over)
+    return Discovery(sources, search.notes.sentences(), links, search.others, search.passed_over, idle)
 
 
 def raw_scans(bids_dir: Path, selection: Selection) -> tuple[dict[Entry, str], list[Entry]]:
@@ -99,6 +114,8 @@ class _Search:
         self.modalities = [suffix for suffix in wanted if suffix in _CHECKED or not self.takes_all]
         self.others: list[Source] = []
         self.passed_over: list[PassedOver] = []
+        self.refused: dict[str, list[dict[str, str]]] = {}  # by the filter file
+        self.held_back = False  # by .bidsignore
         self.sessions = selection.session_labels
         self.raw, self.top_files = list_root(root, "raw")
         self.ignored = read_ignored(root, self.notes)
@@ -172,6 +189,7 @@ class _Search:
             datasets.insert(0, entries)
         hidden = list(checks.candidates(hidden, self.modalities, Notes()))
         for scan in filter(self._is_selected, hidden):
+            self.held_back = True
             self.notes.add("Scans that .bidsignore names were not used", scan.relative)
         kept = {(scan.acquisition, scan.name.suffix) for scan in scans} if hidden else set()
         hidden = [scan for scan in hidden if (scan.acquisition, scan.name.suffix) not in kept]
@@ -195,7 +213,9 @@ class _Search:
         if not (wanted := self.filters.get(scan.name.suffix)):
             return True
         rest = {"suffix": scan.name.suffix, "datatype": scan.datatype, "extension": scan.name.extension}
-        return passes(scan.entities | rest, wanted)
+        if not (passed := passes(scan.entities | rest, wanted)):
+            self.refused.setdefault(scan.name.suffix, []).append(scan.entities | rest)
+        return passed
 
     def _check(self, scan: Entry, copies: Sequence[Entry]) -> None:
         for problem, remedy in checks.serious_problems(scan, copies):
@@ -203,6 +223,27 @@ class _Search:
                 self.problems.append(f"{scan.relative}: {problem}")
             self.notes.add(f"Where {problem}, {remedy}", scan.relative)
         checks.note_oddities(scan, self.notes)
+
+    def note_filters(self, sources: Sequence[Source]) -> None:
+        """Name the keys at fault where the filter file leaves no scan of a modality."""
+        for suffix in sorted(self.refused.keys() - {source.suffix for source in sources}):
+            why = why_none_passes(self.refused[suffix], self.filters[suffix])
+            self.notes.add(f"No {suffix} scan passes the filter file: {why}")
+
+    def idle_sessions(self) -> list[tuple[str, str | None]]:
+        """The selected sessions of named participants, if all that they hold is data that no selection would check."""
+        if self.others or self.refused or self.held_back:
+            return []
+        images = {(image.participant, image.session) for image in self.passed_over}
+        idle = [
+            (participant, session)
+            for participant in sorted(self.selection.participant_ids)
+            for session, datatypes in list_sessions(self.root, participant).items()
+            if self.selection.takes_session(session) and (datatypes - _SCANNED or (participant, session) in images)
+        ]
+        for participant, session in idle:
+            self.notes.add("There is no scan to check in", f"{participant} ses-{session}" if session else participant)
+        return idle
 
     def note_gaps(self, participants: Sequence[str], sources: Sequence[Source]) -> None:
         """Remark on whatever was asked for and gave no scan."""

@@ -1,12 +1,13 @@
 """The --bids-filter-file of fMRIPrep and MRIQC: which entities the scans of each modality must have."""
 
+import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
-from bids_sift.dataset.notes import Notes
-from bids_sift.dataset.scan_names import MAGNITUDES, MODALITIES, NO_SESSION, comparable, entity_keys
+from bids_sift.dataset.notes import Notes, some
+from bids_sift.dataset.scan_names import FOLDERS, MAGNITUDES, MODALITIES, NO_SESSION, comparable, entity_keys
 from bids_sift.errors import UsageError
 from bids_sift.files import read_json
 
@@ -14,6 +15,7 @@ from bids_sift.files import read_json
 Filter = dict[str, set[str | None]]
 
 _EXAMPLE = '{"t1w": {"acquisition": "mprage", "session": null, "run": "*"}}'
+_SECTIONS = frozenset({"fmap", "roi", *map(str.lower, FOLDERS)})
 _QUERIES: dict[str, set[str | None]] = {
     "NONE": {None},
     "ANY": {"*"},
@@ -30,6 +32,8 @@ def read_filters(path: Path | None, modalities: Collection[str], notes: Notes) -
     if not isinstance(content, dict) or not all(isinstance(part, dict) for part in content.values()):
         raise UsageError(f"{path}: must hold one object for each modality, as in {_EXAMPLE}")
     sections = {name.lower(): section for name, section in content.items()}
+    if unknown := [repr(name) for name in content if name.lower() not in _SECTIONS]:
+        notes.add(f"{path.name} has sections that name no kind of image, and limit nothing", *unknown)
     for group, suffixes in (("magnitude", MAGNITUDES), ("fmap", ("epi", *MAGNITUDES))):  # fmap is fMRIPrep's name
         if group in sections:
             sections = dict.fromkeys(suffixes, sections[group]) | sections
@@ -45,6 +49,23 @@ def passes(entities: Mapping[str, str], wanted: Filter) -> bool:
         "*" in allowed or comparable(key, entities[key]) in allowed if key in entities else None in allowed
         for key, allowed in wanted.items()
     )
+
+
+def why_none_passes(scans: Sequence[Mapping[str, str]], wanted: Filter) -> str:
+    """The keys of a filter that refuse all of these scans, with what each asks for and what the scans have."""
+    passing = {key: sum(passes(scan, {key: allowed}) for scan in scans) for key, allowed in wanted.items()}
+    alone = [key for key, number in passing.items() if not number]
+    names = {key: name for name, key in entity_keys().items()}
+
+    def spelled(values: Collection[str | None]) -> list[str]:
+        return sorted(json.dumps(value, ensure_ascii=False) for value in values)
+
+    clauses = (
+        f'"{names.get(key, key)}" asks for {" or ".join(spelled(wanted[key])) or "nothing"}, '
+        f"and the scans have {some(spelled({scan.get(key) for scan in scans}))}"
+        for key in alone or [key for key, number in passing.items() if number < len(scans)]
+    )
+    return ("" if alone else "no scan meets all its keys at once: ") + "; ".join(clauses)
 
 
 def _filter(path: Path, section: Mapping[str, object]) -> Filter:

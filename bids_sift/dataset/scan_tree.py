@@ -8,6 +8,7 @@ from pathlib import Path
 from bids_sift.dataset.inheritance import Inheritance
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.scan_names import FOLDERS, IMAGE_EXTENSIONS, VERSION_KEYS, FileName, comparable, parse_name
+from bids_sift.dataset.schema import DATATYPES
 from bids_sift.errors import MissingInputError
 
 # Images that BIDS does not allow or that cannot be read, which are found only to be accounted for.
@@ -94,6 +95,13 @@ def list_root(root: Path, dataset: str) -> tuple[set[str], list[Entry]]:
 def list_participant(root: Path, dataset: str, participant: str, notes: Notes) -> list[Entry]:
     """The images and gradient files of one participant, in a fixed order."""
     return list(_walk(root, dataset, (participant,), notes))
+
+
+def list_sessions(root: Path, participant: str) -> dict[str | None, set[str]]:
+    """The datatypes that have a folder in each of a participant's sessions."""
+    homes = {folder.name[4:]: folder for folder in sorted((root / participant).glob("ses-*"))}
+    sessions: dict[str | None, Path] = {None: root / participant, **homes}
+    return {label: {name for name in DATATYPES if (home / name).is_dir()} for label, home in sessions.items()}
 
 
 def inherited(scan: Entry, extension: str, entries: Sequence[Entry]) -> Path | None:

@@ -71,7 +71,8 @@ class Discovery:
     """The scans by participant and name, remarks for the user, and each dataset's root by link name.
 
     ``others`` are the scans that would be selected too, but for their modality. ``passed_over`` are all the
-    remaining images of the selected participants and sessions.
+    remaining images of the selected participants and sessions. ``idle`` has the participant and session
+    of those that hold nothing to check, if there is no source at all.
     """
 
     sources: list[Source]
@@ -79,3 +80,4 @@ class Discovery:
     links: dict[str, Path] = field(default_factory=dict)
     others: list[Source] = field(default_factory=list)
     passed_over: list[PassedOver] = field(default_factory=list)
+    idle: list[tuple[str, str | None]] = field(default_factory=list)

@@ -293,3 +293,29 @@ def test_a_preprocessed_image_whose_raw_scan_was_deleted_is_not_used(root, left)
     prep = touch(root / "derivatives/prep", SESSIONS[0].replace("T1w", "desc-preproc_T1w"))
     found = discover(touch(root, left), Selection(), [prep])
     assert [source.relative for source in found.sources] == [left] and noted(found, "raw scan is not in the dataset")
+
+
+@pytest.mark.parametrize(
+    ("section", "words"),
+    [
+        ({"acq": "mprge", "run": "*"}, '"acquisition" asks for "mprge", and the scans have "mprage", null.'),
+        ({"acq": "mprage", "run": 2, "datatype": "anat"}, 'at once: "acquisition" asks for "mprage", and the scans'),
+    ],
+)
+def test_a_filter_that_leaves_nothing_names_the_key(root, section, words):
+    touch(root, *(f"sub-01/anat/sub-01_{end}.nii" for end in ("acq-mprage_run-1_T1w", "run-2_T1w", "T2w")))
+    (root / "filter.json").write_text(json.dumps({"t1w": section, "t2": {}}))
+    with pytest.raises(NothingSelectedError, match=words) as error:
+        discover(root, Selection(filter_file=root / "filter.json"))
+    assert '"datatype"' not in str(error.value)
+    found = discover(root, Selection(modalities=("all",), filter_file=root / "filter.json"))
+    assert names(found) == ["sub-01_T2w"] and noted(found, "No T1w", words) and noted(found, "no kind of image", "'t2'")
+
+
+def test_a_session_with_only_other_data_is_no_error(root):
+    touch(root, *SESSIONS, "sub-01/ses-3/eeg/sub-01_ses-3_task-a_eeg.edf", "sub-01/ses-4/anat/sub-01_ses-4_T2w.nii")
+    found = discover(root, Selection(("01",), ("3",)))
+    assert (found.sources, found.idle) == ([], [("sub-01", "3")]) and noted(found, "no scan to check")
+    for selection in (Selection(("01",), ("4",)), Selection(("01",), ("5",)), Selection((), ("3",))):
+        with pytest.raises(NothingSelectedError):
+            discover(root, selection)
