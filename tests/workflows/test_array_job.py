@@ -106,3 +106,25 @@ def test_wrong_usage_submits_nothing(submit, arguments, code):
     done, calls = submit(*arguments)
     assert (done.returncode, calls) == (code, [])
     assert done.stderr.startswith("error: ")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "requests", "limits"),
+    [
+        ([], ["--mem=4G", "--mem=16G"], ["4", "16"]),
+        (["--no-mem", "--mem-gb", "3"], [], ["3", "16"]),
+        (["--sbatch", "--mem-per-cpu=2G"], ["--mem-per-cpu=2G"] * 2, ["2", "8"]),
+        (["--sbatch", "--mem=1536", "--group-mem-gb", "1"], ["--mem=1536"] * 2, ["1.5", "1"]),
+        (["--sbatch", "--mem=0"], ["--mem=0"] * 2, ["4", "16"]),
+    ],
+)
+def test_memory_is_asked_for_once_or_not_at_all(submit, tmp_path, arguments, requests, limits):
+    _, calls = submit(*arguments)
+    assert [option for option in (tmp_path / "options").read_text().split() if option[:5] == "--mem"] == requests
+    assert [call[call.index("--mem-gb") + 1] for call in (calls[0], calls[-1])] == limits
+
+
+def test_a_request_in_the_environment_is_not_contradicted(submit, tmp_path, monkeypatch):
+    monkeypatch.setenv("SBATCH_MEM_PER_CPU", "3G")
+    _, calls = submit()
+    assert "--mem" not in (tmp_path / "options").read_text() and calls[-1][-2:] == ["--mem-gb", "12"]

@@ -12,7 +12,9 @@ usage: submit.sh [OPTION...] BIDS_DIR OUT_DIR [-- BIDS_SIFT_OPTION...]
   --per-task N         participants in each task (default: 20; raised to stay within 1,000 tasks)
   --cpus N, --mem-gb N              for each task (default: 1 and 4)
   --group-cpus N, --group-mem-gb N  for the group job (default: 4 and 16)
-  --sbatch OPTION      passed to sbatch for both jobs, as in --sbatch --time=4:00:00; repeatable
+  --no-mem             ask sbatch for no memory, where the site forbids it; the sizes above still limit bids_sift
+  --sbatch OPTION      passed to sbatch for both jobs, as in --sbatch --time=4:00:00; repeatable.
+                       A --mem, --mem-per-cpu or --mem-per-gpu given here replaces the request for memory.
   --logs DIR           where to make this run's folder of logs (default: bids_sift-logs)
 
 Options after -- go to both levels. With --sif, give their paths in full.
@@ -24,12 +26,13 @@ fail() {
     exit "$1"
 }
 
-sif="" labels="" logs=bids_sift-logs per_task=20 cpus=1 mem_gb=4 group_cpus=4 group_mem_gb=16
-binds=() folders=() sbatch_options=(--time=02:00:00)
+sif="" labels="" logs=bids_sift-logs per_task=20 cpus=1 mem_gb="" group_cpus=4 group_mem_gb=""
+ask_memory=1 binds=() folders=() sbatch_options=(--time=02:00:00)
 while (($#)); do
     case $1 in
     -h | --help) usage && exit 0 ;;
     --) shift && break ;;
+    --no-mem) ask_memory=0 && shift && continue ;;
     -*) (($# > 1)) || fail 64 "$1 needs a value (see submit.sh --help)" ;;
     *) folders+=("$1") && shift && continue ;;
     esac
@@ -100,14 +103,41 @@ job=$(dirname "$(realpath "$0")")/job.sh
 common=(--parsable --nodes=1 --ntasks=1 "${sbatch_options[@]}")
 call=("${program[@]}" "$bids" "$out")
 
+# SLURM takes only one request for memory. The user's own wins, from the command line or from the environment.
+own=${SBATCH_MEM_PER_NODE:+--mem=$SBATCH_MEM_PER_NODE}
+own=${own:-${SBATCH_MEM_PER_CPU:+--mem-per-cpu=$SBATCH_MEM_PER_CPU}}
+own=${own:-${SBATCH_MEM_PER_GPU:+--mem-per-gpu=$SBATCH_MEM_PER_GPU}}
+for index in "${!sbatch_options[@]}"; do
+    case ${sbatch_options[index]} in
+    --mem=* | --mem-per-[cg]pu=*) own=${sbatch_options[index]} ;;
+    --mem | --mem-per-[cg]pu) own=${sbatch_options[index]}=${sbatch_options[index + 1]:-} ;;
+    esac
+done
+[[ -z $own ]] || ask_memory=0
+
+# The GB that the user's own request gives a job with $1 processors, or $2 where that cannot be told.
+granted_gb() {
+    awk -v request="$own" -v cpus="$1" -v otherwise="$2" 'BEGIN {
+        split(request, part, "=")
+        unit = match(toupper(part[2]), /[KMGT]/) ? index("KMGT", toupper(substr(part[2], RSTART, 1))) : 2
+        gb = int(part[2]) * 1024 ^ (unit - 3) * (part[1] == "--mem-per-cpu" ? cpus : 1)
+        print (gb > 0 ? gb : otherwise)
+    }'
+}
+mem_gb=${mem_gb:-$(LC_ALL=C granted_gb "$cpus" 4)} group_mem_gb=${group_mem_gb:-$(LC_ALL=C granted_gb "$group_cpus" 16)}
+task_size=(--cpus-per-task="$cpus") group_size=(--cpus-per-task="$group_cpus")
+if ((ask_memory)); then
+    task_size+=(--mem="${mem_gb}G") group_size+=(--mem="${group_mem_gb}G")
+fi
+
 # The limits are options too, because --containall hides SLURM's variables.
 array=$(sbatch "${common[@]}" --job-name=bids_sift.participant --output="${run//%/%%}/participant-%a.log" \
-    --array="1-$tasks" --cpus-per-task="$cpus" --mem="${mem_gb}G" \
+    --array="1-$tasks" "${task_size[@]}" \
     "$job" participant "$run" "$per_task" "${call[@]}" participant --nprocs "$cpus" --mem-gb "$mem_gb" "$@")
 array=${array%%;*}
 # With afterok, one lost task would leave the group job in the queue for ever, and no log would say why.
 group=$(sbatch "${common[@]}" --job-name=bids_sift.group --output="${run//%/%%}/group.log" \
-    --dependency="afterany:$array" --cpus-per-task="$group_cpus" --mem="${group_mem_gb}G" \
+    --dependency="afterany:$array" "${group_size[@]}" \
     "$job" group "$run" "$tasks" "${call[@]}" group --nprocs "$group_cpus" --mem-gb "$group_mem_gb" "$@") ||
     fail 69 "the group job was refused; the array $array goes on (scancel $array stops it)"
 
