@@ -20,7 +20,8 @@ from bids_sift.similarity.edges.fit import Warp, refine
 from bids_sift.similarity.edges.kernels import UNIT
 from bids_sift.similarity.edges.likeness import Likeness
 
-_FAINT = ("CT", "pet", "asl", "m0scan")
+#: Suffixes of scans that show the folds faintly.
+FAINT = ("CT", "pet", "asl", "m0scan")
 # Of the difference in scale. Real PET and ASL scans lead most at 0.4 to 0.7: a brain is smooth in part already.
 _SHARE = 0.55
 _LEAST_MM, _MOST_MM = 0.8, 3.0  # beyond 3 mm little of the folds is left, and chance goes further
@@ -113,13 +114,13 @@ def _as_blurred_as(likeness: Likeness, other: Likeness) -> Likeness:
 @functools.lru_cache(maxsize=2)  # a pair that does not match at once is compared again
 def _adapted(likeness: Likeness, contrast: str, other: Likeness, other_contrast: str) -> Likeness:
     """Two faint scans are not weighted: so few edges would be left that chance went too far."""
-    if other_contrast in _FAINT:
+    if other_contrast in FAINT:
         return _as_blurred_as(likeness, other)
     return _as_faint(likeness, contrast == "CT")
 
 
 def on_equal_terms(first: Likeness, second: Likeness, contrasts: tuple[str, str]) -> tuple[Likeness, Likeness]:
     """The two as they are to be compared. Unless one is a CT, PET or perfusion scan, they stay as they are."""
-    if not any(contrast in _FAINT for contrast in contrasts):
+    if not any(contrast in FAINT for contrast in contrasts):
         return first, second
     return _adapted(first, contrasts[0], second, contrasts[1]), _adapted(second, contrasts[1], first, contrasts[0])
