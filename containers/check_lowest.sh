@@ -1,12 +1,13 @@
 #!/bin/bash
-# Run the demo with the lowest release of each dependency that pyproject.toml allows. Needs Python 3.11.
-# An environment that an earlier run left in WORK_DIR is used again.
+# Run the tests with the lowest release of each dependency that pyproject.toml allows. Needs Python 3.11.
+# An environment that an earlier run left in WORK_DIR is used again. Further arguments go to pytest.
 #
-#   containers/check_lowest.sh WORK_DIR
+#   containers/check_lowest.sh WORK_DIR [PYTEST_ARGUMENT...]
 set -euo pipefail
 
 repository=$(realpath "$(dirname "$0")/..")
-work=$(realpath -m "${1:?usage: check_lowest.sh WORK_DIR}")
+work=$(realpath -m "${1:?usage: check_lowest.sh WORK_DIR [PYTEST_ARGUMENT...]}")
+shift
 unset PYTHONPATH PYTHONDONTWRITEBYTECODE NUMBA_CACHE_DIR
 mkdir -p "$work"
 cd "$work"
@@ -23,20 +24,13 @@ for wanted in project["dependencies"] + project["optional-dependencies"]["dwi"]:
     print(wanted.replace(">=", "=="))
 PYTHON
 [[ -d venv ]] || python3 -m venv venv
-venv/bin/pip install --quiet --no-compile --prefer-binary --requirement lowest.txt
-venv/bin/pip install --quiet --no-deps --force-reinstall "$repository"
+# The tools that only the tests need take whatever releases fit beside these.
+venv/bin/pip install --quiet --no-compile --prefer-binary --requirement lowest.txt --editable "${repository}[test]"
 venv/bin/pip check
 paste -s -d ' ' lowest.txt
 
-step "The demo, and again with labels from a workbook and the search of large cohorts"
-rm -rf demo
-export BIDS_SIFT_CACHE=$work/cache
-venv/bin/bids_sift demo demo
-venv/bin/python -c "import csv, openpyxl
-book = openpyxl.Workbook()
-for row in csv.reader(open('demo/bids/participants.tsv'), delimiter='\t'):
-    book.active.append(row)
-book.save('demo/labels.xlsx')"
-venv/bin/bids_sift demo/bids demo/out group --search cells --labels demo/labels.xlsx
-test -s demo/out/group.html
+step "The tests"
+export BIDS_SIFT_CACHE=$work/cache PATH=$work/venv/bin:$PATH
+cd "$repository"
+pytest --numprocesses 2 --dist loadfile -p no:cacheprovider "$@"
 step "Passed"
