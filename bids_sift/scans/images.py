@@ -17,7 +17,7 @@ import numpy as np
 from isal import igzip
 
 from bids_sift.errors import BadDataError
-from bids_sift.files import require_file, write_bytes
+from bids_sift.files import fetch_advice, require_file, write_bytes
 from bids_sift.keypoints.volume import Volume, canonical, cropped
 from bids_sift.scans import itk_formats
 from bids_sift.scans.voxel_faults import undo_overflow
@@ -30,7 +30,6 @@ MAX_EXTENT_MM = 3000.0
 MAX_ORIGIN_MM = 100_000.0  # further out, single precision no longer places a keypoint to 0.01 mm
 MIN_AXIS = 4
 _LONGEST_POINTER = 1024
-_POINTERS = {b"/annex/objects/": "datalad get, or git annex get", b"version https://git-lfs": "git lfs pull"}
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _UNPACKERS: dict[str, Any] = {".gz": igzip.open, ".bz2": bz2.open}
 _NIFTI_KINDS: dict[str, tuple[Any, ...]] = {".nii": (nib.Nifti1Image, nib.Nifti2Image)}
@@ -65,10 +64,8 @@ def _require_content(path: Path) -> None:
     """Raise for an empty file, and for the few lines that git-annex or Git LFS leave in place of an image."""
     if not (size := path.stat().st_size):
         raise ValueError("is empty (0 bytes)")
-    start = path.read_bytes() if size <= _LONGEST_POINTER else b""
-    for mark, command in _POINTERS.items():
-        if start.startswith(mark):
-            raise ValueError(f"is a pointer, not an image; fetch its content ({command})")
+    if size <= _LONGEST_POINTER and (advice := fetch_advice(path.read_bytes())):
+        raise ValueError(f"is a pointer, not an image; {advice}")
 
 
 def _open(path: Path) -> Any:
