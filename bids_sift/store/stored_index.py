@@ -165,7 +165,7 @@ def drop_damaged(out_dir: Path) -> None:
 
 
 def _as_row(evidence: Evidence) -> list[float]:
-    *values, stretch = astuple(evidence)
+    *values, stretch, _ = astuple(evidence)
     return [math.nan if value is None else value for value in (*values, *(stretch or [None] * 3))]
 
 
