@@ -155,6 +155,10 @@ def _verbose(group: Any) -> None:
     group.add_argument("-v", "--verbose", action="count", default=0, help="log each step; twice, Nipype's too")
 
 
+def _descriptor(group: Any) -> None:
+    group.add_argument("--bids-exec-spec", action=_PrintDescriptor, nargs=0, help="print the Boutiques descriptor")
+
+
 def app_parser() -> Parser:
     """``bids_sift BIDS_DIR OUT_DIR LEVEL...``"""
     epilog = "other commands, each with its own --help:\n" + "\n".join(f"  {k:10}{v}" for k, v in COMMANDS.items())
@@ -170,9 +174,8 @@ def app_parser() -> Parser:
     _list(group, "--participant-label", "LABEL", "participants, with or without sub-")
     _list(group, "--session-label", "LABEL", "sessions, with or without ses-; unnamed for scans without one")
     group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="entity filters as JSON, as for fMRIPrep")
-    _list(
-        group, "--modalities", "SUFFIX", "all, or T1w, T2w, FLAIR, bold, dwi, ... (default: T1w; for group, all stored)"
-    )
+    text = "all, or T1w, T2w, FLAIR, bold, dwi, asl, magnitude, pet, CT, ... (default: T1w; for group, all stored)"
+    _list(group, "--modalities", "SUFFIX", text)
 
     group = parser.add_argument_group("input")
     _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)
@@ -196,7 +199,7 @@ def app_parser() -> Parser:
     group.add_argument("--stop-on-first-crash", action="store_true", help="stop at the first scan that fails")
     _verbose(group)
     group.add_argument("--version", action="version", version=f"bids_sift {__version__}")
-    group.add_argument("--bids-exec-spec", action=_PrintDescriptor, nargs=0, help="print the Boutiques descriptor")
+    _descriptor(group)
     return parser
 
 
@@ -236,5 +239,7 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("--atlas", type=Path, metavar="FILE", help="the cohort's own atlas, if it had one")
     if command in ("register", "compare", "query"):
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    if command in ("check", "repair"):
+        _descriptor(parser)
     _verbose(parser)
     return parser
