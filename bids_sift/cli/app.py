@@ -66,6 +66,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     from bids_sift.stages.group import run_group_level
     from bids_sift.store.cohort import load_cohort, origins
     from bids_sift.store.derivatives import describe_dataset
+    from bids_sift.store.trackers import mark_group_finished
 
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
     if bids_dir is None:
@@ -85,6 +86,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
+    mark_group_finished(args.output_dir)
     _say(
         [
             outcome.verdict[0],

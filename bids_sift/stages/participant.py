@@ -26,6 +26,7 @@ from bids_sift.stages.nodes import Workflow, make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
 from bids_sift.store.finished import is_finished
 from bids_sift.store.records import Record, files_of, read_record
+from bids_sift.store.trackers import mark_group_outdated
 from bids_sift.store.unchecked import store_passed_over
 
 log = logging.getLogger(__name__)
@@ -94,7 +95,7 @@ class ParticipantOutcome:
         """In plain words."""
         status = Counter(record.status for record in self.records)
         ready, read = status["ok"] + status["unaligned"], len(self.records) - status["unchecked"]
-        lines = [f"{ready:,} of {count(read, 'scan')} ready for the group level."]
+        lines = [f"{ready:,} of {count(read, 'scan')} ready for the group level." if read else "No scan to check."]
         if self.skipped:
             lines.append(f"{count(self.skipped, 'scan')} skipped: finished earlier with the same input and settings.")
         if status["unaligned"]:
@@ -172,12 +173,13 @@ def run_participant_level(
     describe_dataset(out_dir, discovery.links)
     todo = [source for source in discovery.sources if not is_finished(source, out_dir, settings)]
     if todo:
+        mark_group_outdated(out_dir)
         _process(todo, out_dir, settings, execution, stop_on_first)
     # A run may have been killed between a participant's last scan and the report.
     for participant in sorted({s.participant for s in discovery.sources} - {s.participant for s in todo}):
         write_participant_report(out_dir / participant)
     records = [_stored(source, out_dir) for source in discovery.sources]
-    for participant, session in {(source.participant, source.session) for source in discovery.sources}:
+    for participant, session in {*discovery.idle, *((s.participant, s.session) for s in discovery.sources)}:
         mark_session(out_dir / participant, session)
     store_passed_over(discovery, out_dir)
     others = ((source.suffix, files_of(source, out_dir)) for source in discovery.others)
