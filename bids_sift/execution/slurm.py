@@ -49,7 +49,10 @@ def _call(*command: str) -> subprocess.CompletedProcess[str]:
 
 
 class SlurmPlugin(SLURMPlugin):
-    """Takes ``sbatch_args``, ``template``, ``max_jobs``, ``max_tries``, ``retry_timeout`` and ``poll_seconds``."""
+    """Takes ``sbatch_args``, ``template``, ``max_jobs``, ``max_tries``, ``retry_timeout`` and ``poll_seconds``.
+
+    With ``no_mem``, a job asks for no memory, as some sites demand.
+    """
 
     def __init__(self, plugin_args: dict[str, Any] | None = None) -> None:
         for command in ("sbatch", "squeue", "scancel"):
@@ -78,7 +81,9 @@ class SlurmPlugin(SLURMPlugin):
     def _requests(self, node: Any) -> list[str]:
         """SLURM refuses two kinds of memory request together, so the user's own replaces the estimate."""
         own = re.search(r"--mem(-per-\w+)?[= ]", f"{self._sbatch_args} {self._template}")
-        memory = [] if own else [f"--mem={math.ceil((node.mem_gb + _SPARE_GB) * 1024)}M"]
+        exported = any(os.environ.get(f"SBATCH_MEM_PER_{unit}") for unit in ("NODE", "CPU", "GPU"))
+        silent = own or exported or self.plugin_args.get("no_mem")
+        memory = [] if silent else [f"--mem={math.ceil((node.mem_gb + _SPARE_GB) * 1024)}M"]
         return ["--nodes=1", "--ntasks=1", f"--cpus-per-task={node.n_procs}", *memory]
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:

@@ -138,6 +138,15 @@ def test_refusal_by_sbatch_is_quoted(slurm, out):
     assert not list(out.iterdir())
 
 
+@pytest.mark.parametrize(("exported", "arguments"), [("1G", {}), ("", {"no_mem": True})])
+def test_memory_may_be_left_to_the_site(slurm, out, monkeypatch, exported, arguments):
+    monkeypatch.setenv("SBATCH_MEM_PER_CPU", exported)
+    calls = slurm(squeue="echo 1 CANCELLED")
+    with pytest.raises(BidsSiftError, match="CANCELLED"):
+        run(out, **arguments)
+    assert [word for word in calls("sbatch") if word.startswith(("--mem", "--cpus"))] == ["--cpus-per-task=3"]
+
+
 def test_without_slurm(out, monkeypatch):
     monkeypatch.setenv("PATH", str(out))
     with pytest.raises(UsageError, match="sbatch is not on the PATH"):
