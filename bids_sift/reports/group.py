@@ -8,7 +8,7 @@ from bids_sift.files import write_text
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import OPEN, Review
 from bids_sift.inference.conclusions import review_of
-from bids_sift.reports import overview
+from bids_sift.reports import folders, overview
 from bids_sift.reports.cards import Cards
 from bids_sift.reports.figures import SavedFigure
 from bids_sift.reports.pages import embedded, render
@@ -78,8 +78,10 @@ def write_group_report(
         "decisions": [[case, found.decision, found.note] for case, found in review.decisions.items()],
     }
     counts = coverage(cohort, review)
-    page = render(
-        "group.html",
+    page = folders.adapted(
+        cohort,
+        analysis,
+        review,
         headline=headline(analysis, review),
         coverage=counts,
         tone="bad"
@@ -102,4 +104,4 @@ def write_group_report(
         atlas=(cohort.records[0].settings or {}).get("Atlas"),
         has_dwi=any(scan.contrast == "dwi" for scan in analysis.scans),
     )
-    write_text(out_dir / "group.html", page)
+    write_text(out_dir / "group.html", render("group.html", **page))

@@ -19,5 +19,5 @@ def likeness_of(prepared: PreparedScan, suffix: str, settings: ScanSettings) -> 
         prepared = replace(prepared, alignment=align(prepared.keypoints, brain, mni_atlas(settings.orientation)))
     if not prepared.alignment.aligned:
         return None
-    head = None if suffix in IDENTITY_ONLY else head_image(prepared)
+    head = None if (prepared.recognised or suffix) in IDENTITY_ONLY else head_image(prepared)
     return make_likeness(prepared.volume, prepared.mask, prepared.alignment.matrix, head)

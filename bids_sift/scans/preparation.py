@@ -38,6 +38,7 @@ class PreparedScan:
     the keypoints are those of a tensor fit and not of ``volume``. ``to_mni`` is the matrix to the MNI template,
     whatever the atlas, if one was found. ``misnamed`` says that the image belies its suffix.
     ``changes_person`` says that the two ends of a series show two people, and is None if its end was not read.
+    ``recognised`` is the suffix that the values of an image without one call for.
     """
 
     volume: Volume
@@ -51,6 +52,7 @@ class PreparedScan:
     to_mni: np.ndarray | None = None
     misnamed: bool = False
     changes_person: bool | None = False
+    recognised: str = ""
 
 
 @dataclass(frozen=True, eq=False)

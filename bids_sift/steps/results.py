@@ -10,12 +10,14 @@ from bids_sift.settings import GroupSettings
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import write_group_tables
+from bids_sift.store.leave_out import write_leave_out
 from bids_sift.store.repairs import plan_repairs
 
 
 def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: GroupSettings) -> tuple[int, list[str]]:
     """Returns the number of findings that are still open, and the verdict."""
-    from bids_sift.reports.group import write_group_report  # the other steps need not import what draws
+    from bids_sift.reports import folders  # the other steps need not import what draws
+    from bids_sift.reports.group import write_group_report
     from bids_sift.reports.wording import skipped_checks, verdict_lines
     from bids_sift.steps.measures import write_measures
 
@@ -25,7 +27,10 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     repairs = plan_repairs(review.open_cases, cohort, out_dir)
     write_group_tables(out_dir / "group", cohort, analysis, review)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
+    if is_from_folders := folders.is_from_folders(analysis.scans):
+        write_leave_out(out_dir / "group", cohort, review)
     measured, figures = write_measures(out_dir / "group", cohort, analysis, settings)
     write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs)
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
-    return still_open, verdict_lines(cohort, analysis, review) + assumed + skipped_checks(analysis)
+    lines = (folders.verdict_lines if is_from_folders else verdict_lines)(cohort, analysis, review)
+    return still_open, lines + assumed + skipped_checks(analysis)

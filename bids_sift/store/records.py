@@ -105,7 +105,8 @@ def _optional(kind: type, value: Any) -> Any:
 def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Record:
     """Raises one of ``DAMAGE`` if the content is not that of a sidecar."""
     session, source = _optional(str, stored["Session"]), str(stored["Sources"][0])
-    who = prefix + stored["Scan"], prefix + stored["Participant"], session, str(stored["Modality"])
+    modality = str(stored.get("Recognised") or stored["Modality"])
+    who = prefix + stored["Scan"], prefix + stored["Participant"], session, modality
     if "Error" in stored:
         return Record(
             Scan(*who, aligned=False), files, source, str(stored["Error"]), unchecked=str(stored.get("Unchecked", ""))

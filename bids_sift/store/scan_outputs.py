@@ -84,6 +84,7 @@ def write_scan(
         "Keypoints": len(prepared.keypoints),
         "Places": prepared.keypoints.n_places,
         "Described": prepared.described,
+        "Recognised": prepared.recognised,
         "Misnamed": misnamed or prepared.misnamed,
         "ChangesPerson": prepared.changes_person,
         "Mask": prepared.mask_source,
