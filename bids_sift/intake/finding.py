@@ -12,6 +12,7 @@ from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.errors import BadDataError, NothingSelectedError, UsageError
 from bids_sift.files import digest
 from bids_sift.intake import ids
+from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.image_files import companions, stem_of
 from bids_sift.intake.listing import Image, list_images
 from bids_sift.intake.manifest import Manifest, Row
@@ -149,7 +150,7 @@ def find_sources(
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
     manifest = Manifest(manifest_file, notes) if manifest_file else None
     listed = list_images(roots, [out_dir], notes)
-    passed_over = [PassedOver("", None, image.source, image.reason) for image in listed if image.reason]
+    passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]
     if len(passed_over) == len(listed):
         others = some(f"{image.path} {image.reason}" for image in passed_over)
         raise NothingSelectedError(f"{some(map(str, paths))}: no scan was found" + (f" ({others})" if others else ""))

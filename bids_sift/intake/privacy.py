@@ -6,7 +6,9 @@ _PLACEHOLDERS = re.compile(
     r"(anon|anonym|anonymous|anonymi[sz]ed|deidentified|unknown|none|null|na|noid|noname|removed|patient|patientid|xxx+|)"
 )
 _WORD = re.compile(r"[^\W\d_]+|\d+")
-_SHORTEST_NAME, _MOST_WORDS = 5, 6
+_SHORTEST_NAME, _SHORTEST_PART, _MOST_WORDS = 5, 3, 6
+# What phantoms and volunteers are registered as. Alone, these name nobody, and folders and series have them too.
+_COMMON = re.compile(r"test|train|phantom|subject|sub|volunteer|study|project|pilot|research|brain|head|mri|dicom")
 
 
 def _plain(text: str) -> str:
@@ -19,7 +21,7 @@ def is_placeholder(text: str) -> bool:
 
 
 class Redactor:
-    """Finds whole names and birth dates, in any letter case and with any separators."""
+    """Finds names, their parts and birth dates, in any letter case and with any separators."""
 
     def __init__(self) -> None:
         self._secrets: dict[str, str] = {}
@@ -33,6 +35,9 @@ class Redactor:
             if not all(map(is_placeholder, parts)):
                 orders = (parts, parts[:2], parts[1::-1], [*parts[1:], parts[0]])
                 self._secrets |= {own: "NAME" for own in map("".join, orders) if len(own) >= _SHORTEST_NAME}
+                words = (part for part in parts if part.isalpha() and len(part) >= _SHORTEST_PART)
+                if len(parts) > 1 and _plain(spelling) != _plain(patient):
+                    self._secrets |= {w: "NAME" for w in words if not (is_placeholder(w) or _COMMON.fullmatch(w))}
         if len(day := _plain(born)) == 8:
             self._secrets |= dict.fromkeys((day, day[6:] + day[4:6] + day[:4], day[4:] + day[:4]), "BORN")
 

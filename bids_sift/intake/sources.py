@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.discovery import Source
-from bids_sift.errors import BadDataError, MissingInputError, NoBrainError
+from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
 from bids_sift.files import digest, file_digest
 from bids_sift.intake.conversion import converted
 from bids_sift.intake.dicom_series import DicomSeries
@@ -66,3 +66,7 @@ class Found(Source):
         except (BadDataError, MissingInputError) as error:
             message = str(error).replace(str(image), self.name).replace(f"{image.parent}/", "")
             raise type(error)(message if self.name in message else f"{self.name}: {message}") from None
+        except BidsSiftError:
+            raise
+        except Exception as error:  # the caller would name it by its path, which for DICOM is the whole export
+            raise BadDataError(f"{self.name}: could not be processed ({type(error).__name__}: {error})") from error
