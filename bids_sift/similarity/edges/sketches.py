@@ -2,18 +2,22 @@
 
 A *sketch* is the part of the edge vector that changes sign in the mirror image. What age, contrast and scanner do to
 a brain is nearly symmetric and drops out, so a score needs no cohort. A flipped scan has the negative sketch.
-Sketches are small integers: their products are exact in single precision, in whatever blocks they are made.
+Sketches are small integers: their products are exact, also in single precision, in whatever blocks they are made.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bids_sift.cache import kernel
+from bids_sift.similarity.edges.sketch_products import Multiplier
 
 NEAREST = 8
 _UNIT = 1000.0  # the length of a sketch
-_BLOCK = (1024, 4096)
+_BLOCK = (240, 512)  # rows and columns, which fit in the second-level cache with their products
+_RUN = 64  # products that are held against the lists' last entries at once
+_MOST_SPANS = 48  # each one starts with empty lists, and leaves a list for every scan
 
 
 def sketch_of(vector: np.ndarray) -> np.ndarray:
@@ -22,9 +26,14 @@ def sketch_of(vector: np.ndarray) -> np.ndarray:
     return np.clip(np.rint(odd * _UNIT / max(float(np.linalg.norm(odd)), 1e-30)), -127, 127).astype(np.int8)
 
 
+def cosines(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(R, C) between two stacks of sketches."""
+    return rows.astype(np.float32) @ columns.astype(np.float32).T / np.float32(_UNIT**2)
+
+
 def scores(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """(R, C) absolute cosines between two stacks of sketches."""
-    return np.abs(rows.astype(np.float32) @ columns.astype(np.float32).T) / np.float32(_UNIT**2)
+    """The absolute cosines, which a flip does not change."""
+    return np.abs(cosines(rows, columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,35 +94,45 @@ def _take_block(
     products: np.ndarray,
 ) -> None:
     """Offer each product to the lists of both its scans. Nearly all fall below the last entries of both."""
-    floors = products[:, -1][columns]
+    floors = np.empty(len(columns), np.int32)
+    for c in range(len(columns)):
+        floors[c] = products[columns[c], -1]
     for r in range(len(rows)):
         a = rows[r]
-        floor = products[a, -1]
-        for c in range(len(columns)):
-            product = abs(block[r, c])
-            if product >= min(floor, floors[c]) and owners[a] != owners[columns[c]]:
-                b = columns[c]
-                _offer(scans[a], products[a], owners, b, product)
-                _offer(scans[b], products[b], owners, a, product)
-                floor, floors[c] = products[a, -1], products[b, -1]
+        floor = np.int32(products[a, -1])
+        for first in range(0, len(columns), _RUN):
+            lows, found, any_high = floors[first : first + _RUN], block[r, first:], False
+            for c in range(len(lows)):
+                any_high |= np.int32(abs(found[c])) >= min(floor, lows[c])
+            for c in range(len(lows) if any_high else 0):
+                product, b = abs(found[c]), columns[first + c]
+                if product >= min(floor, lows[c]) and owners[a] != owners[b]:
+                    if product >= floor:
+                        _offer(scans[a], products[a], owners, b, np.float32(product))
+                    if product >= lows[c]:
+                        _offer(scans[b], products[b], owners, a, np.float32(product))
+                    floor, lows[c] = np.int32(products[a, -1]), products[b, -1]
 
 
-def search_span(sketches: np.ndarray, owners: np.ndarray, order: np.ndarray, span: tuple[int, int]) -> Nearest:
-    """Compare each scan of ``order[start:stop]`` with all that follow it in ``order``."""
-    found = Nearest.empty(len(sketches))
+def search_span(sketches: Any, owners: np.ndarray, order: np.ndarray, span: tuple[int, int]) -> Nearest:
+    """Compare each scan of ``order[start:stop]`` with all that follow it in ``order``.
+
+    ``sketches`` is an int8 array, or anything with a length that gives rows as one does.
+    """
+    found, own = Nearest.empty(len(sketches)), order[span[0] : span[1]]
+    stack = sketches[own]
     for first in range(span[0], len(order), _BLOCK[1]):
         columns = order[first : first + _BLOCK[1]]
-        wide = sketches[columns].astype(np.float32)
-        for start in range(span[0], min(span[1], first + len(columns)), _BLOCK[0]):
-            rows = order[start : min(start + _BLOCK[0], span[1])]
-            block = sketches[rows].astype(np.float32) @ wide.T
-            _take_block(block, rows, columns, owners, found.scans, found.products)
+        multiplier = Multiplier(sketches[columns])
+        for start in range(0, min(len(own), first + len(columns) - span[0]), _BLOCK[0]):
+            rows = slice(start, start + _BLOCK[0])
+            _take_block(multiplier.times(stack[rows]), own[rows], columns, owners, found.scans, found.products)
     return found
 
 
-def plan_spans(new: int, count: int, products: float = 6e8) -> list[tuple[int, int]]:
-    """Cut the first ``new`` of ``count`` scans into spans of about so many products each."""
-    spans, start = [], 0
+def plan_spans(new: int, count: int, products: float = 4e8) -> list[tuple[int, int]]:
+    """Cut the first ``new`` of ``count`` scans into spans of about so many products each, or of more."""
+    spans, start, products = [], 0, max(products, new * (count - new / 2) / _MOST_SPANS)
     while start < new:
         spans.append((start, min(new, start + max(int(products / (count - start)), 1))))
         start = spans[-1][1]
