@@ -1,10 +1,11 @@
 """Progress and logs, all on standard error."""
 
 import logging
+import math
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
 
 _PLAIN_EVERY = 10.0  # seconds between progress lines in a log file
 
@@ -29,24 +30,49 @@ def set_up_logging(verbosity: int) -> None:
             logging.getLogger(f"nipype.{part}").setLevel(logging.INFO if verbosity > 1 else logging.CRITICAL)
 
 
+def _time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+
+
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function that counts one step: a bar on a terminal, an occasional line elsewhere."""
+    """Yield a function that counts one step, and shows the time left: a bar on a terminal, a few lines elsewhere."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
-        with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=Console(stderr=True), speed_estimate_period=math.inf) as bar:
             task = bar.add_task(title, total=total)
             yield lambda: bar.advance(task)
         return
-    done, last = 0, time.monotonic()
+    done, start = 0, time.monotonic()
+    last = start
 
     def step() -> None:
         nonlocal done, last
-        done += 1
-        if done == total or time.monotonic() - last > _PLAIN_EVERY:
-            last = time.monotonic()
-            logging.getLogger(__name__).info("%s: %d of %d", title, done, total)
+        done, now = done + 1, time.monotonic()
+        if done == total or now - last > _PLAIN_EVERY:
+            left = f", about {_time_left((now - start) / done * (total - done))} left" if done < total else ""
+            logging.getLogger(__name__).info("%s: %d of %d%s", title, done, total, left)
+            last = now
 
     yield step
+
+
+@contextmanager
+def phases(totals: Mapping[str, int]) -> Iterator[Callable[[], None]]:
+    """As ``progress``, for kinds of steps that follow one another, and take different times."""
+
+    def counted() -> Generator[None, None, None]:
+        for title, total in totals.items():
+            with progress(title, total) as advance:
+                for _ in range(total):
+                    yield
+                    advance()
+
+    with closing(steps := counted()):
+        next(steps, None)
+        yield lambda: next(steps, None)
