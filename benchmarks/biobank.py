@@ -1,151 +1,127 @@
-"""``--checks identity`` on a simulated biobank with planted repeats: a first run, and one after ten more scans.
+"""``--checks identity`` on simulated biobanks: a first run, the report, a query, and one more visit."""
 
-Each scan has a sidecar and a sketch of its own. Its keypoints and its likeness are links to those of a real scan, so
-a verified pair costs what a real one does. A repeat and its first scan link to two real scans of one person.
-"""
-
-import base64
-import json
-import os
+import shutil
+import time
+from collections import defaultdict
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import PROGRAM, run, scratch, table
-from benchmarks.kept import keeping_parser, workshop
-from benchmarks.scaling import REPEAT_EVERY, watched
-from benchmarks.studies import records_of
-from bids_sift.files import digest, read_json, write_json
-from bids_sift.similarity.edges.sketches import sketch_of
-from bids_sift.store.derivatives import ScanFiles, describe_dataset
+from benchmarks.biobank_cohort import TRUTH, SketchSimulator, simulate_biobank, stranger_cosines
+from benchmarks.common import PROGRAM, add_scan, run, table
+from benchmarks.kept import keeping_parser, made_once, workshop
+from benchmarks.watching import watched
+from bids_sift.dataset.discovery import Selection
+from bids_sift.files import read_json
+from bids_sift.store.origins import Origin, selected_records
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches
 
-ADDED = 10
-_SHARED_MODES = 12
+#: The folders that have repeats, each with the folder whose labels it shares.
+_REPEATS = {name: name for name in ("oasis", "protocols", "contrasts", "tumours", "epi", "diffusion")}
+_REPEATS["clinical"] = "protocols"
+_VISITOR, _VISIT = "sub-visitor", 5
+_OPTIONS = ("--checks", "identity", "--modalities", "all", "--mem-gb", 8)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+def _real_records(data: Path, folder: Path, name: str) -> list[Record]:
+    out = made_once(folder / name, lambda out: run([*PROGRAM, data / name, out, "participant", "--modalities", "all"]))
+    return [record for record in selected_records(Origin(out), Selection(modalities=())) if record.sketch]
+
+
+def _real_repeats(data: Path, folder: Path) -> dict[Record, str]:
+    """Every scan of the people who have several, with a name for the person."""
+    scans_of = defaultdict(list)
+    for name, labelled_as in _REPEATS.items():
+        for record in _real_records(data, folder, name):
+            scans_of[f"{labelled_as}:{record.scan.participant}"].append(record)
+    return {record: person for person, own in scans_of.items() if len(own) > 1 for record in own}
 
 
 def _spread(sketches: np.ndarray) -> str:
-    unit = _unit(sketches.astype(float))
-    cosines = (unit @ unit.T)[np.triu_indices(len(unit), 1)]
+    cosines = stranger_cosines(sketches)
     top = np.quantile(np.abs(cosines), [0.99, 0.999])
     return f"mean {cosines.mean():.3f}, SD {cosines.std():.3f}, 99% under {top[0]:.3f}, 99.9% under {top[1]:.3f}"
 
 
-class SketchSimulator:
-    """Strangers as the real mean, noise, and a few modes that all people share.
-
-    The modes take as much of the variance as gives the real spread of cosines. How much varies from scan to scan,
-    by an exponential law, which gives the tail.
-    """
-
-    def __init__(self, real: np.ndarray, seed: int) -> None:
-        unit, self.rng = _unit(real.astype(float)), np.random.default_rng(seed)
-        cosines = (unit @ unit.T)[np.triu_indices(len(unit), 1)]
-        self.mean = _unit(unit.mean(axis=0)) * np.sqrt(cosines.mean())
-        self.modes = np.linalg.svd(unit - unit.mean(axis=0), full_matrices=False)[2][:_SHARED_MODES]
-        self.share = np.sqrt(max(cosines.var() - 1 / unit.shape[1], 0) * _SHARED_MODES)
-
-    def person(self) -> np.ndarray:
-        """A unit vector."""
-        share = min(self.rng.exponential(self.share), 0.4)
-        shared, own = (_unit(self.rng.standard_normal(size)) for size in self.modes.shape)
-        return _unit(self.mean + np.sqrt(share) * shared @ self.modes + np.sqrt(1 - share) * own)
-
-    def repeat(self, first: np.ndarray, cosine: float) -> np.ndarray:
-        """The person again, with just this cosine."""
-        other = self.person()
-        return cosine * first + np.sqrt(1 - cosine**2) * _unit(other - (other @ first) * first)
+def _accuracy(bank: Path) -> str:
+    """Two scans under two ids are found if ``scans.tsv`` gives them one person."""
+    truth, group = read_json(bank / TRUTH), bank / "out" / "group"
+    people, heads, scans_of = truth["people"], truth["heads"], defaultdict(list)
+    for row in table(group / "scans.tsv"):
+        scans_of[people.get(row["scan"])].append(row)
+    found = {True: [], False: []}
+    for person, rows in scans_of.items():
+        pairs = [(a, b) for a, b in combinations(rows, 2) if a["participant_id"] != b["participant_id"]]
+        found[person in heads] += [a["person"] == b["person"] for a, b in pairs]
+    by_links = false = 0
+    for row in table(group / "findings.tsv"):
+        a, b = (people.get(row[key]) for key in ("scan_a", "scan_b"))
+        wrong = (a == b) == (row["kind"] == "different_people_same_id")
+        linked = a != b and heads.get(a, a) == heads.get(b, b)
+        by_links, false = by_links + linked, false + (wrong and not linked)
+    pairs = [row["sketch_cosine"] == "n/a" for row in table(group / "pairs.tsv")]
+    return (
+        f"{sum(pairs):,} pairs verified and {pairs.count(False):,} confirmed by sketches; found {sum(found[False])} of "
+        f"{len(found[False])} real pairs and {sum(found[True]):,} of {len(found[True]):,} simulated ones; {false} "
+        f"false findings, and {by_links} on simulated strangers that link to one real head"
+    )
 
 
-class Biobank:
-    """A raw dataset of empty files, and its outputs."""
+def _report(page: Path) -> str:
+    """From asking for the page to the first frame with the grid and the tables drawn."""
+    from playwright.sync_api import sync_playwright
 
-    def __init__(self, folder: Path, strangers: list[Record], pairs: list[tuple[Record, Record]], seed: int) -> None:
-        self.raw, self.out, self.strangers, self.pairs = folder / "raw", folder / "out", strangers, pairs
-        self.simulator = SketchSimulator(stacked_sketches(strangers), seed)
-        self.planted: set[tuple[str, str]] = set()
-        self.real_person: dict[str, str] = {}
-        self._sidecars = {real: read_json(real.files.sidecar) for real in {*strangers, *sum(pairs, ())}}
-        write_json(self.raw / "dataset_description.json", {"Name": "biobank", "BIDSVersion": "1.10.0"})
-        describe_dataset(self.out, {"raw": self.raw})
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        start = time.perf_counter()
+        tab.goto(page.as_uri(), timeout=120_000)
+        tab.wait_for_selector("[data-table=scans] tbody tr")
+        tab.evaluate("new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)))")
+        return f"{time.perf_counter() - start:.1f} s for {page.stat().st_size / 1e6:.0f} MB"
 
-    def _store(self, real: Record, vector: np.ndarray) -> str:
-        participant = f"sub-{len(self.real_person):06d}"
-        name, stored = f"{participant}_T1w", self._sidecars[real]
-        files, relative = ScanFiles.of(self.out, name, participant, None, "anat", "T1w"), f"{participant}/anat/{name}"
-        for folder in (files.folder, (self.raw / relative).parent):
-            folder.mkdir(parents=True)
-        (self.raw / f"{relative}.nii.gz").touch()
-        links = {files.keypoints: real.files.keypoints, files.likeness: real.files.likeness}
-        for link, target in links.items():
-            link.symlink_to(target)
-        sketch = base64.b64encode(sketch_of(np.stack([vector, -vector])).tobytes()).decode()
-        own = {
-            "Scan": name,
-            "Participant": participant,
-            "Session": None,
-            "Modality": "T1w",
-            "Sources": [f"bids:raw:{relative}.nii.gz"],
-            "ImageDigest": digest(name),
-            "Likeness": stored["Likeness"] | {"Digest": digest(name), "Sketch": sketch},
-            "Files": {os.path.relpath(link, files.participant_dir): link.stat().st_size for link in links},
-        }
-        files.sidecar.write_text(json.dumps(stored | own))
-        self.real_person[name] = real.scan.participant
-        return name
 
-    def add(self, count: int) -> None:
-        """So many more scans, with a repeat among every fifty and among the first two."""
-        goal, rng = len(self.real_person) + count, self.simulator.rng
-        while (left := goal - len(self.real_person)) > 0:
-            person = self.simulator.person()
-            if left > 1 and (count - left) % REPEAT_EVERY == 0:
-                first, second = self.pairs[rng.integers(len(self.pairs))]
-                a, b = _unit(stacked_sketches([first, second]).astype(float))
-                self.planted.add(
-                    (self._store(first, person), self._store(second, self.simulator.repeat(person, a @ b)))
-                )
-            else:
-                self._store(self.strangers[rng.integers(len(self.strangers))], person)
+def _reset(bank: Path) -> None:
+    for folder in (bank / "out" / "group", bank / "out" / _VISITOR, bank / "raw" / _VISITOR):
+        shutil.rmtree(folder, ignore_errors=True)
+    (bank / "out" / f"{_VISITOR}.html").unlink(missing_ok=True)
 
-    def check(self) -> str:
-        """Run the group level, and say how it went."""
-        seconds, peak = watched([*PROGRAM, self.raw, self.out, "group", "--checks", "identity", "--mem-gb", 8])
-        found = {(row["scan_a"], row["scan_b"]) for row in table(self.out / "group" / "findings.tsv")}
-        linked = {(a, b) for a, b in found - self.planted if self.real_person[a] == self.real_person[b]}
-        return (
-            f"{seconds:.1f} s, peak {peak:.2f} GB; {len(table(self.out / 'group' / 'pairs.tsv'))} pairs verified; "
-            f"{len(found & self.planted)} of {len(self.planted)} repeats found; {len(found - self.planted - linked)} "
-            f"false findings, and {len(linked)} on scans that link to one real person"
-        )
+
+def _measure(bank: Path, visit: list[Path]) -> None:
+    raw, out = bank / "raw", bank / "out"
+    _reset(bank)
+    print(f"{bank.name}: {watched([*PROGRAM, raw, out, 'group', *_OPTIONS], inside=bank)}", flush=True)
+    print(f"  {_accuracy(bank)}\n  report: {_report(out / 'group.html')}", flush=True)
+    print(f"  query: {watched([*PROGRAM, 'query', out, visit[0]], inside=bank)}", flush=True)
+    for path in visit:
+        session, suffix = path.parts[-3].removeprefix("ses-"), path.name.split(".")[0].split("_")[-1]
+        add_scan(raw, _VISITOR, path, session, suffix)
+    both = [*PROGRAM, raw, out, "participant", "group", *_OPTIONS]
+    print(f"  both levels, with {len(visit)} more scans: {watched(both, inside=bank)}", flush=True)
 
 
 def main() -> None:
-    """The real scans are those of ixi, and the pairs of one person in protocols."""
+    """Simulated people take after the heads of ixi. The visitor is one of the hidden people."""
     parser = keeping_parser(__doc__)
-    parser.add_argument("--scans", type=int, nargs="+", default=[7500, 100_000])
+    parser.add_argument("--scans", type=int, nargs="+", default=[7500, 100_000, 500_000])
+    parser.add_argument("--images", type=int, choices=(1, 5), default=5, help="of each simulated person")
+    parser.add_argument("--prepare", action="store_true", help="only make the cohorts, for a later run with --keep")
     args = parser.parse_args()
     with workshop(args.keep) as folder:
-        for name in ("ixi", "protocols"):
-            run([*PROGRAM, args.data / name, folder / name, "participant", "--modalities", "all"])
-        strangers, several = records_of(folder / "ixi"), records_of(folder / "protocols")
-        pairs = [(a, b) for a, b in combinations(several, 2) if a.scan.participant == b.scan.participant]
-        simulator = SketchSimulator(stacked_sketches(strangers), 0)
-        print(f"cosines of real strangers: {_spread(stacked_sketches(strangers))}")
-        print(f"cosines of simulated ones: {_spread(np.array([simulator.person() for _ in range(2000)]))}")
-        for count in args.scans:
-            with scratch() as place:
-                biobank = Biobank(place, strangers, pairs, count)
-                biobank.add(count)
-                print(f"{count:,} scans: {biobank.check()}", flush=True)
-                biobank.add(ADDED)
-                print(f"  with {ADDED} more: {biobank.check()}", flush=True)
+        heads, hidden = _real_records(args.data, folder, "ixi"), _real_repeats(args.data, folder)
+        simulator = SketchSimulator(stacked_sketches(heads), 0)
+        strangers = np.array([simulator.sketch(simulator.person(), "T1w") for _ in range(2000)])
+        print(f"cosines of real strangers: {_spread(stacked_sketches(heads))}\nof simulated ones: {_spread(strangers)}")
+        print(f"hidden: {len(hidden)} real scans of {len(set(hidden.values()))} people", flush=True)
+        visit = sorted((args.data / "protocols").glob("sub-01/*/anat/*.nii.gz"))[:_VISIT]
+        for scans in args.scans:
+            bank = made_once(
+                folder / f"biobank-{scans}-by-{args.images}",
+                lambda place, scans=scans: simulate_biobank(place, heads, hidden, scans, args.images),
+            )
+            if not args.prepare:
+                _measure(bank, visit)
 
 
 if __name__ == "__main__":

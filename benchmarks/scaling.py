@@ -1,22 +1,16 @@
 """The full group level on simulated keypoint sets with planted repeats: time, memory, recall and query times."""
 
-import os
 import shutil
-import subprocess
-import sys
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import PROGRAM, run, scans_of, scratch, table, timed
 from benchmarks.kept import absolute, keeping_parser, made_once, real_keypoints, workshop
 from benchmarks.recall import Sample
 from benchmarks.simulated import KeypointSimulator, store_keypoints
-from bids_sift.execution.resources import GB
+from benchmarks.watching import Cost, watched
 from bids_sift.keypoints.formats import load_keypoints
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.search.index import MANIFEST, open_index
@@ -50,30 +44,11 @@ def stored_cohort(data: Path, folder: Path, count: int) -> Path:
     return made_once(folder / f"cohort-{count}", make)
 
 
-def group_level(out_dir: Path, mem_gb: int, release: Path | None = None) -> tuple[float, float]:
-    """Seconds and peak memory of a first group level, by this program or by the checkout ``release``."""
+def group_level(out_dir: Path, mem_gb: int, release: Path | None = None) -> Cost:
+    """A first group level, by this program or by the checkout ``release``."""
     shutil.rmtree(out_dir / "group", ignore_errors=True)
     with scratch() as raw:
-        return watched([*PROGRAM, raw, out_dir, "group", "--mem-gb", mem_gb], release)
-
-
-def watched(command: list[object], checkout: Path | None = None) -> tuple[float, float]:
-    """Seconds, and the peak in GB of the resident memory of all of a command's processes added up."""
-    start, peak = time.perf_counter(), 0
-    process = psutil.Popen(
-        [str(word) for word in command],
-        cwd=checkout,
-        env=os.environ | ({"PYTHONPATH": str(checkout)} if checkout else {}),
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
-        time.sleep(0.2)
-    if process.returncode:
-        sys.exit(f"{command} exited with {process.returncode}")
-    return time.perf_counter() - start, peak / GB
+        return watched([*PROGRAM, raw, out_dir, "group", "--mem-gb", mem_gb], out_dir, release)
 
 
 def query_times(out_dir: Path, image: Path) -> None:
@@ -102,32 +77,34 @@ def accuracy(out_dir: Path, queries: int) -> str:
 def main() -> None:
     """Each cohort is compared from nothing, with compiled kernels."""
     parser = keeping_parser(__doc__)
-    parser.add_argument("--release", type=absolute, help="a checkout of 0.1.0, to run side by side")
+    parser.add_argument("--release", type=absolute, help="a checkout of an earlier release, to run side by side")
     parser.add_argument("--scans", type=int, nargs="+", default=[20, 1000, 7500])
     parser.add_argument("--mem-gb", type=int, default=12, help="passed to the group level")
     parser.add_argument("--queries", type=int, default=1000, help="descriptors on which recall is measured")
+    parser.add_argument("--prepare", action="store_true", help="only make the cohorts, for a later run with --keep")
     args = parser.parse_args()
     with workshop(args.keep) as folder:
+        if args.prepare:
+            for count in (WARM_UP, *args.scans):
+                stored_cohort(args.data, folder, count)
+            return
         for program in {None, args.release if min(args.scans) <= RELEASE_UP_TO else None}:
             group_level(stored_cohort(args.data, folder, WARM_UP), args.mem_gb, program)
         for count in args.scans:
             out_dir = stored_cohort(args.data, folder, count)
-            seconds, peak = group_level(out_dir, args.mem_gb)
+            cost = group_level(out_dir, args.mem_gb)
             rows = sum(int(row["n_keypoints"]) for row in table(out_dir / "group" / "scans.tsv"))
             print(
-                f"{count} scans, {rows:,} descriptors: {seconds:.1f} s, "
-                f"{1e6 * seconds / (rows * np.log2(rows)):.2f} us per N log2 N, peak {peak:.2f} GB; "
+                f"{count} scans, {rows:,} descriptors: {cost}, "
+                f"{1e6 * cost.seconds / (rows * np.log2(rows)):.2f} us per N log2 N; "
                 f"{accuracy(out_dir, args.queries)}",
                 flush=True,
             )
             if count == QUERY_AT:
                 query_times(out_dir, scans_of(args.data / "oasis")[0])
             if args.release and count <= RELEASE_UP_TO:
-                before, peak = group_level(out_dir, args.mem_gb, args.release)
-                print(
-                    f"  0.1.0: {before:.1f} s, {before / seconds:.2f} times as long, peak {peak:.2f} GB",
-                    flush=True,
-                )
+                before = group_level(out_dir, args.mem_gb, args.release)
+                print(f"  the earlier release: {before}, {before.seconds / cost.seconds:.2f} times as long", flush=True)
             shutil.rmtree(out_dir / "group")
 
 

@@ -47,7 +47,8 @@ def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:
     code = {verdict: number for number, verdict in enumerate(VERDICTS)}
     rows = []
     for pair, verdict in analysis.verdicts.items():
-        found = analysis.evidence[pair]
+        if (found := analysis.evidence[pair]).sketch is not None:
+            continue
         lead = None if found.edge_lead is None else round(found.edge_lead, 3)
         fraction = found.mirror_fraction if verdict == MIRRORED else found.fraction
         rows.append([*pair, round(fraction, 3), lead, code[verdict], *filter(None, [case_of.get(pair)])])

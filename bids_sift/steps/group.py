@@ -1,42 +1,35 @@
 """The steps of the group level as plain functions. They hand each other files, so any machine can run any."""
 
 import functools
-import pickle
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from bids_sift.files import atomic_path
+import numpy as np
+
 from bids_sift.inference.analysis import analyse
+from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.candidates import copy_candidates, near_candidates, sketch_candidates
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import GroupSettings
 from bids_sift.similarity.edges.sketches import Nearest, search_span
 from bids_sift.similarity.search.index import open_index
 from bids_sift.similarity.search.jaccard import symmetrise
 from bids_sift.similarity.search.shards import Votes, search_shard
 from bids_sift.similarity.search.votes import FORMULAS, set_sizes
+from bids_sift.similarity.verification import Evidence
+from bids_sift.steps.handover import hand_over, take_over
 from bids_sift.steps.pair_checks import Verifier
 from bids_sift.steps.results import write_results
 from bids_sift.store import stored_index
+from bids_sift.store.catalogue import finish
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.stored_index import IndexPlan, main_plan
-from bids_sift.store.stored_nearest import SketchPlan, plan_sketches, save_nearest, stacked_sketches
+from bids_sift.store.stored_nearest import SketchPlan, plan_sketches, save_nearest, sketch_stack
+from bids_sift.store.verified import load_verified, save_verified
 
 _SAVE_EVERY = 2000  # verified pairs, which is all that a killed run loses
-
-
-def _dump(content: Any, path: Path) -> None:
-    with atomic_path(path) as partial, partial.open("wb") as stream:
-        pickle.dump(content, stream, pickle.HIGHEST_PROTOCOL)
-
-
-def _load(path: Path) -> Any:
-    """Only for files that this run has put in its own work folder."""
-    with path.open("rb") as stream:
-        return pickle.load(stream)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +49,14 @@ class GroupPlan:
         """The search by sketches that is left to do."""
         return plan_sketches(self.cohort.records, stored_index.index_root(self.out_dir))
 
+    @functools.cached_property
+    def _earlier_evidence(self) -> dict[str, Evidence]:
+        return load_verified(self.out_dir)
+
     def save(self) -> Path:
         """Write the plan into the work folder."""
         _ = self.sketch_plan  # fixed now, since the steps replace the table that it is made from
-        _dump(self, path := self.scratch / "plan.pickle")
+        hand_over(self, path := self.scratch / "plan.pickle")
         return path
 
     @staticmethod
@@ -71,7 +68,7 @@ class GroupPlan:
 
 @functools.lru_cache(maxsize=1)
 def _loaded_plan(path: Path, *stamp: int) -> GroupPlan:
-    return _load(path)
+    return take_over(path)
 
 
 def build_index(plan: GroupPlan, index: int) -> None:
@@ -90,16 +87,17 @@ def search(plan: GroupPlan, index: int, shard: int) -> None:
 def search_sketches(plan: GroupPlan, shard: int) -> None:
     """Compare the sketches of one shard's scans with the others."""
     own = plan.sketch_plan
-    found = search_span(stacked_sketches(plan.cohort.records), own.owners, own.order, own.spans[shard])
-    _dump(found, plan.scratch / f"nearest-{shard}.pickle")
+    found = search_span(sketch_stack(plan.cohort.records), own.owners, own.order, own.spans[shard])
+    hand_over(found, plan.scratch / f"nearest-{shard}.pickle")
 
 
 def choose_candidates(plan: GroupPlan) -> None:
     """Join the shards into distances and nearest sketches, and list the pairs to verify."""
     scans, settings, tables = plan.cohort.scans, plan.settings.similarity, {}
     sketches, nearest = plan.sketch_plan, Nearest.empty(len(scans))
-    for found in (sketches.known, *(_load(plan.scratch / f"nearest-{n}.pickle") for n in range(len(sketches.spans)))):
-        nearest.add(found, sketches.owners)
+    nearest.add(sketches.known, sketches.owners)
+    for shard in range(len(sketches.spans)):
+        nearest.add(take_over(plan.scratch / f"nearest-{shard}.pickle"), sketches.owners)
     save_nearest(sketches, nearest, stored_index.index_root(plan.out_dir))
     candidates = copy_candidates(scans) | sketch_candidates(nearest, sketches.owners)
     for own in plan.indexes:
@@ -109,8 +107,8 @@ def choose_candidates(plan: GroupPlan) -> None:
             tables[own.contrast] = symmetrise(votes, sizes, settings.seed)
             near = near_candidates([scans[i] for i in own.members], tables[own.contrast])
             candidates.update((own.members[a], own.members[b]) for a, b in near)
-    _dump(tables if plan.settings.searches_descriptors else {}, plan.scratch / "pairs.pickle")
-    _dump((sorted(candidates), nearest), plan.scratch / "candidates.pickle")
+    hand_over(tables if plan.settings.searches_descriptors else {}, plan.scratch / "pairs.pickle")
+    hand_over((np.array(sorted(candidates), np.int32).reshape(-1, 2), nearest), plan.scratch / "candidates.pickle")
 
 
 def _search_keypoints(plan: GroupPlan, verifier: Verifier, mine: Sequence[int], unconfirmed: Sequence[int]) -> None:
@@ -126,45 +124,63 @@ def _search_keypoints(plan: GroupPlan, verifier: Verifier, mine: Sequence[int], 
         verifier.search_keypoints(others, main, settings)
 
 
+def _vouched_for(plan: GroupPlan, nearest: Nearest) -> Callable[[Sequence[int]], bool]:
+    """Tells whether sketches may confirm an id's scans: in a large cohort, unless it has a twin or is in doubt."""
+    scans = plan.cohort.scans
+    twins = {name for pair, kind in plan.cohort.labels.related.items() if kind == "MZ" for name in pair}
+    alone = (nearest.scores[:, 0] < LIMITS.candidate_cosine).tolist()
+
+    def allowed(members: Sequence[int]) -> bool:
+        plain = (alone[n] and not (scans[n].changes_person or scans[n].stale) for n in members)
+        return len(scans) > LIMITS.vouching_from and scans[members[0]].participant not in twins and all(plain)
+
+    return allowed
+
+
 def verify_part(plan: GroupPlan, part: int) -> None:
     """Check one share of the participants, and verify the candidates that begin with their scans."""
-    verifier = Verifier(plan.cohort, stored_index.load_verified(plan.out_dir))
+    verifier, scans, owners = Verifier(plan.cohort, plan._earlier_evidence), plan.cohort.scans, plan.sketch_plan.owners
 
     def keep(more_than: int) -> None:
         if len(verifier.fresh) > more_than:
-            stored_index.save_verified(plan.out_dir, verifier.fresh)
+            save_verified(plan.out_dir, verifier.fresh)
             verifier.fresh.clear()
 
-    candidates, nearest = _load(plan.scratch / "candidates.pickle")
-    owners, scans_of, pairs_of = plan.sketch_plan.owners.tolist(), defaultdict(list), defaultdict(list)
-    for number, owner in enumerate(owners):
-        if owner % plan.parts == part:
-            scans_of[owner].append(number)
-    for pair in candidates:
-        pairs_of[owners[pair[0]]].append(pair)
-    unconfirmed = []
-    for owner, members in scans_of.items():
-        loose = verifier.confirm(members) if len(members) > 1 else members
-        verifier.check(pairs_of[owner])
-        verifier.search_sketches(loose if len(members) > 1 else (), nearest)
+    candidates, nearest = take_over(plan.scratch / "candidates.pickle")
+    mine, by_sketches = np.flatnonzero(owners % plan.parts == part).tolist(), _vouched_for(plan, nearest)
+    pairs = map(tuple, candidates[owners[candidates[:, 0]] % plan.parts == part].tolist())
+    pairs_of, unconfirmed = grouped(pairs, lambda pair: owners.item(pair[0])), []
+    for owner, members in grouped(mine, owners.item).items():
+        loose = verifier.confirm(members, by_sketches(members)) if len(members) > 1 else members
+        verifier.check(pairs_of.get(owner, ()))
+        # In a large cohort, a nearest sketch that does not stand out is nearly always a stranger's.
+        unnamed = scans[members[0]].anonymous and len(scans) <= LIMITS.vouching_from
+        verifier.search_sketches(loose if len(members) > 1 or unnamed else (), nearest)
         unconfirmed += loose
         keep(_SAVE_EVERY)
-    _search_keypoints(plan, verifier, [n for members in scans_of.values() for n in members], unconfirmed)
+    _search_keypoints(plan, verifier, mine, unconfirmed)
+    verifier.verify_suspects()
     keep(0)
-    _dump(verifier.evidence, plan.scratch / f"evidence-{part}.pickle")
+    hand_over(verifier.evidence, plan.scratch / f"evidence-{part}.pickle")
+
+
+def _gaps(plan: GroupPlan) -> list[str]:
+    if plan.settings.searches_descriptors or not (count := stored_index.not_looked_up(plan.cohort)):
+        return []
+    return [f"Scans without a sketch ({count:,}) were compared within their ids only, as the cohort is large."]
 
 
 def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
     """Write the tables, the metrics and the report. Returns the number of findings, and the verdict."""
     settings = plan.settings
-    verifier = Verifier(plan.cohort, stored_index.load_verified(plan.out_dir))
+    verifier = Verifier(plan.cohort, load_verified(plan.out_dir))
     for part in range(plan.parts):
-        verifier.evidence.update(_load(plan.scratch / f"evidence-{part}.pickle"))
+        verifier.evidence.update(take_over(plan.scratch / f"evidence-{part}.pickle"))
     verifier.close_groups()
-    cohort = replace(plan.cohort, records=verifier.noted_records())
+    cohort = replace(plan.cohort, records=verifier.noted_records(), gaps=plan.cohort.gaps + _gaps(plan))
     analysis = analyse(
         cohort.scans,
-        _load(plan.scratch / "pairs.pickle"),
+        take_over(plan.scratch / "pairs.pickle"),
         dict(sorted(verifier.evidence.items())),
         cohort.labels,
         settings.similarity.kernel,
@@ -174,5 +190,5 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
     )
     (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it vouches for the tables
     spare = not settings.searches_descriptors
-    stored_index.finish(plan.out_dir, cohort, plan.indexes, settings.similarity, verifier.by_key(), spare)
+    finish(plan.out_dir, cohort, plan.indexes, settings.similarity, verifier.by_key(), spare)
     return write_results(plan.out_dir, cohort, analysis, settings)

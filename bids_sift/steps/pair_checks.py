@@ -2,18 +2,20 @@
 
 import functools
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
 from bids_sift.errors import BadDataError
-from bids_sift.inference.graphs import Pair, pairs_within
+from bids_sift.inference.graphs import Pair, grouped
 from bids_sift.inference.identity.anchors import check_participant
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import people_of
-from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, judge
+from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, SAME, UNDETERMINED, judge
+from bids_sift.inference.identity.vouching import vouch
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.keypoints.symmetry import gradient_part
@@ -23,14 +25,22 @@ from bids_sift.similarity.search.index import open_index
 from bids_sift.similarity.search.lookup import distances_to, nearest_scans
 from bids_sift.similarity.verification import Evidence
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.columns import Rows, picked
 from bids_sift.store.records import Record
-from bids_sift.store.stored_index import IndexPlan, pair_key
+from bids_sift.store.stored_index import IndexPlan
 from bids_sift.store.stored_index import main_plan as main_plan
+from bids_sift.store.stored_nearest import sketch_stack
+from bids_sift.store.verified import pair_key
 
 log = logging.getLogger(__name__)
 _LOOKED_UP = 3  # nearest scans that an unconfirmed scan is held against
 _LARGEST_CLOSED_GROUP = 8  # scans of one person, up to which every pair among them is verified
 _SPECIMENS_KEPT = 32  # of about 4 MB each
+
+
+@functools.cache
+def _by_sketch(cosine: float) -> Evidence:
+    return Evidence(0, 0, 0, 0.0, False, sketch=cosine)
 
 
 class Verifier:
@@ -40,6 +50,7 @@ class Verifier:
         self.records, self._known, self._scans = cohort.records, known, cohort.scans
         self.evidence: dict[Pair, Evidence] = {}
         self.fresh: dict[str, Evidence] = {}
+        self._sketches = sketch_stack(cohort.records)
         self._specimen = functools.lru_cache(maxsize=_SPECIMENS_KEPT)(self._load)
 
     def _load(self, number: int) -> Specimen | None:
@@ -47,14 +58,14 @@ class Verifier:
         try:
             return Specimen(record.scan, record.keypoints(), record.to_atlas, record.likeness())
         except BadDataError as error:
-            log.warning("%s; run the participant level again.", error)
+            log.warning("%s; run the participant level again for %s.", error, record.files.participant_dir.name)
             return None
 
     def verdict(self, first: int, second: int) -> str | None:
         """Verify a pair unless it has been. None if a scan's files cannot be read."""
         pair = min(first, second), max(first, second)
-        a, b = (self.records[number] for number in pair)
-        if pair not in self.evidence:
+        if pair not in self.evidence or self.evidence[pair].sketch is not None:
+            a, b = (self.records[number] for number in pair)
             found = self._known.get(key := pair_key(a, b))
             if found is None or (found.edge_lead is None and a.sketch and b.sketch):  # a likeness was unreadable then
                 one, other = map(self._specimen, pair)
@@ -62,23 +73,37 @@ class Verifier:
                     return None
                 found = self.fresh[key] = examine(one, other)
             self.evidence[pair] = found
-        return judge(self.evidence[pair], a.scan, b.scan)
+        return judge(self.evidence[pair], self._scans[pair[0]], self._scans[pair[1]])
 
     def check(self, pairs: Iterable[Pair]) -> None:
         """Verify the pairs that have no evidence yet."""
         for pair in pairs:
             self.verdict(*pair)
 
-    def confirm(self, members: Sequence[int]) -> list[int]:
-        """Check one participant's scans, and return those that are not tied to the largest group among them."""
-        place, links = {number: n for n, number in enumerate(members)}, {}
+    def confirm(self, members: Sequence[int], by_sketches: bool = False) -> list[int]:
+        """Check one participant's scans, and return those that are not tied to the largest group among them.
+
+        With ``by_sketches``, those that sketches join have one scan speak for them.
+        """
+        place, links, asked = {number: n for n, number in enumerate(members)}, {}, members
+        stack = self._sketches[list(members)]
 
         def matches(a: int, b: int) -> bool:
             links[place[a], place[b]] = verdict = self.verdict(a, b) or ""
             return verdict in (SAME, IDENTICAL)
 
-        sketches = {n: np.frombuffer(self.records[n].sketch, np.int8) for n in members if self.records[n].sketch}
-        check_participant(self._scans, members, sketches, matches)
+        if by_sketches:
+            axes = np.array([np.eye(4) if m is None else m for m in picked(self.records, "to_atlas", members)])[
+                :, :3, :3
+            ]
+            vouched = vouch(self._scans, members, stack, -np.log(np.square(axes).sum(axis=2)) / 2)
+            for (a, b), cosine in vouched.links.items():
+                self.evidence.setdefault((a, b), _by_sketch(round(cosine, 2)))
+                links[place[a], place[b]] = SAME
+            self.check(vouched.verify)
+            if len(asked := vouched.speakers) == 1:
+                return []
+        check_participant(self._scans, asked, {n: stack[place[n]] for n in asked if stack[place[n]].any()}, matches)
         person = people_of(len(members), links)
         sizes = np.bincount(person)
         settled = sizes.max() > len(members) / 2 and len(members) > 1
@@ -117,25 +142,47 @@ class Verifier:
         own = {n: [self.verdict(n, other) for other in scans_of[self._scans[n].participant]] for n in numbers}
         self.search_keypoints([n for n, found in own.items() if not {SAME, IDENTICAL} & {*found}], main, settings)
 
+    def _vouched_ids(self) -> set[str]:
+        return {self._scans[a].participant for (a, _), found in self.evidence.items() if found.sketch is not None}
+
+    def verify_suspects(self) -> None:
+        """Take back what sketches alone have confirmed under any id on which some verdict casts doubt."""
+        suspects, scans = set(), self._scans
+        for (a, b), found in self.evidence.items():
+            expected = SAME if scans[a].participant == scans[b].participant else DIFFERENT
+            if found.sketch is None and judge(found, scans[a], scans[b]) not in (expected, UNDETERMINED):
+                suspects.update((scans[a].participant, scans[b].participant))
+        if suspects := suspects & self._vouched_ids():
+            for pair in [
+                p for p, e in self.evidence.items() if e.sketch is not None and scans[p[0]].participant in suspects
+            ]:
+                self.verdict(*pair)
+            numbers = (number for number, scan in enumerate(scans) if scan.participant in suspects)
+            for members in grouped(numbers, lambda number: scans[number].participant).values():
+                self.confirm(members)
+
     def close_groups(self) -> None:
         """Verify the remaining pairs among a few scans that a chain of matches shows to be one person."""
-        person = people_of(len(self.records), judge_all(self._scans, self.evidence))
-        sizes = Counter(person.tolist())
-        self.check(
-            pairs_within(p if sizes[p] <= _LARGEST_CLOSED_GROUP else -1 - i for i, p in enumerate(person.tolist()))
-        )
+        self.verify_suspects()
+        person, vouched = people_of(len(self.records), judge_all(self._scans, self.evidence)), self._vouched_ids()
+        sizes = np.bincount(person)[person]
+        few = np.flatnonzero((sizes > 2) & (sizes <= _LARGEST_CLOSED_GROUP)).tolist()
+        for members in grouped((n for n in few if self._scans[n].participant not in vouched), person.item).values():
+            self.check(combinations(members, 2))
 
-    def noted_records(self) -> list[Record]:
+    def noted_records(self) -> Sequence[Record]:
         """The records, with a note on each whose voxel size another scan of its person belies."""
         notes: dict[int, str] = {}
-        for pair, evidence in sorted(self.evidence.items()):
+        for pair, evidence in sorted(item for item in self.evidence.items() if item[1].stretch):
             a, b = (self.records[number] for number in pair)
             if a.to_atlas is None or b.to_atlas is None or judge(evidence, a.scan, b.scan) not in (SAME, MIRRORED):
                 continue
             if found := voxel_size_note(evidence, (a.scan, b.scan), (a.to_atlas, b.to_atlas)):
                 notes.setdefault(pair[found[0]], found[1])
-        return [replace(r, notes=(*r.notes, notes[n])) if n in notes else r for n, r in enumerate(self.records)]
+        noted = {n: replace(self.records[n], notes=(*self.records[n].notes, note)) for n, note in notes.items()}
+        return Rows.of(Record, self.records).replaced(noted)
 
     def by_key(self) -> dict[str, Evidence]:
-        """All the evidence, as it is stored."""
-        return {pair_key(self.records[a], self.records[b]): found for (a, b), found in self.evidence.items()}
+        """All the evidence that is worth storing, as it is stored."""
+        verified = ((pair, found) for pair, found in self.evidence.items() if found.sketch is None)
+        return {pair_key(self.records[a], self.records[b]): found for (a, b), found in verified}

@@ -1,10 +1,11 @@
 """The cohort of the group level: the stored scans of one or several output folders, with their labels."""
 
-import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.notes import some
@@ -14,12 +15,15 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.kinship.relationships import family_groups, related_pairs
 from bids_sift.labels.loading import LabelColumns, Labels, load_labels
 from bids_sift.settings import GroupSettings
+from bids_sift.store.cohort_table import Progress, present_holdings
+from bids_sift.store.columns import Rows, column
 from bids_sift.store.derivatives import dataset_name
-from bids_sift.store.freshness import raw_path, survey
-from bids_sift.store.origins import Origin, selected_records, still_there
+from bids_sift.store.freshness import still_standing, survey_of, with_prefix
+from bids_sift.store.holdings import Holdings, lost_keypoints
+from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins
 from bids_sift.store.records import Record, sidecars
-from bids_sift.store.unchecked import stored_passed_over, unchecked_record, without_outputs
+from bids_sift.store.unchecked import unchecked_record
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class Cohort:
     ``unchecked`` are all other images that were found.
     """
 
-    records: list[Record]
+    records: Sequence[Record]
     failed: list[Record]
     labels: CohortLabels
     notes: list[str] = field(default_factory=list)
@@ -42,38 +46,39 @@ class Cohort:
     @property
     def scans(self) -> list[Scan]:
         """What inference knows of each record."""
-        return [record.scan for record in self.records]
+        return column(self.records, "scan")
 
 
-def _size(path: Path) -> int:
-    try:
-        return path.stat().st_size
-    except OSError:
-        return -1
-
-
-def _checked(record: Record, settings: GroupSettings) -> Record:
-    """A record whose keypoints are missing or altered counts as failed, and one whose likeness is, as having none.
+def _as_asked(records: Rows[Record], settings: GroupSettings) -> Rows[Record]:
+    """A record whose keypoints are altered counts as failed.
 
     A check of identity alone reads few keypoint files, so it takes those of the right size on trust until then.
     """
-    if record.error:
-        return record
-    path, lost = record.files.keypoints, "is missing or damaged; run the participant level again"
-    trusted = not settings.searches_descriptors and bool(record.sketch)
-    if _size(path) != record.sizes[0] or not (trusted or file_digest(path) == record.keypoints_digest):
-        return replace(record, error=f"{path.name}: {lost}")
-    if settings.keypoints_only:
-        return record.without_likeness()
-    if record.sketch and _size(record.files.likeness) != record.sizes[1]:
-        return replace(record.without_likeness(), notes=(*record.notes, f"{record.files.likeness.name}: {lost}."))
-    return record
+    changes = {}
+    for number, (error, likeness) in enumerate(
+        zip(*(column(records, n) for n in ("error", "likeness_digest")), strict=True)
+    ):
+        trusted = likeness and not settings.searches_descriptors
+        if error or (trusted and not settings.keypoints_only):
+            continue
+        record = records[number]
+        if not trusted and file_digest(record.files.keypoints) != record.keypoints_digest:
+            changes[number] = lost_keypoints(record)
+        elif settings.keypoints_only:
+            changes[number] = record.without_likeness()
+    return records.replaced(changes)
 
 
 def _require_same_settings(records: Sequence[Record]) -> None:
     """Keypoints made in different ways would make the scans of each way look alike."""
     seen: dict[str, dict[str, str]] = defaultdict(dict)
-    for record in records:
+    ways = list(
+        zip(
+            map(id, column(records, "settings")), column(records, "mask"), column(records, "scan.contrast"), strict=True
+        )
+    )
+    for number in sorted({way: number for number, way in reversed(list(enumerate(ways)))}.values()):
+        record = records[number]
         settings, scan = record.settings or {}, record.scan
         whole = settings.get("SkullStrip") == "none" and record.mask != "derivatives"
         aspects = {
@@ -94,74 +99,99 @@ def _require_same_settings(records: Sequence[Record]) -> None:
             )
 
 
-def _add_labels(into: CohortLabels, labels: Labels, prefix: str, scans: Sequence[Scan]) -> None:
+def _add_labels(into: CohortLabels, labels: Labels, prefix: str, records: Sequence[Record]) -> None:
     into.related.update({(prefix + a, prefix + b): kind for (a, b), kind in related_pairs(labels.people).items()})
     into.families.update({prefix + name: prefix + family for name, family in family_groups(labels.people).items()})
-    for scan in scans:
-        who = scan.participant.removeprefix(prefix)
-        for column, values in (*into.targets.items(), ("sex", into.sexes)):
-            if (value := labels.value(who, column)) is not None:
-                values[scan.participant] = value
-        for column, values in into.strata.items():
-            if column == "dataset" and not labels.has_column(column):
-                values[scan.name] = prefix.removesuffix(":") or "own"
-            elif (value := labels.value(who, column, scan.session)) is not None:
-                values[scan.name] = value
-        for years, found in ((into.ages, labels.age(who, scan.session)), (into.times, labels.time(who, scan.session))):
+    visits: dict[tuple[str, str | None], list[str]] = defaultdict(list)
+    for name, *visit in zip(
+        *(column(records, f"scan.{key}") for key in ("name", "participant", "session")), strict=True
+    ):
+        visits[tuple(visit)].append(name)  # type: ignore[index]
+    for (participant, session), names in visits.items():
+        who = participant.removeprefix(prefix)
+        for title, values in (*into.targets.items(), ("sex", into.sexes)):
+            if (value := labels.value(who, title)) is not None:
+                values[participant] = value
+        for title, values in into.strata.items():
+            if title == "dataset" and not labels.has_column(title):
+                values.update(dict.fromkeys(names, prefix.removesuffix(":") or "own"))
+            elif (value := labels.value(who, title, session)) is not None:
+                values.update(dict.fromkeys(names, value))
+        for years, found in ((into.ages, labels.age(who, session)), (into.times, labels.time(who, session))):
             if found is not None:
-                years[scan.name] = found
+                years.update(dict.fromkeys(names, found))
+
+
+def _taking_part(
+    holdings: Holdings, origin: Origin, selection: Selection, notes: list[str], gaps: list[str], unchecked: list[Scan]
+) -> Rows[Record]:
+    """The records that the dataset still stands for. What else there is to say is added to the three lists."""
+    held, prefix = holdings.held, origin.prefix
+    if prefix:
+        held = held.changed("record.scan.name", prefix.__add__).changed("record.scan.participant", prefix.__add__)
+    held = held.take(still_standing(column(held, "record.scan.name"), column(held, "left_out"), notes))
+    unchecked += [with_prefix(other.image, prefix) for other in holdings.others if not other.unprocessed]
+    if origin.bids_dir and held:
+        unprocessed = [other.image for other in holdings.others if other.unprocessed]
+        changed = [held[n].record.scan.name.removeprefix(prefix) for n in np.flatnonzero(column(held, "changed"))]
+        seen = survey_of(unprocessed, changed, column(held, "record.scan.contrast"), selection, prefix)
+        gaps += [f"{prefix} {sentence}".strip() for sentence in seen.gaps]
+        unchecked += seen.unchecked
+    return held.part("record")
 
 
 def load_cohort(
-    sources: Sequence[Origin], selection: Selection, settings: GroupSettings, columns: LabelColumns
+    sources: Sequence[Origin],
+    selection: Selection,
+    settings: GroupSettings,
+    columns: LabelColumns,
+    *,
+    keep: bool = False,
+    progress: Progress | None = None,
 ) -> Cohort:
-    """Read the sidecars and the label tables. No image is needed."""
+    """Read what is stored, and the label tables. No image is needed.
+
+    With ``keep``, what had to be read from the scans' own files is added to the first source's table.
+    """
     notes: list[str] = []
     gaps: list[str] = []
     known: set[str] = set()
-    records: list[Record] = []
+    present: set[str] = set()
+    parts: list[Rows[Record]] = []
     unchecked: list[Scan] = []
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
-        found = [
-            _checked(record, settings) for record in still_there(selected_records(origin, selection), origin, notes)
-        ]
+        holdings = present_holdings(origin, selection, keep and origin is sources[0], progress)
+        found = _as_asked(_taking_part(holdings, origin, selection, notes, gaps, unchecked), settings)
         if not found and origin is not sources[0]:
             raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")
-        scans = [record.scan for record in found]
-        people = {scan.participant.removeprefix(origin.prefix) for scan in scans}
+        people = {name.removeprefix(origin.prefix) for name in set(column(found, "scan.participant"))}
         named = columns if origin is sources[0] else LabelColumns()
         table = load_labels(origin.bids_dir, people, labels_file=origin.labels_file, columns=named)
-        _add_labels(labels, table, origin.prefix, scans)
-        unknown = {column for column in unknown if not table.has_column(column)}
+        _add_labels(labels, table, origin.prefix, found)
+        unknown = {title for title in unknown if not table.has_column(title)}
         notes += [f"{origin.prefix} {note}".strip() for note in table.notes]
         known.update(table.columns)
-        records += [record for record in found if not record.unchecked]
-        unchecked += [unchecked_record(record, origin.prefix) for record in found if record.unchecked]
-        passed_over = stored_passed_over(origin.out_dir, selection)
-        listed = [raw_path(record) for record in found] if passed_over else []
-        if origin.bids_dir and found:
-            seen = survey(origin.bids_dir, origin.out_dir, found, selection, origin.prefix)
-            gaps += [f"{origin.prefix} {sentence}".strip() for sentence in seen.gaps]
-            unchecked += seen.unchecked
-            listed += [image.path.removeprefix(origin.prefix) for image in seen.unchecked]
-            if any(origin.bids_dir.glob("sub-*")):  # what has left the dataset since is no longer found
-                passed_over = [image for image in passed_over if os.path.lexists(origin.bids_dir / image.path)]
-        unchecked += without_outputs(passed_over, listed, origin.prefix)
-    records.sort(key=lambda record: record.scan.name)
-    usable = [record for record in records if not record.error]
+        present.update(people)
+        no_brain = np.array([bool(reason) for reason in column(found, "unchecked")], bool)
+        parts.append(found.take(np.flatnonzero(~no_brain)))
+        unchecked += [unchecked_record(found[number], origin.prefix) for number in np.flatnonzero(no_brain)]
+    records = Rows.join(parts)
+    names, errors = column(records, "scan.name"), column(records, "error")
+    order = sorted(range(len(records)), key=names.__getitem__)
+    usable, failed = records.take(n for n in order if not errors[n]), [records[n] for n in order if errors[n]]
     _require_enough(usable, records, sources[0].out_dir)
     if unknown:
         there = some(sorted(known), 12) or "none"
         raise UsageError(
             f"--predict or --stratify-by: no label table has a column {some(sorted(unknown))} (found: {there})"
         )
-    if absent := selection.participant_ids - {record.files.participant_dir.name for record in records}:
+    if absent := selection.participant_ids - present:
         gaps.append(f"Participants that were asked for have no outputs, and went unchecked: {some(sorted(absent))}.")
     _require_same_settings(usable)
     title = "; ".join(filter(None, (f"{o.prefix} {dataset_name(o.bids_dir)}".strip(": ") for o in sources)))
-    failed, bids_dir = [record for record in records if record.error], sources[0].bids_dir
+    bids_dir = sources[0].bids_dir
     return Cohort(usable, failed, labels, notes, title, gaps, bids_dir and bids_dir.absolute(), unchecked)
 
 

@@ -1,11 +1,11 @@
 """Whether stored outputs still stand for the dataset. A clean verdict must not cover scans that were never seen."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Located, Selection, raw_scans, raw_source
+from bids_sift.dataset.discovery import Located, Selection, Source, raw_scans, raw_source
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
@@ -21,6 +21,10 @@ from bids_sift.store.records import Record
 from bids_sift.store.unchecked import Unchecked, unchecked_image
 
 _NOT_PROCESSED = "the participant level has not processed it; run that level again"
+#: Why outputs are left out.
+GONE = "Outputs whose scan is no longer in the dataset were left out"
+_IGNORED = "Outputs of scans that .bidsignore names were left out"
+_EARLIER = "Earlier outputs of scans that were processed again were left out"
 
 
 def raw_path(record: Record) -> str | None:
@@ -52,26 +56,56 @@ def _written(record: Record) -> float:
     return path.stat().st_mtime if (path := record.files.record).exists() else 0
 
 
-def current_records(records: Sequence[Record], bids_dir: Path | None, notes: list[str]) -> list[Record]:
-    """Drop outputs that would come back as duplicates of themselves, or that the dataset no longer stands for.
-
-    Their scan was renamed, deleted or ignored, or has later outputs from another version of its image.
-    A dataset folder that has none of the images says nothing about them.
-    """
+def why_left_out(records: Sequence[Record], bids_dir: Path | None) -> list[str | None]:
+    """For each record: a cause, an empty one if it stands, or None if its raw scan is not known."""
     raw = {record: path for record in records if (path := raw_path(record))}
     latest: dict[str, Record] = {}
     for record, path in raw.items():
         latest[path] = max(latest[path], record, key=_written) if path in latest else record
-    gone = {record for record, path in raw.items() if bids_dir and not os.path.lexists(f"{bids_dir}/{path}")}
     ignored = read_ignored(bids_dir, Notes()) if bids_dir else ()
-    causes = {
-        "Outputs whose scan is no longer in the dataset were left out": gone if len(gone) < len(raw) else set(),
-        "Outputs of scans that .bidsignore names were left out": {r for r, path in raw.items() if path in ignored},
-        "Earlier outputs of scans that were processed again were left out": raw.keys() - latest.values(),
-    }
-    notes += [f"{cause}: {some(sorted(r.scan.name for r in cases))}." for cause, cases in causes.items() if cases]
-    dropped = set().union(*causes.values())
-    return [record for record in records if record not in dropped]
+
+    def cause(record: Record, path: str) -> str:
+        if path in ignored or latest[path] is not record:
+            return _IGNORED if path in ignored else _EARLIER
+        return GONE if bids_dir and not os.path.lexists(f"{bids_dir}/{path}") else ""
+
+    return [cause(record, raw[record]) if record in raw else None for record in records]
+
+
+def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: list[str]) -> list[int]:
+    """The numbers of the scans that stay. A dataset folder that has none of the images says nothing about them."""
+    counted = [_IGNORED, _EARLIER]
+    if "" in causes or _IGNORED in causes:
+        counted.insert(0, GONE)
+    for cause in counted:
+        if cause in causes:
+            notes.append(f"{cause}: {some(sorted(n for n, own in zip(names, causes, strict=True) if own == cause))}.")
+    return [number for number, cause in enumerate(causes) if cause not in counted]
+
+
+def current_records(records: Sequence[Record], bids_dir: Path | None, notes: list[str]) -> list[Record]:
+    """Drop outputs that would come back as duplicates of themselves, or that the dataset no longer stands for.
+
+    Their scan was renamed, deleted or ignored, or has later outputs from another version of its image.
+    """
+    names = [record.scan.name for record in records]
+    return [records[number] for number in still_standing(names, why_left_out(records, bids_dir), notes)]
+
+
+def _differs(record: Record, source: Source, out_dir: Path, suspect: bool) -> bool:
+    try:
+        paths = filter(None, (source.path, source.bval, source.bvec))
+        touched = max(max(path.stat().st_ctime, path.lstat().st_ctime) for path in paths)
+        if split_uri(record.source)[0] != "raw" or (touched < _written(record) and not suspect):
+            return False
+        stored, mask = read_json(record.files.record), None
+        for link, relative in map(split_uri, stored["Sources"][1:]):
+            if (root := linked_dataset(out_dir, link)) is None:
+                return False
+            mask = Located(path=root / relative, dataset=link, relative=relative)
+        return bool(stored["InputDigest"] != input_digest(replace(source, mask=mask)))
+    except (OSError, BidsSiftError, LookupError, TypeError):
+        return False
 
 
 def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequence[Entry] | None = None) -> bool:
@@ -79,19 +113,46 @@ def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequen
 
     Only an image that was written or renamed after its outputs is read.
     """
-    dataset, place = split_uri(record.source)
     try:
-        path = bids_dir / place
-        if dataset != "raw" or max(path.stat().st_ctime, path.lstat().st_ctime) < _written(record):
-            return False
-        stored, mask = read_json(record.files.record), None
-        for link, relative in map(split_uri, stored["Sources"][1:]):
-            if (root := linked_dataset(out_dir, link)) is None:
-                return False
-            mask = Located(path=root / relative, dataset=link, relative=relative)
-        return bool(stored["InputDigest"] != input_digest(replace(raw_source(bids_dir, place, top_files), mask=mask)))
-    except (OSError, BidsSiftError, LookupError, TypeError):
+        return _differs(record, raw_source(bids_dir, split_uri(record.source)[1], top_files), out_dir, False)
+    except BidsSiftError:
         return False
+
+
+@dataclass(frozen=True)
+class RawScans:
+    """The raw scans that have no outputs, the source of each record that has one, and the records that are outdated."""
+
+    unprocessed: list[Unchecked] = field(default_factory=list)
+    sources: dict[Record, Source] = field(default_factory=dict)
+    changed: list[Record] = field(default_factory=list)
+
+
+def hold_against(
+    bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, suspects: Collection[str] = ()
+) -> RawScans:
+    """Walk the dataset once. The images of the participants in ``suspects`` are read however old they seem."""
+    found = RawScans()
+    try:
+        scans, top_files = raw_scans(bids_dir, replace(selection, modalities=MODALITIES))
+    except BidsSiftError:  # the group level needs no images
+        return found
+    stored, preprocessed = {}, set()
+    for record in records:
+        if raw := raw_path(record):
+            stored[raw] = record
+        else:  # 0.1.0 did not record which scan a preprocessed image stood in for
+            preprocessed.add((record.files.participant_dir.name, record.scan.session, record.scan.contrast))
+    for scan, name in scans.items():
+        who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
+        if own := stored.get(scan.relative):
+            found.sources[own] = source = replace(raw_source(bids_dir, scan.relative, top_files), name=name)
+            if _differs(own, source, out_dir, participant in suspects):
+                found.changed.append(own)
+        elif who not in preprocessed:
+            image = unchecked_image(PassedOver(participant, session, scan.relative, NOT_SELECTED, suffix))
+            found.unprocessed.append(replace(image, name=name))
+    return found
 
 
 @dataclass(frozen=True)
@@ -102,38 +163,36 @@ class Survey:
     gaps: list[str] = field(default_factory=list)
 
 
-def survey(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, prefix: str = "") -> Survey:
-    """Hold the dataset against its ``records``, failed ones too, in one walk. ``prefix`` goes before names."""
-    expected = set(map(modality, selection.modalities)) or {record.scan.contrast for record in records}
-    try:
-        scans, top_files = raw_scans(bids_dir, replace(selection, modalities=MODALITIES))
-    except BidsSiftError:  # the group level needs no images
-        return Survey()
-    stored, preprocessed = {}, set()
-    for record in records:
-        if raw := raw_path(record):
-            stored[raw] = record
-        else:  # 0.1.0 did not record which scan a preprocessed image stood in for
-            preprocessed.add((record.files.participant_dir.name, record.scan.session, record.scan.contrast))
-    unchecked: list[Unchecked] = []
-    missing, changed = [], []
-    for scan, name in scans.items():
-        who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
-        if found := stored.get(scan.relative):
-            if has_changed(found, bids_dir, out_dir, top_files):
-                changed.append(name)
-        elif who not in preprocessed:
-            reason = _NOT_PROCESSED if suffix in expected else NOT_SELECTED
-            image = unchecked_image(PassedOver(participant, session, scan.relative, reason, suffix), prefix)
-            unchecked.append(replace(image, name=prefix + name))
-            if suffix in expected:
-                missing.append(name)
+def with_prefix(image: Unchecked, prefix: str) -> Unchecked:
+    """As it is named in a pool."""
+    if not prefix:
+        return image
+    return replace(image, name=prefix + image.name, participant=prefix + image.participant, path=prefix + image.path)
+
+
+def survey_of(
+    unprocessed: Sequence[Unchecked], changed: Sequence[str], stored: Iterable[str], selection: Selection, prefix: str
+) -> Survey:
+    """Scans of the selected modalities are expected to have outputs; with none selected, those of the ``stored``."""
+    expected = set(map(modality, selection.modalities) if selection.modalities else stored)
+    unchecked = [
+        replace(image, reason=_NOT_PROCESSED) if image.contrast in expected else image for image in unprocessed
+    ]
     causes = {
-        "Scans that the participant level has not processed went unchecked": missing,
+        "Scans that the participant level has not processed went unchecked": [
+            image.name for image in unprocessed if image.contrast in expected
+        ],
         "Scans have changed since the participant level, and their old versions were compared": changed,
     }
     gaps = [f"{cause}: {some(sorted(names))}. Run that level again." for cause, names in causes.items() if names]
-    return Survey(sorted(unchecked, key=lambda scan: scan.name), gaps)
+    return Survey(sorted((with_prefix(image, prefix) for image in unchecked), key=lambda scan: scan.name), gaps)
+
+
+def survey(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, prefix: str = "") -> Survey:
+    """Hold the dataset against its ``records``, failed ones too, in one walk. ``prefix`` goes before names."""
+    raw = hold_against(bids_dir, out_dir, records, selection)
+    changed = [raw.sources[record].name for record in raw.changed]
+    return survey_of(raw.unprocessed, changed, (record.scan.contrast for record in records), selection, prefix)
 
 
 def unchecked_scans(

@@ -1,5 +1,6 @@
 """The output folders of a run, and which of their stored scans take part."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.freshness import current_records, passes_filters
 from bids_sift.store.records import Record, read_record, sidecars
+from bids_sift.store.stamps import map_patiently
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,24 @@ def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool
     return [own, *pooled]
 
 
+def participant_folders(out_dir: Path) -> set[str]:
+    """Their names."""
+    try:
+        with os.scandir(out_dir) as entries:
+            return {entry.name for entry in entries if entry.name.startswith("sub-") and entry.is_dir()}
+    except OSError:
+        return set()
+
+
 def selected_records(origin: Origin, selection: Selection) -> list[Record]:
     """No modalities stands for all that the participant level has stored."""
-    wanted = selection.participant_ids
-    modalities = set(map(modality, selection.modalities))
-    found = sorted(origin.out_dir.absolute().glob("sub-*"), key=str)  # Nipype runs each step in a folder of its own
-    folders = [folder for folder in found if folder.is_dir() and (not wanted or folder.name in wanted)]
-    records = [read_record(path, folder, origin.prefix) for folder in folders for path in sidecars(folder)]
+    modalities, root = set(map(modality, selection.modalities)), origin.out_dir.absolute()  # steps run elsewhere
+
+    def stored_in(folder: Path) -> list[Record]:
+        return [read_record(path, folder, origin.prefix) for path in sidecars(folder)]
+
+    folders = [root / name for name in sorted(selection.participant_ids or participant_folders(root))]
+    records = [record for own in map_patiently(stored_in, folders) for record in own]
     filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in records}), Notes())
     return [
         record

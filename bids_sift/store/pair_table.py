@@ -30,6 +30,7 @@ PAIRS = {
     "kernel": "The kernel behind jaccard: appearance where a scan did not align",
     "edge_agreement": "How well the directions of the edges agree: 0 by chance, 1 at best; n/a without likenesses",
     "edge_lead": "edge_agreement less that with one scan flipped left to right: about 0 for two people",
+    "sketch_cosine": "The cosine of the sketches, where that alone confirmed a pair in a large cohort; else n/a",
 }
 
 
@@ -45,7 +46,9 @@ def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool, pers
         "labelled": labelled,
         "predicted": predicted(verdict, related),
     }
-    if evidence:
+    if evidence and evidence.sketch is not None:
+        row["sketch_cosine"] = evidence.sketch
+    elif evidence:
         row |= {
             "shared_fraction": evidence.fraction,
             "shared_places": evidence.shared,

@@ -1,7 +1,6 @@
 """Each scan's nearest sketches, kept so that a rerun searches only for the scans that are new."""
 
 import hashlib
-import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,15 +11,21 @@ import numpy as np
 from bids_sift.keypoints.npz import write_arrays
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans
+from bids_sift.store.columns import UNREADABLE, Stack, column, each, open_arrays
 from bids_sift.store.records import Record
 
 FORMAT_VERSION = 1
 _NAME = "nearest.npz"
 
 
+def sketch_stack(records: Sequence[Record]) -> Stack:
+    """The sketches by the number of the scan."""
+    return Stack(records, "sketch", LENGTH)
+
+
 def stacked_sketches(records: Sequence[Record]) -> np.ndarray:
     """(N, LENGTH) int8, with zeros for a scan that has no sketch."""
-    return np.frombuffer(b"".join(record.sketch or bytes(LENGTH) for record in records), np.int8).reshape(-1, LENGTH)
+    return sketch_stack(records)[:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +47,15 @@ class SketchPlan:
         return plan_spans(self.new, len(self.order))
 
 
-def _key(record: Record) -> str:
-    who = f"{record.scan.participant}\0{record.scan.name}\0".encode("utf-8", "surrogatepass")
-    return hashlib.sha256(who + record.sketch).hexdigest()[:24]
+def _key(participant: str, name: str, sketch: bytes) -> str:
+    who = f"{participant}\0{name}\0".encode("utf-8", "surrogatepass")
+    return hashlib.sha256(who + sketch).hexdigest()[:24]
 
 
 def _recall(folder: Path, keys: np.ndarray, known: Nearest) -> np.ndarray:
     """Fill in the stored lists from which no scan has gone, and tell whose they are."""
     done = np.zeros(len(keys), bool)
-    with suppress(OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile), np.load(folder / _NAME) as stored:
+    with suppress(*UNREADABLE), open_arrays(folder / _NAME) as stored:
         scans, products, number = stored["scans"], stored["products"], {key: n for n, key in enumerate(keys.tolist())}
         if stored["format_version"] == FORMAT_VERSION and scans.shape == products.shape == (len(scans), NEAREST):
             now = np.array([number.get(key, -2) for key in stored["keys"].tolist()] + [-1])
@@ -62,9 +67,10 @@ def _recall(folder: Path, keys: np.ndarray, known: Nearest) -> np.ndarray:
 
 def plan_sketches(records: Sequence[Record], folder: Path) -> SketchPlan:
     """What is left to search, given the table in ``folder``."""
-    keys = np.array([_key(record) for record in records], "S24")
-    owners = np.unique([record.scan.participant for record in records], return_inverse=True)[1].astype(np.int32)
-    sketched, known = np.array([bool(record.sketch) for record in records]), Nearest.empty(len(records))
+    participants, known = column(records, "scan.participant"), Nearest.empty(len(records))
+    keys = np.array(list(map(_key, participants, column(records, "scan.name"), each(records, "sketch"))), "S24")
+    owners = np.unique(participants, return_inverse=True)[1].astype(np.int32)
+    sketched = sketch_stack(records).filled & ~np.array(column(records, "scan.template"), bool)
     done = _recall(folder, keys, known)
     new = np.flatnonzero(sketched & ~done)
     return SketchPlan(keys, owners, np.r_[new, np.flatnonzero(sketched & done)].astype(np.int32), len(new), known)

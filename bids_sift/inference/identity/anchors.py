@@ -6,19 +6,26 @@ from itertools import combinations
 import numpy as np
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.verdicts import shows_anatomy
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.edges.sketches import scores
 
 ALL_PAIRS_UP_TO = 6  # scans of one participant
 _MOST_ANCHORS = 5
-_NEAR_COPY = 0.8  # the score of two sketches
 
 
-def _best_first(scans: Sequence[Scan], members: Sequence[int]) -> list[int]:
+def best_first(scans: Sequence[Scan], members: Sequence[int]) -> list[int]:
+    """The scans in the order in which they serve as anchors."""
+
     def rank(number: int) -> tuple[bool, bool, bool, bool, float]:
         scan = scans[number]
-        weak = not scan.aligned, not shows_anatomy(scan), scan.contrast in ECHO_PLANAR, scan.contrast != "T1w"
+        weak = (
+            not scan.aligned or scan.template,
+            not shows_anatomy(scan),
+            scan.contrast in IDENTITY_ONLY,
+            scan.contrast != "T1w",
+        )
         return *weak, -(scan.anatomy or 0)
 
     return sorted(members, key=rank)
@@ -54,12 +61,12 @@ def check_participant(
     anchors: list[int] = []
     first_of_kind: dict[str, int] = {}
     fellows = _nearest_fellows(sketches)
-    for number in _best_first(scans, members):
+    for number in best_first(scans, members):
         fellow, score = fellows.get(number, (first_of_kind.setdefault(scans[number].contrast, number), 0.0))
         anchor = next((other for other in anchors if matches(number, other)), None)
         if anchor is not None:
             anchors.sort(key=lambda other: other != anchor)
         elif len(anchors) < _MOST_ANCHORS:
             anchors.append(number)
-        if fellow != number and (anchor is None or (score >= _NEAR_COPY and not scans[number].coarse)):
+        if fellow != number and (anchor is None or (score >= LIMITS.fellow_cosine and not scans[number].coarse)):
             matches(number, fellow)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, pairs_within
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.similarity.edges.sketches import Nearest
 from bids_sift.similarity.search.jaccard import Pairs, nearest_rows
 
@@ -14,8 +15,6 @@ ALL_VERIFIED_UP_TO = 12  # scans
 NEAREST_VERIFIED_UP_TO = 200  # scans; in a larger cohort, the nearest to a sketch must also stand out
 _ALWAYS = {"geometry": 2, "appearance": 1}  # nearest scans of other participants
 _LOOKED_AT = 12
-_STANDS_OUT = 0.4  # nearer than the last one looked at, in -log J; one person's scans are by 1.3 or more
-_HIGH_SCORE, _SCORE_STANDS_OUT = 0.45, 0.07  # of sketches: outright, and over the last one looked at
 _PER_OWNER = 3
 
 
@@ -53,7 +52,7 @@ def near_candidates(scans: Sequence[Scan], pairs: Pairs) -> set[Pair]:
         scan, rank, row = nearest_rows(a, b, distance, _LOOKED_AT)
         last = np.zeros(len(scans))
         np.maximum.at(last, scan, distance[row])
-        row = row[((rank < always) & ~sketched[scan]) | (distance[row] < last[scan] - _STANDS_OUT)]
+        row = row[((rank < always) & ~sketched[scan]) | (distance[row] < last[scan] - LIMITS.distance_stands_out)]
         found.update(zip(a[row].tolist(), b[row].tolist(), strict=True))
     return found
 
@@ -61,7 +60,7 @@ def near_candidates(scans: Sequence[Scan], pairs: Pairs) -> set[Pair]:
 def sketch_candidates(nearest: Nearest, owners: np.ndarray) -> set[Pair]:
     """The pairs whose sketches stand out. A scan is held against only a few scans of any other participant."""
     scores = nearest.scores
-    chosen = (scores >= _HIGH_SCORE) | (scores >= scores[:, -1:] + _SCORE_STANDS_OUT)
+    chosen = (scores >= LIMITS.candidate_cosine) | (scores >= scores[:, -1:] + LIMITS.cosine_stands_out)
     chosen[:, 0] |= len(scores) <= NEAREST_VERIFIED_UP_TO
     scan, place = np.nonzero(chosen & (nearest.scans >= 0))
     order = np.argsort(-scores[scan, place], kind="stable")

@@ -1,0 +1,54 @@
+"""Confirming the scans of one id by their sketches alone.
+
+Verifying a pair takes some 40 ms and four files, and a biobank has several pairs for each person. But two sketches
+that were not chosen for being alike, and are far more alike than those of any strangers, leave little to verify.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bids_sift.inference.cohort import Scan
+from bids_sift.inference.graphs import Pair
+from bids_sift.inference.identity.anchors import best_first
+from bids_sift.inference.identity.limits import LIMITS
+from bids_sift.settings import IDENTITY_ONLY
+from bids_sift.similarity.edges.sketches import cosines
+
+
+@dataclass(frozen=True)
+class Vouched:
+    """The ``links`` with their cosines, the best scan of each group that they join, and the pairs to ``verify``.
+
+    Those may be copies, or differ in shape as a wrong voxel size makes them, neither of which a sketch can tell.
+    """
+
+    links: dict[Pair, float] = field(default_factory=dict)
+    speakers: list[int] = field(default_factory=list)
+    verify: list[Pair] = field(default_factory=list)
+
+
+def vouch(scans: Sequence[Scan], members: Sequence[int], sketches: np.ndarray, lengths: np.ndarray) -> Vouched:
+    """Join the ``members``, which ascend, by their highest cosines. A flipped scan has a negative one, and joins none.
+
+    ``sketches`` and the (N, 3) logarithms of the brains' ``lengths`` along the atlas's axes go by member.
+    """
+    found, alike, group = Vouched(), cosines(sketches, sketches), list(range(len(members)))
+    usable = [not scans[number].template for number in members]
+    high = zip(*(axis.tolist() for axis in np.nonzero(alike >= LIMITS.vouching_cosine)), strict=True)
+    for cosine, a, b in sorted(((alike.item(a, b), a, b) for a, b in high if a < b), reverse=True):
+        if group[a] != group[b] and usable[a] and usable[b]:
+            group = [group[a] if own == group[b] else own for own in group]
+            found.links[pair := (members[a], members[b])] = cosine
+            if cosine >= LIMITS.copy_cosine and not (scans[pair[0]].coarse or scans[pair[1]].coarse):
+                found.verify.append(pair)
+    place, speaker_of, shapes = {number: n for n, number in enumerate(members)}, dict[int, int](), lengths.tolist()
+    for number in best_first(scans, members):
+        speaker = speaker_of.setdefault(group[place[number]], number)
+        if speaker != number and not {scans[number].contrast, scans[speaker].contrast} & {*IDENTITY_ONLY}:
+            stretch = [a - b for a, b in zip(shapes[place[number]], shapes[place[speaker]], strict=True)]
+            if max(stretch) - min(stretch) > LIMITS.vouching_stretch:
+                found.verify.append((speaker, number))
+    found.speakers.extend(sorted(speaker_of.values()))
+    return found

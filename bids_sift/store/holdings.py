@@ -1,0 +1,141 @@
+"""All that the group level has to know of some participants, read from their own files and held in columns."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
+from bids_sift.store.columns import Rows, column
+from bids_sift.store.finished import looks_finished_with
+from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out
+from bids_sift.store.origins import Origin, selected_records
+from bids_sift.store.records import Record
+from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
+from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
+
+RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
+_OUT_ENDINGS = ("_keypoints.json", "_failure.json", "_unchecked.json", ".npz")
+_LOST = "is missing or damaged; run the participant level again"
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The stamps of a participant's folders, in the outputs and in the dataset, from just before they were read."""
+
+    participant: str
+    out: Stamp
+    raw: Stamp
+
+
+@dataclass(frozen=True)
+class Held:
+    """A record, ``why_left_out`` it is, whether its scan has ``changed``, and what it ``looks_finished_with``."""
+
+    participant: str
+    record: Record
+    left_out: str | None
+    changed: bool
+    finished_with: dict[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Other:
+    """An image without outputs. An ``unprocessed`` one is a scan that the participant level could take."""
+
+    participant: str
+    image: Unchecked
+    unprocessed: bool
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """Three tables, in each of which a row belongs to the folder that ``participant`` names."""
+
+    watches: Rows[Watch]
+    held: Rows[Held]
+    others: Rows[Other]
+
+    @property
+    def tables(self) -> dict[str, Rows[Any]]:
+        """By name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def join(cls, parts: Sequence["Holdings"]) -> "Holdings":
+        """Of all their participants."""
+        empty = cls(Rows.of(Watch, []), Rows.of(Held, []), Rows.of(Other, []))
+        return cls(*(Rows.join([own, *(part.tables[name] for part in parts)]) for name, own in empty.tables.items()))
+
+    def of(self, names: Collection[str]) -> "Holdings":
+        """Of these participants only."""
+        tables = self.tables.values()
+        return Holdings(*(t.take(n for n, who in enumerate(column(t, "participant")) if who in names) for t in tables))
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return -1
+
+
+def lost_keypoints(record: Record) -> Record:
+    """The record as a failure."""
+    return replace(record, error=f"{record.files.keypoints.name}: {_LOST}")
+
+
+def _checked(record: Record) -> Record:
+    """A record whose keypoints are missing or cut counts as failed, and one whose likeness is, as having none."""
+    if not record.error and _size(record.files.keypoints) != record.sizes[0]:
+        return lost_keypoints(record)
+    if record.sketch and _size(record.files.likeness) != record.sizes[1]:
+        return replace(record.without_likeness(), notes=(*record.notes, f"{record.files.likeness.name}: {_LOST}."))
+    return record
+
+
+def _passed_over(origin: Origin, selection: Selection, name: str, has_images: bool) -> list[Any]:
+    """What has left the dataset since is no longer found."""
+    images = (i for i in passed_over_in(origin.out_dir / name) if selection.takes_session(i.session))
+    return [image for image in images if not has_images or os.path.lexists(f"{origin.bids_dir}/{image.path}")]
+
+
+def nobodys(origin: Origin, selection: Selection, has_images: bool) -> Holdings:
+    """The images outside the participants' folders."""
+    others = [Other("", image, False) for image in without_outputs(_passed_over(origin, selection, "", has_images), ())]
+    return replace(Holdings.join([]), others=Rows.of(Other, others))
+
+
+def examine(
+    origin: Origin, selection: Selection, names: Sequence[str], has_images: bool, suspects: Collection[str] = ()
+) -> Holdings:
+    """Read these participants' files. ``has_images`` says whether the dataset has any participants at all."""
+    origin, selection = replace(origin, name=""), replace(selection, participants=tuple(names))
+
+    def watch(name: str) -> Watch:
+        return Watch(
+            name, take_stamp(origin.out_dir, name, _OUT_ENDINGS), take_stamp(origin.bids_dir, name, RAW_ENDINGS)
+        )
+
+    watches, records = map_patiently(watch, names), selected_records(origin, selection)
+    causes, raw = why_left_out(records, origin.bids_dir), RawScans()
+    standing = [record for record, cause in zip(records, causes, strict=True) if not cause or cause == GONE]
+    if origin.bids_dir:
+        raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection, suspects)
+    held, changed, doubtful = [], set(raw.changed), set()
+    for record, checked, cause in zip(records, map_patiently(_checked, records), causes, strict=True):
+        name, source = record.files.participant_dir.name, raw.sources.get(record)
+        held.append(Held(name, checked, cause, record in changed, source and looks_finished_with(source, record.files)))
+        if checked is not record or not record.source:  # the fault may be one of this reading only
+            doubtful.add(name)
+    others = [Other(image.participant, image, True) for image in raw.unprocessed]
+    listed = {*map(raw_path, standing), *(image.path for image in raw.unprocessed)}
+    for name in names:
+        images = [image for image in _passed_over(origin, selection, name, has_images) if image.path not in listed]
+        others += [Other(name, image, False) for image in without_outputs(images, ())]
+    watches = [
+        replace(own, out=replace(own.out, value=None)) if own.participant in doubtful else own for own in watches
+    ]
+    return Holdings(Rows.of(Watch, watches), Rows.of(Held, held), Rows.of(Other, others))

@@ -1,0 +1,62 @@
+"""The participants of a large dataset whom the participant level can pass over unread.
+
+The group level has found their scans finished, and nothing in their folders has changed since. The table of the
+cohort is only read here, so jobs still share no state.
+"""
+
+import os
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.scan_names import modality
+from bids_sift.errors import BidsSiftError
+from bids_sift.settings import ScanSettings
+from bids_sift.store.cohort_table import Dataset, recall
+from bids_sift.store.columns import column
+from bids_sift.store.finished import stored_settings
+from bids_sift.store.holdings import Holdings
+from bids_sift.store.origins import Origin
+
+_SETTLED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
+_NOT_NEEDED = ("held.record.sketch", "held.record.to_atlas", "held.record.view")
+
+
+def _finished_scans(holdings: Holdings, selection: Selection, settings: ScanSettings) -> dict[str, int]:
+    """Their number, for each participant whose selected scans are all finished."""
+    wanted, asked = set(map(modality, selection.modalities)), cache(lambda suffix: stored_settings(settings, suffix))
+    others = zip(*(column(holdings.others, n) for n in ("participant", "image.contrast", "unprocessed")), strict=True)
+    waiting, counts = (
+        {name for name, suffix, unprocessed in others if unprocessed and suffix in wanted},
+        dict[str, int](),
+    )
+    fields = ("participant", "record.scan.contrast", "left_out", "changed", "finished_with")
+    for name, suffix, left_out, changed, used in zip(*(column(holdings.held, n) for n in fields), strict=True):
+        if suffix in wanted and not left_out:
+            counts[name] = counts.get(name, 0) + 1
+            if changed or used != asked(suffix):
+                waiting.add(name)
+    return {name: count for name, count in counts.items() if name not in waiting}
+
+
+def without_settled(
+    bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings
+) -> tuple[Selection, int]:
+    """A selection of all participants, cut down to those who need a look; and the number of scans that this spares."""
+    if selection.participants or settings.keypoints_only or settings.whole_series or not (out_dir / "group").is_dir():
+        return selection, 0
+    origin, dataset, settled = Origin(out_dir, bids_dir=bids_dir), Dataset.at(bids_dir), dict[str, int]()
+    try:
+        for made_for in (selection, Selection(modalities=())):
+            for part in recall(origin, dataset, made_for, dataset.participants - settled.keys(), _NOT_NEEDED).parts:
+                settled |= _finished_scans(part, selection, settings)
+            if settled:
+                break
+    except BidsSiftError:  # a fault in the filters or the atlas, which the level itself will name
+        return selection, 0
+    reports = set(os.listdir(out_dir))  # noqa: PTH208 (a Path for each takes longer than the listing)
+    spared = sorted(name for name in settled if f"{name}.html" in reports)[1:]  # with one left, something is selected
+    if (scans := sum(settled[name] for name in spared)) < _SETTLED_FROM:
+        return selection, 0
+    return replace(selection, participants=tuple(sorted(dataset.participants.difference(spared)))), scans

@@ -1,0 +1,72 @@
+"""The evidence on the pairs that were verified, kept so that no pair is verified twice."""
+
+import math
+import uuid
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_sift.files import digest, remove
+from bids_sift.keypoints.npz import write_arrays
+from bids_sift.settings import ALGORITHM_VERSION
+from bids_sift.similarity.verification import Evidence
+from bids_sift.store.columns import UNREADABLE, Rows, open_arrays
+from bids_sift.store.records import Record
+from bids_sift.store.stored_index import index_root
+
+_FORMAT_VERSION = 2  # the first had no number, and a row of ``values`` for each pair
+
+
+def pair_key(a: Record, b: Record) -> str:
+    """What a pair's evidence depends on: the two scans' files, and how they were compared."""
+    scans = sorted((r.keypoints_digest, r.likeness_digest, r.scan.contrast, r.scan.misnamed) for r in (a, b))
+    return digest([ALGORITHM_VERSION, scans, a.scan.participant == b.scan.participant])
+
+
+def _is_intact(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except Exception:  # zipfile fails in many ways
+        return False
+
+
+def drop_damaged(out_dir: Path) -> None:
+    """Remove shards and evidence that were damaged after they were written, as by a broken copy."""
+    root = index_root(out_dir)
+    for path in (*root.glob("verified*.npz"), *root.glob("*/votes-*.npz")):
+        if not _is_intact(path):
+            remove(path)
+
+
+def _from_row(row: list[float]) -> Evidence:
+    places, shared, mirror, residual, inverted, *edges = row
+    found = Evidence(int(places), int(shared), int(mirror), residual, bool(inverted))
+    if not edges or math.isnan(edges[0]):
+        return found
+    return replace(found, edge_agreement=edges[0], edge_lead=edges[1], edge_overlap=edges[2], stretch=tuple(edges[3:]))
+
+
+def load_verified(out_dir: Path) -> dict[str, Evidence]:
+    """The evidence of earlier runs by ``pair_key``. A damaged file only costs the time to verify again."""
+    known: dict[str, Evidence] = {}
+    for path in sorted(index_root(out_dir).glob("verified*.npz"), reverse=True):  # the parts are the later ones
+        with suppress(*UNREADABLE), open_arrays(path) as stored:
+            keys = map(bytes.decode, stored["keys"].tolist())
+            if "values" in stored:
+                known.update(zip(keys, map(_from_row, stored["values"].tolist()), strict=True))
+            elif stored["format_version"] == _FORMAT_VERSION:
+                known.update(zip(keys, Rows.from_arrays(Evidence, stored, "evidence", out_dir), strict=True))
+    return known
+
+
+def save_verified(out_dir: Path, evidence: Mapping[str, Evidence], name: str | None = None) -> Path:
+    """Store evidence under a name of its own, so that shards need not take turns."""
+    path, keys = index_root(out_dir) / (name or f"verified-{uuid.uuid4().hex[:12]}.npz"), sorted(evidence)
+    columns = Rows.of(Evidence, [evidence[key] for key in keys]).to_arrays("evidence", out_dir)
+    write_arrays({"format_version": _FORMAT_VERSION, "keys": np.array(keys, "S24")} | columns, path)
+    return path
