@@ -1,6 +1,5 @@
 """Preparing an image of which nothing is known: it may be a mask, a series, several contrasts, or no head at all."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,16 +8,19 @@ import numpy as np
 from bids_sift.errors import BadDataError, NoBrainError
 from bids_sift.intake.image_files import MOST_CHANNELS, UNKNOWN
 from bids_sift.scans.any_scan import prepare_any
+from bids_sift.scans.ct import looks_like_ct, prepare_ct
 from bids_sift.scans.echo_planar import prepare_b0
+from bids_sift.scans.foldless import as_brain
 from bids_sift.scans.gradients import sibling_gradients
-from bids_sift.scans.images import MIN_AXIS, reading
+from bids_sift.scans.images import MIN_AXIS, load_image, reading
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
-from bids_sift.settings import ECHO_PLANAR, ScanSettings
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
 _FEWEST_LEVELS = 8
 _PIECEWISE = 0.6  # of neighbouring voxels that are equal: under 0.3 in scans, and over 0.75 in label maps
 _DIFFUSION_WEIGHTED = 0.6  # of the brightest volume
+_AIR_HU, _LEAST_BONE, _FLAT_TISSUE = -500, 0.002, 0.12
 _NO_HEAD = "no brain was found in it: it is no head, or shows too little of one"
 
 
@@ -42,16 +44,31 @@ def is_label_map(data: np.ndarray) -> bool:
     return bool(inside.any() and all(np.mean((here == other)[inside]) > _PIECEWISE for other in beside))
 
 
+def _may_be_ct(data: np.ndarray) -> bool:
+    """A glance that spares most MRI the search for a skull: air far below 0, bone cut off, or tissue of one value."""
+    values = data[::4, ::4, ::2].astype(np.float32)
+    if (air := values.min()) < _AIR_HU or np.mean(values == values.max()) > _LEAST_BONE:
+        return True
+    low, middle, high = np.percentile(values[values > values.mean()], [30, 50, 70])
+    return bool(high - low < _FLAT_TISSUE * (middle - air))
+
+
+def prepare_unnamed(path: Path, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
+    """One volume, as CT if its values say so."""
+    loaded = load_image(path)
+    if _may_be_ct(loaded.volume.data) and looks_like_ct(loaded.volume):
+        return replace(prepare_ct(path, settings, mask), recognised="CT")
+    return prepare_loaded(loaded, str(path), settings, mask)
+
+
 def _best_channel(series: Series, numbers: list[int], settings: ScanSettings) -> PreparedScan:
     """The first volume in which a brain is found."""
     for number in numbers:
         loaded = series.read([number])
         loaded = replace(loaded, volume=replace(loaded.volume, data=loaded.volume.data[..., 0]))
-        with suppress(BadDataError):
-            if (prepared := prepare_loaded(loaded, series.name, settings)).alignment.aligned:
-                return replace(
-                    prepared, notes=(f"Of its {series.count} volumes, number {number + 1} was used.", *prepared.notes)
-                )
+        if (prepared := as_brain(loaded, series.name, settings, None)) is not None:
+            note = f"Of its {series.count} volumes, number {number + 1} was used."
+            return replace(prepared, notes=(note, *prepared.notes))
     raise NoBrainError(series.name, _NO_HEAD)
 
 
@@ -68,11 +85,13 @@ def prepare_unknown(
             raise NoBrainError(path, "is blank" if start.min() == start.max() else "is a mask or a label map")
         light = start[::3, ::3, ::3, scans].mean(axis=(0, 1, 2))
         del start
-        if series.count > 1 and suffix not in (*ECHO_PLANAR, "pet"):
+        if series.count > 1 and suffix not in (*ECHO_PLANAR, *MAGNITUDES, "pet"):
             return _best_channel(series, scans, settings)
     if suffix == "epi" and (bval or 0 < light.min() < _DIFFUSION_WEIGHTED * light.max()):
         return prepare_b0(path, settings, bval)
-    return prepare_any(path, "" if suffix == UNKNOWN else suffix, settings, None, bval, bvec)
+    if suffix == UNKNOWN:
+        return prepare_unnamed(path, settings)
+    return prepare_any(path, suffix, settings, None, bval, bvec)
 
 
 def prepare_head(

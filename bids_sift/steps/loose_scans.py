@@ -7,6 +7,8 @@ from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.verdicts import judge
 from bids_sift.inference.identity.witnesses import Specimen, examine
+from bids_sift.intake.image_files import contrast_of_file
+from bids_sift.intake.unknown_images import prepare_unknown, prepare_unnamed
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.alignment import Alignment, align
@@ -15,6 +17,7 @@ from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan, require_keypoints
+from bids_sift.scans.series import series_size
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.verification import Evidence
@@ -61,7 +64,13 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
             keypoints,
             alignment,
         )
-    return loose_scan_of(prepare_file(path, settings), path.name, contrast_of(path), settings)
+    if contrast := contrast_of(path):
+        return loose_scan_of(prepare_file(path, settings), path.name, contrast, settings)
+    if series_size(path)[1] < 2:
+        prepared = prepare_unnamed(path, settings)
+        return loose_scan_of(prepared, path.name, prepared.recognised, settings)
+    contrast = contrast_of_file(path)
+    return loose_scan_of(prepare_unknown(path, contrast, settings), path.name, contrast, settings)
 
 
 def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: ScanSettings) -> LooseScan:

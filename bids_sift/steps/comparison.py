@@ -1,0 +1,85 @@
+"""Two scans to a verdict with its evidence, for ``compare`` on the command line and in Python."""
+
+from dataclasses import dataclass
+
+from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.limits import LIMITS
+from bids_sift.inference.identity.voxel_sizes import voxel_size_note
+from bids_sift.similarity.verification import Evidence
+from bids_sift.steps.loose_scans import LooseScan, compare_specimens
+
+_MEANING = {
+    verdicts.IDENTICAL: "these are copies of one image",
+    verdicts.SAME: "these scans show the same person",
+    verdicts.DIFFERENT: "these scans show different people; whether they are kin takes a cohort to tell",
+    verdicts.MIRRORED: "these scans match only once left and right are exchanged; check their headers",
+    verdicts.POSSIBLY_SAME: "these scans are too alike for strangers, and not enough for one person",
+    verdicts.UNDETERMINED: "the evidence is too weak to say whether this is the same person",
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What two scans show. Printed, it is the answer of ``bids_sift compare``.
+
+    ``verdict`` is ``identical``, ``same``, ``mirrored``, ``possibly_same``, ``different`` or ``undetermined``.
+    ``reason`` says why it is not decided, if so. ``anatomy`` is how much of it each scan shows, and ``notes`` say what
+    had to be assumed.
+    """
+
+    verdict: str
+    reason: str | None
+    evidence: Evidence
+    anatomy: tuple[float | None, float | None]
+    notes: tuple[str, ...]
+
+    @property
+    def predicted(self) -> str:
+        """The verdict as in the column of pairs.tsv."""
+        return verdicts.predicted(self.verdict)
+
+    def as_dict(self) -> dict[str, object]:
+        """What ``bids_sift compare --json`` prints."""
+        found = self.evidence
+        return {
+            "predicted": self.predicted,
+            "shared_fraction": found.fraction,
+            "shared_places": found.shared,
+            "places": found.places,
+            "mirrored_fraction": found.mirror_fraction,
+            "residual_mm": found.residual,
+            "inverted_contrast": found.inverted,
+            "edge_agreement": found.edge_agreement,
+            "edge_lead": found.edge_lead,
+            "anatomy": list(self.anatomy),
+            "explanation": _MEANING[self.verdict],
+            "reason": self.reason,
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        found, edges = self.evidence, "The keypoints decided alone."
+        if found.edge_lead is not None:
+            edges = (
+                f"The edges agree by {found.edge_agreement:.3f}, a lead of {found.edge_lead:.3f} over one scan "
+                f"mirrored (strangers: under {LIMITS.chance_lead})."
+            )
+        why = self.reason if self.verdict == verdicts.UNDETERMINED else ""
+        return (
+            f"{self.predicted}: {_MEANING[self.verdict]}. {why}".rstrip()
+            + f"\n{found.shared} of {found.places} places agree (shared fraction {found.fraction:.3f}); "
+            + f"{found.mirror_shared} with one scan mirrored.\n{edges}"
+        )
+
+
+def compare_loose_scans(a: LooseScan, b: LooseScan) -> Comparison:
+    """The notes are those of each scan, and one on voxel sizes that cannot both be right."""
+    evidence, verdict = compare_specimens(a.specimen, b.specimen)
+    notes = [f"{loose.scan.name}: {note}" for loose in (a, b) for note in loose.notes]
+    if verdict in (verdicts.SAME, verdicts.MIRRORED) and (
+        found := voxel_size_note(evidence, (a.scan, b.scan), (a.alignment.matrix, b.alignment.matrix))
+    ):
+        notes.append(f"{(a, b)[found[0]].scan.name}: {found[1]}")
+    is_open = verdict in (verdicts.UNDETERMINED, verdicts.POSSIBLY_SAME)
+    reason = verdicts.reason(evidence, a.scan, b.scan) if is_open else None
+    return Comparison(verdict, reason, evidence, (a.scan.anatomy, b.scan.anatomy), tuple(notes))
