@@ -46,25 +46,29 @@ def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selecti
 
 def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
     from bids_sift.stages.participant import run_participant_level
+    from bids_sift.store.settled import without_settled
 
-    selection, validate = _selection(args, ("T1w",)), not args.skip_bids_validation
-    discovery = discover(args.bids_dir, selection, args.derivatives or (), validate=validate)
-    _warn(discovery.notes)
     atlas = str(args.atlas.absolute()) if args.atlas else None
     settings = ScanSettings(
         args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only, args.whole_series
     )
+    selection, settled = _selection(args, ("T1w",)), 0
+    if not args.derivatives:
+        selection, settled = without_settled(args.bids_dir, args.output_dir, selection, settings)
+    discovery = discover(args.bids_dir, selection, args.derivatives or (), validate=not args.skip_bids_validation)
+    _warn(discovery.notes)
     outcome = run_participant_level(
         discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
     )
-    _say([*outcome.summary(), f"Reports: {args.output_dir / 'sub-*.html'}"])
+    unchanged = [f"{settled:,} more scans are finished, and unchanged since the last group level."] if settled else []
+    _say([*outcome.summary(), *unchanged, f"Reports: {args.output_dir / 'sub-*.html'}"])
     return BadDataError.exit_code if outcome.failed else 0
 
 
 def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     from bids_sift.labels.loading import LabelColumns
-    from bids_sift.stages.group import run_group_level
-    from bids_sift.store.cohort import load_cohort, origins
+    from bids_sift.stages.group import read_cohort, run_group_level
+    from bids_sift.store.cohort import origins
     from bids_sift.store.derivatives import describe_dataset
     from bids_sift.store.trackers import mark_group_finished
 
@@ -82,7 +86,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     sources = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
-    cohort = load_cohort(sources, _selection(args, ()), settings, columns)
+    cohort = read_cohort(sources, _selection(args, ()), settings, columns)
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)

@@ -104,6 +104,7 @@ _HEIRS: dict[str, tuple[str, ...]] = {
     "similarity.edges": ("similarity.edges.comparison",),
     "similarity.search": ("similarity.search.nearest",),
     "store.records": ("store.finished", "store.scan_outputs"),
+    "store.stored_index": ("store.catalogue", "store.verified"),
 }
 _PREFIX = "bids_sift."
 
