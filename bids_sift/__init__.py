@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from bids_sift.compat import moved
 
 if TYPE_CHECKING:
-    from bids_sift.api import extract, load_keypoints, register, soft_jaccard
+    from bids_sift.api import check, compare, extract, load_keypoints, register, soft_jaccard
     from bids_sift.keypoints.model import Keypoints
 
 __version__ = "0.3.0"
-__all__ = ["Keypoints", "__version__", "extract", "load_keypoints", "register", "soft_jaccard"]
+__all__ = ["Keypoints", "__version__", "check", "compare", "extract", "load_keypoints", "register", "soft_jaccard"]
 
 sys.meta_path.insert(0, moved.OldNames())
 
