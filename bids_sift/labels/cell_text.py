@@ -20,13 +20,17 @@ def is_not_available(text: str) -> bool:
     return bool(_NOT_AVAILABLE.fullmatch(text))
 
 
+def unescaped(text: str) -> str:
+    """With plain line ends. A workbook writes them as ``_x000D_``, and exports made by scripts keep that."""
+    return re.sub(r"\r\n?|\v", "\n", _ESCAPED_SPACE.sub(lambda found: chr(int(found[1], 16)), text))
+
+
 def shown_text(value: object, number_format: str) -> str:
     """A cell's value as text. An id is often a number in a format, as 7 in ``"P"000``. Measures are not rounded."""
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, str):
-        text = re.sub(r"\r\n?|\v", "\n", _ESCAPED_SPACE.sub(lambda found: chr(int(found[1], 16)), value))
-        parts = _sections(number_format)[-1]
+        text, parts = unescaped(value), _sections(number_format)[-1]
         return "".join(text if part == "@" else _literal(part) for part in parts) if "@" in parts else text
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
-from bids_sift.labels.cell_text import is_error, is_not_available
+from bids_sift.labels.cell_text import is_error, is_not_available, unescaped
 from bids_sift.labels.headers import MOST_TITLE_ROWS, Row, cell_at, column_key, is_named, split_header, without_remark
 from bids_sift.labels.table_text import DAMAGED, read_text
 from bids_sift.labels.workbooks import Sheet, is_zip, read_sheets
@@ -210,7 +210,7 @@ def _filled(rows: list[Row]) -> Iterator[Row]:
 
 
 def _clean(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+    cell = unicodedata.normalize("NFC", unescaped(cell) if "_x00" in cell else cell).replace("\u200b", "").strip()
     kept = _KEPT_AS_TEXT.fullmatch(cell)
     return (kept[1] or kept[2] or "") if kept else cell
 

@@ -48,7 +48,7 @@ def read_sheets(path: Path) -> list[Sheet]:
             if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED:
                 raise ValueError(f"it unpacks to more than {_MAX_UNPACKED >> 20} MB")
             parts = {name: archive.read(name) for name in archive.namelist() if name.endswith((".xml", ".rels"))}
-        content = _without_strict_names(parts) if _STRICT.search(parts.get("_rels/.rels", b"")) else path.read_bytes()
+        content = _without_strict_names(parts) if any(map(_STRICT.search, parts.values())) else path.read_bytes()
         written = _load(content, results=False)
         has_formulas = any(cell.data_type == "f" for sheet in written for cell in sheet._cells.values())
         shown = _load(content, results=True) if has_formulas else written

@@ -107,3 +107,7 @@ def test_a_table_or_sidecar_that_is_a_pointer_is_to_be_fetched(tmp_path, read_fi
     (tmp_path / "t").write_text(text)
     with pytest.raises(BadDataError, match=r"is a pointer.*fetch its content"):
         read_file(tmp_path / "t")
+
+
+def test_escaped_line_ends_of_a_workbook_are_dropped_also_in_its_exports(tmp_path):
+    assert read(tmp_path, "id,sex\n01_x000D_,F_x000d_\n").rows == ({"id": "01", "sex": "F"},)

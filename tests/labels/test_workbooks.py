@@ -85,3 +85,11 @@ def test_strict_open_xml_with_escaped_line_ends(tmp_path):
 
     path = save(tmp_path, [["id_x000D_", "sex"], ["01_x000D_", "F_x000D_\n"]], (), strict)
     assert b"purl.oclc.org" in path.read_bytes() and read_table(path).rows == ({"id": "01", "sex": "F"},)
+
+
+def test_the_mishap_leaves_strangers_without_family_or_age(mishaps, tmp_path):
+    mishaps.spreadsheet_errors(root := tmp_path / "bids")
+    names = [folder.name for folder in root.glob("sub-*")]
+    labels = load_labels(root, names, labels_file=root / "sourcedata/labels.xlsx")
+    assert [(person.family, person.age) for person in labels.people.values()] == [(None, None)] * 6
+    assert "without a saved result" in labels.notes[0] and "#VALUE!" in labels.notes[1]
