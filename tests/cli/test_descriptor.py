@@ -8,7 +8,7 @@ import boutiques
 import pytest
 
 from bids_sift.cli.descriptor import descriptor_text
-from bids_sift.cli.parser import app_parser
+from bids_sift.cli.parser import app_parser, command_parser
 
 ROOT = Path(__file__).parents[2]
 REQUIRED = {"bids_dir": "my data", "output_dir": "it's out", "analysis_level": ["participant", "group"]}
@@ -56,3 +56,17 @@ def test_every_value_of_the_parser_can_be_set_by_an_invocation():
     values = json.loads(json.dumps(parsed(invocation), default=str))
     values.pop("bids_exec_spec")
     assert values == invocation
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [("check", ["imagesTr", "imagesTs", "--output", "out", "--id-pattern", r"(?P<id>P\d+)"])],
+)
+def test_a_command_has_a_descriptor_that_takes_its_recipe(command, words, capsys):
+    with pytest.raises(SystemExit):
+        command_parser(command).parse(["--bids-exec-spec"])
+    descriptor, recipe = capsys.readouterr().out, ROOT / f"workflows/boutiques/{command}.json"
+    boutiques.validate(descriptor)
+    line = shlex.split(boutiques.execute("simulate", descriptor, "-i", str(recipe)).shell_command)
+    assert line[:2] == ["bids_sift", command]
+    assert command_parser(command).parse(line[2:]) == command_parser(command).parse(words)
