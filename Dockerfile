@@ -12,7 +12,7 @@ RUN sh /usr/src/bids_sift/install.sh /usr/src/bids_sift
 
 ENV BIDS_SIFT_KERNELS=/opt/bids_sift/kernels LANG=C.UTF-8
 LABEL org.opencontainers.image.title="bids_sift" \
-      org.opencontainers.image.description="Finds duplicate scans and wrong labels in BIDS datasets" \
+      org.opencontainers.image.description="Finds and repairs mixed-up scans in BIDS datasets, and checks DICOM and plain folders" \
       org.opencontainers.image.licenses="Apache-2.0"
 
 # Keeps a place for temporary files and caches under --read-only.

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Build both images from the last commit and run the demo (--modalities all) in each,
+# Build both images from the last commit and run the demo, repair and check in each,
 # with no registry and no daemon.
 # Needs root on Debian, Python 3.11, debootstrap and buildah, and 10 GB in WORK_DIR.
 # Debian roots and wheels that an earlier run left in WORK_DIR are used again.
@@ -14,6 +14,8 @@ shift
 (($#)) || set -- build docker apptainer
 user=54321 # has no name and no home in the images
 export BUILDAH_ISOLATION=chroot
+# shellcheck source=containers/commands.sh
+source "$here/commands.sh"
 
 step() { echo "== [${SECONDS} s] $*"; }
 buildah() { command buildah --root "$work/storage" --runroot "$work/run" --storage-driver vfs "$@"; }
@@ -22,11 +24,6 @@ in_sid() { "$here/enter.sh" "$work/sid" "$work" "$@"; }
 empty_folder() {
     rm -rf "$1"
     install -d -o "$user" -g "$user" "$1"
-}
-
-require_results() {
-    test -s "$1/group.html"
-    grep -q _bold "$1/group/scans.tsv"
 }
 
 check_build() {
@@ -64,7 +61,7 @@ check_docker() {
     entrypoint=$(buildah inspect --format '{{index .OCIv1.Config.Entrypoint 0}}' "$container")
     empty_folder "$work/docker-demo"
     # shellcheck disable=SC2016
-    unshare --mount --net --pid --fork bash -euc '
+    try_commands "$work/docker-demo" unshare --mount --net --pid --fork bash -euc '
         root=$1 data=$2 user=$3
         shift 3
         mount --bind "$root" "$root"
@@ -73,11 +70,10 @@ check_docker() {
         mount --rbind /dev "$root/dev"
         mount -t tmpfs -o size=64m tmpfs "$root/tmp"
         mount --bind "$data" "$root/mnt"
-        chroot --userspec="$user:$user" --groups="" "$root" env -i HOME=/ "$@"
+        chroot --userspec="$user:$user" --groups="" "$root" env -i -C /mnt HOME=/ "$@"
         echo "Left in /tmp:" $(du -sh "$root/tmp" | cut -f1) $(ls -A "$root/tmp")
         echo "Kernels compiled in this run: $(find "$root/tmp" -name "*.kernel" | wc -l)"
-    ' - "$root" "$work/docker-demo" "$user" "${environment[@]}" "$entrypoint" demo /mnt
-    require_results "$work/docker-demo/out"
+    ' - "$root" "$work/docker-demo" "$user" "${environment[@]}" "$entrypoint"
 }
 
 check_apptainer() {
@@ -92,9 +88,9 @@ check_apptainer() {
 
     step "The demo under apptainer run --containall, as an ordinary user"
     empty_folder "$work/apptainer-demo"
-    in_sid setpriv --reuid "$user" --regid "$user" --clear-groups env HOME=/home/ordinary \
-        apptainer run --containall --bind "$work/apptainer-demo:/mnt" "$work/bids_sift.sif" demo /mnt
-    require_results "$work/apptainer-demo/out"
+    try_commands "$work/apptainer-demo" \
+        in_sid setpriv --reuid "$user" --regid "$user" --clear-groups env HOME=/home/ordinary \
+        apptainer run --containall --bind "$work/apptainer-demo:/mnt" --pwd /mnt "$work/bids_sift.sif"
 }
 
 for kind in "$@"; do

@@ -12,6 +12,9 @@ python3 -m venv "$prefix"
 "$prefix/bin/pip" install --no-cache-dir --no-deps --requirement "$source/requirements.lock" "$source"
 "$prefix/bin/pip" check
 ln -s "$prefix/bin/bids_sift" /usr/local/bin/bids_sift
+# dcm2niix comes inside its wheel, and must find its libraries in this base. It exits with 3 after -v.
+converter=$("$prefix/bin/python" -c "from bids_sift.intake.conversion import converter; print(converter())")
+"$converter" -v | grep dcm2nii
 
 # These runs test the installation and compile the kernels, which bids_sift/cache.py then finds on every start.
 mkdir "$prefix/kernels"

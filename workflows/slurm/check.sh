@@ -1,7 +1,7 @@
 #!/bin/bash
 # Run a small dataset on a real one-node SLURM by both routes, and compare the results with a local run.
 # Needs what one_node.sh needs, and bids_sift on the PATH. Every scan of BIDS_DIR is used (--modalities all),
-# so 4 to 8 are enough.
+# so 4 to 8 are enough, two of them T1w.
 # With a SIF, and apptainer on the PATH, the array job also runs in that image.
 #
 #   workflows/slurm/check.sh BIDS_DIR NEW_WORK_DIR [SIF]
@@ -77,6 +77,14 @@ bids_sift bids plugin-identity group --checks identity --use-plugin "$here/plugi
 same_as_local plugin-identity local-identity
 wait_until queue_is_empty
 
+step "check, locally and through the plugin"
+mkdir plain && mapfile -t images < <(find "$source" -name '*_T1w.nii*' | sort)
+cp "${images[@]:0:2}" plain
+bids_sift check plain --output local-check
+bids_sift check plain --output plugin-check --use-plugin "$here/plugin.yml"
+same_as_local plugin-check local-check
+wait_until queue_is_empty
+
 step "As an array with a dependent group job, from a list in which one label has no folder"
 (cd bids && printf '%s\n' sub-*/ sub-absent | tr -d /) >participants.txt
 submit array --participants participants.txt
@@ -97,7 +105,7 @@ if [[ -n $sif ]]; then
 fi
 
 step "A cancelled task keeps the group level from running on part of the cohort"
-read -r array _ < <(submit cancelled-array)
+read -r array _ < <(submit cancelled-array --sbatch --mem-per-cpu=1G)
 scancel "$array"
 wait_until queue_is_empty
 grep "failed or was cancelled" "logs of cancelled-array"/*/group.log || fail "the group job's log does not say why"
