@@ -124,14 +124,13 @@ def _search_keypoints(plan: GroupPlan, verifier: Verifier, mine: Sequence[int], 
         verifier.search_keypoints(others, main, settings)
 
 
-def _vouched_for(plan: GroupPlan, nearest: Nearest) -> Callable[[Sequence[int]], bool]:
+def _vouched_for(plan: GroupPlan) -> Callable[[Sequence[int]], bool]:
     """Tells whether sketches may confirm an id's scans: in a large cohort, unless it has a twin or is in doubt."""
     scans = plan.cohort.scans
     twins = {name for pair, kind in plan.cohort.labels.related.items() if kind == "MZ" for name in pair}
-    alone = (nearest.scores[:, 0] < LIMITS.candidate_cosine).tolist()
 
     def allowed(members: Sequence[int]) -> bool:
-        plain = (alone[n] and not (scans[n].changes_person or scans[n].stale) for n in members)
+        plain = (not (scans[n].changes_person or scans[n].stale) for n in members)
         return len(scans) > LIMITS.vouching_from and scans[members[0]].participant not in twins and all(plain)
 
     return allowed
@@ -147,11 +146,12 @@ def verify_part(plan: GroupPlan, part: int) -> None:
             verifier.fresh.clear()
 
     candidates, nearest = take_over(plan.scratch / "candidates.pickle")
-    mine, by_sketches = np.flatnonzero(owners % plan.parts == part).tolist(), _vouched_for(plan, nearest)
+    mine, by_sketches = np.flatnonzero(owners % plan.parts == part).tolist(), _vouched_for(plan)
     pairs = map(tuple, candidates[owners[candidates[:, 0]] % plan.parts == part].tolist())
-    pairs_of, unconfirmed = grouped(pairs, lambda pair: owners.item(pair[0])), []
+    pairs_of, unconfirmed, highest = grouped(pairs, lambda pair: owners.item(pair[0])), [], nearest.scores[:, 0]
     for owner, members in grouped(mine, owners.item).items():
-        loose = verifier.confirm(members, by_sketches(members)) if len(members) > 1 else members
+        rivals = highest[members] if by_sketches(members) else None
+        loose = verifier.confirm(members, rivals) if len(members) > 1 else members
         verifier.check(pairs_of.get(owner, ()))
         # In a large cohort, a nearest sketch that does not stand out is nearly always a stranger's.
         unnamed = scans[members[0]].anonymous and len(scans) <= LIMITS.vouching_from
@@ -170,6 +170,15 @@ def _gaps(plan: GroupPlan) -> list[str]:
     return [f"Scans without a sketch ({count:,}) were compared within their ids only, as the cohort is large."]
 
 
+def _notes(verifier: Verifier) -> list[str]:
+    if not (count := sum(found.sketch is not None for found in verifier.evidence.values())):
+        return []
+    return [
+        f"As the cohort is large, {count:,} pairs under one id were confirmed by their sketches alone. "
+        "They have a sketch_cosine in group/pairs.tsv."
+    ]
+
+
 def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
     """Write the tables, the metrics and the report. Returns the number of findings, and the verdict."""
     settings = plan.settings
@@ -177,7 +186,8 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
     for part in range(plan.parts):
         verifier.evidence.update(take_over(plan.scratch / f"evidence-{part}.pickle"))
     verifier.close_groups()
-    cohort = replace(plan.cohort, records=verifier.noted_records(), gaps=plan.cohort.gaps + _gaps(plan))
+    notes, gaps = plan.cohort.notes + _notes(verifier), plan.cohort.gaps + _gaps(plan)
+    cohort = replace(plan.cohort, records=verifier.noted_records(), notes=notes, gaps=gaps)
     analysis = analyse(
         cohort.scans,
         take_over(plan.scratch / "pairs.pickle"),

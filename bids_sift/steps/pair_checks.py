@@ -80,10 +80,15 @@ class Verifier:
         for pair in pairs:
             self.verdict(*pair)
 
-    def confirm(self, members: Sequence[int], by_sketches: bool = False) -> list[int]:
+    def _log_lengths(self, numbers: Sequence[int]) -> np.ndarray:
+        """(N, 3), of the brains along the atlas's axes."""
+        matrices = np.array([np.eye(4) if m is None else m for m in picked(self.records, "to_atlas", numbers)])
+        return -np.log(np.square(matrices[:, :3, :3]).sum(axis=2)) / 2
+
+    def confirm(self, members: Sequence[int], rivals: np.ndarray | None = None) -> list[int]:
         """Check one participant's scans, and return those that are not tied to the largest group among them.
 
-        With ``by_sketches``, those that sketches join have one scan speak for them.
+        With their ``rivals``, as ``vouch`` takes them, those that sketches join have one scan speak for them.
         """
         place, links, asked = {number: n for n, number in enumerate(members)}, {}, members
         stack = self._sketches[list(members)]
@@ -92,11 +97,8 @@ class Verifier:
             links[place[a], place[b]] = verdict = self.verdict(a, b) or ""
             return verdict in (SAME, IDENTICAL)
 
-        if by_sketches:
-            axes = np.array([np.eye(4) if m is None else m for m in picked(self.records, "to_atlas", members)])[
-                :, :3, :3
-            ]
-            vouched = vouch(self._scans, members, stack, -np.log(np.square(axes).sum(axis=2)) / 2)
+        if rivals is not None:
+            vouched = vouch(self._scans, members, stack, self._log_lengths(members), rivals)
             for (a, b), cosine in vouched.links.items():
                 self.evidence.setdefault((a, b), _by_sketch(round(cosine, 2)))
                 links[place[a], place[b]] = SAME

@@ -12,6 +12,7 @@ import numpy as np
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.anchors import best_first
+from bids_sift.inference.identity.kinds import could_be_twins
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.edges.sketches import cosines
@@ -29,19 +30,33 @@ class Vouched:
     verify: list[Pair] = field(default_factory=list)
 
 
-def vouch(scans: Sequence[Scan], members: Sequence[int], sketches: np.ndarray, lengths: np.ndarray) -> Vouched:
+def _leaves_room_for_twins(cosine: float, a: Scan, b: Scan) -> bool:
+    """Between good scans of one contrast, the limit rises as that of the edges' lead does."""
+    return cosine >= LIMITS.vouching_cosine * LIMITS.same_lead_alike / LIMITS.same_lead or not could_be_twins(a, b)
+
+
+def _may_be_copies(cosine: float, a: Scan, b: Scan) -> bool:
+    return a.digest == b.digest if a.coarse or b.coarse else cosine >= LIMITS.copy_cosine
+
+
+def vouch(
+    scans: Sequence[Scan], members: Sequence[int], sketches: np.ndarray, lengths: np.ndarray, rivals: np.ndarray
+) -> Vouched:
     """Join the ``members``, which ascend, by their highest cosines. A flipped scan has a negative one, and joins none.
 
-    ``sketches`` and the (N, 3) logarithms of the brains' ``lengths`` along the atlas's axes go by member.
+    The arrays go by member: ``sketches``, the (N, 3) logarithms of the brains' ``lengths`` along the atlas's axes,
+    and in ``rivals`` the highest cosine with a scan of another id. A link must beat the rivals of both its scans.
     """
     found, alike, group = Vouched(), cosines(sketches, sketches), list(range(len(members)))
-    usable = [not scans[number].template for number in members]
-    high = zip(*(axis.tolist() for axis in np.nonzero(alike >= LIMITS.vouching_cosine)), strict=True)
+    own, needed = [scans[number] for number in members], np.maximum(rivals, LIMITS.vouching_cosine)
+    high = zip(*(axis.tolist() for axis in np.nonzero((alike >= needed) & (alike >= needed[:, None]))), strict=True)
     for cosine, a, b in sorted(((alike.item(a, b), a, b) for a, b in high if a < b), reverse=True):
-        if group[a] != group[b] and usable[a] and usable[b]:
-            group = [group[a] if own == group[b] else own for own in group]
+        if group[a] == group[b] or own[a].template or own[b].template:
+            continue
+        if _leaves_room_for_twins(cosine, own[a], own[b]):
+            group = [group[a] if was == group[b] else was for was in group]
             found.links[pair := (members[a], members[b])] = cosine
-            if cosine >= LIMITS.copy_cosine and not (scans[pair[0]].coarse or scans[pair[1]].coarse):
+            if _may_be_copies(cosine, own[a], own[b]):
                 found.verify.append(pair)
     place, speaker_of, shapes = {number: n for n, number in enumerate(members)}, dict[int, int](), lengths.tolist()
     for number in best_first(scans, members):
