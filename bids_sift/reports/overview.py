@@ -5,9 +5,10 @@ from typing import Any
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import Review
-from bids_sift.inference.identity.verdicts import MIRRORED, reason
+from bids_sift.inference.identity.verdicts import MIRRORED
 from bids_sift.reports.wording import NOT_CHECKED, VERDICTS, undecided
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.pair_table import pair_reasons
 
 
 def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str, Any]:
@@ -21,11 +22,8 @@ def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str
 
 def undecided_table(analysis: Analysis) -> dict[str, Any]:
     """The pairs under one id that prove nothing, and why."""
-    scans = analysis.scans
-    rows = [
-        [scans[a].name, scans[b].name, reason(analysis.evidence[a, b], scans[a], scans[b])]
-        for a, b in undecided(analysis)
-    ]
+    scans, why = analysis.scans, pair_reasons(analysis)
+    rows = [[scans[a].name, scans[b].name, why.get((a, b))] for a, b in undecided(analysis)]
     return {"columns": ("scan_a", "scan_b", "reason"), "rows": rows}
 
 
@@ -51,5 +49,5 @@ def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:
             continue
         lead = None if found.edge_lead is None else round(found.edge_lead, 3)
         fraction = found.mirror_fraction if verdict == MIRRORED else found.fraction
-        rows.append([*pair, round(fraction, 3), lead, code[verdict], *filter(None, [case_of.get(pair)])])
+        rows.append([*pair, round(fraction, 3), lead, code[verdict], case_of.get(pair)])
     return {"verdicts": list(VERDICTS.items()), "rows": rows}

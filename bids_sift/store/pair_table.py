@@ -1,12 +1,13 @@
 """``pairs.tsv``."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.graphs import Pair, components
+from bids_sift.inference.identity.judging import reasons
 from bids_sift.inference.identity.verdicts import IDENTICAL, SAME, UNDETERMINED, predicted
 from bids_sift.inference.prediction.contrast import Contrast
 from bids_sift.settings import KERNELS
@@ -31,10 +32,21 @@ PAIRS = {
     "edge_agreement": "How well the directions of the edges agree: 0 by chance, 1 at best; n/a without likenesses",
     "edge_lead": "edge_agreement less that with one scan flipped left to right: about 0 for two people",
     "sketch_cosine": "The cosine of the sketches, where that alone confirmed a pair in a large cohort; else n/a",
+    "reason": "Why the pair is undetermined; else n/a",
 }
+_NOT_COMPARED = "The two were not compared with each other, and no other scan ties them."
 
 
-def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool, person: Sequence[int]) -> Row:
+def pair_reasons(analysis: Analysis) -> dict[Pair, str]:
+    """Why verified pairs were left open. The ids that sketches alone have confirmed have no bearing on that."""
+    scans, evidence = analysis.scans, analysis.evidence
+    verified = {scans[n].participant for pair, found in evidence.items() if found.sketch is None for n in pair}
+    return reasons(scans, {pair: found for pair, found in evidence.items() if scans[pair[0]].participant in verified})
+
+
+def _pair_row(
+    analysis: Analysis, pair: Pair, labelled: str, related: bool, person: Sequence[int], why: Mapping[Pair, str]
+) -> Row:
     verdict, evidence = analysis.verdicts.get(pair), analysis.evidence.get(pair)
     if verdict is None and person[pair[0]] == person[pair[1]]:
         verdict = SAME
@@ -46,6 +58,8 @@ def _pair_row(analysis: Analysis, pair: Pair, labelled: str, related: bool, pers
         "labelled": labelled,
         "predicted": predicted(verdict, related),
     }
+    if row["predicted"] == UNDETERMINED:
+        row["reason"] = why.get(pair) if evidence else _NOT_COMPARED
     if evidence and evidence.sketch is not None:
         row["sketch_cosine"] = evidence.sketch
     elif evidence:
@@ -72,7 +86,7 @@ def _listed(analysis: Analysis, contrast: Contrast) -> np.ndarray:
 
 def _pair_rows(analysis: Analysis) -> Iterator[Row]:
     """The pairs within each contrast, then the other verified ones."""
-    scans, remaining = analysis.scans, set(analysis.verdicts)
+    scans, remaining, why = analysis.scans, set(analysis.verdicts), pair_reasons(analysis)
     unflipped = (pair for pair, verdict in analysis.verdicts.items() if verdict in (SAME, IDENTICAL))
     person = components(len(scans), unflipped).tolist()
     for contrast in analysis.contrasts:
@@ -91,7 +105,7 @@ def _pair_rows(analysis: Analysis) -> Iterator[Row]:
                 remaining.discard((a, b))
                 by_appearance = analysis.kernel == "geometry" and not (scans[a].aligned and scans[b].aligned)
                 kernel = "appearance" if by_appearance else analysis.kernel
-                yield _pair_row(analysis, (a, b), labelled, kin, person) | {
+                yield _pair_row(analysis, (a, b), labelled, kin, person, why) | {
                     "jaccard": jaccard,
                     "distance": distance,
                     "kernel": kernel,
@@ -99,7 +113,7 @@ def _pair_rows(analysis: Analysis) -> Iterator[Row]:
     for a, b in sorted(remaining):
         first, second = sorted((scans[a].participant, scans[b].participant))
         labelled = "SM" if first == second else analysis.labels.related.get((first, second), "UR")
-        yield _pair_row(analysis, (a, b), labelled, False, person)
+        yield _pair_row(analysis, (a, b), labelled, False, person, why)
 
 
 def write_pair_table(folder: Path, analysis: Analysis) -> None:
