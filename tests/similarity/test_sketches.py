@@ -5,7 +5,7 @@ import pytest
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.candidates import sketch_candidates
-from bids_sift.similarity.edges import sketches
+from bids_sift.similarity.edges import sketch_products, sketches
 from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans, search_span, sketch_of
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import plan_sketches, save_nearest, stacked_sketches
@@ -35,6 +35,16 @@ def test_blocks_and_shards_find_what_a_plain_search_finds(monkeypatch, count, pe
     for span in plan_spans(count, count, 2000):
         found.add(search_span(stack, owners, order, span), owners)
     assert found.scans.tolist() == plainly(stack, owners)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_the_products_are_those_of_whole_numbers_on_any_processor(monkeypatch, native):
+    if not native:
+        monkeypatch.setattr(sketch_products, "_target", lambda: None)
+    rows, columns = random_sketches(13), random_sketches(70, 1)
+    rows[0] = columns[1] = np.r_[np.full(62, -127), np.zeros(962)]  # all of its length in a few numbers
+    found = sketch_products.Multiplier(columns).times(rows)
+    assert (found[:13, :70] == rows.astype(int) @ columns.astype(int).T).all()
 
 
 def test_a_rerun_searches_only_what_has_changed_and_finds_the_same(tmp_path):

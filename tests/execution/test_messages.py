@@ -1,0 +1,22 @@
+import logging
+import time
+
+from bids_sift.execution.messages import phases
+
+
+def test_each_phase_tells_the_time_that_is_left_of_it(monkeypatch, caplog):
+    now = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(logging.getLogger("bids_sift"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("bids_sift"), "propagate", False)
+    with caplog.at_level(logging.INFO, "bids_sift"), phases({"Searching": 3, "Idling": 0, "Verifying": 2}) as advance:
+        for seconds in (600, 600, 600, 20, 20):
+            now[0] += seconds
+            advance()
+    assert caplog.messages == [
+        "Searching: 1 of 3, about 20 min left",
+        "Searching: 2 of 3, about 10 min left",
+        "Searching: 3 of 3",
+        "Verifying: 1 of 2, about 20 s left",
+        "Verifying: 2 of 2",
+    ]
