@@ -1,6 +1,7 @@
 """The short Python interface that ``bids_sift`` exports."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bids_sift.errors import BadDataError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
@@ -93,7 +95,10 @@ def compare(a: ImageLike, b: ImageLike, *, skull_strip: str = "auto", keypoints_
             Path(image) if isinstance(image, (str, os.PathLike)) else copy_to(image, Path(folder, name), name)
             for name, image in (("a", a), ("b", b))
         ]
-        return compare_loose_scans(*(load_loose_scan(path, settings) for path in paths))
+        try:
+            return compare_loose_scans(*(load_loose_scan(path, settings) for path in paths))
+        except BadDataError as error:  # the copies are gone by the time that it is read
+            raise BadDataError(re.sub(f"{re.escape(folder)}/[ab]/", "", str(error))) from None
 
 
 def _several(values: PathLike | Iterable[PathLike]) -> tuple[str, ...]:
@@ -109,6 +114,7 @@ def check(
     predict: str | Iterable[str] = (),
     reviewed: PathLike | None = None,
     pool: PathLike | Iterable[PathLike] = (),
+    whole_series: bool = False,
     nprocs: int | None = None,
     mem_gb: float | None = None,
     work_dir: PathLike | None = None,
@@ -127,7 +133,7 @@ def check(
     if (nprocs is not None and nprocs < 1) or (mem_gb is not None and not mem_gb > 0):
         raise ValueError("nprocs and mem_gb must be above 0")
     table, decisions, scratch = (None if path is None else Path(path) for path in (manifest, reviewed, work_dir))
-    options = CheckSettings(id_pattern, table, _several(predict), decisions, _several(pool))
+    options = CheckSettings(id_pattern, table, _several(predict), decisions, _several(pool), whole_series)
     execution = Execution(Resources.within_allocation(nprocs, None, mem_gb), scratch)
     with keeping_workers():
         outcome = run_check([*map(Path, _several(paths))], Path(output), options, execution)

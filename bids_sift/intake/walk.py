@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from bids_sift.errors import BidsSiftError
-from bids_sift.files import read_json
+from bids_sift.files import fetch_advice, read_json
 from bids_sift.intake import archives
 from bids_sift.intake.archives import Member
 from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
@@ -54,6 +54,17 @@ def _kind_of_folder(folder: Path, names: Collection[str]) -> str:
     return "bids" if any(folder.glob("sub-*/**/sub-*.nii*")) else "plain"
 
 
+def _unfetched(path: str) -> str | None:
+    """What to do, if a file only stands for content that DataLad, git-annex or Git LFS have not fetched."""
+    if not (file := Path(path)).exists():
+        return "fetch its content (in DataLad: datalad get)" if file.is_symlink() else None
+    with suppress(OSError):
+        if file.is_file():
+            with file.open("rb") as stream:
+                return fetch_advice(stream.read(64))
+    return None
+
+
 class _Walker:
     def __init__(self, redactor: Redactor, skipped: Collection[str]) -> None:
         self.found, self.sorter, self.seen = Contents(), Sorter(redactor), set(skipped)
@@ -85,10 +96,16 @@ class _Walker:
             self.found.images[name] = Path(path)
         elif lower.endswith(archives.EXTENSIONS):
             self.archive(Path(path), name)
+            if advice := _unfetched(path):
+                self.found.unread[name] = f"is a pointer, not an archive; {advice}"
         elif lower.endswith(_NOT_OPENED):
             self.found.unread[name] = "is in a format that is not read; unpack or convert it"
-        elif not self.plain_dicom(path, folder or name, lower) and lower.endswith(".img"):
+        elif self.plain_dicom(path, folder or name, lower):
+            return
+        elif lower.endswith(".img"):
             self.found.unread[name] = "has no header (.hdr) beside it"
+        elif (lower.endswith(_DICOM_NAMES) or not Path(own).suffix[1:].isalpha()) and (advice := _unfetched(path)):
+            self.found.unread[folder or name] = f"has pointers in place of files; {advice}"
 
     def plain_dicom(self, path: str, folder: str, own: str) -> bool:
         try:

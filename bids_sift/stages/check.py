@@ -39,6 +39,7 @@ class CheckSettings:
     predict: tuple[str, ...] = ()
     reviewed: Path | None = None
     pool: tuple[str, ...] = ()
+    whole_series: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,9 @@ def _group_settings(intake: Intake, options: CheckSettings) -> GroupSettings:
     return GroupSettings(predict=options.predict or GroupSettings.predict, checks=tuple(checks), reviewed=reviewed)
 
 
-def _staged(sources: Sequence[Found], out_dir: Path, scratch: Path) -> list[Found]:
+def _staged(sources: Sequence[Found], out_dir: Path, settings: ScanSettings, scratch: Path) -> list[Found]:
     """Give the DICOM series that are still to do a folder to be converted in, and quick access to their files."""
-    todo = {s.name: s.series for s in sources if s.series and not is_finished(s, out_dir, ScanSettings())}
+    todo = {s.name: s.series for s in sources if s.series and not is_finished(s, out_dir, settings)}
     if todo:
         converter()  # fail once, and not for every series
     places = archives.spooled((series.members for series in todo.values()), scratch / "unpacked")
@@ -109,13 +110,13 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
     intake = find_sources(paths, out_dir, options.id_pattern, options.manifest)
     for note in intake.notes:
         log.warning("%s", note)
-    settings = _group_settings(intake, options)
+    settings, of_scans = _group_settings(intake, options), ScanSettings(whole_series=options.whole_series)
     describe_dataset(out_dir, {})
     keep_only(intake.sources, out_dir)
     remove(out_dir / "unchecked.json")
     with scratch_folder(execution, out_dir) as scratch:
-        staged = replace(intake, sources=_staged(intake.sources, out_dir, scratch))
-        scans = run_participant_level(staged.discovery, out_dir, ScanSettings(), execution)
+        staged = replace(intake, sources=_staged(intake.sources, out_dir, of_scans, scratch))
+        scans = run_participant_level(staged.discovery, out_dir, of_scans, execution)
         _require_two(intake, scans, out_dir)
         stores = origins(None, out_dir, intake.write_labels(scratch), options.pool)
         cohort = load_cohort(stores, Selection(modalities=()), settings, LabelColumns())
