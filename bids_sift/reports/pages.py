@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from bids_sift import __version__
+from bids_sift.reports.packing import packed
 
 
 @functools.cache
@@ -21,6 +22,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters["count_of"] = count
+    environment.filters["packed"] = packed
     return environment
 
 
