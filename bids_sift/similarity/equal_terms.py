@@ -27,6 +27,9 @@ _SHARE = 0.55
 _LEAST_MM, _MOST_MM = 0.8, 3.0  # beyond 3 mm little of the folds is left, and chance goes further
 _NOISE_WEIGHT = 0.87  # |n|^2 of a gradient 1.8 times as long as the median, which will count half
 _NEARBY_VOXELS = 2.0
+_POINTS = 48_000  # with fewer, the draw alone changes a lead by 0.015
+# How steeply an edge loses weight by being on both sides. The steepest at which strangers' leads spread no wider.
+_STEEPNESS, _STEEPNESS_WITH_CT = 2, 3
 _JITTER_STEPS = np.sqrt([2.0, 3.0, 7.0])
 
 
@@ -43,7 +46,7 @@ def _weighted(edges: EdgeField, factors: np.ndarray) -> EdgeField:
     if not len(edges.points):
         return edges
     # Few voxels now carry most of the weight, so the points are drawn by it, and all count alike.
-    weights, count, edges = field[..., 3].ravel(), len(edges.points), replace(edges, field=field)
+    weights, count, edges = field[..., 3].ravel(), _POINTS, replace(edges, field=field)
     total = np.cumsum(weights, dtype=np.int64)
     chosen = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
     steps = np.arange(count)[:, None] * _JITTER_STEPS % 1 - 0.5
@@ -59,7 +62,7 @@ def _above_noise(edges: EdgeField) -> EdgeField:
     return _weighted(edges, (odds / (1 + odds) / weight).astype(np.float32)[edges.field[..., 3]])
 
 
-def _one_sided(edges: EdgeField, to_atlas: np.ndarray) -> EdgeField:
+def _one_sided(edges: EdgeField, to_atlas: np.ndarray, steepness: int) -> EdgeField:
     """Edges count less, the better their surroundings agree with the other hemisphere."""
     across = refine(edges, edges, Warp.of(np.linalg.solve(to_atlas, MIRROR @ to_atlas), edges.centre), 5, 14)[0].matrix
     in_voxels, usable = np.linalg.solve(edges.affine, across @ edges.affine), edges.field[..., 3] > 0
@@ -69,23 +72,25 @@ def _one_sided(edges: EdgeField, to_atlas: np.ndarray) -> EdgeField:
     along[usable] = np.square(np.einsum("ij,ij->i", here, there))
     most[usable] = np.einsum("ij,ij->i", here, here) * np.einsum("ij,ij->i", there, there)
     share = gaussian_blur(along, _NEARBY_VOXELS) / (gaussian_blur(most, _NEARBY_VOXELS) + np.float32(1e-6))
-    return _weighted(edges, np.square(np.clip(1.5 * (1 - share), 0, 1)))
+    return _weighted(edges, np.clip(1.5 * (1 - share), 0, 1) ** steepness)
 
 
 @dataclass(frozen=True, eq=False)
-class _Faint(Likeness):
+class _Weighted(Likeness):
     noisy: bool = False
+    steepness: int = _STEEPNESS
 
     @functools.cached_property
     def fine(self) -> EdgeField:
         """The brain's edges, weighted by what they can tell."""
         edges = fine_field(self.brain)
-        return _one_sided(_above_noise(edges) if self.noisy else edges, self.to_atlas)
+        return _one_sided(_above_noise(edges) if self.noisy else edges, self.to_atlas, self.steepness)
 
 
-@functools.lru_cache(maxsize=2)
-def _as_faint(likeness: Likeness, noisy: bool) -> Likeness:
-    return _Faint(**{field.name: getattr(likeness, field.name) for field in fields(Likeness)}, noisy=noisy)
+@functools.lru_cache(maxsize=4)
+def _as_weighted(likeness: Likeness, noisy: bool, steepness: int) -> Likeness:
+    kept = {field.name: getattr(likeness, field.name) for field in fields(Likeness)}
+    return _Weighted(**kept, noisy=noisy, steepness=steepness)
 
 
 def _scales(brain: Volume) -> np.ndarray:
@@ -114,9 +119,12 @@ def _as_blurred_as(likeness: Likeness, other: Likeness) -> Likeness:
 @functools.lru_cache(maxsize=2)  # a pair that does not match at once is compared again
 def _adapted(likeness: Likeness, contrast: str, other: Likeness, other_contrast: str) -> Likeness:
     """Two faint scans are not weighted: so few edges would be left that chance went too far."""
-    if other_contrast in FAINT:
-        return _as_blurred_as(likeness, other)
-    return _as_faint(likeness, contrast == "CT")
+    if other_contrast not in FAINT:
+        return _as_weighted(likeness, contrast == "CT", _STEEPNESS_WITH_CT if contrast == "CT" else _STEEPNESS)
+    blurred = _as_blurred_as(likeness, other)
+    if other_contrast == "CT" and contrast not in FAINT:  # it knows better than the noisy CT what is on one side only
+        return _as_weighted(blurred, False, _STEEPNESS_WITH_CT)
+    return blurred
 
 
 def on_equal_terms(first: Likeness, second: Likeness, contrasts: tuple[str, str]) -> tuple[Likeness, Likeness]:
