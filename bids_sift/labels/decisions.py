@@ -1,14 +1,19 @@
-"""The table of ``--reviewed``: which cases a reader has accepted."""
+"""The table of ``--reviewed``: which cases a reader has accepted, and which are to be repaired."""
 
 import re
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
-from bids_sift.inference.cases.review import ACCEPTED, OPEN, Decision
+from bids_sift.inference.cases.review import ACCEPTED, OPEN, REPAIR, Decision
 from bids_sift.labels.tables import Table, column_key, read_table
 
-_NAMES = {"case": ("case", "case_id"), "decision": ("decision",), "note": ("note", "notes", "comment")}
+_NAMES = {
+    "case": ("case", "case_id"),
+    "decision": ("decision",),
+    "note": ("note", "notes", "comment"),
+    "choice": ("choice",),
+}
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 _GUARD = re.compile(r"^'(?=[=+@-])")  # keeps a spreadsheet from running a note as a formula
 
@@ -20,7 +25,7 @@ def _column(table: Table, role: str) -> str | None:
             raise BadDataError(f"{table.path}: the columns {some(found)} both stand for {role}; rename one")
         if found:
             return found[0]
-    if role != "note":
+    if role in ("case", "decision"):
         raise BadDataError(f"{table.path}: has no column {role!r} (found: {some(list(table.columns), 12)})")
     return None
 
@@ -33,16 +38,22 @@ def read_decisions(path: Path, remarks: list[str] | None = None) -> dict[str, De
     columns = [_column(table, role) for role in _NAMES]
     decisions: dict[str, Decision] = {}
     for line, row in zip(table.lines, table.rows, strict=True):
-        case, word, note = ("" if name is None or row[name].lower() == "n/a" else row[name] for name in columns)
+        case, word, note, way = ("" if name is None or row[name].lower() == "n/a" else row[name] for name in columns)
         case, decision = _DASHES.sub("-", case).lower(), column_key(word) or OPEN
-        if decision not in (ACCEPTED, OPEN):
-            raise BadDataError(f"{path}: line {line}: the decision {word!r} is neither {ACCEPTED} nor {OPEN}")
+        if decision not in (ACCEPTED, OPEN, REPAIR):
+            raise BadDataError(f"{path}: line {line}: the decision {word!r} is neither {ACCEPTED}, {REPAIR} nor {OPEN}")
         if not case and word:
             raise BadDataError(f"{path}: line {line}: has a decision but no case; copy its id from cases.tsv")
-        earlier = decisions.get(case, Decision(decision))
+        if way and not re.fullmatch(r"0*[1-9][0-9]?([.,]0*)?", way):
+            raise BadDataError(f"{path}: line {line}: the choice {way!r} is not the number of a way, such as 1 or 2")
+        choice = int(re.split("[.,]", way)[0]) if way and decision == REPAIR else None
+        earlier = decisions.get(case, Decision(decision, choice=choice))
         if earlier.decision != decision:
-            raise BadDataError(f"{path}: line {line}: {case} is both {ACCEPTED} and {OPEN}; keep one of its rows")
+            both = f"{earlier.decision} and {decision}"
+            raise BadDataError(f"{path}: line {line}: {case} is both {both}; keep one of its rows")
+        if earlier.choice != choice:
+            raise BadDataError(f"{path}: line {line}: {case} has two choices; keep one of its rows")
         if case and (word or note):
             notes = dict.fromkeys(filter(None, (earlier.note, " ".join(_GUARD.sub("", note).split()))))
-            decisions[case] = Decision(decision, "; ".join(notes))
+            decisions[case] = Decision(decision, "; ".join(notes), choice)
     return decisions

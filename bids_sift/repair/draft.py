@@ -1,0 +1,96 @@
+"""A repair while it is being planned: what the dataset will hold, and what to tell the user."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bids_sift.dataset.notes import some
+from bids_sift.repair.names import ASIDE, folder_of, home_of, is_aside, is_listing, participant_of, renamed, session_of
+from bids_sift.repair.tree import Tree
+
+
+@dataclass(frozen=True)
+class Mention:
+    """A place in ``file`` (a row's ``filename``, or ``IntendedFor``) that names a file which is to be renamed."""
+
+    file: str
+    field: str
+    entry: str
+
+
+class Draft:
+    """``renames`` has the items that move, and ``written`` each new content by its final path.
+
+    ``removed`` files, by their old paths, have handed on all that they said. ``listings`` are tables that were
+    asked to move; their rows do, one by one. ``harms`` says by old path what a bare rename would break.
+    """
+
+    def __init__(self, tree: Tree, renames: Mapping[str, str]) -> None:
+        self.tree = tree
+        self.renames = {old: new for old, new in renames.items() if not is_listing(old) and old != new}
+        self.listings = {old: new for old, new in renames.items() if is_listing(old) and old != new}
+        self.scope = {participant_of(path) for pair in self.renames.items() for path in pair} - {ASIDE}
+        self.written: dict[str, bytes] = {}
+        self.written_for: dict[str, str] = {}  # the old path from which a new file's references count
+        self.removed: set[str] = set()
+        self.edits: dict[str, list[str]] = {}
+        self.harms: dict[str, list[str]] = {}
+        self.mentions: list[Mention] = []
+        self.merged_rows: list[dict[str, Any]] = []
+        self._cautions: dict[str, dict[str, None]] = {}
+
+    def place(self, path: str) -> str:
+        """Where an item will be."""
+        return self.renames.get(path, path)
+
+    def items(self) -> list[str]:
+        """The old paths of all items of the participants that are involved."""
+        return [path for participant in sorted(self.scope) for path in self.tree.items(participant)]
+
+    def destinations(self, folder: str) -> set[str]:
+        """The final paths of the data below a folder. Sidecars, tables of rows and hidden files are no data."""
+        below = (path for path in self.tree.below(folder) if path not in self.removed and "/." not in path)
+        return {self.place(path) for path in below if not is_listing(path) and not path.endswith(".json")}
+
+    def follow(self, path: str) -> str | None:
+        """Where a file or folder will be. One that does not exist goes with its folder, or else gives None."""
+        if self.tree.has(path):
+            return self.place(path)
+        if (item := "/".join(path.split("/")[: home_of(path).count("/") + 3])) in self.tree.bundles:
+            stems = (bundle.rpartition("/")[2].partition(".")[0] for bundle in (item, self.place(item)))
+            return self.place(item) + path[len(item) :].replace(*stems)
+        is_folder = bool(self.tree.below(path))
+        ends = self.destinations(path if is_folder else folder_of(path))
+        if len(set(map(home_of, ends))) != 1 or is_aside(end := min(ends)):
+            return path if is_folder else None
+        new = renamed(f"{path}/." if is_folder else path, participant_of(end), session_of(end)).removesuffix("/.")
+        return new if is_folder or new != path else None
+
+    def edit(self, path: str, what: str) -> None:
+        """Say what happens to a file besides its move."""
+        if what not in self.edits.setdefault(path, []):
+            self.edits[path].append(what)
+
+    def write(self, path: str, content: bytes, what: str) -> None:
+        """Give the file at a final path this content."""
+        self.written[path] = content
+        self.edit(path, what)
+
+    def remove(self, path: str, why: str) -> None:
+        """Take away the file at an old path."""
+        self.renames.pop(path, None)
+        self.removed.add(path)
+        self.edit(path, f"removed: {why}")
+
+    def harm(self, path: str, what: str) -> None:
+        """Say what renaming this item, and no more, would break."""
+        if what not in self.harms.setdefault(path, []):
+            self.harms[path].append(what)
+
+    def caution(self, cause: str, *cases: str) -> None:
+        """Something to know before applying, worded so that a colon and the ``cases`` can follow."""
+        self._cautions.setdefault(cause, {}).update(dict.fromkeys(cases))
+
+    def cautions(self, most: int = 5) -> list[str]:
+        """A sentence for each cause, with at ``most`` so many of its cases."""
+        return [f"{cause}: {some(cases, most)}." if cases else f"{cause}." for cause, cases in self._cautions.items()]

@@ -1,0 +1,241 @@
+"""The rows of ``*_scans.tsv`` and ``*_sessions.tsv``, which go with their files."""
+
+import posixpath
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from bids_sift.inference.graphs import grouped
+from bids_sift.repair.draft import Draft, Mention
+from bids_sift.repair.names import (
+    IMAGING,
+    datatype_of,
+    folder_of,
+    home,
+    home_of,
+    is_aside,
+    is_listing,
+    name_of,
+    participant_of,
+    session_of,
+)
+from bids_sift.repair.rows import merge_row
+from bids_sift.repair.tree import RefusedError
+from bids_sift.repair.verbatim import Line, Sheet, edited_json, parse_json, plain
+
+
+@dataclass(frozen=True)
+class _Transfer:
+    """A row goes to the table ``to``, where its first cell is ``key``. If it ``stays``, a copy does."""
+
+    sheet: Sheet
+    line: Line
+    to: str
+    key: str
+    stays: bool = False
+
+
+def _table_in(folder: str, suffix: str) -> str:
+    ids = [name for name in folder.split("/") if name.startswith(("sub-", "ses-"))]
+    return f"{folder}/{'_'.join([*ids, suffix])}.tsv"
+
+
+def _home_aside(old: str, new: str) -> str:
+    """The folder that stands for its session, of a file that is set aside."""
+    return folder_of(new).removesuffix(f"/{datatype_of(old)}")
+
+
+class _Listings:
+    """The tables of one suffix, whose rows go by one ``column``."""
+
+    def __init__(self, draft: Draft, suffix: str, column: str) -> None:
+        self.draft, self.suffix, self.column = draft, suffix, column
+        self.sheets: dict[str, Sheet] = {}
+        self.changed: dict[str, Sheet] = {}
+
+    def sheet(self, path: str) -> Sheet | None:
+        if path not in self.sheets and self.draft.tree.occupied(path):
+            self.sheets[path] = sheet = Sheet.read(self.draft.tree, path)
+            if sheet.rows and not sheet.column(self.column):
+                raise RefusedError(f"{path}: has no column {self.column} between tabs, so its rows cannot follow")
+        return self.sheets.get(path)
+
+    def key(self, sheet: Sheet, line: Line) -> str:
+        return plain(sheet.cells(line).get(sheet.column(self.column) or "", ""))
+
+    def all(self) -> Iterator[Sheet]:
+        """Those of the participants from whom something moves."""
+        for participant in sorted(set(map(participant_of, self.draft.renames))):
+            for path in self.draft.tree.items(participant):
+                if path.endswith(f"_{self.suffix}.tsv") and (sheet := self.sheet(path)):
+                    yield sheet
+
+    def carry_out(self, transfers: list[_Transfer]) -> None:
+        """Rows first leave and then arrive, each in the place of one that had its name."""
+        draft, places = self.draft, {}
+        cells = {transfer: transfer.sheet.cells(transfer.line) for transfer in transfers}
+        for transfer in transfers:
+            sheet = transfer.sheet
+            if not transfer.stays:
+                places[sheet.path, self.key(sheet, transfer.line)] = transfer.line
+                self.changed[sheet.path] = sheet
+        leaving = set(places.values())
+        for path, arrivals in grouped(transfers, lambda transfer: transfer.to).items():
+            sheet, first = self.sheet(path) or arrivals[0].sheet.blank(path), arrivals[0].sheet
+            if first is not sheet and leaving.issuperset(sheet.rows):
+                sheet = first.blank(path)
+            self.changed[path], column = sheet, sheet.column(self.column) or self.column
+            present = {self.key(sheet, line): line for line in sheet.rows if line not in leaving}
+            for transfer in arrivals:
+                row = {column if k == transfer.sheet.column(self.column) else k: v for k, v in cells[transfer].items()}
+                if transfer.key in present:
+                    merge_row(draft, sheet, present[transfer.key], row, [column])
+                    continue
+                old = transfer.line if transfer.sheet is sheet else places.get((path, transfer.key))
+                place = sheet.lines.index(old) if old in sheet.lines else None
+                present[transfer.key] = line = sheet.add(row | {column: transfer.key}, place)
+                line.end = old.end if old and place is not None else line.end
+            for source in dict.fromkeys(transfer.sheet.path for transfer in arrivals):
+                self._describe(path, source, sheet)
+        for path, sheet in self.changed.items():
+            sheet.lines = [line for line in sheet.lines if line not in leaving]
+            if sheet.rows:
+                draft.write(path, sheet.content(), "rows follow their files")
+            else:
+                draft.remove(path, "all its rows have moved")
+
+    def _describe(self, table: str, source: str, sheet: Sheet) -> None:
+        """The descriptions of the columns go along with the rows."""
+        draft, tree, own = self.draft, self.draft.tree, table.removesuffix(".tsv") + ".json"
+        theirs, ours = (tree.inheritance.sidecars(path) if not is_aside(path) else [] for path in (source, table))
+        if theirs == ours or not theirs:
+            return
+        given, there = (
+            {key: value for file in files for key, value in parse_json(tree.read(file), file).items()}
+            for files in (theirs, ours)
+        )
+        content = draft.written.get(own) or (tree.read(own) if tree.occupied(own) else None)
+        members = parse_json(content or b"", own)
+        differing = [key for key in given if key in there | members and (there | members)[key] != given[key]]
+        if sheet is not self.sheets.get(table):  # all its rows are new
+            there, differing = {key: value for key, value in there.items() if key not in differing}, []
+        elif differing:
+            draft.caution(f"Columns of rows that move to {table} were described otherwise in {theirs[-1]}", *differing)
+        if added := {key: value for key, value in given.items() if key not in there and key not in differing}:
+            draft.write(own, edited_json(content, members | added), "describes the columns of rows that arrive")
+
+
+def _scans_table(listings: _Listings, source: str, old: str, new: str) -> str:
+    """Some datasets list the files of all sessions in one table for the participant."""
+    if is_aside(new):
+        return f"{_home_aside(old, new)}/{source.rpartition('/')[2]}"
+    own, general = _table_in(home_of(new), "scans"), _table_in(participant_of(new), "scans")
+    exists = listings.draft.tree.has
+    return general if not exists(own) and (exists(general) or folder_of(source) != home_of(old)) else own
+
+
+def _scan_rows(listings: _Listings) -> Iterator[_Transfer]:
+    draft = listings.draft
+    for sheet in list(listings.all()):
+        for line in sheet.rows:
+            entry = listings.key(sheet, line)
+            old = posixpath.normpath(posixpath.join(folder_of(sheet.path), entry.replace("\\", "/")))
+            inside = entry and old.startswith(f"{folder_of(sheet.path)}/")
+            new = draft.follow(old) if inside else None
+            if new is None and len(ends := {home_of(p) for p in draft.destinations(folder_of(sheet.path))}) == 1:
+                (end,) = ends  # a row without a file goes where all the others go
+                if (
+                    end != folder_of(sheet.path)
+                    and not is_aside(end)
+                    and not end.startswith(folder_of(sheet.path) + "/")
+                ):
+                    yield _Transfer(sheet, line, _table_in(end, "scans"), entry)
+            elif new and new != old:
+                table = _scans_table(listings, sheet.path, old, new)
+                draft.mentions.append(Mention(sheet.path, "filename", entry))
+                draft.harm(old, f"its row in {sheet.path} is left wrong")
+                yield _Transfer(sheet, line, table, new[len(folder_of(table)) + 1 :])
+
+
+def _session_rows(listings: _Listings, homes: set[str]) -> Iterator[_Transfer]:
+    """A row goes with the whole session. If only its MRI goes, a session that is new gets a copy."""
+    draft = listings.draft
+    for sheet in list(listings.all()):
+        participant = participant_of(sheet.path)
+        heirs = set(map(participant_of, draft.destinations(participant)))
+        for line in sheet.rows:
+            key = listings.key(sheet, line)
+            folder = home(participant, key.removeprefix("ses-"))
+            prefix = "ses-" if key.startswith("ses-") else ""
+            items = [path for path in draft.tree.below(folder) if not is_listing(path) and "/." not in path]
+            moved = {old: draft.renames[old] for old in items if old in draft.renames}
+            ends = {new for new in moved.values() if not is_aside(new) and home_of(new) != folder}
+            left = [path for path in draft.destinations(folder) if path.startswith(f"{folder}/") and path not in ends]
+            left = [path for path in left if path in items or path in moved.values()]
+            if not items and len(heirs) == 1 and heirs != {participant} and not is_aside(heir := min(heirs)):
+                yield _Transfer(sheet, line, _table_in(heir, "sessions"), key)
+            elif moved and not left and not ends:
+                old, new = min(moved.items())
+                aside = _home_aside(old, new).removesuffix(f"/ses-{session_of(old)}")
+                yield _Transfer(sheet, line, f"{aside}/{sheet.path.rpartition('/')[2]}", key)
+            elif ends and not any(datatype_of(path) in IMAGING for path in left):
+                for end, files in grouped(sorted(ends), home_of).items():
+                    session = session_of(files[0])
+                    if session is None or (left and end in homes):
+                        draft.caution("These rows of sessions cannot go along, and stay", f"{key} in {sheet.path}")
+                        continue
+                    if left:
+                        draft.caution(
+                            "These rows stay with what is left, and a copy goes along", f"{key} in {sheet.path}"
+                        )
+                    draft.harm(min(moved), f"the row of its session in {sheet.path} stays behind")
+                    yield _Transfer(
+                        sheet, line, _table_in(participant_of(end), "sessions"), prefix + session, bool(left)
+                    )
+
+
+def _list_new_sessions(listings: _Listings) -> None:
+    """A table of sessions has a row for each."""
+    draft = listings.draft
+    arrived = {(participant_of(new), session_of(new)) for new in draft.renames.values() if not is_aside(new)}
+    for participant, session in sorted(arrived, key=str):
+        path = _table_in(participant, "sessions")
+        sheet = listings.changed.get(path) or listings.sheet(path)
+        listed = [listings.key(sheet, line).removeprefix("ses-") for line in sheet.rows] if sheet else []
+        if session and sheet and listed and session not in listed:
+            sheet.add({sheet.column("session_id") or "session_id": f"ses-{session}"})
+            draft.write(path, sheet.content(), f"gains a row for ses-{session}")
+
+
+def _tidy(draft: Draft) -> None:
+    """Remove the tables without rows in folders that are left, and the sidecars whose tables are all gone."""
+    written = grouped((path for path in draft.written if is_listing(path)), participant_of)
+    for participant in sorted(set(map(participant_of, draft.renames))):
+        own = [path for path in draft.tree.items(participant) if is_listing(path) and path not in draft.written]
+        for path in (path for path in own if path.endswith(".tsv") and path not in draft.removed):
+            ends = draft.destinations(folder_of(path))
+            if ends and not any(end.startswith(f"{folder_of(path)}/") for end in ends):
+                if not Sheet.read(draft.tree, path).rows:
+                    draft.remove(path, "it has no rows, and its folder has moved")
+                elif not any(new.startswith(f"{folder_of(path)}/") for new in draft.renames.values()):
+                    draft.remove(path, "its folder has moved")
+                    draft.caution("These tables have rows with no place to go, which only the journal keeps", path)
+        tables = [p for p in (*own, *written.get(participant, ())) if p.endswith(".tsv") and p not in draft.removed]
+        gone = [path for path in own if path in draft.removed]
+        for path in (path for path in own if path.endswith(".json")):
+            had, has = (
+                any(t.startswith(f"{folder_of(path)}/") and name_of(t).suffix == name_of(path).suffix for t in some)
+                for some in (gone, tables)
+            )
+            if had and not has:
+                draft.remove(path, "its table has moved, with a copy of it")
+
+
+def move_rows(draft: Draft) -> None:
+    """Add the edits of both kinds of table. ``draft.renames`` must be final."""
+    scans, sessions = _Listings(draft, "scans", "filename"), _Listings(draft, "sessions", "session_id")
+    scans.carry_out(list(_scan_rows(scans)))
+    staying = (path for path in draft.items() if not is_listing(path) and path not in draft.removed)
+    homes = {home_of(path) for path in staying if home_of(draft.place(path)) == home_of(path) and "/." not in path}
+    sessions.carry_out(list(_session_rows(sessions, homes)))
+    _list_new_sessions(sessions)
+    _tidy(draft)

@@ -1,0 +1,115 @@
+"""The ways to close each case, in terms of raw files: what the group level leaves in ``remedies.json`` for a repair."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from bids_sift.dataset.notes import some
+from bids_sift.errors import MissingInputError, UsageError
+from bids_sift.files import digest, read_json, write_json
+from bids_sift.intake.sources import FOLDER
+from bids_sift.repair.tree import RefusedError, Tree
+from bids_sift.store.freshness import has_changed
+from bids_sift.store.records import read_record, sidecars
+
+_FILE, _FORMAT_VERSION = "group/remedies.json", 1
+_SAMPLE = 1 << 14  # bytes from the middle of each file; the participant level has hashed the scans whole
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """The ``images`` of one visit go to ``owner``, if possible as the session ``label``.
+
+    If it is ``whole``, nobody else was seen in its session. If it ``merges``, its id is the owner's second one.
+    """
+
+    images: Sequence[str]
+    owner: str
+    label: str | None
+    whole: bool
+    merges: bool
+
+
+@dataclass(frozen=True)
+class Way:
+    """One way to close a case, unless an ``obstacle`` stands in it. ``unsure`` images stay where they are."""
+
+    text: str
+    transfers: Sequence[Transfer] = ()
+    aside: Sequence[str] = ()
+    unsure: Sequence[str] = ()
+    obstacle: str = ""
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The ways for one case, the likeliest first. If it is ``decided``, the scans speak for that one.
+
+    They rest on the ``checked`` images of each participant, and on the ``fingerprints`` of their folders.
+    """
+
+    case: str
+    explanation: str
+    decided: bool
+    accepted: bool
+    ways: Sequence[Way]
+    checked: Mapping[str, Sequence[str]]
+    fingerprints: Mapping[str, str]
+
+
+def _mark(path: str) -> str:
+    """An annexed file counts by its key, whether or not its content is there."""
+    try:
+        if os.path.islink(path):  # noqa: PTH114
+            return os.readlink(path)  # noqa: PTH115
+        with open(path, "rb") as stream:  # noqa: PTH123
+            size = stream.seek(0, os.SEEK_END)
+            stream.seek(max(size - _SAMPLE, 0) // 2)
+            return f"{size} {hashlib.sha256(stream.read(_SAMPLE)).hexdigest()}"
+    except OSError:
+        return ""
+
+
+def fingerprint(tree: Tree, participant: str) -> str:
+    """Changes when a participant's files do, and not when the dataset is copied."""
+    return digest({item: _mark(f"{tree.root}/{item}") for item in tree.items(participant) if "/." not in item})
+
+
+def write_offers(out_dir: Path, offers: Iterable[Offer]) -> None:
+    """Store the offers of all cases."""
+    write_json(out_dir / _FILE, {"FormatVersion": _FORMAT_VERSION, "Cases": [asdict(offer) for offer in offers]})
+
+
+def read_offers(out_dir: Path) -> dict[str, Offer]:
+    """The offers by case id."""
+    if next(out_dir.glob(f"sub-*/{FOLDER}"), None) or next(out_dir.glob(f"sub-*/ses-*/{FOLDER}"), None):
+        raise UsageError(
+            f"{out_dir}: holds the outputs of bids_sift check, and repair is for BIDS datasets only; "
+            "the cards of its report say what to correct"
+        )
+    if not (path := out_dir / _FILE).is_file():
+        raise MissingInputError(f"{out_dir}: has no {_FILE}; run the group level of this release first")
+    stored = read_json(path)
+    try:
+        if stored["FormatVersion"] != _FORMAT_VERSION:
+            raise ValueError("its format version is not known")
+        offers = {}
+        for case in stored["Cases"]:
+            ways = [Way(**way | {"transfers": [Transfer(**t) for t in way["transfers"]]}) for way in case["ways"]]
+            offers[case["case"]] = Offer(**case | {"ways": ways})
+    except (LookupError, TypeError, ValueError) as error:
+        raise RefusedError(f"{path}: cannot be read ({error}); run the group level again") from error
+    return offers
+
+
+def require_unchanged(offer: Offer, tree: Tree, out_dir: Path) -> None:
+    """Raise unless the participants of a case are as the group level saw them."""
+
+    def has_new_scans(name: str) -> bool:
+        records = (read_record(path, out_dir / name) for path in sidecars(out_dir / name))
+        return any(tree.root and not r.error and has_changed(r, tree.root, out_dir) for r in records)
+
+    if changed := [n for n, mark in offer.fingerprints.items() if fingerprint(tree, n) != mark or has_new_scans(n)]:
+        raise RefusedError(f"the dataset has changed since the run, in {some(changed)}; run both levels again")

@@ -1,0 +1,204 @@
+"""What the group level proposes for each case: its offer, the plan that its card shows, its rows of ``repairs.tsv``."""
+
+import functools
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from bids_sift.inference.cases.gathering import Case
+from bids_sift.inference.cases.ownership import ENROLLED_TWICE, SWAP
+from bids_sift.inference.cases.remedies import Remedy
+from bids_sift.inference.graphs import grouped
+from bids_sift.repair.choosing import Choice, requests_for
+from bids_sift.repair.draft import Mention
+from bids_sift.repair.names import participant_of
+from bids_sift.repair.offers import Offer, Transfer, Way, fingerprint
+from bids_sift.repair.planning import Plan, Request, make_plan
+from bids_sift.repair.preview import edit_lines, move_lines
+from bids_sift.repair.tree import RefusedError, Tree
+from bids_sift.store.cohort import Cohort
+from bids_sift.store.freshness import has_changed, raw_path
+from bids_sift.store.records import Record
+
+_MOST_SHOWN = 300  # cases whose every way is planned for the report; the command plans any
+_NOT_AT_HAND = "the raw files were not at hand"
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The plan for one way, in words. It is not ``possible`` if the command would refuse it."""
+
+    text: str
+    moves: Sequence[str] = ()
+    edits: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    possible: bool = True
+
+
+@dataclass
+class Repair:
+    """For one case: new paths by old path, the entries that name those files, and what to know first.
+
+    ``harms`` says by old path what would break if the files were only renamed. ``ways`` are all ways to close it.
+    """
+
+    renames: dict[str, str] = field(default_factory=dict)
+    mentions: list[Mention] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    harms: dict[str, str] = field(default_factory=dict)
+    ways: list[Shown] = field(default_factory=list)
+
+
+def own_raw_path(record: Record, out_dir: Path) -> str | None:
+    """Where a scan is in the raw dataset, unless it is pooled from another."""
+    return raw_path(record) if _is_own(record, out_dir) else None
+
+
+def _is_own(record: Record, out_dir: Path) -> bool:
+    return record.files.participant_dir.parent == out_dir.absolute()
+
+
+class Proposer:
+    """Proposes for the cases of one cohort."""
+
+    def __init__(self, cohort: Cohort, out_dir: Path) -> None:
+        self.records, self.out_dir, self.tree = cohort.records, out_dir, Tree(cohort.bids_dir)
+        self._path = functools.cache(lambda number: own_raw_path(self.records[number], out_dir))
+        self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree))
+        self._offers: dict[str, Offer] = {}
+
+    @functools.cached_property
+    def _filed(self) -> dict[str, list[int]]:
+        return grouped(range(len(self.records)), lambda number: self.records[number].scan.participant)
+
+    def _folder(self, name: str) -> str:
+        return self.records[self._filed[name][0]].files.participant_dir.name
+
+    def _paths(self, numbers: Iterable[int]) -> list[str]:
+        return sorted(filter(None, map(self._path, numbers)))
+
+    def _obstacle(self, remedy: Remedy) -> str:
+        numbers = [*remedy.aside, *(number for move in remedy.moves for number in move.visit.scans)]
+        owners = [self._filed[move.owner or ""][0] for move in remedy.moves]
+        if not all(_is_own(self.records[number], self.out_dir) for number in (*numbers, *owners)):
+            return "a pooled dataset is involved"
+        for number in numbers:
+            record = self.records[number]
+            if self._path(number) is None:
+                return f"the raw file of {record.scan.name} is not known"
+            if self.tree.root and has_changed(record, self.tree.root, self.out_dir):
+                return f"{record.scan.name} has changed since the participant level; run that again"
+        return "" if all(map(self.tree.has, self._paths(numbers))) else _NOT_AT_HAND
+
+    def _way(self, remedy: Remedy) -> Way:
+        if (obstacle := self._obstacle(remedy)) not in ("", _NOT_AT_HAND):
+            return Way(remedy.text, obstacle=obstacle)
+        transfers = []
+        for mistake in remedy.mistakes:  # the visits of a swap take each other's places
+            for move, partner in zip(mistake.moves, mistake.moves[:: -1 if mistake.kind == SWAP else 1], strict=True):
+                images, owner = self._paths(move.visit.scans), self._folder(move.owner or "")
+                merges = mistake.kind == ENROLLED_TWICE
+                transfers.append(Transfer(images, owner, partner.visit.session, move.visit.whole, merges))
+        unsure = self._paths(number for move in remedy.moves for number in move.visit.unsure)
+        return Way(remedy.text, transfers, self._paths(remedy.aside), unsure, obstacle)
+
+    def offer(self, case: Case) -> Offer:
+        """It rests on the ids of the case's scans, and on those that they would go to."""
+        if case.id not in self._offers:
+            remedies = () if self.records[case.scans[0]].scan.found_in else case.remedies
+            ways = [self._way(remedy) for remedy in remedies]
+            names = {self.records[number].scan.participant for number in case.scans if remedies}
+            names |= {move.owner or "" for remedy in remedies for move in remedy.moves}
+            names |= {self.records[n].scan.participant for remedy in remedies for n in remedy.aside}
+            names |= {move.visit.participant for remedy in remedies for move in remedy.moves}
+            own = sorted(name for name in names if _is_own(self.records[self._filed[name][0]], self.out_dir))
+            checked = {self._folder(name): self._paths(self._filed[name]) for name in own}
+            marks = {folder: self._fingerprint(folder) for folder in checked}
+            self._offers[case.id] = Offer(case.id, case.explanation, case.decided, False, ways, checked, marks)
+        return self._offers[case.id]
+
+    def offers(self, cases: Sequence[Case], still_open: Collection[Case]) -> list[Offer]:
+        """Those of all cases, also of the accepted ones."""
+        ids = {case.id for case in still_open}
+        return [replace(self.offer(case), accepted=case.id not in ids) for case in cases]
+
+    def _plan(self, requests: Sequence[Request]) -> Plan:
+        return make_plan(self.tree, requests, everywhere=False)
+
+    def _shown(self, offer: Offer, way: Way) -> Shown:
+        if way.obstacle:
+            return Shown(way.text, cautions=[f"This cannot be applied, since {way.obstacle}."], possible=False)
+        (request,) = requests_for(self.tree, [(offer, way)])
+        try:
+            plan = self._plan([request])
+        except RefusedError as error:
+            return Shown(
+                way.text,
+                move_lines(request.renames),
+                (),
+                [*request.cautions, f"As things are, this is refused: {error}."],
+            )
+        return Shown(way.text, move_lines(plan.draft.renames), edit_lines(plan.draft.edits), plan.cautions())
+
+    def _fill(self, repairs: Sequence[Repair], requests: Sequence[Request]) -> None:
+        """The rows of each case, from the plan for all of them."""
+        plan = self._plan(requests)
+        draft, owners = plan.draft, {old: n for n, request in enumerate(requests) for old in request.renames}
+        hosts = {participant_of(new): n for n, request in enumerate(requests) for new in request.renames.values()}
+        hosts = {participant_of(old): n for old, n in owners.items()} | hosts
+        for repair, request in zip(repairs, requests, strict=True):
+            repair.renames = {old: new for old, new in request.renames.items() if old not in draft.renames}
+        for item in draft.renames:  # with the runs that are numbered, and the files within recordings
+            repair = repairs[owners.get(item, hosts.get(participant_of(item), 0))]
+            repair.renames |= {file: plan.moves[file] for file in self.tree.files_of(item)}
+        for old, harms in draft.harms.items():
+            repair = repairs[owners.get(old, hosts.get(participant_of(old), 0))]
+            for file in self.tree.files_of(old):  # harm to a file that stays is told on the case's first row
+                row = file if file in repair.renames else next(iter(repair.renames), file)
+                told = "; ".join(harms if row == file else (f"for {old}, {harm}" for harm in harms))
+                repair.harms[row] = "; ".join(filter(None, (repair.harms.get(row), told)))
+        for mention in draft.mentions:
+            repairs[hosts.get(participant_of(mention.file), 0)].mentions.append(mention)
+
+    def _add_renames(self, repairs: Sequence[Repair], choices: Sequence[Choice]) -> None:
+        tree = self.tree
+        if lost := any(way.obstacle for _, way in choices):
+            tree = Tree(None, {image for offer, _ in choices for own in offer.checked.values() for image in own})
+        requests = requests_for(tree, choices)
+        for repair, request in zip(repairs, requests, strict=True):
+            repair.renames = dict(request.renames)
+            repair.cautions = (
+                request.cautions + ["The raw files were not at hand, so only the images are listed."] * lost
+            )
+        if lost or not choices:
+            return
+        with suppress(RefusedError):
+            return self._fill(repairs, requests)
+        for repair, request in zip(repairs, requests, strict=True):
+            try:
+                self._fill([repair], [request])
+                repair.renames = dict(request.renames)  # these are free of clashes with the other cases'
+            except RefusedError as error:
+                repair.harms = dict.fromkeys(repair.renames, f"not checked, as bids_sift repair would refuse: {error}")
+
+    def repairs(self, cases: Sequence[Case]) -> dict[str, Repair]:
+        """By the id of each case that has a remedy. Only a mistake in filing that the scans decide has renames."""
+        repairs, chosen = dict[str, Repair](), dict[str, Choice]()
+        for case in cases:
+            if not (offer := self.offer(case)).ways:
+                continue
+            shown = len(repairs) < _MOST_SHOWN
+            ways = [self._shown(offer, w) if shown else Shown(w.text, possible=not w.obstacle) for w in offer.ways]
+            repairs[case.id] = Repair(ways=ways)
+            if case.moves and offer.ways[0].transfers:
+                chosen[case.id] = offer, offer.ways[0]
+            elif case.moves:
+                repairs[case.id].cautions.append(f"No renames are proposed, since {offer.ways[0].obstacle}.")
+        self._add_renames([repairs[case] for case in chosen], list(chosen.values()))
+        return repairs
+
+
+def plan_repairs(cases: Sequence[Case], cohort: Cohort, out_dir: Path) -> dict[str, Repair]:
+    """The repair of each case whose mistake the scans decide, by its id. They hold only if all are made at once."""
+    return Proposer(cohort, out_dir).repairs([case for case in cases if case.moves])

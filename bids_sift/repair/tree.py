@@ -1,0 +1,113 @@
+"""A raw dataset as it is before a repair. Read only."""
+
+import functools
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from bids_sift.dataset.inheritance import Inheritance
+from bids_sift.errors import BadDataError
+from bids_sift.inference.graphs import grouped
+from bids_sift.repair.names import datatype_of, folder_of, participant_of
+
+_OF_REPOSITORIES = (".git", ".datalad", ".noannex")
+_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
+
+
+class RefusedError(BadDataError):
+    """A repair would do harm, or cannot be made. Nothing was changed."""
+
+
+def is_pointer(content: bytes) -> bool:
+    """Whether these are the first bytes of what git-annex or Git LFS leaves in place of content not fetched."""
+    return content.startswith(_POINTERS)
+
+
+def _entries(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            return sorted((e for e in entries if not e.name.startswith(_OF_REPOSITORIES)), key=lambda e: e.name)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise RefusedError(f"{folder}: cannot be listed: {error.strerror}") from error
+
+
+class Tree:
+    """Its *items* are files, links with or without content, and recordings that are folders, such as CTF's.
+
+    A participant's folder is listed once, and only if it is asked for. Without a ``root`` there are only the
+    ``known`` files. What belongs to git and DataLad is never listed.
+    """
+
+    def __init__(self, root: Path | None, known: Iterable[str] = ()) -> None:
+        self.root, self._known = root, grouped(sorted(known), participant_of)
+        self.bundles: set[str] = set()
+        self.items = functools.cache(self._items)
+        self._by_folder = functools.cache(lambda participant: grouped(self.items(participant), folder_of))
+        self._contents: dict[str, bytes] = {}
+        self.inheritance = Inheritance(lambda at: [path.rpartition("/")[2] for path in self.beside("/".join(at))])
+
+    def _walk(self, folder: str, whole: bool = False) -> Iterator[str]:
+        for entry in _entries(f"{self.root}/{folder}"):
+            path = f"{folder}/{entry.name}"
+            if not entry.is_dir(follow_symlinks=False):
+                yield path
+            elif not whole and entry.name.startswith("sub-") and datatype_of(path):
+                self.bundles.add(path)
+                yield path
+            else:
+                yield from self._walk(path, whole)
+
+    def _items(self, participant: str) -> list[str]:
+        return self._known.get(participant, []) if self.root is None else list(self._walk(participant))
+
+    @functools.cached_property
+    def _top(self) -> list[os.DirEntry[str]]:
+        return _entries(str(self.root)) if self.root else []
+
+    @functools.cached_property
+    def participants(self) -> list[str]:
+        """The folders of all participants."""
+        return [entry.name for entry in self._top if entry.name.startswith("sub-") and entry.is_dir()]
+
+    @functools.cached_property
+    def _top_files(self) -> list[str]:
+        return [entry.name for entry in self._top if not entry.is_dir()]
+
+    def beside(self, folder: str) -> list[str]:
+        """The items that lie directly in a folder."""
+        return self._by_folder(participant_of(folder)).get(folder, []) if folder else self._top_files
+
+    def below(self, folder: str) -> list[str]:
+        """The items at any depth of a participant's folder, or of one in it."""
+        return [path for path in self.items(participant_of(folder)) if path.startswith(f"{folder}/")]
+
+    def files_of(self, item: str) -> list[str]:
+        """The item itself, or the files in it."""
+        return list(self._walk(item, whole=True)) if item in self.bundles else [item]
+
+    def has(self, path: str) -> bool:
+        """Whether there is such an item."""
+        return path in self.beside(folder_of(path))
+
+    def occupied(self, path: str) -> bool:
+        """Whether anything at all has this name."""
+        return os.path.lexists(f"{self.root}/{path}") if self.root else self.has(path)
+
+    def peek(self, path: str) -> bytes | None:
+        """A file's content, which is not remembered; None if it is not at hand."""
+        try:
+            with open(f"{self.root}/{path}", "rb") as stream:  # noqa: PTH123 (there may be a million)
+                content = stream.read()
+        except OSError:
+            return None
+        return None if is_pointer(content) else content
+
+    def read(self, path: str) -> bytes:
+        """The content of a file that the repair cannot do without."""
+        if path not in self._contents:
+            if (content := self.peek(path)) is None:
+                raise RefusedError(f"{path}: cannot be read, and the repair needs it; in DataLad: datalad get {path}")
+            self._contents[path] = content
+        return self._contents[path]
