@@ -1,4 +1,4 @@
-"""Keeping an output folder of ``check`` to the scans of its last run, without losing work.
+"""Keeping an output folder to the scans of its last run, without losing work.
 
 Outputs that no scan claims are put aside by the content of their image. A scan with that content takes them back,
 so a new id, a new name or another choice of paths costs no processing.
@@ -9,12 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bids_sift.dataset.discovery import Source
 from bids_sift.errors import UsageError
 from bids_sift.files import digest, read_json, remove, write_error, write_json
 from bids_sift.intake.sources import FOLDER, Found
 from bids_sift.scans.atlases import space_name
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.finished import source_fields
+from bids_sift.store.finished import input_digest, source_fields
 from bids_sift.store.records import DAMAGE, files_of, read_record, sidecars
 
 _SPARES = ".spare"
@@ -65,7 +66,8 @@ def _move(old: ScanFiles, new: ScanFiles, stored: dict[str, Any], fields: dict[s
     write_json(new.sidecar, kept | fields | {"Files": names})
 
 
-def _put_aside(files: ScanFiles, out_dir: Path) -> None:
+def put_aside(files: ScanFiles, out_dir: Path) -> None:
+    """Take a scan's outputs out of the cohort, and keep them by the content of its image."""
     with suppress(*DAMAGE):  # a failure, or a damaged sidecar
         stored = read_json(files.sidecar)
         _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {})
@@ -77,9 +79,10 @@ def _put_aside(files: ScanFiles, out_dir: Path) -> None:
     _remove_if_empty(files.folder, files.folder.parent, home / "figures", home)
 
 
-def _take_back(source: Found, files: ScanFiles, out_dir: Path) -> None:
+def take_back(source: Source, files: ScanFiles, out_dir: Path) -> None:
+    """Give a scan the outputs that were put aside for its content, if there are any."""
     with suppress(*DAMAGE):  # there is none, or the image cannot be read
-        spare = _spare(out_dir, source.fingerprint(), source.suffix)
+        spare = _spare(out_dir, input_digest(source), source.suffix)
         _move(spare, files, read_json(spare.sidecar), source_fields(source))
         _remove_if_empty(spare.folder / "figures", spare.folder)
 
@@ -92,9 +95,9 @@ def keep_only(sources: Sequence[Found], out_dir: Path) -> None:
     if any(path.parent.name != FOLDER for path, _ in others):
         raise UsageError(f"{out_dir}: holds the outputs of a BIDS dataset; choose another folder, and --pool this one")
     for path, home in others:
-        _put_aside(read_record(path, home).files, out_dir)
+        put_aside(read_record(path, home).files, out_dir)
     if any((out_dir / _SPARES).glob("*")):
         for files, source in wanted.items():
             if not files.record.exists():
-                _take_back(source, files, out_dir)
+                take_back(source, files, out_dir)
     _remove_if_empty(out_dir / _SPARES)
