@@ -22,6 +22,7 @@ def write_likeness(likeness: Likeness, path: Path) -> None:
         "to_atlas": likeness.to_atlas,
         "vector": likeness.vector,
         "anatomy": likeness.anatomy,
+        "typicality": likeness.typicality,
     }
     write_arrays(arrays | ({} if likeness.head is None else {"head": likeness.head}), path, ["brain", "head"])
 
@@ -45,4 +46,5 @@ def read_likeness(path: Path) -> Likeness:
             read_array(archive, "vector", "f").reshape(2, LENGTH),
             float(read_array(archive, "anatomy", "f").item()),
             read_array(archive, "head", "u") if "head.npy" in archive.namelist() else None,
+            float(read_array(archive, "typicality", "f").item()) if "typicality.npy" in archive.namelist() else 0.0,
         )

@@ -6,21 +6,21 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.kinds import across_contrasts, gauged_anatomy
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import IDENTITY_ONLY
+from bids_sift.similarity.equal_terms import FAINT
 from bids_sift.similarity.verification import Evidence
 
 # Suffixes whose images differ in contrast among themselves, by echo, inversion time or flip angle.
 _SEVERAL_CONTRASTS = ("MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH", "PDT2")
-# They show the folds faintly: one person's 2D and 3D ASL scans can have a lead of 0.01.
-_FAINT = ("CT", "pet", "asl", "m0scan")
+NOT_COMPARED = "The two were not compared with each other, and no chain of matches joins them."
 
 
 def _edge_doubt(evidence: Evidence, a: Scan, b: Scan, proven: tuple[float, float]) -> str | None:
-    if all(scan.contrast in IDENTITY_ONLY for scan in (a, b)) and (a.contrast in _FAINT or b.contrast in _FAINT):
+    if all(scan.contrast in IDENTITY_ONLY for scan in (a, b)) and (a.contrast in FAINT or b.contrast in FAINT):
         return "A CT, PET or perfusion scan can be told from a stranger's only by an anatomical MRI scan."
     first, second = (max(gauged_anatomy(scan), shown) for scan, shown in zip((a, b), proven, strict=True))
     if poor := [scan for scan, anatomy in ((a, first), (b, second)) if anatomy < LIMITS.min_anatomy]:
         shows = "shows" if len(poor) == 1 else "show"
-        faint = any(scan.contrast in _FAINT for scan in poor)
+        faint = any(scan.contrast in FAINT for scan in poor)
         cause = "as CT, PET and perfusion scans often do" if faint else "as after blur, noise or motion"
         return f"{' and '.join(scan.name for scan in poor)} {shows} too little anatomy, {cause}."
     if first * second < LIMITS.min_joint_anatomy:

@@ -48,6 +48,8 @@ def one_acquisition(a: Scan, b: Scan) -> bool:
         return True
     if not one_visit:
         return False
+    if a.series and b.series:
+        return a.series != b.series
     if a.contrast != b.contrast:
         return all(scan.coarse or scan.contrast == "dwi" for scan in (a, b))
     if a.described != b.described:  # a trace-weighted series has its source's b=0 image, and no directions

@@ -35,8 +35,8 @@ class Limits:
     min_anatomy: float = 0.5
     #: Of the two scans' anatomy multiplied. The highest product at which one person fell to chance is 0.29.
     min_joint_anatomy: float = 0.35
-    #: People reach 0.23, blurred or not. Four templates and averages of 12 or more have 0.31 to 1, smoothed too.
-    template_typicality: float = 0.3
+    #: People reach 0.7, and 0.9 when blurred by 4 mm. Seven templates have 1.2 or more, smoothed or not.
+    template_typicality: float = 1.1
 
     # The keypoints.
     #: A copy in another format or pose keeps nearly all its places, and a rescan 0.73 at most.

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.kinds import is_unnamed
 from bids_sift.inference.identity.verdicts import MIRRORED, SAME, by_edges, by_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.edges.comparison import compare_edges, stretch_between
 from bids_sift.similarity.edges.likeness import Likeness
+from bids_sift.similarity.equal_terms import on_equal_terms
 from bids_sift.similarity.verification import Evidence, verify, verify_and_place
 
 
@@ -39,10 +41,9 @@ def _keypoints_again(first: Specimen, second: Specimen, evidence: Evidence) -> E
 def _with_edges(evidence: Evidence, first: Specimen, second: Specimen, hints: list[np.ndarray] | None) -> Evidence:
     """With ``hints``, which may be none at all, the search is thorough."""
     assert first.likeness is not None and second.likeness is not None
-    distorted = first.scan.contrast in ECHO_PLANAR or second.scan.contrast in ECHO_PLANAR
-    match = compare_edges(
-        first.likeness, second.likeness, distorted=distorted, thorough=hints is not None, hints=hints or ()
-    )
+    distorted = any(scan.contrast in ECHO_PLANAR for scan in (first.scan, second.scan))
+    pair = on_equal_terms(first.likeness, second.likeness, (first.scan.contrast, second.scan.contrast))
+    match = compare_edges(*pair, distorted=distorted, thorough=hints is not None, hints=hints or ())
     stretch = stretch_between(first.likeness, match.matrix if match.lead >= 0 else match.mirror_matrix)
     return replace(
         evidence, edge_agreement=match.agreement, edge_lead=match.lead, edge_overlap=match.overlap, stretch=stretch
@@ -52,7 +53,7 @@ def _with_edges(evidence: Evidence, first: Specimen, second: Specimen, hints: li
 def examine(first: Specimen, second: Specimen) -> Evidence:
     """The evidence on two scans. It takes longer for two that have one id, or none, and do not match at once."""
     a, b = first.scan, second.scan
-    unlike = a.contrast != b.contrast or a.misnamed or b.misnamed or not a.contrast
+    unlike = a.contrast != b.contrast or a.misnamed or b.misnamed or is_unnamed(a)
     evidence, hints = verify_and_place(first.keypoints, second.keypoints, unlike, a.contrast == b.contrast == "dwi")
     one_id, matched = a.participant == b.participant, by_keypoints(evidence, a, b)
     if first.likeness is not None and second.likeness is not None:

@@ -49,3 +49,13 @@ def _persistence(field: EdgeField) -> float:
 def individual_anatomy(field: EdgeField, template_agreement: float) -> float:
     """About 1 for a research T1w scan, and 0 for one that shows nothing of its person."""
     return max(template_agreement, 0) * max(1 - _persistence(field), 0) / _RESEARCH_SCAN
+
+
+def typicality(field: EdgeField, to_atlas: np.ndarray, template_agreement: float) -> float:
+    """The agreement with the template, over what the brain's two sides fail to agree.
+
+    Averaging many people raises the first and lowers the second. Blur lowers both, and changes the ratio little.
+    """
+    across = Warp.of(np.linalg.solve(to_atlas, np.diag([-1.0, 1, 1, 1]) @ to_atlas), field.centre)
+    symmetry = agreement(field, field, refine(field, field, across, 5, 10)[0])[0]
+    return max(template_agreement, 0) / max(1 - symmetry, 0.01)

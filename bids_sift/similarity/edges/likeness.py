@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sift.keypoints.volume import Volume
-from bids_sift.similarity.edges.anatomy import fit_template, individual_anatomy
+from bids_sift.similarity.edges.anatomy import fit_template, individual_anatomy, typicality
 from bids_sift.similarity.edges.atlas_edges import edge_vector, normals_in_atlas
 from bids_sift.similarity.edges.fields import EdgeField, coarse_field, fine_field
 from bids_sift.similarity.edges.small_brain import small_brain
@@ -29,6 +29,8 @@ class Likeness:
         How much individual anatomy the image shows.
     head : uint8 array or None
         What labels are predicted from.
+    typicality : float
+        How much it is like an average of many people; 0 if that was not measured.
     """
 
     brain: Volume
@@ -36,6 +38,7 @@ class Likeness:
     vector: np.ndarray
     anatomy: float
     head: np.ndarray | None = None
+    typicality: float = 0.0
 
     @functools.cached_property
     def fine(self) -> EdgeField:
@@ -56,4 +59,5 @@ def make_likeness(
     fine = fine_field(brain)
     to_atlas, with_template = fit_template(fine, coarse_field(brain), to_atlas)
     vector = edge_vector(normals_in_atlas(fine, to_atlas))
-    return Likeness(brain, to_atlas, vector, individual_anatomy(fine, with_template), head)
+    anatomy = individual_anatomy(fine, with_template)
+    return Likeness(brain, to_atlas, vector, anatomy, head, typicality(fine, to_atlas, with_template))
