@@ -21,9 +21,7 @@ STAGES = {
     "cropping and resampling": "working_grid",
     "Gaussian blurs": "octaves",
     "extrema": "find_blobs",
-    "sampling patches": "patch_gradients",
-    "orientations": "gradient_maxima",
-    "histograms": "gradient_histograms",
+    "patches, frames, histograms": "by_gradient_maxima",
 }
 _IN_RELEASE = """
 import pathlib, sys, time
@@ -46,7 +44,7 @@ def profile(paths: list[Path]) -> None:
             bids_sift.extract(path)
     times = pstats.Stats(profiler).get_stats_profile()
     for stage, function in STAGES.items():
-        print(f"  {stage:26}{times.func_profiles[function].cumtime / times.total_tt:5.0%}")
+        print(f"  {stage:30}{times.func_profiles[function].cumtime / times.total_tt:5.0%}")
 
 
 def against_release(paths: list[Path], release: Path, folder: Path) -> None:
@@ -61,9 +59,9 @@ def against_release(paths: list[Path], release: Path, folder: Path) -> None:
         counts += len(old), len(new), (apart < 0.01).sum(), (equal & (apart < 0.01)).sum()
         ratios.append(float((folder / f"{number}.txt").read_text()) / times.processor)
     print(
-        f"0.1.0 has {counts[0]:,} keypoints and this release {counts[1]:,}; {counts[2] / counts[0]:.2%} have the same "
+        f"the release has {counts[0]:,} keypoints and ours {counts[1]:,}; {counts[2] / counts[0]:.2%} have the same "
         f"place and frame, {counts[3] / counts[0]:.2%} the very descriptor too\n"
-        f"0.1.0's processor time over ours, per scan: {span(ratios, 1)}"
+        f"its processor time over ours, per scan: {span(ratios, 1)}"
     )
 
 
@@ -72,7 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=absolute, help="the folder of real scans")
     parser.add_argument("--featextract", type=absolute, required=True, help="its binary")
-    parser.add_argument("--release", type=absolute, help="a checkout of 0.1.0, whose keypoints are compared with ours")
+    parser.add_argument("--release", type=absolute, help="a checkout of an earlier release, to compare keypoints with")
     parser.add_argument("--repeats", type=int, default=1)
     args = parser.parse_args()
     paths, best = scans_of(args.data / "oasis"), []

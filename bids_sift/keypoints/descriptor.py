@@ -51,52 +51,54 @@ _STARTS, _QUADRANTS = _quadrant_weights()
 
 
 @kernel
-def _histograms(gradients: np.ndarray, cover: tuple, sums: np.ndarray, out: np.ndarray) -> None:
-    """Share each gradient's magnitude among the 8 directions by cos^8, which varies smoothly as it turns.
+def fill_histogram(gradients: np.ndarray, room: tuple, out: np.ndarray) -> None:
+    """Share the magnitude of each of (3, 729) gradients among the 8 directions by cos^8, which varies smoothly.
 
     ``sums`` adds up the slabs before, in and behind the middle, for each direction and place in a slab.
     """
-    starts, quadrants = cover
+    starts, quadrants, sums = room
     count, width = _SLABS * _SLAB, len(starts) * LANES
-    for n in range(len(gradients)):
-        for at in range(0, sums.size, LANES):
-            store(sums, at, spread(0))
-        for slab in range(_SLABS):
-            side = (slab >= _SLABS // 2) + (slab > _SLABS // 2)
-            for part in range(len(starts)):
-                at = 3 * count * n + slab * _SLAB + element(starts, part)
-                x, y, z = load(gradients, at), load(gradients, at + count), load(gradients, at + 2 * count)
-                squared = x * x + y * y + z * z + 1e-30
-                length, scale = root(squared), spread(1 / 3) / squared
-                towards = 8 * side * width + part * LANES
-                away = towards + 7 * width
-                for along in (spread(0) - y - z - x, z - y - x, y - z - x, y + z - x):
-                    w = along * along * scale
-                    w = where(w > 0.01, w, 0)
-                    w *= w
-                    w *= w * length
-                    store(sums, towards, load(sums, towards) + where(along > 0, w, 0))
-                    store(sums, away, load(sums, away) + where(along > 0, spread(0), w))
-                    towards, away = towards + width, away - width
-        for half in range(2):
-            for direction in range(8):
-                a = b = c = d = spread(0)
-                for at in range(0, width, LANES):
-                    w = (
-                        load(sums, (16 * half + direction) * width + at)
-                        + load(sums, (8 + direction) * width + at) * 0.5
-                    )
-                    a += w * load(quadrants, at)
-                    b += w * load(quadrants, width + at)
-                    c += w * load(quadrants, 2 * width + at)
-                    d += w * load(quadrants, 3 * width + at)
-                for quadrant, value in enumerate((total(a), total(b), total(c), total(d))):
-                    out[n, 32 * half + 8 * quadrant + direction] = value
+    for at in range(0, sums.size, LANES):
+        store(sums, at, spread(0))
+    for slab in range(_SLABS):
+        side = (slab >= _SLABS // 2) + (slab > _SLABS // 2)
+        for part in range(len(starts)):
+            at = slab * _SLAB + element(starts, part)
+            x, y, z = load(gradients, at), load(gradients, at + count), load(gradients, at + 2 * count)
+            squared = x * x + y * y + z * z + 1e-30
+            length, scale = root(squared), spread(1 / 3) / squared
+            towards = 8 * side * width + part * LANES
+            away = towards + 7 * width
+            for along in (spread(0) - y - z - x, z - y - x, y - z - x, y + z - x):
+                w = along * along * scale
+                w = where(w > 0.01, w, 0)
+                w *= w
+                w *= w * length
+                store(sums, towards, load(sums, towards) + where(along > 0, w, 0))
+                store(sums, away, load(sums, away) + where(along > 0, spread(0), w))
+                towards, away = towards + width, away - width
+    for half in range(2):
+        for direction in range(8):
+            a = b = c = d = spread(0)
+            for at in range(0, width, LANES):
+                w = load(sums, (16 * half + direction) * width + at) + load(sums, (8 + direction) * width + at) * 0.5
+                a += w * load(quadrants, at)
+                b += w * load(quadrants, width + at)
+                c += w * load(quadrants, 2 * width + at)
+                d += w * load(quadrants, 3 * width + at)
+            for quadrant, value in enumerate((total(a), total(b), total(c), total(d))):
+                out[32 * half + 8 * quadrant + direction] = value
+
+
+def histogram_room() -> tuple[np.ndarray, ...]:
+    """The ``room`` that ``fill_histogram`` needs."""
+    return _STARTS, _QUADRANTS, np.empty((3, 8, len(_STARTS), LANES), np.float32)
 
 
 def gradient_histograms(gradients: np.ndarray) -> np.ndarray:
     """(N, 64) histograms of (N, 3, 729) patch gradients."""
     gradients = np.require(gradients, np.float32, ["C", "W"]).reshape(len(gradients), 3, len(GRID))
-    sums, out = np.empty((3, 8, len(_STARTS), LANES), np.float32), np.empty((len(gradients), 64), np.float32)
-    _histograms(gradients, (_STARTS, _QUADRANTS), sums, out)
+    room, out = histogram_room(), np.empty((len(gradients), 64), np.float32)
+    for patch, histogram in zip(gradients, out, strict=True):
+        fill_histogram(patch, room, histogram)
     return out

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_sift.cache import kernel
 from bids_sift.keypoints.blur import blur_around
-from bids_sift.keypoints.lanes import LANES, bits, element, first_lane, larger, load, prefetch, smaller
+from bids_sift.keypoints.lanes import LANES, bits, element, first_lane, larger, load, prefetch, smaller, spread
 
 # Not a contrast threshold: it only keeps rounding noise in flat regions from counting as structure.
 _NOISE_FLOOR = 1e-5
@@ -28,47 +28,74 @@ class Blobs:
 
 
 @kernel
-def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float, found: np.ndarray) -> int:
+def _promising(levels: np.ndarray, shape: tuple, z: int, floor: float, listed: np.ndarray) -> int:
+    """List the vectors of a slice with a voxel that beats its two neighbours along x, y and the levels.
+
+    An entry is the vector's position, followed by a bit for each such voxel. Adjacent levels share their loads, and
+    the list grows without a branch, which no processor could foresee.
+    """
+    n_levels, nz, ny, nx = shape
+    size, count = nz * ny * nx, 0
+    for first in range((z * ny + 1) * nx, (z * ny + ny - 1) * nx, LANES):
+        at = first + size
+        centre = load(levels, at)
+        below = centre - load(levels, first)
+        a, b, c, d = load(levels, at - nx), load(levels, at - 1), load(levels, at + 1), load(levels, at + nx)
+        for level in range(1, n_levels - 2):
+            up = at + size
+            prefetch(levels, up + ny * nx)
+            following = load(levels, up)
+            e, f, g, h = load(levels, up - nx), load(levels, up - 1), load(levels, up + 1), load(levels, up + nx)
+            above = below if level == n_levels - 3 else load(levels, up + size) - following
+            value, a, b, c, d = following - centre, e - a, f - b, g - c, h - d
+            high = larger(larger(larger(a, b), larger(c, d)), larger(larger(below, above), floor))
+            low = smaller(smaller(smaller(a, b), smaller(c, d)), smaller(smaller(below, above), -floor))
+            left = bits((value > high) | (value < low))
+            listed[np.uintp(count)] = at << LANES | left
+            count += left != 0
+            at, centre, below, a, b, c, d = up, following, value, e, f, g, h
+    return count
+
+
+@kernel
+def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float, room: tuple) -> int:
     """Flat indices of the extrema, leaving the last level out of account.
 
     Two tests of six neighbours, a vector at a time, spare nearly all voxels the full one.
     """
     n_levels, nz, ny, nx = shape
+    listed, found = room
     size, count = nz * ny * nx, 0
     for z in range(1, nz - 1):
-        for level in range(1, n_levels - 2):
-            start, is_top = level * size + (z * ny + 1) * nx, level == n_levels - 3
-            stop, up = start + (ny - 2) * nx, -size if is_top else size
-            for at in range(start, stop, LANES):
-                prefetch(levels, at + size + ny * nx + nx)
-                value = load(levels, at + size) - load(levels, at)
-                if not bits((value > floor) | (value < -floor)):
+        kept = 0
+        for entry in range(_promising(levels, shape, z, floor, listed)):
+            at, high, low = element(listed, entry) >> LANES, spread(floor), spread(-floor)
+            for offset in (-ny * nx, ny * nx, -nx - 1, -nx + 1, nx - 1, nx + 1):
+                other = load(levels, at + offset + size) - load(levels, at + offset)
+                high, low = larger(high, other), smaller(low, other)
+            value = load(levels, at + size) - load(levels, at)
+            left = element(listed, entry) & bits((value > high) | (value < low))
+            listed[np.uintp(kept)] = at << LANES | left
+            kept += left != 0
+        for entry in range(kept):
+            at, left = element(listed, entry) >> LANES, element(listed, entry) & (1 << LANES) - 1
+            level = at // size
+            start = level * size + z * ny * nx
+            while left:
+                here = at + first_lane(left)
+                left &= left - 1
+                own = element(levels, here + size) - element(levels, here)
+                if here >= start + (ny - 1) * nx or not 0 < (here - start) % nx < nx - 1:
                     continue
-                high = low = load(levels, at) - load(levels, at - size)
-                for offset in (up, -nx, np.intp(-1), np.intp(1), nx):
-                    other = load(levels, at + offset + size) - load(levels, at + offset)
-                    high, low = larger(high, other), smaller(low, other)
-                high, low = larger(high, floor), smaller(low, -floor)
-                if not bits((value > high) | (value < low)):
-                    continue
-                for offset in (-ny * nx, ny * nx, -nx - 1, -nx + 1, nx - 1, nx + 1):
-                    other = load(levels, at + offset + size) - load(levels, at + offset)
-                    high, low = larger(high, other), smaller(low, other)
-                left = bits((value > high) | (value < low))
-                while left:
-                    here = at + first_lane(left)
-                    left &= left - 1
-                    own = element(levels, here + size) - element(levels, here)
-                    if here >= stop or not 0 < (here - start) % nx < nx - 1:
-                        continue
-                    for n in range(len(rivals)):
-                        if not (is_top and rivals[n, 0] > 0):
-                            rival = element(levels, here + rivals[n, 1] + size) - element(levels, here + rivals[n, 1])
-                            if (rival >= own) if own > 0 else (rival <= own):
-                                break
-                    else:
-                        found[count] = here
-                        count += 1
+                for n in range(0, rivals.size, 2):
+                    if not (level == n_levels - 3 and element(rivals, n) > 0):
+                        other_at = here + element(rivals, n + 1)
+                        rival = element(levels, other_at + size) - element(levels, other_at)
+                        if (rival >= own) if own > 0 else (rival <= own):
+                            break
+                else:
+                    found[np.uintp(count)] = here
+                    count += 1
     return count
 
 
@@ -109,7 +136,9 @@ def find_blobs(levels: np.ndarray, *, dense: bool = False, last_blur: float | No
     offsets, flat = _STEPS @ strides, levels.reshape(-1)
     floor = _NOISE_FLOOR * float(np.abs(levels[0, ::3, ::3, ::3]).max())
     found = np.empty(levels[0].size, np.intp)  # more than can exist; only the used pages take memory
-    found = found[: _extrema(flat, levels.shape, np.column_stack([_STEPS[:, 0], offsets])[rivals], floor, found)]
+    room = np.empty(len(levels) * (strides[1] // LANES + 1), np.int64), found
+    found = found[: _extrema(flat, levels.shape, np.column_stack([_STEPS[:, 0], offsets])[rivals], floor, room)]
+    found = found[np.lexsort((found, found % strides[0] // strides[1]))]  # by slice, then level
     points = np.stack(np.unravel_index(found, levels.shape), axis=-1)
     if last_blur is not None:
         blur_around(levels[-2], last_blur, points[points[:, 0] == len(levels) - 3, 1:], levels[-1])

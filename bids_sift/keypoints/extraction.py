@@ -4,24 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sift.keypoints.descriptor import gradient_histograms, rank
+from bids_sift.keypoints.description import by_gradient_maxima, by_structure_tensor
+from bids_sift.keypoints.descriptor import rank
 from bids_sift.keypoints.detection import Blobs, find_blobs
 from bids_sift.keypoints.model import Keypoints, concatenate
-from bids_sift.keypoints.orientation import (
-    gradient_maxima,
-    is_localised,
-    structure_tensor,
-    tensor_eigenvalues,
-    with_unit_power,
-)
-from bids_sift.keypoints.patches import BALL, CUBE, patch_gradients
 from bids_sift.keypoints.scale_space import INPUT_BLUR, Octave, level_sigma, octaves
 from bids_sift.keypoints.volume import Volume, canonical, working_grid
 from bids_sift.settings import ESTIMATORS, require_choice
 
 # A scan with voxels this many times the working size lacks the finest blobs, and keeps more of the others.
 COARSE_VOXEL = 1.7
-_BATCH = 192  # blobs at a time, so that their patches stay in the processor's cache
+_BATCH = 2048  # blobs at a time, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -41,25 +34,18 @@ class ExtractionSettings:
             raise ValueError(f"spacing must be positive, not {self.spacing}")
 
 
-def _describe(octave: Octave, blobs: Blobs, estimator: str) -> Keypoints:
+def _keypoints(octave: Octave, blobs: Blobs, estimator: str) -> Keypoints:
     """Orient and describe the blobs that can be localised, in the voxels of the working grid."""
-    upright = np.broadcast_to(np.eye(3), (len(blobs.sign), 3, 3))
-    ball = with_unit_power(patch_gradients(octave.levels, blobs, upright, BALL))
-    eigenvalues = tensor_eigenvalues(ball)
-    kept = np.flatnonzero(is_localised(eigenvalues))
-    if estimator == "gradient":
-        kept, frames = gradient_maxima(ball, kept)
-    else:
-        frames = structure_tensor(ball[kept])[1]
-    blobs = blobs[kept]
+    found = (by_gradient_maxima if estimator == "gradient" else by_structure_tensor)(octave.levels, blobs)
+    blobs = blobs[found.blob]
     return Keypoints(
         location=blobs.position * octave.step,
         scale=2 * level_sigma(blobs.level) * octave.step,
-        orientation=frames,
+        orientation=found.frames,
         sign=blobs.sign,
-        descriptor=rank(gradient_histograms(patch_gradients(octave.levels, blobs, frames, CUBE))),
-        eigenvalues=eigenvalues[kept],
-        reoriented=np.ones(len(kept), bool),
+        descriptor=rank(found.histograms),
+        eigenvalues=found.eigenvalues,
+        reoriented=np.ones(len(found.blob), bool),
     )
 
 
@@ -73,7 +59,7 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     for octave in octaves(grid.data.T, blur[::-1], whole=False):
         blobs = find_blobs(octave.levels, dense=dense, last_blur=octave.last_blur)
         rows = np.arange(len(blobs.sign))
-        parts += [_describe(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
+        parts += [_keypoints(octave, blobs[rows[i : i + _BATCH]], settings.orientation) for i in rows[::_BATCH]]
     return concatenate(parts).transformed(grid.affine)
 
 

@@ -224,6 +224,12 @@ def total(_: Any, values: Any) -> Any:
 
 
 @operation
+def backwards(_: Any, values: Any) -> Any:
+    """The lanes in reverse order."""
+    return values(values), lambda _, builder, __, args: shuffled(builder, args[0], range(LANES)[::-1])
+
+
+@operation
 def root(_: Any, values: Any) -> Any:
     """Square roots."""
 

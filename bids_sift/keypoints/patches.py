@@ -36,37 +36,34 @@ BALL = _stencil(GRID[(GRID**2).sum(axis=1) < RADIUS**2])
 
 
 @kernel
-def _gradients(levels: np.ndarray, blobs: tuple, stencil: tuple, room: tuple, out: np.ndarray) -> None:
+def sample_gradients(levels: np.ndarray, place: np.ndarray, frame: np.ndarray, sampler: tuple, out: np.ndarray) -> None:
+    """The gradients at one of the ``blob_rows``, along the axes of a (3, 3) frame."""
     _, nz, ny, nx = levels.shape
-    level, sign, centre, steps = blobs
-    grid, runs = stencil
-    cell, part, patch = room
-    count = grid.shape[1]
-    for n in range(len(centre)):
-        for axis in range(2, -1, -1):
-            length = levels.shape[3 - axis]
-            origin, a, b, c = centre[n, axis], steps[n, 0, axis], steps[n, 1, axis], steps[n, 2, axis]
-            for i in range(0, count, LANES):
-                p = load(grid, i) * a + origin + load(grid, count + i) * b + load(grid, 2 * count + i) * c
-                p = smaller(larger(p, 0), length - 1.001)
-                whole = converted(p)
-                store(part, axis * count + i, p - converted(whole))
-                store(cell, i, whole if axis == 2 else load(cell, i) * length + whole)
-        near, far = level[n] * nz * ny * nx, (level[n] * nz + 1) * ny * nx
+    grid, runs, cell, part, patch = sampler
+    count, level, sign, step = grid.shape[1], np.intp(place[3]), np.float32(place[4]), place[5]
+    for axis in range(2, -1, -1):
+        length, origin = levels.shape[3 - axis], place[axis]
+        a, b, c = frame[0, axis] * step, frame[1, axis] * step, frame[2, axis] * step
         for i in range(0, count, LANES):
-            x, y, z = load(part, i), load(part, count + i), load(part, 2 * count + i)
-            left, right = load_pairs(levels, near, cell, i)
-            first = left + x * (right - left)
-            left, right = load_pairs(levels, near + nx, cell, i)
-            first += y * (left + x * (right - left) - first)
-            left, right = load_pairs(levels, far, cell, i)
-            second = left + x * (right - left)
-            left, right = load_pairs(levels, far + nx, cell, i)
-            second += y * (left + x * (right - left) - second)
-            store(patch, i, (first + z * (second - first)) * sign[n])
-        for run in range(0, runs.size, 3):  # each writes past its end, where the next begins
-            ahead, behind = load(patch, element(runs, run + 1)), load(patch, element(runs, run + 2))
-            store(out, n * out.shape[1] + element(runs, run), ahead - behind)
+            p = load(grid, i) * a + origin + load(grid, count + i) * b + load(grid, 2 * count + i) * c
+            p = smaller(larger(p, 0), length - 1.001)
+            whole = converted(p)
+            store(part, axis * count + i, p - converted(whole))
+            store(cell, i, whole if axis == 2 else load(cell, i) * length + whole)
+    near, far = level * nz * ny * nx, (level * nz + 1) * ny * nx
+    for i in range(0, count, LANES):
+        x, y, z = load(part, i), load(part, count + i), load(part, 2 * count + i)
+        left, right = load_pairs(levels, near, cell, i)
+        first = left + x * (right - left)
+        left, right = load_pairs(levels, near + nx, cell, i)
+        first += y * (left + x * (right - left) - first)
+        left, right = load_pairs(levels, far, cell, i)
+        second = left + x * (right - left)
+        left, right = load_pairs(levels, far + nx, cell, i)
+        second += y * (left + x * (right - left) - second)
+        store(patch, i, (first + z * (second - first)) * sign)
+    for run in range(0, runs.size, 3):  # each writes past its end, where the next begins
+        store(out, element(runs, run), load(patch, element(runs, run + 1)) - load(patch, element(runs, run + 2)))
 
 
 def _layout(stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +82,25 @@ def _layout(stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
 _LAYOUTS = [(stencil, _layout(stencil)) for stencil in (CUBE, BALL)]
 
 
-def patch_gradients(levels: np.ndarray, blobs: Blobs, frames: np.ndarray, stencil: Stencil) -> np.ndarray:
-    """(N, 3, M) gradients of ``sign`` times the image, along the axes of the blobs' (N, 3, 3) frames."""
-    steps = frames * (level_sigma(blobs.level) * REACH / RADIUS)[:, None, None]
-    centre, steps = (np.ascontiguousarray(values, np.float32) for values in (blobs.position, steps))
+def sampler_of(stencil: Stencil) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The ``sampler`` and the (3, M) ``out`` that ``sample_gradients`` needs, which has lanes to spare behind it."""
     grid, runs = next((layout for known, layout in _LAYOUTS if known is stencil), None) or _layout(stencil)
     room = np.empty(grid.shape[1], np.int32), np.empty_like(grid), np.zeros(grid.shape[1] + LANES, np.float32)
-    out = np.empty((len(steps) + LANES // stencil.ahead.size + 1, stencil.ahead.size), np.float32)
-    level, sign = np.rint(blobs.level).astype(np.intp), blobs.sign.astype(np.float32)
-    _gradients(np.ascontiguousarray(levels), (level, sign, centre, steps), (grid, runs), room, out)
-    return out[: len(steps)].reshape(-1, *stencil.ahead.shape)
+    out = np.empty(stencil.ahead.size + LANES, np.float32)[: stencil.ahead.size]
+    return (grid, runs, *room), out.reshape(stencil.ahead.shape)
+
+
+def blob_rows(blobs: Blobs) -> np.ndarray:
+    """(N, 6) position, whole level, sign, and distance between the samples of each blob's patch."""
+    columns = blobs.position, np.rint(blobs.level), blobs.sign, level_sigma(blobs.level) * REACH / RADIUS
+    return np.array(np.column_stack(columns), float, order="C")
+
+
+def patch_gradients(levels: np.ndarray, blobs: Blobs, frames: np.ndarray, stencil: Stencil) -> np.ndarray:
+    """(N, 3, M) gradients of ``sign`` times the image, along the axes of the blobs' (N, 3, 3) frames."""
+    levels, (sampler, one) = np.ascontiguousarray(levels), sampler_of(stencil)
+    out = np.empty((len(frames), *one.shape), np.float32)
+    for place, frame, gradients in zip(blob_rows(blobs), np.array(frames, float, order="C"), out, strict=True):
+        sample_gradients(levels, place, frame, sampler, one)
+        gradients[:] = one
+    return out

@@ -8,9 +8,11 @@ from nibabel.affines import apply_affine, from_matvec
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 from bids_sift.cache import kernel
+from bids_sift.keypoints.lanes import LANES, backwards, load, store
 
 MAX_WORKING_VOXELS = 24_000_000  # six float32 levels of this size take 580 MB
 _BAND = 16  # rows of a resampling matrix that are applied together
+_SLAB = 4  # slices that stay in the processor's cache
 _CROP_MARGIN_MM = 4.0
 _SAME_SPACING = 0.02  # voxels this close to the working size are used as they are
 
@@ -110,6 +112,24 @@ def _along(data: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
     return out.reshape(*before, len(matrix), *after)
 
 
+@kernel
+def _reverse_rows(rows: np.ndarray, width: int, out: np.ndarray) -> None:
+    for start in range(0, rows.size, width):
+        for block in range(0, width, LANES):
+            x = min(block, width - LANES)
+            store(out, start + x, backwards(load(rows, start + width - LANES - x)))
+
+
+def _in_fortran_order(data: np.ndarray) -> np.ndarray:
+    """As float32. NumPy converts a row that runs backwards, as in every left-handed scan, one value at a time."""
+    if data.strides[0] != -data.itemsize or len(data) < LANES:
+        return np.asfortranarray(data, dtype=np.float32)
+    out = np.empty(data.shape[::-1], np.float32)
+    for z in range(0, len(out), _SLAB):
+        _reverse_rows(np.array(data.T[z : z + _SLAB, :, ::-1], np.float32, order="C"), len(data), out[z : z + _SLAB])
+    return out.T
+
+
 def isotropic(volume: Volume, spacing: float) -> Volume:
     """Resample along the volume's own axes to cubic voxels; the result is float32 in Fortran order."""
     steps, data, grid = spacing / volume.zooms, volume.data, np.eye(4)
@@ -124,7 +144,7 @@ def isotropic(volume: Volume, spacing: float) -> Volume:
                 matrix, grid[axis, 3] = _resampling_matrix(volume.data.shape[axis], steps[axis])
                 grid[axis, axis], data = steps[axis], _along(data, matrix, order.index(axis))
         data = data.transpose(np.argsort(order))[forwards]
-    return _unsheared(Volume(np.asfortranarray(data, dtype=np.float32), volume.affine @ grid))
+    return _unsheared(Volume(_in_fortran_order(data), volume.affine @ grid))
 
 
 def enlarged(data: np.ndarray, shape: tuple[int, ...], step: int | np.ndarray) -> np.ndarray:

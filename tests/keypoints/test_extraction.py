@@ -95,12 +95,12 @@ def test_mirroring_keypoints_is_mirroring_the_image():
 
 @pytest.mark.parametrize("state", [1, 2, 3])
 def test_a_state_is_the_descriptor_of_the_turned_frame(state, monkeypatch):
-    from bids_sift.keypoints import extraction, symmetry
+    from bids_sift.keypoints import description, symmetry
 
-    settings, tensor = ExtractionSettings(orientation="tensor"), extraction.structure_tensor
+    settings, tensor = ExtractionSettings(orientation="tensor"), description.structure_tensor
     expected = in_state(extract_keypoints(texture(0), settings), state)
     signs = symmetry.STATES[state][:, None]
-    monkeypatch.setattr(extraction, "structure_tensor", lambda ball: (tensor(ball)[0], tensor(ball)[1] * signs))
+    monkeypatch.setattr(description, "structure_tensor", lambda ball: (tensor(ball)[0], tensor(ball)[1] * signs))
     found = extract_keypoints(texture(0), settings)
     np.testing.assert_allclose(found.orientation, expected.orientation, atol=1e-5)
     filled = expected.descriptor >= 16  # the lowest bins may all be empty, and then rank in the order of their numbers

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_sift.keypoints import orientation
 from bids_sift.keypoints.blur import blur_around, gaussian_blur
+from bids_sift.keypoints.description import by_gradient_maxima
 from bids_sift.keypoints.descriptor import CORNERS, OCTANT_WEIGHTS, gradient_histograms, rank
 from bids_sift.keypoints.detection import Blobs, find_blobs
 from bids_sift.keypoints.patches import BALL, CUBE, GRID, patch_gradients
@@ -144,6 +145,22 @@ def test_both_estimators_find_a_planted_frame(seed):
     assert owner.tolist() == [0]
     np.testing.assert_allclose(frames[0], frame, atol=0.05)
     np.testing.assert_allclose(orientation.structure_tensor(ball)[1][0], frame, atol=0.05)
+
+
+def test_blob_by_blob_gives_what_the_steps_give_one_after_another():
+    levels = next(octaves(texture(1).data)).levels
+    blobs = find_blobs(levels)
+    ball = orientation.with_unit_power(
+        patch_gradients(levels, blobs, np.tile(np.eye(3), (len(blobs.sign), 1, 1)), BALL)
+    )
+    eigenvalues = orientation.tensor_eigenvalues(ball)
+    owner, frames = orientation.gradient_maxima(ball, np.flatnonzero(orientation.is_localised(eigenvalues)))
+    found = by_gradient_maxima(levels, blobs)
+    assert len(owner) > 50 and found.blob.tolist() == owner.tolist()
+    np.testing.assert_allclose(found.frames, frames, atol=1e-4)
+    np.testing.assert_allclose(found.eigenvalues, eigenvalues[owner], atol=1e-5)
+    expected = gradient_histograms(patch_gradients(levels, blobs[owner], found.frames, CUBE))
+    np.testing.assert_allclose(found.histograms, expected, rtol=1e-4)
 
 
 def test_sheets_and_tubes_are_rejected():

@@ -24,6 +24,13 @@ def test_the_order_of_memory_changes_nothing(spacing):
         assert found.data.flags.f_contiguous and found.data.dtype == np.float32
 
 
+@pytest.mark.parametrize("width", [9, 16, 37])
+def test_rows_that_run_backwards_are_copied_exactly(width):
+    stored = np.asfortranarray(DATA)[:width][::-1]
+    found = isotropic(Volume(stored, np.eye(4)), 1.0).data
+    assert found.flags.f_contiguous and found.dtype == np.float32 and (found == stored).all()
+
+
 def test_resampling_in_any_pose_reaches_half_a_voxel_out():
     for seed in range(5):
         turn = random_motion(np.random.default_rng(seed))[:3, :3]
