@@ -154,6 +154,10 @@ class Study:
             return all(map(self._is_right, case.scans))
         return not any(map(self.is_true, case.remedies[:1] if case.decided else case.remedies))
 
+    def is_offered(self, case: Case) -> bool:
+        """Whether a case is not wrong, or at least has the truth among its less likely explanations."""
+        return not self.is_wrong(case) or any(map(self.is_true, case.remedies))
+
     def is_traced(self, planted: Planted, case: Case) -> bool:
         """Whether a case decides on the very scans of a mistake and their owner, or names one person's two ids."""
         if planted.scans.isdisjoint(case.scans) or self.is_wrong(case):

@@ -69,9 +69,15 @@ def test_explanations_that_fit_equally_are_both_given_and_nothing_is_proposed(fi
     assert not any(finding.odd is not None for finding in case.findings)
 
 
-def test_twice_the_scans_decide_between_equally_many_visits_and_the_loser_is_named():
+def test_twice_the_scans_decide_within_a_session_and_the_loser_is_named():
+    (case,) = reviewed("A1a A1a:T2w A1b:FLAIR B1b B1b:T2w B1a:FLAIR").cases
+    assert case.scans == (2, 5) and len(case.moves) == 2
+    assert case.runner_up.startswith("the set of 2 T1w and T2w scans in sub-A ses-1 and the set")
+
+
+def test_the_sizes_of_sessions_move_none_but_put_the_smaller_first():
     (case,) = reviewed("A1a A1a A2b B1b B1b B2a").cases
-    assert case.scans == (2, 5) and len(case.moves) == 2 and case.runner_up == "sub-A ses-1 and sub-B ses-1 are swapped"
+    assert not case.moves and case.explanation.startswith("Either sub-A ses-2 and sub-B ses-2 are swapped, or")
 
 
 def test_a_tie_does_not_hold_up_a_clear_mistake_beside_it():

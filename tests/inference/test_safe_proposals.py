@@ -10,7 +10,7 @@ import pytest
 from benchmarks.planting import Entry, Study, owner_of
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, SAME, UNDETERMINED
-from tests.filing import Filed, from_verdicts
+from tests.filing import Filed, from_verdicts, reviewed
 
 
 def planted_study(seed, apart):
@@ -71,6 +71,12 @@ def test_no_proposal_joins_two_people_or_moves_a_scan_from_its_owner(doubt):
             assert not list(harms(study, case)), (seed, case.explanation)
             proposed[case.kind] += bool(case.moves)
     assert min(proposed[kind] for kind in ("swap", "misfiled", "enrolled_twice")) >= 5
+
+
+def test_a_session_whose_scans_do_not_all_match_is_still_one_visit():
+    doubt = {(0, 2): UNDETERMINED, (1, 2): UNDETERMINED, (0, 5): UNDETERMINED}
+    (case,) = reviewed("A1b A1b:FLAIR A1b:bold A2a A2a:FLAIR B1b B1b:FLAIR B2a", doubt | {(2, 5): SAME}).cases
+    assert not case.moves
 
 
 def test_without_doubt_every_mistake_is_one_case_that_is_true():

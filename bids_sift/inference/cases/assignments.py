@@ -13,15 +13,15 @@ from bids_sift.inference.graphs import Pair, grouped
 #: The person of each id.
 Assignment = Mapping[str, int]
 _MOST_RIVALS = 30  # other owners that are tried in any dispute, the closest calls first
-_MOST_EQUALS = 200  # and beyond them, those with as many visits as the owner
+_MOST_EQUALS = 200  # and beyond them, those whom the owner does not outweigh
 
 
 def _claimants(visits: Sequence[Visit], held: Mapping[str, Counter[int]]) -> dict[str, list[int]]:
     """The people who may have each id. A copy of scans that are at home under another id is no claim."""
     at_home = {(v.participant, v.person) for v in visits if not v.copies or len(held[v.participant]) == 1}
-    claims = at_home | {
-        (v.participant, v.person) for v in visits if not any((name, v.person) in at_home for name in v.copies)
-    }
+    kinds = {(v.copies, v.person) for v in visits}
+    homeless = {(ids, person) for ids, person in kinds if not any((name, person) in at_home for name in ids)}
+    claims = at_home | {(v.participant, v.person) for v in visits if (v.copies, v.person) in homeless}
     return {name: [p for p in own if (name, p) in claims] or list(own) for name, own in held.items()}
 
 
@@ -29,6 +29,10 @@ def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
     """The best choice, then the best with one id given to somebody else."""
     held = {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
     names, spread = list(held), Counter(person for counts in held.values() for person in counts)
+    weights: Counter[tuple[str, int]] = Counter()
+    for visit in visits:
+        weights[visit.participant, visit.person] += visit.weight
+    unit = weights.total() + 1  # a visit costs more than all scans, which only break ties
     column, claimants = {person: number for number, person in enumerate(spread)}, _claimants(visits, held)
 
     def solve(fixed: Assignment) -> dict[str, int]:
@@ -36,9 +40,10 @@ def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
         options: dict[Pair, tuple[int, int]] = {}
         for row, name in enumerate(names):
             total = held[name].total()
-            allowed = [(total - held[name][p] + 1, p) for p in claimants[name] if fixed.get(name, p) == p]
+            people = (p for p in claimants[name] if fixed.get(name, p) == p)
+            allowed = [((total - held[name][p] + 1) * unit - weights[name, p], p) for p in people]
             options |= {(row, column[person]): (cost, person) for cost, person in allowed}
-            if second := [(cost + 1, person) for cost, person in allowed if spread[person] > 1]:
+            if second := [(cost + unit, person) for cost, person in allowed if spread[person] > 1]:
                 options[row, len(column) + row] = min(second)
         places, shape = np.array(list(options), np.int32).T, (len(names), len(column) + len(names))
         costs = sparse.csr_array(([cost for cost, _ in options.values()], places), shape)
@@ -48,9 +53,11 @@ def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
     yield (best := solve({}))
     rivals = [(own[best[name]] - own[p], name, p) for name, own in held.items() for p in claimants[name]]
     seen: set[tuple[str, int]] = set()
-    tried = 0
+    tried, whole = 0, {(visit.participant, visit.person) for visit in visits if visit.whole}
     for margin, name, person in sorted(rival for rival in rivals if rival[2] != best[rival[1]]):
-        if tried < _MOST_RIVALS or (tried < _MOST_EQUALS and margin <= 0 and (name, person) not in seen):
+        light = (name, person) not in whole and 2 * weights[name, person] <= weights[name, best[name]]
+        equal = margin < 0 or (margin == 0 and not light)
+        if tried < _MOST_RIVALS or (tried < _MOST_EQUALS and equal and (name, person) not in seen):
             yield (choice := solve({name: person}))
             seen.update(choice.items())
             tried += 1

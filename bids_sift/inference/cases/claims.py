@@ -15,8 +15,8 @@ class Visit:
     """The scans of one session of one id that show one person. Misfiling them takes one mistake.
 
     ``whole`` says that nobody else is known to be in the session. A ``presumed`` person is somebody else only in
-    that nothing joins them to the id's other scans, so they are never accused. ``copies`` are the other ids that
-    hold a copy of each of the scans. ``apart`` are the id's people whom a verdict tells from this one.
+    that nothing joins them to the id's other scans, so they are never accused. ``copies`` are the ids that hold
+    each of the images, if there are several. ``apart`` are the id's people whom a verdict tells from this one.
 
     A visit that is not ``placed`` has scans too poor to claim the id, which may be anybody's. Those in the session
     of a whole visit are its ``unsure`` ones. A ``confirmed`` person has two images under this id that match.
@@ -89,10 +89,16 @@ class _Claims:
             if one_person or verdict == DIFFERENT:
                 self.names.update((scans[a].participant, scans[b].participant))
         self.image = joined(copies)
-        self.holders: dict[int, set[str]] = defaultdict(set)
-        for number, image in self.image.items():
-            if has_claim(scans[number]):
-                self.holders[image].add(scans[number].participant)
+        filed = grouped((number for number in self.image if has_claim(scans[number])), self.image.__getitem__)
+        self.holders = {image: frozenset(scans[n].participant for n in own) for image, own in filed.items()}
+        self.common: dict[frozenset[int], frozenset[str]] = {}
+
+    def _copies(self, numbers: Sequence[int]) -> frozenset[str]:
+        """Visits with the same images share one set, since a placeholder can be under every id."""
+        if (images := frozenset(self.image.get(number, -1) for number in numbers)) not in self.common:
+            names = frozenset.intersection(*sorted((self.holders.get(i, frozenset()) for i in images), key=len))
+            self.common[images] = names if len(names) > 1 else frozenset()
+        return self.common[images]
 
     def _is_confirmed(self, numbers: Sequence[int]) -> bool:
         images = {(self.person[n], self.image.get(n, -1 - n)) for n in numbers}
@@ -139,15 +145,15 @@ class _Claims:
         members = grouped(numbers, lambda n: part_of.get(self.person[n], self.person[n]))
         beside_anatomy = any(self.scans[n].contrast not in IDENTITY_ONLY for n in numbers)
         confirmed = {person: self._is_confirmed(own) for person, own in members.items()}
+        here = set(part_of)
         apart = {
-            person: frozenset(part_of[p] for member in group for p in self.differ.get(member, ()) if p in part_of)
+            person: frozenset(part_of[p] for member in group for p in here & self.differ.get(member, set()))
             for person, group in people.items()
         }
         for session, there in grouped(numbers, lambda n: self.scans[n].session).items():
             by_person = grouped(there, lambda n: part_of.get(self.person[n], self.person[n]))
             unsure, present = tuple(n for n in there if self.person[n] not in part_of), by_person.keys() & people.keys()
             for person, own in by_person.items():
-                holders = (self.holders.get(self.image.get(n, -1), set()) for n in own)
                 yield Visit(
                     name,
                     session,
@@ -157,7 +163,7 @@ class _Claims:
                     weight_of([self.scans[n] for n in own], beside_anatomy),
                     whole=present <= {person},
                     presumed=person == presumed,
-                    copies=frozenset(set.intersection(*holders) - {name}),
+                    copies=self._copies(own),
                     apart=apart.get(person, frozenset()),
                     placed=person in people,
                     unsure=unsure if present == {person} else (),

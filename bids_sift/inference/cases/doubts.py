@@ -1,6 +1,8 @@
 """Whom the scans might show that nothing places, read in the ways that are worst for an explanation."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 from bids_sift.inference.cases.assignments import Assignment
 from bids_sift.inference.cases.claims import Visit, outweighs, united
@@ -36,11 +38,22 @@ def _contested(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[V
     return [*(visit for visit in visits if visit.placed and visit not in taken), *rival]
 
 
+def _rallied(visits: Sequence[Visit], holder: int) -> list[Visit] | None:
+    """The visits of one id, if its holder is also whoever shares a session with them and is not told from them."""
+    sessions = {visit.session for visit in visits if visit.person == holder}
+    friends = {v.person for v in visits if v.placed and v.session in sessions and v.apart and holder not in v.apart}
+    if not friends - {holder}:
+        return None
+    parts = grouped((visit for visit in visits if visit.placed), lambda visit: visit.person in {holder, *friends})
+    shared = {visit.session for visit in parts.get(False, [])}
+    return [*parts.get(False, []), *(replace(v, whole=v.session not in shared) for v in united(parts[True], holder))]
+
+
 def other_readings(visits: Sequence[Visit], choice: Assignment) -> Iterator[list[Visit]]:
-    """The visits of a dispute, with those in doubt turned against the holder of each id. Mostly there are none."""
+    """The visits of a dispute, with those in doubt set against the holder of each id, or with them. Mostly none."""
     by_id = grouped(visits, lambda visit: visit.participant)
-    for with_rival in (False, True):
-        contested = {name: _contested(own, choice[name], with_rival) for name, own in by_id.items()}
+    for read in (partial(_contested, with_rival=False), partial(_contested, with_rival=True), _rallied):
+        contested = {name: read(own, choice[name]) for name, own in by_id.items()}
         if any(contested.values()):
             yield [visit for name, own in by_id.items() for visit in contested[name] or own if visit.placed]
 

@@ -17,7 +17,7 @@ from bids_sift.inference.cases.ownership import (
     Move,
     Ownership,
 )
-from bids_sift.inference.cases.remedies import Remedy, for_copies, for_mistake, for_overlap, remedy_of
+from bids_sift.inference.cases.remedies import Remedy, for_copies, for_mistake, for_overlap, remedy_of, setting_aside
 from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence, told, visit_name
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import grouped, joined
@@ -106,7 +106,7 @@ class _Writer:
         kinds = [mistake.kind for explanation in tie for mistake in explanation]
         kind = kinds[0] if len({*kinds} - {ENROLLED_TWICE}) < 2 else CONFLICT
         if len(set(kinds)) == 1:
-            tie = sorted(tie, key=lambda explanation: [mistake.scans for mistake in explanation])
+            tie = sorted(tie, key=lambda found: (sum(len(m.scans) for m in found), [m.scans for m in found]))
         mistakes = [mistake for explanation in tie for mistake in explanation]
         numbers = [n for m in mistakes for visit in (*m.kept, *(move.visit for move in m.moves)) for n in visit.scans]
         text = f"Either {', or '.join(told(found, self.scans) for found in tie)}; the scans cannot tell which."
@@ -149,7 +149,8 @@ class _Writer:
 
     def of_scan(self, kind: str, finding: Finding) -> Case:
         case = self.case(kind, [finding.a], finding.explanation, salt=self.scans[finding.a].stale or "")
-        return replace(case, findings=(finding,))
+        remedies = (setting_aside([finding.a], self.scans),) if kind == MIXED_SERIES else ()
+        return replace(case, findings=(finding,), remedies=remedies, decided=True)
 
     def vouched(self, case: Case) -> Case:
         """A derivative speaks for its raw scan only if the two agree, so one that was not tried moves no file."""

@@ -108,6 +108,12 @@ def _stranger(visit: Visit, holder: int) -> Move:
     return Move(replace(visit, presumed=holder not in visit.apart), None)
 
 
+def _copy(move: Move, person_of: Assignment, confirmed: Collection[str]) -> Mistake:
+    """Which file is the copy shows only if a verdict denies this one its id, or confirms the other under its own."""
+    shown = move.owner in confirmed or person_of[move.visit.participant] in move.visit.apart
+    return Mistake(COPY, (move if shown else Move(move.visit, None),))
+
+
 def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
     """The mistakes that follow from giving each id to this person."""
     rightful = grouped(visits, lambda visit: person_of[visit.participant] == visit.person)
@@ -117,7 +123,8 @@ def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
         doubles += found
     wrong = [Move(visit, home.get(visit.person)) for visit in rightful.get(False, [])]
     wrong = [move if move.owner else _stranger(move.visit, person_of[move.visit.participant]) for move in wrong]
-    mistakes = [Mistake(COPY, (move,)) for move in wrong if move.owner in move.visit.copies]
+    confirmed = {visit.participant for visit in rightful.get(True, []) if visit.confirmed}
+    mistakes = [_copy(move, person_of, confirmed) for move in wrong if move.owner in move.visit.copies]
     known = [move for move in wrong if move.owner is not None and move.owner not in move.visit.copies]
     strangers = grouped((move for move in wrong if move.owner is None), lambda move: move.visit.participant)
     vacated = {(move.visit.participant, move.visit.session) for move in known if move.visit.whole}
@@ -146,6 +153,13 @@ def _accusing(mistakes: Iterable[Mistake]) -> Explanation:
     return tuple(mistake for mistake in mistakes if mistake.kind != CONFLICT or not mistake.moves[0].visit.presumed)
 
 
+def _beats(ours: Collection[Mistake], theirs: Collection[Mistake]) -> bool:
+    """A large session is misfiled as easily as a small one, so their sizes alone move none."""
+    moved, spared = _moved(ours), _moved(theirs)
+    sessions = len(moved) == len(spared) and all(visit.whole for visit in (*moved, *spared))
+    return outweighs(spared, moved) and not (sessions and any(mistake.kind in (SWAP, MISFILED) for mistake in ours))
+
+
 def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment], dict[Mistake, Explanation]]:
     """The best explanation, then those that it does not outweigh; and the runner-up to each of its mistakes."""
     choices: dict[Explanation, Assignment] = {}
@@ -157,7 +171,7 @@ def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment],
     tied, runner_up = {best: choices[best]}, {}
     for found in close:
         ours, theirs = set(best) - set(found), set(found) - set(best)
-        if outweighs(_moved(theirs), _moved(ours)):
+        if _beats(ours, theirs):
             runner_up.update(dict.fromkeys(ours, tuple(m for m in found if m in theirs)))
         else:
             tied[found] = choices[found]

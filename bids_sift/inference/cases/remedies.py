@@ -40,7 +40,8 @@ def _with_unsure(mistake: Mistake) -> Mistake:
     return replace(mistake, moves=tuple(moves))
 
 
-def _setting_aside(numbers: Iterable[int], scans: Sequence[Scan], verb: str = "Set aside") -> Remedy:
+def setting_aside(numbers: Iterable[int], scans: Sequence[Scan], verb: str = "Set aside") -> Remedy:
+    """These scans leave the dataset, and none moves to another id."""
     aside = tuple(sorted(numbers))
     return Remedy(f"{verb} {scan_names(aside, scans)}.", aside=aside)
 
@@ -58,7 +59,7 @@ def remedy_of(explanation: Explanation, scans: Sequence[Scan]) -> Remedy:
         else:
             mistakes.append(mistake)
             clauses.append(clause(mistake, scans))
-    texts = [*map(sentence, clauses), *([_setting_aside(aside, scans).text] if aside else [])]
+    texts = [*map(sentence, clauses), *([setting_aside(aside, scans).text] if aside else [])]
     return Remedy(" ".join(texts), tuple(mistakes), tuple(sorted(aside)))
 
 
@@ -80,7 +81,7 @@ def for_copies(images: Sequence[Sequence[int]], odd: Collection[int], scans: Seq
     ranked = [sorted(same, key=lambda number: number in odd) for same in images]
     places = range(min(max(map(len, ranked)), _MOST_CHOICES))
     return tuple(
-        _setting_aside((n for same in ranked for n in same if n != same[min(place, len(same) - 1)]), scans)
+        setting_aside((n for same in ranked for n in same if n != same[min(place, len(same) - 1)]), scans)
         for place in places
     )
 
@@ -89,6 +90,6 @@ def for_overlap(paths: Mapping[str, Sequence[int]], scans: Sequence[Scan]) -> tu
     """Each keeps a person in one of the paths. The one that leaves out the fewest scans comes first."""
     kept = sorted(paths, key=lambda path: -len(paths[path]))[:_MOST_CHOICES]
     return tuple(
-        _setting_aside((n for other, own in paths.items() if other != path for n in own), scans, "Leave out")
+        setting_aside((n for other, own in paths.items() if other != path for n in own), scans, "Leave out")
         for path in kept
     )

@@ -42,7 +42,7 @@ def clause(mistake: Mistake, scans: Sequence[Scan]) -> str:
     if mistake.kind == ENROLLED_TWICE:
         return f"{listed(sorted(mistake.ids))} are one person"
     if mistake.kind == COPY:
-        return f"{names[0]} is copied from {listed(sorted(moves[0].visit.copies))}"
+        return f"{names[0]} is copied from {listed(sorted(moves[0].visit.copies - mistake.ids))}"
     return f"{listed(names)} {'shows' if len(names) == 1 else 'show'} somebody else"
 
 
