@@ -102,6 +102,11 @@ def _resource_options(group: Any) -> None:
     group.add_argument("-w", "--work-dir", type=Path, metavar="DIR", help=text)
 
 
+def _whole_series(group: Any) -> None:
+    text = "also compare the two ends of long compressed series, which takes a pass through each file"
+    group.add_argument("--whole-series", action="store_true", help=text)
+
+
 def _plugin(group: Any) -> None:
     group.add_argument("--use-plugin", type=Path, metavar="FILE", help="a Nipype plugin file, such as one for SLURM")
 
@@ -123,6 +128,7 @@ def _check_options(parser: Parser) -> None:
     text = "a table with path and, optionally, id, session, contrast and label columns"
     ids.add_argument("--manifest", type=Path, metavar="FILE", help=text)
     _list(parser, "--predict", "COLUMN", "categorical columns of the manifest to predict and check (default: sex)")
+    _whole_series(parser)
     _report_options(parser)
     _resource_options(parser)
     _plugin(parser)
@@ -181,8 +187,7 @@ def app_parser() -> Parser:
     _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)
     _scan_options(group)
     _keypoints_only(group)
-    text = "also compare the two ends of long compressed series, which takes a pass through each file"
-    group.add_argument("--whole-series", action="store_true", help=text)
+    _whole_series(group)
     group.add_argument("--atlas", type=Path, metavar="FILE", help="an image or keypoints to align to (default: MNI152)")
     text = "go on even if file names contradict their folders"
     group.add_argument("--skip-bids-validation", "--skip-bids-validator", action="store_true", help=text)

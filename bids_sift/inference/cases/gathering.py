@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from bids_sift.inference.cases.overlaps import overlapping
+from bids_sift.inference.cases.overlaps import overlapping, path_of
 from bids_sift.inference.cases.ownership import (
     CONFLICT,
     COPY,
@@ -142,7 +142,7 @@ class _Writer:
     def of_overlaps(self, findings: Sequence[Finding]) -> Iterator[Case]:
         """One case for each person, with all their scans."""
         for members, own in overlapping(self.scans, self.ownership.person, findings):
-            paths = dict(sorted(grouped(members, lambda n: self.scans[n].found_in).items()))
+            paths = dict(sorted(grouped(members, lambda n: path_of(self.scans[n])).items()))
             where = listed([f"{path} ({self.names(numbers)})" for path, numbers in paths.items()])
             case = self.case(OVERLAP, members, f"One person is in {where}.")
             yield replace(case, findings=tuple(own), remedies=for_overlap(paths, self.scans))

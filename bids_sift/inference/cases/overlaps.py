@@ -12,6 +12,11 @@ from bids_sift.similarity.verification import Evidence
 _KIND = "same_person_in_two_paths"
 
 
+def path_of(scan: Scan) -> str:
+    """What to call the place of a scan. With ``--pool``, that may be a BIDS dataset."""
+    return scan.found_in or scan.participant.rpartition(":")[0] or "this dataset"
+
+
 def _trusted_ids(scans: Sequence[Scan], mixed: Collection[str]) -> list[list[int]]:
     """The scans of each id that was given, unless it holds two people."""
     numbers = (n for n, scan in enumerate(scans) if has_claim(scan) and scan.participant not in mixed)
