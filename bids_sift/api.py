@@ -53,10 +53,15 @@ def register(
 ) -> Registration:
     """Register two images, keypoint files or ``Keypoints``; the result's ``matrix`` maps moving to fixed.
 
-    Raises ``RegistrationError`` if they have too little in common.
+    Raises ``RegistrationError`` if they have too little in common. The method ``edges`` takes only images, and is
+    the one for two contrasts of one head, CT and PET among them.
     """
-    sets = [_keypoints(source, orientation=orientation, dense=True) for source in (fixed, moving)]
     try:
+        if method == "edges":
+            from bids_sift.steps.edge_registration import register_by_edges
+
+            return register_by_edges(fixed, moving, model, orientation)
+        sets = [_keypoints(source, orientation=orientation, dense=True) for source in (fixed, moving)]
         return register_keypoints(*sets, method=method, model=model)
     except RegistrationError as error:
         names = ("keypoints" if isinstance(source, Keypoints) else image_name(source) for source in (fixed, moving))

@@ -229,7 +229,8 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("-o", "--output", type=Path, required=True, metavar="XFM.txt", help="the ITK transform")
         parser.add_argument("--resampled", type=Path, metavar="IMAGE", help="write MOVING on the grid of FIXED")
         parser.add_argument("--plot", "--picture", type=Path, metavar="PNG", help="write a picture of the matches")
-        _choice(parser, "--method", settings.METHODS, settings.METHODS[0], "the refinement after the Hough vote")
+        text = "the refinement after the Hough vote; edges is for two contrasts of one head, CT and PET too"
+        _choice(parser, "--method", (*settings.METHODS, "edges"), settings.METHODS[0], text)
         _choice(parser, "--model", settings.MODELS, "similarity", "the kind of transform")
         _orientation(parser)
     elif command == "compare":

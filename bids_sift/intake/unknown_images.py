@@ -12,7 +12,7 @@ from bids_sift.scans.ct import looks_like_ct, prepare_ct
 from bids_sift.scans.echo_planar import prepare_b0
 from bids_sift.scans.foldless import as_brain
 from bids_sift.scans.gradients import sibling_gradients
-from bids_sift.scans.images import MIN_AXIS, load_image, reading
+from bids_sift.scans.images import MIN_AXIS, ImageLike, image_name, load_image, reading
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
@@ -53,12 +53,12 @@ def _may_be_ct(data: np.ndarray) -> bool:
     return bool(high - low < _FLAT_TISSUE * (middle - air))
 
 
-def prepare_unnamed(path: Path, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
+def prepare_unnamed(path: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """One volume, as CT if its values say so."""
     loaded = load_image(path)
     if _may_be_ct(loaded.volume.data) and looks_like_ct(loaded.volume):
         return replace(prepare_ct(path, settings, mask), recognised="CT")
-    return prepare_loaded(loaded, str(path), settings, mask)
+    return prepare_loaded(loaded, image_name(path), settings, mask)
 
 
 def _best_channel(series: Series, numbers: list[int], settings: ScanSettings) -> PreparedScan:
