@@ -11,6 +11,7 @@ from bids_sift.errors import UsageError
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.registration.itk import write_itk
+from bids_sift.registration.pairwise import RegistrationError
 from bids_sift.registration.solvers import scale_of
 from bids_sift.scans.images import header_notes, load_image, save_image
 
@@ -32,7 +33,12 @@ def _check(args: argparse.Namespace) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the transform and whatever else was asked for, and report on the fit."""
     _check(args)
-    result = register(args.fixed, args.moving, method=args.method, model=args.model, orientation=args.orientation)
+    try:
+        result = register(args.fixed, args.moving, method=args.method, model=args.model, orientation=args.orientation)
+    except RegistrationError as error:
+        if args.method == "edges" or is_keypoint_file(args.fixed) or is_keypoint_file(args.moving):
+            raise
+        raise RegistrationError(f"{error}. For two heads, as a CT or PET and an MRI, try --method edges") from None
     write_itk(result.matrix, args.output)
     for path in dict.fromkeys((args.fixed, args.moving)):
         for note in () if is_keypoint_file(path) else header_notes(path):
@@ -52,12 +58,22 @@ def run(args: argparse.Namespace) -> int:
             draw_matches(result, (fixed, moving), args.plot)
     states = result.state_transitions.tolist()
     if args.json:
-        report = {"inliers": result.inliers, "inverted": result.inverted, "state_transitions": states}
-        print(json.dumps(report | {"residual_mm": result.residual, "moving_to_fixed_ras": result.matrix.tolist()}))
+        report: dict[str, object] = {
+            "inliers": result.inliers,
+            "inverted": result.inverted,
+            "state_transitions": states,
+        }
+        if result.edge_agreement is not None:
+            report["edge_agreement"] = result.edge_agreement
+        residual = result.residual if result.inliers else None
+        print(json.dumps(report | {"residual_mm": residual, "moving_to_fixed_ras": result.matrix.tolist()}))
         return 0
     scale = scale_of(result.matrix)
     angle = np.degrees(np.arccos(np.clip((np.trace(result.matrix[:3, :3]) / scale - 1) / 2, -1, 1)))
     print(f"{args.output}: rotation of {angle:.1f} degrees, scale {scale:.3f}")
+    if result.edge_agreement is not None:
+        print(f"The edges agree by {result.edge_agreement:.2f} (0 by chance, 1 at best)")
+        return 0
     print(f"{result.inliers} inliers, {result.inverted} with inverted contrast; median error {result.residual:.2f} mm")
     turned = ", ".join(f"{number} about axis {axis}" for axis, number in enumerate(states[1:], 1))
     print(f"Orientation state transitions: {states[0]} inliers match as they are; after half a turn, {turned}")

@@ -38,7 +38,9 @@ class Registration:
     state_transitions : (4,)
         How many inliers matched in each orientation state; 0 is no change.
     residual : float
-        Median distance between inliers after the transform, in mm.
+        Median distance between inliers after the transform, in mm. NaN if there are none, which edges allow.
+    edge_agreement : float or None
+        With the method ``edges``, how nearly those of the two images are parallel: 0 by chance, 1 at best.
     """
 
     matrix: np.ndarray
@@ -46,6 +48,7 @@ class Registration:
     moving: Keypoints
     state_transitions: np.ndarray
     residual: float
+    edge_agreement: float | None = None
 
     @property
     def inliers(self) -> int:
@@ -137,10 +140,20 @@ def register_keypoints(
     final = support(fixed, moving, matches, matrix, BETWEEN_PEOPLE)
     if len(final.inliers) < MIN_INLIERS / 2:
         raise RegistrationError(f"the {model} {method} fit lost the matches that the Hough vote had found")
+    return _registration(fixed, moving, final)
+
+
+def registration_at(fixed: Keypoints, moving: Keypoints, matrix: np.ndarray) -> Registration:
+    """A transform that was found in another way, with the keypoints that agree with it."""
+    fixed, moving = for_registration(fixed), for_registration(moving)
+    return _registration(fixed, moving, support(fixed, moving, both_polarities(fixed, moving), matrix, BETWEEN_PEOPLE))
+
+
+def _registration(fixed: Keypoints, moving: Keypoints, final: Hypothesis) -> Registration:
     return Registration(
-        matrix=matrix,
+        matrix=final.matrix,
         fixed=fixed[final.inliers.fixed],
         moving=moving[final.inliers.moving],
         state_transitions=np.bincount(final.inliers.state, minlength=len(STATES)),
-        residual=float(np.median(final.errors)),
+        residual=float(np.median(final.errors)) if len(final.errors) else np.nan,
     )

@@ -15,6 +15,7 @@ from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.solvers import apply
 from bids_sift.similarity.edges.comparison import MIRROR
+from bids_sift.similarity.edges.drawing import drawn_by_weight
 from bids_sift.similarity.edges.fields import EdgeField, eroded, fine_field
 from bids_sift.similarity.edges.fit import Warp, refine
 from bids_sift.similarity.edges.kernels import UNIT
@@ -30,12 +31,6 @@ _NEARBY_VOXELS = 2.0
 _POINTS = 48_000  # with fewer, the draw alone changes a lead by 0.015
 # How steeply an edge loses weight by being on both sides. The steepest at which strangers' leads spread no wider.
 _STEEPNESS, _STEEPNESS_WITH_CT = 2, 3
-_JITTER_STEPS = np.sqrt([2.0, 3.0, 7.0])
-
-
-def _axes(edges: EdgeField) -> np.ndarray:
-    """What takes rows of gradients from the array's axes to the world's."""
-    return (edges.affine[:3, :3].T / np.linalg.norm(edges.affine[:3, 0])).astype(np.float32)
 
 
 def _weighted(edges: EdgeField, factors: np.ndarray) -> EdgeField:
@@ -43,16 +38,7 @@ def _weighted(edges: EdgeField, factors: np.ndarray) -> EdgeField:
     field = np.empty_like(edges.field)
     field[..., :3] = np.rint(edges.field[..., :3] * np.sqrt(factors)[..., None]).clip(-UNIT, UNIT)
     field[..., 3] = np.rint(edges.field[..., 3] * factors).clip(edges.field[..., 3] > 0, UNIT)
-    if not len(edges.points):
-        return edges
-    # Few voxels now carry most of the weight, so the points are drawn by it, and all count alike.
-    weights, count, edges = field[..., 3].ravel(), _POINTS, replace(edges, field=field)
-    total = np.cumsum(weights, dtype=np.int64)
-    chosen = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
-    steps = np.arange(count)[:, None] * _JITTER_STEPS % 1 - 0.5
-    voxels = np.stack(np.unravel_index(chosen, field.shape[:3])[::-1], axis=1) + 0.99 * steps
-    normals = edges.at(voxels) @ _axes(edges) * np.sqrt(UNIT / weights[chosen], dtype=np.float32)[:, None]
-    return replace(edges, points=apply(edges.affine, voxels).astype(np.float32), normals=normals)
+    return drawn_by_weight(replace(edges, field=field), _POINTS)
 
 
 def _above_noise(edges: EdgeField) -> EdgeField:

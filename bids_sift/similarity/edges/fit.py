@@ -61,8 +61,13 @@ def _turned(normals: np.ndarray, warp: Warp, to_voxels: np.ndarray) -> np.ndarra
     return normals @ (turn / np.cbrt(abs(np.linalg.det(turn)))).astype(np.float32)
 
 
-def refine(first: EdgeField, second: EdgeField, warp: Warp, every: int, evaluations: int) -> tuple[Warp, float]:
-    """Climb by BFGS on every so many of the first's points. Also returns the height, which only ranks starts."""
+def refine(
+    first: EdgeField, second: EdgeField, warp: Warp, every: int, evaluations: int, settled: float = _SETTLED_MM
+) -> tuple[Warp, float]:
+    """Climb by BFGS on every so many of the first's points, until a step is shorter than ``settled`` mm.
+
+    Also returns the height, which only ranks starts.
+    """
     to_voxels = np.linalg.inv(second.affine)
     terms, normals = warp.terms(first.points[::every]), _turned(first.normals[::every], warp, to_voxels)
     forces, count = np.empty_like(normals), max(len(normals), 1)
@@ -79,7 +84,7 @@ def refine(first: EdgeField, second: EdgeField, warp: Warp, every: int, evaluati
         step = inverse @ slope
         length = float(np.sqrt(step @ step))
         step *= stride * min(1, _LONGEST_STEP_MM / (length + 1e-12))
-        if stride * length < _SETTLED_MM:
+        if stride * length < settled:
             break
         new_level, new_slope = height(here + step)
         change = slope - new_slope
