@@ -10,6 +10,7 @@ from bids_sift.dataset.discovery import Selection, discover
 from bids_sift.errors import BadDataError, UnknownLevelError, UsageError
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, read_plugin
+from bids_sift.repair.transaction import require_whole
 from bids_sift.settings import CHECKS, GroupSettings, ScanSettings, SimilaritySettings
 
 log = logging.getLogger(__name__)
@@ -107,6 +108,7 @@ def run(args: argparse.Namespace) -> int:
         raise UnknownLevelError(f"the analysis level {unknown[0]!r} is unknown; it must be participant or group")
     if os.path.realpath(args.bids_dir) == os.path.realpath(args.output_dir) and "participant" in args.analysis_level:
         raise UsageError(f"{args.output_dir}: is the dataset itself; try {args.bids_dir / 'derivatives' / 'bids_sift'}")
+    require_whole(args.bids_dir)
     if args.reviewed and "group" in args.analysis_level:  # a mistake in it should not wait for hours of work
         from bids_sift.labels.decisions import read_decisions
 

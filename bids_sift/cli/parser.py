@@ -17,6 +17,7 @@ LABEL_ROLES = ("participant", "sex", "age", "family", "mother", "father", "zygos
 COMMANDS = {
     "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
     "check": "check DICOM or plain folders of images, and find the people who are in several folders",
+    "repair": "show, apply or undo the moves that close cases; without --apply or --undo it writes nothing",
     "extract": "write one image's keypoints",
     "register": "find the transform between two volumes",
     "compare": "tell whether two scans show the same person",
@@ -134,6 +135,19 @@ def _check_options(parser: Parser) -> None:
     _plugin(parser)
 
 
+def _repair_options(parser: Parser) -> None:
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset")
+    text = "where the group level has run; not with --moves or --undo"
+    parser.add_argument("output_dir", type=Path, nargs="?", metavar="OUT_DIR", help=text)
+    what = parser.add_mutually_exclusive_group()
+    _list(what, "--case", "ID", "the cases to repair; ID:2 takes a case's second way (default: show all)")
+    what.add_argument("--reviewed", type=Path, metavar="FILE", help="repair the cases whose decision is repair")
+    text = "a table with old_path and new_path: files, or folders of sessions and participants, moved at once"
+    what.add_argument("--moves", type=Path, metavar="FILE", help=text)
+    what.add_argument("--undo", action="store_true", help="take back the last repair; again, the one before")
+    parser.add_argument("--apply", action="store_true", help="make the changes, and do not only show them")
+
+
 def _group_options(group: Any) -> None:
     text = "what to check; identity alone is much faster in a large cohort (default: all three)"
     group.add_argument("--checks", nargs="+", action="extend", choices=settings.CHECKS, help=text)
@@ -217,6 +231,8 @@ def command_parser(command: str) -> Parser:
         _resource_options(parser)
     elif command == "check":
         _check_options(parser)
+    elif command == "repair":
+        _repair_options(parser)
     elif command == "extract":
         parser.add_argument("image", type=Path, metavar="IMAGE")
         parser.add_argument("output", type=Path, metavar="OUT", help="ends in .npz or .key")

@@ -87,6 +87,8 @@ MOVED = {
     "stages.slurm": "execution.slurm",
     "stages.slurm_job": "execution.slurm_job",
     "stages.worker": "execution.worker",
+    "store.raw_files": "compat.raw_files",
+    "store.repairs": "repair.proposals",
 }
 #: Today's modules that have lost names, each with the modules in which those are looked for.
 _HEIRS: dict[str, tuple[str, ...]] = {

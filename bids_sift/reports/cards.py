@@ -1,5 +1,8 @@
 """What the report shows of each case: the scans worth comparing, their metadata, and the repair."""
 
+import functools
+import os
+import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
@@ -21,12 +24,13 @@ from bids_sift.inference.identity.verdicts import (
     UNDETERMINED,
     grounds,
 )
+from bids_sift.repair.proposals import Repair, own_raw_path
+from bids_sift.repair.scan_times import ScanTimes
+from bids_sift.repair.tree import Tree
 from bids_sift.reports.stacks import Album
 from bids_sift.reports.wording import CASE_ADVICE, CASE_TITLES, VERDICTS
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.raw_files import RawFiles
-from bids_sift.store.repairs import Repair, own_raw_path
 
 _OF_OWNERS = (SWAP, MISFILED, CONFLICT)  # cases about whose a scan is
 _TONES = {SAME: "match", IDENTICAL: "match", MIRRORED: "match", DIFFERENT: "differ", POSSIBLY_SAME: "doubt"}
@@ -49,13 +53,25 @@ class Cards:
 
     def __init__(self, out_dir: Path, cohort: Cohort, analysis: Analysis, review: Review, album: Album) -> None:
         self.out_dir, self.cohort, self.analysis, self.review, self.album = out_dir, cohort, analysis, review, album
-        self.scans, self.raw = analysis.scans, RawFiles(cohort.bids_dir)
+        self.scans, self.raw = analysis.scans, ScanTimes(Tree(cohort.bids_dir))
         self.suspects = {number for case in review.cases for number in case.scans}
         self.verified: dict[int, list[int]] = defaultdict(list)
         for a, b in analysis.verdicts if self.suspects else ():
             for one, other in ((a, b), (b, a)):
                 if one in self.suspects:
                     self.verified[one].append(other)
+
+    @functools.cached_property
+    def _command(self) -> str:
+        """A report names no absolute path, so the folders count from the one that holds both."""
+        if self.cohort.bids_dir is None:
+            return "bids_sift repair BIDS_DIR OUT_DIR"
+        folders = [os.path.abspath(folder) for folder in (self.cohort.bids_dir, self.out_dir)]  # noqa: PTH100
+        start = os.path.commonpath(folders)
+        names = [os.path.relpath(folder, start) for folder in folders]
+        if start == os.sep or any(name.count(os.sep) > 2 for name in names):
+            return "bids_sift repair BIDS_DIR OUT_DIR"
+        return shlex.join(["bids_sift", "repair", *(f"./{name}" if name[0] == "-" else name for name in names)])
 
     def _clarity(self, number: int) -> tuple[object, ...]:
         scan = self.scans[number]
@@ -146,6 +162,7 @@ class Cards:
             "title": CASE_TITLES[case.kind],
             "advice": CASE_ADVICE[case.kind],
             "repair": repairs.get(case.id),
+            "command": self._command,
             "views": [self._shown(case, view) for view in views],
             **asdict(self.review.decided(case)),
         }

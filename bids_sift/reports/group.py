@@ -6,8 +6,9 @@ from typing import Any
 
 from bids_sift.files import write_text
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases.review import OPEN, Review
+from bids_sift.inference.cases.review import ACCEPTED, Review
 from bids_sift.inference.conclusions import review_of
+from bids_sift.repair.proposals import Repair
 from bids_sift.reports import folders, overview
 from bids_sift.reports.cards import Cards
 from bids_sift.reports.figures import SavedFigure
@@ -17,7 +18,6 @@ from bids_sift.reports.wording import coverage, headline, remarks, skipped_check
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import scan_rows
-from bids_sift.store.repairs import Repair
 from bids_sift.store.stored_pictures import load_pictures, save_pictures
 
 MOST_PICTURED = 300  # cases, the open ones first
@@ -38,7 +38,7 @@ _SCAN_COLUMNS = (
 
 
 def _cards(cards: Cards, review: Review, repairs: Mapping[str, Repair]) -> list[dict[str, Any]]:
-    cases = sorted(review.cases, key=lambda case: review.decided(case).decision != OPEN)[:_MOST_CARDS]
+    cases = sorted(review.cases, key=lambda case: review.decided(case).decision == ACCEPTED)[:_MOST_CARDS]
     views = 4 if len(cases) <= 12 else 2 if len(cases) <= 60 else 1
     return [
         cards.card(case, repairs, views if place < MOST_PICTURED and cards.album.size < _PICTURE_BYTES else 0)

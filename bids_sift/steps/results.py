@@ -6,12 +6,13 @@ from pathlib import Path
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.conclusions import review_of
 from bids_sift.labels.decisions import read_decisions
+from bids_sift.repair.offers import write_offers
+from bids_sift.repair.proposals import Proposer
 from bids_sift.settings import GroupSettings
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import write_group_tables
 from bids_sift.store.leave_out import write_leave_out
-from bids_sift.store.repairs import plan_repairs
 
 
 def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: GroupSettings) -> tuple[int, list[str]]:
@@ -24,7 +25,9 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     assumed: list[str] = []
     review = review_of(analysis, read_decisions(Path(settings.reviewed), assumed) if settings.reviewed else None)
     cohort = replace(cohort, notes=cohort.notes + assumed)
-    repairs = plan_repairs(review.open_cases, cohort, out_dir)
+    proposer = Proposer(cohort, out_dir)
+    repairs = proposer.repairs(review.open_cases)
+    write_offers(out_dir, proposer.offers(review.cases, review.open_cases))
     write_group_tables(out_dir / "group", cohort, analysis, review)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
     if is_from_folders := folders.is_from_folders(analysis.scans):

@@ -17,7 +17,8 @@ function tsvCell(text) {
 }
 
 function saveDecisions() {
-  const rows = [["case", "decision", "note"], ...[...decisions].map(([id, rest]) => [id, ...rest])];
+  const rows = [["case", "decision", "note", "choice"]];
+  for (const [id, [decision, note, choice = ""]] of decisions) rows.push([id, decision, note, choice]);
   const file = new Blob(rows.map((row) => `${row.map(tsvCell).join("\t")}\n`), { type: "text/tab-separated-values" });
   Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: "reviewed.tsv" }).click();
   saving.classList.remove("unsaved");
@@ -35,13 +36,32 @@ const nearby = new IntersectionObserver(
 );
 
 for (const card of document.querySelectorAll(".case")) {
-  const [accept, note] = card.querySelectorAll(".decide input");
-  const record = () => decisions.set(card.id, [accept.checked ? "accepted" : "open", note.value]);
-  accept.onchange = note.oninput = () => {
+  const boxes = [...card.querySelectorAll(".decide input[type=checkbox]")];
+  const note = card.querySelector(".decide input[type=text]");
+  const ways = [...card.querySelectorAll(".way input")];
+  const record = () => {
+    const decision = boxes.find((box) => box.checked)?.value ?? "open";
+    const choice = ways.find((way) => way.checked)?.value ?? "";
+    decisions.set(card.id, [decision, note.value, decision === "repair" ? choice : ""]);
+    for (const box of boxes) card.classList.toggle(box.value, box.checked);
+    card.classList.toggle("unchosen", decision === "repair" && ways.length > 0 && !choice);
+  };
+  const changed = () => {
     record();
-    card.classList.toggle("accepted", accept.checked);
     saving.classList.add("unsaved");
   };
+  const decide = (decision) => {
+    for (const box of boxes) box.checked = box.value === decision;
+    changed();
+  };
+  note.oninput = changed;
+  for (const box of boxes) box.onchange = () => decide(box.checked ? box.value : "open");
+  for (const way of ways) {
+    way.onchange = () => {
+      for (const other of ways) other.closest(".way").querySelector(".plan").open = other.checked;
+      decide("repair");
+    };
+  }
   record();
   for (const viewer of card.querySelectorAll(".viewer")) nearby.observe(viewer);
 }
