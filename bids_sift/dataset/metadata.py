@@ -1,5 +1,6 @@
 """What the sidecars of a raw scan say about its acquisition, by the inheritance principle of BIDS."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,8 +49,15 @@ def _field_strength(value: Any) -> str:
         return text
 
 
+def _derived(image_type: Any) -> str:
+    """The words of a DICOM ``ImageType``, if it says that the scanner made the image from another series."""
+    words = image_type if isinstance(image_type, list) else re.split(r"[\\_ ]", _text(image_type))
+    text = " ".join(map(_text, words)).upper()
+    return text if text.startswith("DERIVED") else ""
+
+
 def acquisition_facts(source: Source) -> dict[str, str]:
-    """``Scanner`` and ``AcquisitionTime``, where they are known."""
+    """``Scanner``, ``AcquisitionTime`` and ``Derived``, where they are known."""
     values = effective_sidecar(source)
     make, model, site, station, serial, moment, day, time = (
         _text(values.get(key))
@@ -62,5 +70,6 @@ def acquisition_facts(source: Source) -> dict[str, str]:
     facts = {
         "Scanner": ", ".join(filter(None, (machine, site, station or serial))),
         "AcquisitionTime": moment or "T".join(filter(None, (day, time))),
+        "Derived": _derived(values.get("ImageType")),
     }
     return {key: value for key, value in facts.items() if value}

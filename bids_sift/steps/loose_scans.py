@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.inference.identity.verdicts import judge
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.intake.image_files import contrast_of_file
@@ -86,22 +87,15 @@ def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: Sc
         anatomy=likeness.anatomy if likeness else None,
         described=prepared.described,
         misnamed=prepared.misnamed,
+        template=is_template(likeness),
     )
-    return LooseScan(scan, prepared.keypoints, alignment, prepared.notes, likeness)
+    return LooseScan(scan, prepared.keypoints, alignment, (*prepared.notes, *template_notes(likeness)), likeness)
 
 
 def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]:
-    """The evidence and the verdict, looked for as hard as under one id. Where a name does not tell the contrast,
-    the keypoints do.
-    """
+    """The evidence and the verdict, looked for as hard as under one id."""
     a, b = (replace(specimen.scan, participant="") for specimen in (first, second))
     evidence = examine(replace(first, scan=a), replace(second, scan=b))
-    if not (a.contrast and b.contrast):
-        # Two brains of one contrast always share some common anatomy with the signs equal.
-        alike = not evidence.inverted and max(evidence.shared, evidence.mirror_shared) >= 0.01 * evidence.places
-        a, b = (
-            replace(s, contrast=s.contrast if s.coarse else "" if alike else side) for s, side in ((a, "a"), (b, "b"))
-        )
     return evidence, judge(evidence, a, b)
 
 

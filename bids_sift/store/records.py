@@ -131,6 +131,8 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
         scanner=_optional(str, stored.get("Scanner")),
         described=str(stored.get("Described", "fa" if who[3] == "dwi" else "image")),
         misnamed=bool(stored.get("Misnamed")),
+        template=bool(stored.get("Template")),
+        derived=str(stored.get("Derived", "")),
         changes_person=bool(stored.get("ChangesPerson")),
         stale=stale_image(stored),
         unvouched=is_unvouched(stored),

@@ -9,6 +9,7 @@ import numpy as np
 from bids_sift.dataset.discovery import Source
 from bids_sift.dataset.metadata import acquisition_facts
 from bids_sift.files import file_digest, write_json
+from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.keypoints.npz import write_npz
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.itk import write_itk
@@ -87,6 +88,7 @@ def write_scan(
         "Recognised": prepared.recognised,
         "Misnamed": misnamed or prepared.misnamed,
         "ChangesPerson": prepared.changes_person,
+        "Template": is_template(likeness),
         "Mask": prepared.mask_source,
         "Alignment": {
             "Aligned": bool(alignment.aligned),
@@ -96,7 +98,7 @@ def write_scan(
             "Matrix": _rounded(alignment.matrix if alignment.aligned else None),
         },
         "View": _rounded(view),
-        "Notes": list(prepared.notes),
+        "Notes": [*prepared.notes, *template_notes(likeness)],
         "Files": {path.relative_to(files.participant_dir).as_posix(): path.stat().st_size for path in written},
     }
     files.clear(keep=[files.sidecar, *written])
