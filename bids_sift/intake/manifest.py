@@ -21,6 +21,7 @@ from bids_sift.labels.values import is_missing
 _PATH_NAMES = ("path", "source", "file", "filename", "filepath", "image")
 _CONTRAST_NAMES = ("contrast", "modality", "suffix")
 _ALIASES = {"t1": "T1w", "t2": "T2w", "fmri": "bold", "dti": "dwi"}
+_WHOLE = re.compile(r"^(\d+)\.0+$")  # as pandas writes a column of numbers that has a gap
 _KIN = ("family", "mother", "father", "zygosity", "twin_set")
 
 
@@ -55,6 +56,8 @@ class Manifest:
         roles += [find_columns(table, "session", LabelColumns()), column(_CONTRAST_NAMES)]
         if not roles[0]:
             raise BadDataError(f"{path}: has no column path (found: {some(table.columns, 20)})")
+        if not table.rows:
+            raise BadDataError(f"{path}: has a header, and no rows")
         ids = {column_key(name) for name in SPELLINGS["participant"]}
         self.label_columns = [c for c in table.columns if [c] not in roles and column_key(c) not in ids]
         self.has_sex = bool(find_columns(table, "sex", LabelColumns()))
@@ -65,7 +68,7 @@ class Manifest:
             notes.add(f"{path.name}: {sentence}")
         for line, cells in zip(table.lines, table.rows, strict=True):
             file, *said = (cells[found[0]] if found else "" for found in roles)
-            name, session, contrast = ("" if is_missing(text) else text for text in said)
+            name, session, contrast = ("" if is_missing(text) else _WHOLE.sub(r"\1", text) for text in said)
             if not file:
                 raise BadDataError(f"{path}: line {line}: has no path")
             row = Row(line, file, name, session, self._contrast(contrast), {c: cells[c] for c in self.label_columns})

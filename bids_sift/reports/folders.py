@@ -7,6 +7,7 @@ from typing import Any
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.gathering import FLIP, OVERLAP, POSSIBLE_MATCH, Case
+from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.ownership import CONFLICT, COPY, ENROLLED_TWICE, MISFILED, SWAP
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.cases.sentences import listed
@@ -55,7 +56,7 @@ def _is_across(case: Case, scans: Sequence[Scan]) -> bool:
 def _about_overlaps(cohort: Cohort, review: Review) -> str | None:
     """How many people are in several paths, and what to leave out. With no full stop; None for one path."""
     scans = cohort.scans
-    if len(paths := sorted({scan.found_in for scan in scans})) < 2:
+    if len(paths := sorted(set(map(path_of, scans)))) < 2:
         return None
     where = f"in both {listed(paths)}" if len(paths) == 2 else f"in more than one of {listed(paths)}"
     people = sum(case.kind == OVERLAP for case in review.open_cases)
@@ -67,7 +68,7 @@ def _about_overlaps(cohort: Cohort, review: Review) -> str | None:
     if unsure:
         return f"{_people(unsure)} may be {where}"
     accepted = any(case.kind == OVERLAP for case in review.cases)
-    return f"Nobody{' else than the accepted' if accepted else ''} was found {where}"
+    return f"{'Apart from the accepted cases, nobody' if accepted else 'Nobody'} was found {where}"
 
 
 def _about_people(analysis: Analysis, review: Review) -> str:
@@ -123,7 +124,7 @@ def _people_table(analysis: Analysis, review: Review) -> dict[str, Any]:
         {
             "person": person,
             "scans": len(own),
-            "paths": ", ".join(sorted({scans[n].found_in for n in own})),
+            "paths": ", ".join(sorted({path_of(scans[n]) for n in own})),
             "ids": ", ".join(sorted({scans[n].participant for n in own if not scans[n].anonymous})),
             "files": "\n".join(scans[n].name + (f" ({scans[n].series})" if scans[n].series else "") for n in own),
             "may_also_be": ", ".join(sorted(alike[person] - {person})),
@@ -146,12 +147,15 @@ def _advice(case: Case, scans: Sequence[Scan], usual: str) -> str:
 
 
 def _adapt_card(card: dict[str, Any], scans: Sequence[Scan], by_name: dict[str, Scan]) -> None:
+    """A case that lies wholly in a BIDS dataset, as with ``--pool``, keeps its repair."""
+    if not is_from_folders([scans[number] for number in card["case"].scans]):
+        return
     card.update(advice=_advice(card["case"], scans, card["advice"]), repair=None)
     for panel in (panel for view in card["views"] for panel in view["panels"]):
         scan, facts = by_name[panel["scan"]], panel["facts"]
         panel["facts"] = {"series": scan.series or None, "date": facts.pop("acq_time", None)} | facts
         if scan.anonymous or card["case"].kind == OVERLAP:
-            panel["role"] = panel["role"].replace(f"Filed under {scan.participant}", f"In {scan.found_in}")
+            panel["role"] = panel["role"].replace(f"Filed under {scan.participant}", f"In {path_of(scan)}")
 
 
 def adapted(cohort: Cohort, analysis: Analysis, review: Review, /, **page: Any) -> dict[str, Any]:

@@ -23,7 +23,6 @@ from bids_sift.stages.participant import ParticipantOutcome, run_participant_lev
 from bids_sift.store.cohort import load_cohort, origins
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
-from bids_sift.store.records import Record
 from bids_sift.store.spares import keep_only
 from bids_sift.store.unchecked import unchecked_image, unchecked_record, write_unchecked_table
 
@@ -95,13 +94,6 @@ def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> 
         raise BadDataError(f"found {count(usable, 'usable scan')} of a head, and it takes 2 to compare{others}")
 
 
-def _with_a_path(record: Record) -> Record:
-    """A pooled BIDS dataset counts as one more PATH, under its name."""
-    if (scan := record.scan).found_in:
-        return record
-    return replace(record, scan=replace(scan, found_in=scan.participant.rpartition(":")[0]))
-
-
 def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, execution: Execution) -> CheckOutcome:
     """Afterwards the output folder stands for these paths alone. Scans that it has seen before are not processed."""
     if options.reviewed:  # a mistake in these should not wait for hours of work
@@ -123,6 +115,8 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
     for note in (*cohort.notes, *cohort.gaps):
         log.warning("%s", note)
     title = "; ".join(filter(None, [some(dict.fromkeys(source.found_in for source in intake.sources)), cohort.title]))
-    records = list(map(_with_a_path, cohort.records))
-    cohort = replace(cohort, records=records, title=title, notes=[intake.about_ids, *intake.notes, *cohort.notes])
+    compared = dict.fromkeys(record.scan.found_in for record in scans.records if not record.error)
+    gaps = [f"Of the {len(paths):,} paths, only {some(compared)} had scans to compare."] * (len(compared) < len(paths))
+    notes = [intake.about_ids, *intake.notes, *cohort.notes]
+    cohort = replace(cohort, title=title, notes=notes, gaps=gaps + cohort.gaps)
     return CheckOutcome(scans, run_group_level(cohort, out_dir, settings, execution), intake.about_ids)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from bids_sift.inference.cases.gathering import OVERLAP
+from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import split_uri
@@ -25,5 +26,5 @@ def to_leave_out(review: Review) -> dict[int, str]:
 def write_leave_out(folder: Path, cohort: Cohort, review: Review) -> None:
     """The table and its sidecar."""
     chosen = ((cohort.records[number], case) for number, case in to_leave_out(review).items())
-    rows = ((split_uri(own.source)[1], own.scan.found_in, own.scan.name, case) for own, case in chosen)
+    rows = ((split_uri(own.source)[1], path_of(own.scan), own.scan.name, case) for own, case in chosen)
     write_tsv(folder / "leave_out.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in rows), _COLUMNS)

@@ -72,7 +72,7 @@ def test_a_manifest_names_files_or_folders_in_any_usual_way(tmp_path, spelling):
     root = folder_of(tmp_path / "x", "a.nii", "b/1.nii", "b/2.nii")
     a, b, gone = (spelling.format(name, root=root) for name in ("a.nii", "b", "gone.nii"))
     (table := tmp_path / "m.csv").write_text(
-        f"Cohort\n\nPath;ID;Session;Contrast;Sex\n{a};007;1;t1;F\n{b};8;;;M\n{gone};9;;;\n"
+        f"Cohort\n\nPath;ID;Session;Contrast;Sex\n{a};007;1.0;t1;F\n{b};8;;;M\n{gone};9;;;\n"
     )
     sources, _, intake = found(root, manifest_file=table)
     assert ids(sources) == {"x/a.nii": ("007", "1"), "x/b/1.nii": ("8", None), "x/b/2.nii": ("8", None)}
@@ -83,6 +83,7 @@ def test_a_manifest_names_files_or_folders_in_any_usual_way(tmp_path, spelling):
     ("text", "cause"),
     [
         ("id\n1\n", "no column path"),
+        ("path,id\n", "no rows"),
         ("path,id\na.nii,1\na.nii,2\n", "lines 2 and 3 disagree"),
         ("path\nb\n", "none of"),
     ],
