@@ -60,7 +60,10 @@ def test_every_value_of_the_parser_can_be_set_by_an_invocation():
 
 @pytest.mark.parametrize(
     ("command", "words"),
-    [("check", ["imagesTr", "imagesTs", "--output", "out", "--id-pattern", r"(?P<id>P\d+)"])],
+    [
+        ("check", ["imagesTr", "imagesTs", "--output", "out", "--id-pattern", r"(?P<id>P\d+)"]),
+        ("repair", ["bids", "out", "--reviewed", "decisions.tsv"]),
+    ],
 )
 def test_a_command_has_a_descriptor_that_takes_its_recipe(command, words, capsys):
     with pytest.raises(SystemExit):

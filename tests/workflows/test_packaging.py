@@ -32,6 +32,7 @@ def test_lock_pins_what_the_package_asks_for():
     [
         (LINUX, "nipype", "1.9.0", "1.9.1"),
         (LINUX, "isal", "1.8.0", "1.9.0"),
+        (LINUX, "bidsschematools", "1.1.6", "1.2.0"),
         (LINUX, "pybids", "0.18.0", "0.18.1"),
         (LINUX | {"sys_platform": "darwin"}, "numba", "0.63.0", "0.62.1"),
         ({"sys_platform": "darwin", "platform_machine": "arm64"}, "numba", "0.59.0", "0.63.0"),
