@@ -5,6 +5,7 @@ converted files. 3: sorting --files DICOM files into series.
 """
 
 import multiprocessing
+import os
 import random
 import resource
 import shutil
@@ -72,17 +73,25 @@ def found_overlaps(out: Path) -> set[frozenset[str]]:
     return {frozenset(row["scans"].split(",")) for row in table(out / "group/cases.tsv") if row["kind"] == "overlap"}
 
 
+def _seconds(*words: object) -> tuple[float, float]:
+    """On the clock, and of a processor."""
+    before = sum(os.times()[2:4])
+    return run([*PROGRAM, *words]), sum(os.times()[2:4]) - before
+
+
 def _folders(data: Path, folder: Path) -> None:
     names, bids, out = deal(data, folder), folder / "bids-out", folder / "out"
     options = ("--modalities", "all", "--checks", "identity")
-    as_bids = run([*PROGRAM, folder / "bids", bids, "participant", "group", *options])
-    as_folders = run([*PROGRAM, "check", *(folder / name for name in FOLDERS), "--output", out])
+    _seconds("compare", *(folder / source for source in list(names)[:2]))  # so that neither run has to compile
+    as_bids = _seconds(folder / "bids", bids, "participant", "group", *options)
+    as_folders = _seconds("check", *(folder / name for name in FOLDERS), "--output", out)
     people, overlaps, true = found_people(out), found_overlaps(out), true_overlaps(names)
     alike = {frozenset(map(names.__getitem__, own)) for own in people} == found_people(bids)
     others = len(table(out / "group/cases.tsv")) - len(overlaps)
     print(f"{len(names)} scans: {len(people)} people of {len(true_people(names))}; the same as under BIDS: {alike}.")
     print(f"Overlaps: {len(overlaps & true)} of {len(true)}, {len(overlaps - true)} wrong, {others} other cases.")
-    print(f"BIDS {as_bids:.1f} s, check {as_folders:.1f} s: {as_folders / as_bids:.2f} times (target: 1.2).")
+    for title, first, second in zip(("Clock", "Processor"), as_bids, as_folders, strict=True):
+        print(f"{title}: BIDS {first:.1f} s, check {second:.1f} s: {second / first:.2f} times (target: 1.2).")
 
 
 def _unpacked(archive: Path, folder: Path) -> Path:
