@@ -1,4 +1,4 @@
-"""The interfaces of the group level. Each runs one step of a saved ``GroupPlan``."""
+"""The interfaces of the group level. All but the first run one step of a saved ``GroupPlan``."""
 
 from pathlib import Path
 from typing import Any
@@ -7,6 +7,21 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from bids_sift.interfaces.base import Job, JobInputs
 from bids_sift.steps import group as steps
+from bids_sift.steps.handover import call_handed
+
+
+class _ReadingInputs(JobInputs):
+    reading = File(exists=True, mandatory=True, desc="the function that reads them, handed over")
+
+
+class ReadOutputs(Job):
+    """Read what the participant level has stored of some participants."""
+
+    input_spec, output_spec = _ReadingInputs, TraitedSpec
+
+    def _work(self) -> dict[str, Any]:
+        call_handed(Path(self.inputs.reading))
+        return {}
 
 
 class _StepInputs(JobInputs):

@@ -2,36 +2,27 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Selection
-from bids_sift.execution.messages import phases, progress
+from bids_sift.execution.messages import phases
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, SearchSketches, VerifyPairs
-from bids_sift.labels.loading import LabelColumns
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
 from bids_sift.stages.nodes import Workflow, make_node, run_after
+from bids_sift.stages.reading import read_cohort as read_cohort
 from bids_sift.steps.group import GroupPlan
-from bids_sift.store.cohort import Cohort, Origin, load_cohort
+from bids_sift.store.cohort import Cohort
 from bids_sift.store.stored_index import IndexPlan, plan_identity_indexes, plan_indexes
 from bids_sift.store.verified import drop_damaged
 
 log = logging.getLogger(__name__)
 _SCANS_PER_PART, _MOST_PARTS = 500, 48
 _PHASES = {"candidates": "Searching", "verify": "Verifying pairs", "conclude": "Writing the results"}
-
-
-def read_cohort(
-    sources: Sequence[Origin], selection: Selection, settings: GroupSettings, columns: LabelColumns
-) -> Cohort:
-    """``load_cohort`` for a run: it shows its progress, and keeps what it has read for the next."""
-    return load_cohort(sources, selection, settings, columns, keep=True, progress=progress)
 
 
 def _phase(node_name: str) -> str:

@@ -2,6 +2,7 @@
 
 import mmap
 import pickle
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,19 @@ def hand_over(content: Any, path: Path) -> None:
             stream.write(part)
 
 
-def take_over(path: Path) -> Any:
-    """Read what ``hand_over`` wrote."""
+def call_handed(path: Path) -> None:
+    """The file has a working folder and a function. Call it there, and hand over its ``.result`` beside the file."""
+    directory, function = take_over(path)
+    with chdir(directory):
+        hand_over(function(), path.with_suffix(".result"))
+
+
+def take_over(path: Path, mapped: bool = True) -> Any:
+    """Read what ``hand_over`` wrote. What is to outlive the work folder must not be ``mapped``."""
     with path.open("rb") as stream:
         sizes, start, parts = pickle.load(stream), stream.tell(), []
         content = memoryview(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY))
+    content = content if mapped else memoryview(bytearray(content))
     for size in sizes:
         start += -start % _ALIGNMENT
         parts.append(content[start : start + size])

@@ -15,7 +15,7 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.kinship.relationships import family_groups, related_pairs
 from bids_sift.labels.loading import LabelColumns, Labels, load_labels
 from bids_sift.settings import GroupSettings
-from bids_sift.store.cohort_table import Progress, present_holdings
+from bids_sift.store.cohort_table import Reader, in_turn, present_holdings
 from bids_sift.store.columns import Rows, column
 from bids_sift.store.derivatives import dataset_name
 from bids_sift.store.freshness import still_standing, survey_of, with_prefix
@@ -147,7 +147,7 @@ def load_cohort(
     columns: LabelColumns,
     *,
     keep: bool = False,
-    progress: Progress | None = None,
+    read: Reader = in_turn,
 ) -> Cohort:
     """Read what is stored, and the label tables. No image is needed.
 
@@ -162,7 +162,7 @@ def load_cohort(
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
-        holdings = present_holdings(origin, selection, keep and origin is sources[0], progress)
+        holdings = present_holdings(origin, selection, keep and origin is sources[0], read)
         found = _as_asked(_taking_part(holdings, origin, selection, notes, gaps, unchecked), settings)
         if not found and origin is not sources[0]:
             raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")

@@ -5,9 +5,10 @@ that participant's folders hold. So no piece is ever wrong, any may be lost, and
 """
 
 import uuid
-from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,12 @@ from bids_sift.store.holdings import Held, Holdings, Other, Watch, examine, nobo
 from bids_sift.store.origins import Origin, participant_folders
 from bids_sift.store.stamps import map_patiently
 
-#: Takes a title and a number of steps, and yields a function that counts one.
-Progress = Callable[[str, int], AbstractContextManager[Callable[[], None]]]
+#: Calls each reading, in any order and in any process, and passes its result to a function.
+Reader = Callable[[Sequence[Callable[[], Holdings]], Callable[[Holdings], None]], None]
 FORMAT_VERSION = 1
 _KINDS: dict[str, type] = {"watches": Watch, "held": Held, "others": Other}
 _KEPT_FROM = 50  # scans; fewer are read in an instant, and their outputs then hold no times
-_PIECE, _MOST_PIECES = 2000, 32  # participants, unless that makes more pieces
+_PIECE, _MOST_PIECES = 1000, 32  # participants, unless that makes more pieces
 _MOST_THIN = 8  # pieces of less than half the size, beyond which they are joined
 
 
@@ -124,31 +125,28 @@ def _tidy(pieces: dict[Path, Holdings], out_dir: Path, context: str, size: int) 
     sweep_partials(_folder(out_dir))
 
 
-def present_holdings(
-    origin: Origin, selection: Selection, keep: bool = False, progress: Progress | None = None
-) -> Holdings:
+def in_turn(readings: Sequence[Callable[[], Holdings]], take: Callable[[Holdings], None]) -> None:
+    """The ``Reader`` that needs no other process."""
+    for reading in readings:
+        take(reading())
+
+
+def present_holdings(origin: Origin, selection: Selection, keep: bool = False, read: Reader = in_turn) -> Holdings:
     """Of the selected participants: from the table, or else from their files, which ``keep`` then adds to it."""
-    dataset, stored, wanted = (
-        Dataset.at(origin.bids_dir),
-        participant_folders(origin.out_dir),
-        selection.participant_ids,
-    )
-    names = (stored | dataset.participants) & (wanted or stored | dataset.participants) if stored else set()
-    known, context, has_images = (
-        recall(origin, dataset, selection, names),
-        _context(dataset, selection),
-        bool(dataset.participants),
-    )
+    dataset, stored = Dataset.at(origin.bids_dir), participant_folders(origin.out_dir)
+    everyone, wanted = stored and stored | dataset.participants, selection.participant_ids
+    names, context = everyone & (wanted or everyone), _context(dataset, selection)
+    known, has_images = recall(origin, dataset, selection, names), bool(dataset.participants)
     pieces, parts = dict(zip(known.pieces, known.parts, strict=True)), list(known.parts)
+
+    def take(part: Holdings) -> None:
+        parts.append(part)
+        if keep and sum(len(part.held) for part in parts) >= _KEPT_FROM:
+            pieces[_add_piece(part, origin.out_dir, context)] = part
+
     todo, size = sorted(names.difference(*known.pieces.values())), max(_PIECE, len(names) // _MOST_PIECES)
     batches = [todo[start : start + size] for start in range(0, len(todo), size)]
-    with progress("Reading the scans' outputs", len(batches)) if progress and batches[1:] else nullcontext() as advance:
-        for batch in batches:
-            parts.append(examine(origin, selection, batch, has_images, known.suspects))
-            if keep and sum(len(part.held) for part in parts) >= _KEPT_FROM:
-                pieces[_add_piece(parts[-1], origin.out_dir, context)] = parts[-1]
-            if advance:
-                advance()
+    read([partial(examine, origin, selection, own, has_images, known.suspects & {*own}) for own in batches], take)
     if keep and not wanted:
         _tidy(pieces, origin.out_dir, context, size)
     return Holdings.join(parts if wanted else [*parts, nobodys(origin, selection, has_images)])

@@ -12,7 +12,7 @@ from bids_sift.settings import GroupSettings, ScanSettings
 from bids_sift.store import cohort_table, origins, settled
 from bids_sift.store.cohort import Origin, load_cohort
 from bids_sift.store.stamps import map_patiently, take_stamp
-from tests.support import SESSIONS, finished, run_here, scan_path, sidecar_path, stamps, table
+from tests.support import SESSIONS, finished, run, run_here, scan_path, sidecar_path, stamps, table
 
 EVERYONE = {f"sub-{label}" for label in SESSIONS}
 
@@ -116,6 +116,17 @@ def test_the_participant_level_passes_over_the_settled_and_leaves_the_table_alon
     assert "5 more scans are finished" in capsys.readouterr().out and stamps(out / "group", "*") == before
     assert run_here(bids, out, "group", "--checks", "identity") == 0
     assert "identical_images" in {row["kind"] for row in table(out / "group" / "findings.tsv")}
+
+
+def test_workers_read_what_one_process_reads_also_by_relative_paths(tmp_path, monkeypatch, capsys):
+    finished(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert run_here("bids", "out", "group", "--checks", "identity") == 0
+    expected = (tmp_path / "out/group/scans.tsv").read_text()
+    monkeypatch.setattr(cohort_table, "_PIECE", 3)
+    assert run("bids", "out", "group", "--checks", "identity") == 0
+    assert "Reading the scans' outputs: 3 of 3" in capsys.readouterr().err
+    assert (tmp_path / "out/group/scans.tsv").read_text() == expected
 
 
 def test_a_folder_that_has_just_changed_gets_no_stamp(tmp_path, monkeypatch):
