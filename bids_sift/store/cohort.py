@@ -129,6 +129,7 @@ def _taking_part(
     held, prefix = holdings.held, origin.prefix
     if prefix:
         held = held.changed("record.scan.name", prefix.__add__).changed("record.scan.participant", prefix.__add__)
+        held = held.changed("record.scan.found_in", lambda path: path and prefix + path)
     held = held.take(still_standing(column(held, "record.scan.name"), column(held, "left_out"), notes))
     unchecked += [with_prefix(other.image, prefix) for other in holdings.others if not other.unprocessed]
     if origin.bids_dir and held:
