@@ -68,7 +68,8 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
 
 def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     from bids_sift.labels.loading import LabelColumns
-    from bids_sift.stages.group import read_cohort, run_group_level
+    from bids_sift.stages.group import run_group_level
+    from bids_sift.stages.reading import read_cohort
     from bids_sift.store.cohort import origins
     from bids_sift.store.derivatives import describe_dataset
     from bids_sift.store.trackers import mark_group_finished
@@ -87,7 +88,7 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
     )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     sources = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
-    cohort = read_cohort(sources, _selection(args, ()), settings, columns)
+    cohort = read_cohort(sources, _selection(args, ()), settings, columns, execution)
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
