@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bids_sift.repair.names import folder_of
 from bids_sift.repair.transaction import Content, Copy, Link
-from bids_sift.repair.tree import RefusedError, is_pointer
+from bids_sift.repair.tree import RefusedError, lacks_content
 
 
 class Repositories:
@@ -46,14 +46,6 @@ class Repositories:
         return " && ".join(commands) or None
 
 
-def _lacks_content(path: Path) -> bool:
-    try:
-        with path.open("rb") as stream:
-            return is_pointer(stream.read(64))
-    except OSError:
-        return True
-
-
 def carried(repositories: Repositories, renames: Mapping[str, str], staying: Iterable[str] = ()) -> dict[str, Content]:
     """By old path, what must stand at the new one where a rename will not do: a new link, or the content itself.
 
@@ -64,7 +56,7 @@ def carried(repositories: Repositories, renames: Mapping[str, str], staying: Ite
         path, crosses = root / old, repositories.of(old) != repositories.of(new)
         text = os.readlink(path) if path.is_symlink() else None  # noqa: PTH115 (the text, not a path)
         annexed = text is not None and "annex/objects/" in text
-        if crosses and (annexed or text is None) and _lacks_content(path):
+        if crosses and (annexed or text is None) and lacks_content(path):
             raise RefusedError(f"{old}: moves to another repository, and its content is not here; datalad get {old}")
         if crosses and annexed:
             found[old] = Copy(old)

@@ -1,6 +1,5 @@
 """Applying a plan, and undoing the last one. The caller holds the dataset's lock."""
 
-import datetime
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -41,7 +40,6 @@ def apply_plan(root: Path, plan: Plan) -> str:
     check_plan(root, plan)
     changes = replace(plan.changes, contents=dict(plan.changes.contents))
     about = {
-        "Time": datetime.datetime.now().astimezone().isoformat(timespec="seconds"),
         "Cases": {request.case: request.title for request in plan.requests if request.case},
         "Cautions": plan.cautions(most=len(plan.moves) + 10**6),
         "MergedRows": plan.draft.merged_rows,
@@ -72,13 +70,14 @@ def undo_last(root: Path) -> journal.Entry:
     annexed_since = carried(Repositories(root), {new: old for new, old in back.items() if "Link" not in after[new]})
     renames = {new: old for new, old in back.items() if new not in annexed_since}
     changes = Changes(
-        renames=renames | {entry.path: entry.path.replace(".json", "-undone.json")},
+        renames=renames,
         removals=[path for path in after if path not in renames],
         contents={old: journal.restored(kept) for old, kept in before.items()}
         | {back[new]: content for new, content in annexed_since.items()},
         folders=entry.content["OldFolders"],
         prune=entry.content["NewFolders"],
     )
+    journal.mark_undone(entry, changes)
     transaction.check(root, changes)
     transaction.commit(root, changes, UNDO)
     return entry

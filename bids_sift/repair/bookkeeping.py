@@ -45,8 +45,8 @@ def note_changes(draft: Draft, lines: Sequence[str]) -> None:
     draft.write(path, text.encode(encoding, "replace"), "gains an entry")
 
 
-def keep_ignored(draft: Draft, emptied: Sequence[str]) -> None:
-    """What the validator passed over, it still does. So it does with the ``emptied`` folders of subdatasets."""
+def keep_ignored(draft: Draft) -> None:
+    """What the validator passed over, it still does."""
     if draft.tree.root is None:
         return
     ignored = read_ignored(draft.tree.root, Notes())
@@ -56,8 +56,7 @@ def keep_ignored(draft: Draft, emptied: Sequence[str]) -> None:
     pairs = [(old, new) for old, new in pairs if not is_aside(new)]
     if hidden := [new for old, new in pairs if new in ignored and old not in ignored]:
         draft.caution(".bidsignore covers these new names, and did not cover the old ones", *hidden)
-    exposed = {new for old, new in pairs if old in ignored and new not in ignored}
-    if paths := sorted(exposed | {folder for folder in emptied if f"{folder}/" not in ignored}):
+    if paths := sorted({new for old, new in pairs if old in ignored and new not in ignored}):
         text, encoding = _text(draft, ".bidsignore")
         patterns = ("/" + re.sub(r"([][*?\\ ])", r"\\\1", path) + line_end(text) for path in paths)
         draft.write(".bidsignore", (_ended(text) + "".join(patterns)).encode(encoding, "replace"), "follows the moves")

@@ -1,6 +1,7 @@
 """The record of each repair in ``code/bids_sift``: all that it takes to undo it, and to see what was done."""
 
 import base64
+import datetime
 import hashlib
 import json
 import os
@@ -47,6 +48,30 @@ def entries(root: Path) -> list[Entry]:
             raise RefusedError(f"{path}: is damaged; restore it, or move it out of that folder")
         found.append(Entry(f"{JOURNAL}/{name[0]}", bool(name[2]), content))
     return found
+
+
+def history(root: Path) -> list[tuple[float, dict[str, str]]]:
+    """The time and the moves of each repair and of each undoing, in order."""
+    events = []
+    for content in (entry.content for entry in entries(root)):
+        for key, moves in (("Time", content["Moves"]), ("Undone", {new: old for old, new in content["Moves"].items()})):
+            if key in content:
+                events.append((datetime.datetime.fromisoformat(content[key]).timestamp(), moves))
+    return sorted(events, key=lambda event: event[0])
+
+
+def _now() -> str:
+    return datetime.datetime.now().astimezone().isoformat()
+
+
+def _written(content: dict[str, Any]) -> Data:
+    return Data((json.dumps(content, indent=1, ensure_ascii=False) + "\n").encode("utf-8", "backslashreplace"))
+
+
+def mark_undone(entry: Entry, changes: Changes) -> None:
+    """Add to the changes that undo a repair its entry under another name, with the time."""
+    changes.removals.append(entry.path)
+    changes.contents[entry.path.replace(".json", "-undone.json")] = _written(entry.content | {"Undone": _now()})
 
 
 def _state(path: Path) -> dict[str, Any]:
@@ -108,6 +133,7 @@ def record(root: Path, changes: Changes, about: dict[str, Any]) -> str:
     content = {
         "FormatVersion": _FORMAT_VERSION,
         "Version": __version__,
+        "Time": _now(),
         **about,
         "Renamed": changes.renames,
         "Before": {old: _kept(root / old) for old in changes.removals},
@@ -115,6 +141,5 @@ def record(root: Path, changes: Changes, about: dict[str, Any]) -> str:
         "NewFolders": [folder for folder in folders_above(changes.arriving) if not (root / folder).exists()],
         "OldFolders": changes.prune,
     }
-    text = json.dumps(content, indent=1, ensure_ascii=False) + "\n"
-    changes.contents[path] = Data(text.encode("utf-8", "backslashreplace"))
+    changes.contents[path] = _written(content)
     return path

@@ -1,6 +1,6 @@
 """The rows of ``participants.tsv`` and of the phenotype tables, when an id is renamed, merged or new."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.draft import Draft
@@ -79,8 +79,11 @@ def _phenotypes(draft: Draft) -> list[str]:
     return sorted(path.relative_to(root).as_posix() for path in root.glob("phenotype/**/*.tsv")) if root else []
 
 
-def update_people(draft: Draft) -> None:
-    """Add the edits of the tables that have a row for each participant."""
+def update_people(draft: Draft, emptied: Collection[str]) -> None:
+    """Add the edits of the tables that have a row for each participant.
+
+    The validator wants a row for each folder, and so for the ``emptied`` subdatasets, which remain.
+    """
     tree = draft.tree
     if all(name in map(participant_of, draft.destinations(name)) for name in draft.scope):
         return
@@ -105,6 +108,10 @@ def update_people(draft: Draft) -> None:
     if people and column:
         if _relabel(draft, people, heirs):
             draft.write(_PARTICIPANTS, people.content(), told)
+        for name in sorted(listed.intersection(heirs, emptied)):
+            people.add({column: name})
+            draft.write(_PARTICIPANTS, people.content(), told)
+            draft.caution(f"These keep an empty row in {_PARTICIPANTS}, to be removed with their subdataset", name)
         listed = {heirs.get(name, name) for name in listed}
         for name in sorted(set(map(participant_of, draft.renames.values())) - listed - {ASIDE}):
             if not tree.items(name):

@@ -71,18 +71,14 @@ def _refuse_collisions(draft: Draft, among_data: bool) -> None:
             )
 
 
-def _refuse_mixed_levels(draft: Draft) -> None:
-    """BIDS has a participant's data either all in sessions or all outside them."""
+def _tell_of_mixed_levels(draft: Draft) -> None:
     data = [path for path in draft.items() if datatype_of(path) in DATATYPES]
     ends = grouped((new for new in map(draft.place, data) if not is_aside(new)), participant_of)
     starts = grouped(data, participant_of)
     for name, paths in ends.items():
         before, after = ({session_of(path) is None for path in own} for own in (starts.get(name, ()), paths))
         if len(after) > max(len(before), 1):
-            raise RefusedError(
-                f"{name}: would have data both in sessions and outside them; "
-                f"give each a session, as with a row from {name} to {name}/ses-1"
-            )
+            draft.caution("These get data both in sessions and outside them, which BIDS does not provide for", name)
 
 
 def _summary(requests: Sequence[Request], draft: Draft) -> list[str]:
@@ -151,15 +147,15 @@ def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = Tru
     if root is None or not draft.renames:
         raise RefusedError(f"nothing would move{': ' + some(draft.listings) if draft.listings else ''}")
     _refuse_collisions(draft, among_data=True)
-    _refuse_mixed_levels(draft)
+    _tell_of_mixed_levels(draft)
     keep_inherited(draft)
     _refuse_collisions(draft, among_data=False)
     follow_references(draft, everywhere)
     keep_readable(draft)
     move_rows(draft)
-    update_people(draft)
     repositories = Repositories(root)
-    keep_ignored(draft, _tell_of_repositories(draft, repositories))
+    update_people(draft, _tell_of_repositories(draft, repositories))
+    keep_ignored(draft)
     list_stale(draft)
     note_changes(draft, _summary(requests, draft))
     moves = file_renames(draft)

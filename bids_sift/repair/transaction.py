@@ -196,8 +196,9 @@ class _Steps:
 
     def _close(self, folders: list[str]) -> None:
         for folder in sorted(folders, reverse=True):
-            with suppress(OSError):  # it is not empty
-                (self.root / folder).rmdir()
+            if (place := self.root / folder).is_dir() and not any(place.iterdir()):
+                with suppress(PermissionError):
+                    place.rmdir()
         _discard(self.pending)
 
 

@@ -18,9 +18,13 @@ class RefusedError(BadDataError):
     """A repair would do harm, or cannot be made. Nothing was changed."""
 
 
-def is_pointer(content: bytes) -> bool:
-    """Whether these are the first bytes of what git-annex or Git LFS leaves in place of content not fetched."""
-    return content.startswith(_POINTERS)
+def lacks_content(path: Path) -> bool:
+    """Whether a file is a dangling link, or the pointer that git-annex or Git LFS leaves for content not fetched."""
+    try:
+        with path.open("rb") as stream:
+            return stream.read(64).startswith(_POINTERS)
+    except OSError:
+        return True
 
 
 def _entries(folder: str) -> list[os.DirEntry[str]]:
@@ -102,7 +106,7 @@ class Tree:
                 content = stream.read()
         except OSError:
             return None
-        return None if is_pointer(content) else content
+        return None if content.startswith(_POINTERS) else content
 
     def read(self, path: str) -> bytes:
         """The content of a file that the repair cannot do without."""

@@ -90,9 +90,9 @@ def facts(root):
     return found
 
 
-def assert_same_facts(before, root, but=("IntendedFor", "AssociatedEmptyRoom", "DigitizedHeadPoints")):
-    """After the last repair, with the references ``but`` left to other checks."""
-    moves, after = last_journal(root)["Moves"], facts(root)
+def assert_same_facts(before, root, but=("IntendedFor", "AssociatedEmptyRoom", "DigitizedHeadPoints"), moves=None):
+    """After ``moves``, by default the last repair, with the references ``but`` left to other checks."""
+    moves, after = moves or last_journal(root)["Moves"], facts(root)
     kept = {moves.get(old, old): own for old, own in before.items() if not moves.get(old, "").startswith("sourcedata")}
     assert after.keys() == kept.keys()
     for path, (sidecar, near) in kept.items():

@@ -223,7 +223,6 @@ def test_a_scan_that_is_set_aside_keeps_its_facts(root, new):
         ([(at("01/1", T1W), at("02/2", "anat/T1w.nii"))], "must end in .nii.gz"),
         ([(at("01/1", T1W), "sub-02/ses-2/anat/sub-01_ses-1_T1w.nii.gz")], "disagree"),
         ([(at("01/1", T1W), at("02/2", "func/T1w.nii.gz"))], "no valid name"),
-        ([(at("01/1", T1W), at("02", T1W))], "both in sessions and outside"),
         ([(at("01/1", "anat/T1w.json"), at("02/2", "anat/T1w.json"))], "which stays; move that"),
     ],
 )

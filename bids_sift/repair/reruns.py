@@ -1,0 +1,72 @@
+"""Letting the outputs of scans follow a repair, or its undoing, so that no scan is processed again."""
+
+import fcntl
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bids_sift.dataset.discovery import Discovery
+from bids_sift.files import read_json
+from bids_sift.inference.graphs import joined
+from bids_sift.repair import journal
+from bids_sift.repair.names import is_aside, participant_of
+from bids_sift.repair.tree import lacks_content
+from bids_sift.store.derivatives import split_uri
+from bids_sift.store.freshness import has_changed
+from bids_sift.store.records import DAMAGE, Record, files_of, read_record, sidecars
+from bids_sift.store.spares import put_aside, take_back
+from bids_sift.store.trackers import mark_group_outdated
+
+
+@contextmanager
+def _in_turn(out_dir: Path) -> Iterator[None]:
+    """The jobs of two participants whose scans were swapped would each take the other's outputs."""
+    descriptor = os.open(out_dir, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # without locks, a race costs only the processing
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _path_today(path: str, record: Record, history: Sequence[tuple[float, dict[str, str]]]) -> str:
+    written = record.files.record.stat().st_mtime
+    for time, moves in history:
+        path = moves.get(path, path) if time > written else path
+    return path
+
+
+def follow_repairs(discovery: Discovery, out_dir: Path) -> set[str]:
+    """Put aside the outputs of scans that were moved, and give each to the scan with that content.
+
+    For a scan whose content is not fetched, the journal says which outputs are its own.
+    Returns the participants who lost outputs and have others left.
+    """
+    if (root := discovery.links.get("raw")) is None or not (history := journal.history(root)):
+        return set()
+    pairs = [pair for _, moves in history for pair in moves.items()]
+    moved = {path for pair in pairs for path in pair}
+    group = joined((participant_of(old), participant_of(old if is_aside(new) else new)) for old, new in pairs)
+    selected = {group[source.participant] for source in discovery.sources if source.participant in group}
+    gone = {name for name in group if not (root / name).exists()}
+    losers, contents = set(), {}
+    with _in_turn(out_dir):
+        for name in sorted(name for name in group if group[name] in selected or name in gone):
+            for record in [read_record(path, out_dir / name) for path in sidecars(out_dir / name)]:
+                dataset, path = split_uri(record.source)
+                if dataset != "raw" or path not in moved:
+                    continue
+                today = _path_today(path, record, history)
+                if today != path or not os.path.lexists(root / path) or has_changed(record, root, out_dir):
+                    with suppress(*DAMAGE):  # a failure has no digest
+                        contents[today] = read_json(record.files.record)["InputDigest"]
+                    mark_group_outdated(out_dir)
+                    put_aside(record.files, out_dir)
+                    losers.add(name)
+        for source in (source for source in discovery.sources if source.dataset == "raw" and source.relative in moved):
+            if not (files := files_of(source, out_dir)).record.exists():
+                mark_group_outdated(out_dir)
+                take_back(source, files, out_dir, contents.get(source.relative) if lacks_content(source.path) else None)
+    return {name for name in losers if sidecars(out_dir / name)}
