@@ -49,7 +49,8 @@ def follow_repairs(discovery: Discovery, out_dir: Path) -> set[str]:
     pairs = [pair for _, moves in history for pair in moves.items()]
     moved = {path for pair in pairs for path in pair}
     group = joined((participant_of(old), participant_of(old if is_aside(new) else new)) for old, new in pairs)
-    selected = {group[source.participant] for source in discovery.sources if source.participant in group}
+    scans = [*discovery.sources, *discovery.others]
+    selected = {group[source.participant] for source in scans if source.participant in group}
     gone = {name for name in group if not (root / name).exists()}
     losers, contents = set(), {}
     with _in_turn(out_dir):
@@ -65,7 +66,7 @@ def follow_repairs(discovery: Discovery, out_dir: Path) -> set[str]:
                     mark_group_outdated(out_dir)
                     put_aside(record.files, out_dir)
                     losers.add(name)
-        for source in (source for source in discovery.sources if source.dataset == "raw" and source.relative in moved):
+        for source in (source for source in scans if source.dataset == "raw" and source.relative in moved):
             if not (files := files_of(source, out_dir)).record.exists():
                 mark_group_outdated(out_dir)
                 take_back(source, files, out_dir, contents.get(source.relative) if lacks_content(source.path) else None)

@@ -35,6 +35,8 @@ def test_a_guessed_code_page_is_remarked_on(tmp_path):
         ("case\tdecision\nswap-01\tmaybe\n", "line 2: the decision 'maybe' is neither"),
         ("case\tdecision\nswap-01\topen\nswap-01\taccepted\n", "line 3: swap-01 is both"),
         ("case\tdecision\nn/a\taccepted\n", "line 2: has a decision but no case"),
+        ("case\tdecision\tchoice\nswap-01\trepair\tfirst\n", "line 2: the choice 'first' is not the number"),
+        ("case\tdecision\tchoice\nswap-01\trepair\t1\nswap-01\trepair\t2\n", "line 3: swap-01 has two choices"),
         ("case\tnote\nswap-01\tfine\n", "has no column 'decision'"),
     ],
 )

@@ -78,7 +78,8 @@ def test_a_move_between_subdatasets_carries_the_content_or_is_refused(tmp_path, 
     before, repositories, errors = outside_git(root), inside_git(root), validator_errors(root)
 
     assert move(root, ("sub-02", "sub-01")) == 0
-    assert inside_git(root) == repositories and "crosses repositories" in (said := capsys.readouterr().out)
+    said = capsys.readouterr().out
+    assert inside_git(root) == repositories and "crosses repositories" in said
     assert not (root / at("01/2", T1W)).is_symlink() and (root / at("01/2", T1W)).read_text() == at("02", T1W)
     assert not validator_errors(root) - errors
     shell(root, said.partition("To record it: ")[2].splitlines()[0])
@@ -86,6 +87,7 @@ def test_a_move_between_subdatasets_carries_the_content_or_is_refused(tmp_path, 
     assert run("repair", root, "--undo") == 0
     assert outside_git(root) == before
 
+    shell(root / "sub-02", "git add .")
     shell(root / "sub-02", f"git annex drop -q --force {at('02', T2W)[7:]}")
     assert move(root, ("sub-02", "sub-01")) == 65 and f"datalad get {at('02', T2W)}" in capsys.readouterr().err
     assert outside_git(root) == before

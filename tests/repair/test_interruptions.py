@@ -96,7 +96,8 @@ def test_the_next_call_finishes_or_takes_back_at_every_step(states, tmp_path, ca
 def test_the_recovery_can_itself_be_killed_at_every_step(states, tmp_path):
     before, _, apply = states
     for step in itertools.count(15):  # up to the last moment at which all must be taken back
-        assert failing(step, "kill", "repair", root := copied(before, tmp_path), *apply) == KILLED
+        root = copied(before, tmp_path)
+        assert failing(step, "kill", "repair", root, *apply) == KILLED
         if (root / "code/bids_sift/repair-0001.json").exists():
             break
     half = root.rename(tmp_path / "half")

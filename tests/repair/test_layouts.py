@@ -77,7 +77,7 @@ def links(root):
                 if key in ("IntendedFor", "AssociatedEmptyRoom", "DigitizedHeadPoints") and isinstance(text, str):
                     bases = ("", holder.partition("/")[0], posixpath.dirname(holder))
                     targets = (posixpath.join(base, text.removeprefix("bids::")) for base in bases)
-                    target = next((target for target in targets if os.path.isfile(f"{root}/{target}")), None)
+                    target = next((target for target in targets if (root / target.lstrip("/")).is_file()), None)
                     found |= {(holder, key, target)} if target else set()
                     dangling += not target
     return found, dangling

@@ -11,7 +11,7 @@ import pytest
 from benchmarks.report import chromium, chromium_path, large_cohort
 from bids_sift.reports import group
 from bids_sift.settings import SimilaritySettings
-from tests.support import run_here, table
+from tests.support import run, run_here, table
 
 MARKUP = "</script><img id=evil src=x>"
 
@@ -129,7 +129,7 @@ def test_a_click_in_the_plot_leads_to_the_pair(demo_dir, show):
 def test_saved_decisions_are_honoured_and_labels_and_notes_stay_text(demo_dir, tmp_path, show):
     out_dir, saved = shutil.copytree(demo_dir / "out", tmp_path / "out"), tmp_path / "reviewed.tsv"
     page, note = show(out_dir / "group.html"), f'=HYPERLINK("x") {MARKUP}'
-    for box in page.locator(".decide [type=checkbox]").all():
+    for box in page.locator(".decide [value=accepted]").all():
         box.check()
     page.locator(".decide [type=text]").first.fill(note)
     with page.expect_download() as download:
@@ -154,6 +154,27 @@ def test_saved_decisions_are_honoured_and_labels_and_notes_stay_text(demo_dir, t
     assert page.inner_text("h1").startswith("No open cases") and page.locator(".case[open]").count() == 0
     assert page.locator(".decide [type=text]").first.input_value() == note
     assert page.locator("#evil").count() == 0 and MARKUP in page.inner_text("body")
+
+
+def test_a_card_shows_its_plan_and_what_is_ticked_is_repaired(demo_dir, tmp_path, show):
+    bids_dir, saved = shutil.copytree(demo_dir / "bids", tmp_path / "bids"), tmp_path / "reviewed.tsv"
+    page = show(demo_dir / "out/group.html")
+    swap, copy = swap_card(page), page.locator(".case[id^=copy]")
+    assert "sub-09_ses-3_T1w.nii.gz -> sub-10/ses-2" in swap.locator(".plan").first.inner_text()
+    command = f"bids_sift repair bids out --case {swap.get_attribute('id')} --apply"
+    assert swap.locator(".command").first.inner_text() == command
+    assert page.locator(".case[id^=relatives] [value=repair]").count() == 0
+    swap.locator("[value=accepted]").check()
+    swap.locator("[value=repair]").check()
+    copy.locator(".way input").nth(1).check()
+    assert not swap.locator("[value=accepted]").is_checked() and copy.locator("[value=repair]").is_checked()
+    with page.expect_download() as download:
+        page.click("#saving button")
+    download.value.save_as(saved)
+    assert run("repair", bids_dir, demo_dir / "out", "--reviewed", saved, "--apply") == 0
+    assert [path.name for path in bids_dir.glob("sourcedata/set_aside/*")] == ["sub-11"]
+    moved = (bids_dir / "sub-09/ses-3/anat/sub-09_ses-3_T1w.nii.gz").read_bytes()
+    assert moved == (demo_dir / "bids/sub-10/ses-2/anat/sub-10_ses-2_T1w.nii.gz").read_bytes()
 
 
 def test_the_participant_report_shows_every_scan(demo_dir, show):
