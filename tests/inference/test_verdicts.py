@@ -1,5 +1,6 @@
 """The rule that joins the two witnesses, and the choice of pairs within a participant."""
 
+import random
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import components
 from bids_sift.inference.identity.anchors import check_participant
-from bids_sift.inference.identity.verdicts import judge, reason
+from bids_sift.inference.identity.verdicts import judge, predicted, reason, rule
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.similarity.verification import Evidence
 
@@ -78,6 +79,78 @@ def test_both_witnesses(found, other, verdict, why):
     assert why in reason(found, GOOD, other)
 
 
+def test_few_keypoints_that_agree_by_chance_join_nobody():
+    """As in two small strangers: a large share of few places, and nearly as many with one scan mirrored."""
+    for shared, mirror in ((22, 17), (17, 22), (12, 1)):
+        assert judge(evidence(shared, mirror, places=70), T1, T1) == "undetermined"
+        assert judge(evidence(shared, mirror, places=70, lead=0.01), GOOD, GOOD) == "different"
+
+
+def test_the_limit_for_twins_falls_with_the_poorer_scan():
+    found = evidence(25, lead=0.185)
+    verdicts = [judge(found, GOOD, replace(GOOD, anatomy=anatomy)) for anatomy in (1.0, 0.8, 0.7, 0.5, 0.3)]
+    assert verdicts == ["possibly_same"] * 2 + ["same"] * 3
+
+
+@pytest.mark.parametrize("contrast", ["image", ""])
+def test_an_unknown_contrast_is_judged_as_the_contrast_it_is(contrast):
+    good, bare = replace(GOOD, contrast=contrast), replace(T1, contrast=contrast)
+    assert judge(evidence(20, lead=0.17), good, good) == judge(evidence(20, lead=0.17), GOOD, FLAIR) == "same"
+    assert judge(evidence(45, lead=0.2), good, good) == judge(evidence(45, lead=0.2), GOOD, GOOD) == "possibly_same"
+    assert judge(evidence(45, 5, inverted=True), bare, bare) == "same"
+    assert judge(evidence(15, lead=0.01), good, GOOD) == "different"
+    assert judge(evidence(15), bare, T1) == "undetermined"  # it may be that person's FLAIR
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "verdict"),
+    [
+        (("CT", 0.9), ("T1w", 1.0), "undetermined"),
+        (("pet", 0.9), ("T1w", 1.0), "undetermined"),
+        (("asl", 0.35), ("T1w", 1.0), "undetermined"),
+        (("asl", 0.7), ("T1w", 1.0), "different"),
+        (("asl", 0.7), ("m0scan", 0.7), "undetermined"),
+        (("asl", 0.7), ("bold", 0.8), "undetermined"),
+        (("magnitude1", 0.8), ("T1w", 1.0), "different"),
+        (("magnitude1", 0.4), ("T1w", 1.0), "undetermined"),
+    ],
+)
+def test_a_faint_scan_contradicts_only_where_a_true_pair_would_have_matched(first, second, verdict):
+    a, b = (replace(GOOD, contrast=contrast, anatomy=anatomy) for contrast, anatomy in (first, second))
+    assert judge(evidence(3, 3, lead=0.01), a, b) == verdict
+    assert judge(evidence(3, 3, lead=0.16), a, b) == "same"
+
+
+def test_a_template_neither_confirms_nor_contradicts():
+    template = replace(GOOD, template=True, digest="x")
+    for found in (evidence(600, residual=0, lead=0.6), evidence(5, lead=0.0), evidence(5, 300, lead=-0.5)):
+        assert judge(found, GOOD, template) == judge(found, template, template) == "undetermined"
+
+
+def test_any_evidence_gives_a_reason_for_doubt_and_the_same_verdict_in_either_order():
+    rng, seen = random.Random(0), set()
+
+    def scan(name):
+        return replace(
+            T1,
+            name=name,
+            contrast=rng.choice(["T1w", "T1w", "FLAIR", "bold", "asl", "CT", "image", "MEGRE"]),
+            anatomy=rng.uniform(0, 1.3),
+            aligned=rng.random() > 0.1,
+            template=rng.random() < 0.05,
+        )
+
+    for _ in range(3000):
+        counts = (int(rng.expovariate(1 / 40)) for _ in range(2))
+        found = evidence(*counts, lead=rng.choice([None, rng.gauss(0, 0.15)]), overlap=rng.uniform(100, 1400))
+        a, b = scan("a"), scan("b")
+        ruling = rule(found, a, b)
+        assert ruling.verdict == judge(found, b, a)
+        assert bool(ruling.reason) == (predicted(ruling.verdict) == "undetermined")
+        seen.add(ruling.verdict)
+    assert len(seen) == 5
+
+
 def test_two_scans_that_are_each_just_good_enough_accuse_nobody():
     fair = replace(GOOD, anatomy=0.55)
     assert [judge(evidence(5, lead=0.01), fair, other) for other in (GOOD, fair)] == ["different", "undetermined"]
@@ -112,6 +185,13 @@ def test_what_is_a_copy(first, second, one_picture, verdict):
         for name in (first, second)
     )
     assert judge(evidence(590, residual=0.01), a, b) == verdict
+
+
+@pytest.mark.parametrize(("field", "values"), [("derived", ("", "DERIVED TRACEW")), ("series", ("5 dwi", "6 trace"))])
+def test_what_a_scanner_made_from_a_series_is_a_copy_only_in_another_visit(field, values):
+    a, b = (Scan(f"acq-{n}_dwi", "1", "1", "dwi", digest="x", **{field: value}) for n, value in enumerate(values))
+    assert judge(evidence(590), a, b) == "same"
+    assert judge(evidence(590), a, replace(b, session="2")) == "identical"
 
 
 def test_a_wrong_voxel_size_is_put_down_to_the_scan_that_is_less_like_a_head():

@@ -3,7 +3,7 @@
 import math
 
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.identity.kinds import across_contrasts, gauged_anatomy
+from bids_sift.inference.identity.kinds import across_contrasts, gauged_anatomy, is_unnamed
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.equal_terms import FAINT
@@ -11,7 +11,6 @@ from bids_sift.similarity.verification import Evidence
 
 # Suffixes whose images differ in contrast among themselves, by echo, inversion time or flip angle.
 _SEVERAL_CONTRASTS = ("MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH", "PDT2")
-NOT_COMPARED = "The two were not compared with each other, and no chain of matches joins them."
 
 
 def _edge_doubt(evidence: Evidence, a: Scan, b: Scan, proven: tuple[float, float]) -> str | None:
@@ -35,6 +34,8 @@ def _edge_doubt(evidence: Evidence, a: Scan, b: Scan, proven: tuple[float, float
 def _keypoint_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     if lost := [scan.name for scan in (a, b) if not scan.aligned]:
         return f"{' and '.join(lost)} did not align."
+    if a.voxel_mm and b.voxel_mm and (is_unnamed(a) or is_unnamed(b)):
+        return "Keypoints alone cannot tell two people apart where a scan's contrast is unknown."
     if across_contrasts(evidence, a, b) or a.contrast in _SEVERAL_CONTRASTS or a.coarse or b.coarse:
         return "Keypoints alone cannot tell two people apart in these contrasts."
     whole = all((scan.coverage or 1) >= LIMITS.min_coverage for scan in (a, b))

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair
-from bids_sift.inference.identity.kinds import is_unnamed
+from bids_sift.inference.identity.kinds import across_contrasts, is_unnamed
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.links import people_of
 from bids_sift.inference.identity.verdicts import (
@@ -29,9 +29,12 @@ def _independent(evidence: Evidence, a: Scan, b: Scan) -> bool:
     """Whether only their folds can have made two scans match, and no blur, distortion or artefact of one sequence."""
     if a.contrast in IDENTITY_ONLY and b.contrast in IDENTITY_ONLY:
         return False
-    if max(evidence.fraction, evidence.mirror_fraction) >= LIMITS.same_fraction:
+    if max(evidence.fraction, evidence.mirror_fraction) >= LIMITS.same_fraction:  # as two echoes of one scan do
         return False
-    return a.contrast != b.contrast or is_unnamed(a)
+    if is_unnamed(a) or is_unnamed(b):
+        one_sequence = a.voxel_mm == b.voxel_mm and (a.voxel_mm or 0) > LIMITS.anatomical_voxel_mm
+        return evidence.inverted or (across_contrasts(evidence, a, b) and not one_sequence)
+    return a.contrast != b.contrast
 
 
 def _proven_anatomy(

@@ -30,8 +30,9 @@ def across_contrasts(evidence: Evidence, a: Scan, b: Scan) -> bool:
     if evidence.inverted or a.misnamed or b.misnamed:
         return True
     if is_unnamed(a) or is_unnamed(b):
-        few = max(evidence.fraction, evidence.mirror_fraction) < LIMITS.one_contrast_fraction
-        return few or a.coarse or b.coarse
+        # Files of keypoints have no edges to decide by, and are taken for one contrast unless next to nothing agrees.
+        least = LIMITS.cross_fraction if a.voxel_mm and b.voxel_mm else LIMITS.one_contrast_fraction
+        return a.coarse or b.coarse or max(evidence.fraction, evidence.mirror_fraction) < least
     return a.contrast != b.contrast
 
 

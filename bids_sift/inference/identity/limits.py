@@ -11,13 +11,13 @@ class Limits:
     # The edges' lead.
     #: One person's MRI scans have 0.19 or more, and the closest of 4,600 pairs of strangers 0.062.
     same_lead: float = 0.15
-    #: Half of what rescans of one contrast reach, which leaves room for twins below.
+    #: At an anatomy of 1: half of what rescans of one contrast reach (0.56 at the median), to leave room for twins.
     same_lead_alike: float = 0.25
     #: Six standard deviations of strangers' leads above their mean.
     possible_lead: float = 0.09
     #: 999 of 1,000 pairs of strangers stay below.
     chance_lead: float = 0.05
-    #: What two good scans of different contrasts reach, and so the lead that stands for an anatomy of 1.
+    #: Two good scans of different contrasts reach 0.5 to 0.56, so this lead stands for an anatomy of 1.
     full_lead: float = 0.5
     #: The share of strangers beyond ``possible_lead``, by an exponential tail fitted to the top 5% of 3,828 pairs.
     tail_share: float = 2e-6
@@ -25,39 +25,37 @@ class Limits:
     tail_lead: float = 0.00644
 
     # How much the scans show.
-    #: Whole brains have 800 to 1,400 ml in common. With less, chance goes further.
+    #: Whole brains have 800 to 1,400 ml in common. With less, chance goes further: to 0.069 in 173 ml.
     full_overlap_ml: float = 800.0
-    #: Strangers' slabs with less in common pass ``chance_lead``.
+    #: Half of that. Slabs cut from real scans still match with so much in common.
     min_overlap_ml: float = 400.0
-    #: Intact T1w and T2w scans have 0.85 or more.
-    full_anatomy: float = 0.9
     #: The highest anatomy at which a damaged scan fell to chance against its own person is 0.40.
     min_anatomy: float = 0.5
     #: Of the two scans' anatomy multiplied. The highest product at which one person fell to chance is 0.29.
     min_joint_anatomy: float = 0.35
+    #: Perfusion scans have voxels of 3 mm or more. Two unnamed scans with equal voxels beyond this may both be such.
+    anatomical_voxel_mm: float = 2.5
     #: People reach 0.7, and 0.9 when blurred by 4 mm. Seven templates have 1.2 or more, smoothed or not.
     template_typicality: float = 1.1
 
     # The keypoints.
-    #: A copy in another format or pose keeps nearly all its places, and a rescan 0.73 at most.
+    #: A copy in another format or pose keeps nearly all its places, and a rescan 0.77 at most.
     identical_fraction: float = 0.85
-    #: Rescans agree to a few tenths of a millimetre.
+    #: Rescans agree to 0.23 mm at best. Either limit alone would leave little margin for a very good rescan.
     identical_residual_mm: float = 0.1
-    #: Rescans on one protocol share 0.19 or more, and adult strangers 0.06 at most.
+    #: Most rescans of one contrast share 0.2 or more. Adult strangers share 0.06 at most, and shrunk ones 0.097.
     same_fraction: float = 0.17
-    #: Midway between those.
+    #: Midway between adult strangers and rescans.
     possible_fraction: float = 0.11
-    #: Between contrasts, strangers share about 0.01.
+    #: Between contrasts, strangers share 0.033 at most.
     cross_fraction: float = 0.05
     #: Two scans of one contrast share this much with their signs equal, even those of strangers.
     one_contrast_fraction: float = 0.01
-    #: Standard errors by which the shared places outnumber the mirrored ones. Strangers reach 2.1, shrunk ones too.
+    #: Standard errors by which the shared places outnumber the mirrored ones. Strangers reach 2, and 3.3 by tensors.
     beyond_mirror: float = 3.0
-    #: Fewer places are too few for a standard error.
-    same_places: int = 18
 
     # Two people by keypoints alone.
-    #: What strangers share through the anatomy that all people have.
+    #: What strangers on one protocol share through the anatomy that all people have: 0.02 to 0.06.
     chance_fraction: float = 0.04
     #: With fewer, what a rescan shares is within the counting error of chance.
     different_places: int = 80

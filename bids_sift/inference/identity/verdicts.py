@@ -42,7 +42,8 @@ def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     must exceed it by more than the error of counting, however large a share of few places it is.
     """
     fewer, more = sorted((evidence.shared, evidence.mirror_shared))
-    if more < LIMITS.same_places or more - fewer < LIMITS.beyond_mirror * math.sqrt(more + fewer):
+    error = math.sqrt(more + fewer + LIMITS.beyond_mirror**2)  # as Agresti and Coull widen it, for small counts
+    if more - fewer < LIMITS.beyond_mirror * error:
         return None
     direct = more == evidence.shared
     if more >= (LIMITS.cross_fraction if across_contrasts(evidence, a, b) else LIMITS.same_fraction) * evidence.places:
@@ -60,7 +61,7 @@ def _lead_of_twins(evidence: Evidence, a: Scan, b: Scan) -> float:
     """What twins might reach in anatomical scans of one contrast. Like any lead, it falls with the poorer scan."""
     if across_contrasts(evidence, a, b) or a.contrast in IDENTITY_ONLY or b.contrast in IDENTITY_ONLY:
         return 0.0
-    return LIMITS.same_lead_alike * min(min(a.anatomy or 0, b.anatomy or 0) / LIMITS.full_anatomy, 1)
+    return LIMITS.same_lead_alike * min(a.anatomy or 0, b.anatomy or 0, 1)
 
 
 def by_edges(evidence: Evidence, a: Scan, b: Scan, limits: Limits = LIMITS) -> str | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.limits import LIMITS
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.verification import Evidence
 
 _AXES = ("left-right (x)", "front-back (y, anterior-posterior)", "head-foot (z, superior-inferior)")
@@ -14,7 +14,7 @@ def voxel_size_note(
     evidence: Evidence, scans: tuple[Scan, Scan], alignments: tuple[np.ndarray, np.ndarray]
 ) -> tuple[int, str] | None:
     """For two scans of one person: which of them is the less like a head, 0 or 1, and a note on it."""
-    if evidence.stretch is None or any(scan.contrast in ECHO_PLANAR for scan in scans):
+    if evidence.stretch is None or any(scan.contrast in IDENTITY_ONLY for scan in scans):
         return None
     stretch = np.array(evidence.stretch)
     wrong, right = np.flatnonzero(stretch > LIMITS.wrong_stretch), stretch < LIMITS.right_stretch
