@@ -5,7 +5,7 @@ from collections import Counter
 from bids_sift.dataset.notes import some
 from bids_sift.dataset.passed_over import NOT_SELECTED
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases.review import Review
+from bids_sift.inference.cases.review import REPAIR, Review
 from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.evaluation import not_checked
@@ -150,7 +150,8 @@ def remarks(cohort: Cohort, analysis: Analysis, review: Review) -> list[str]:
     lines = []
     if accepted := len(review.cases) - len(review.open_cases):
         lines.append(f"{count(accepted, 'case')} accepted in --reviewed.")
-    if gone := sorted(review.decisions.keys() - {case.id for case in review.cases}):
+    standing = {case for case, found in review.decisions.items() if found.decision != REPAIR}  # a repaired case is gone
+    if gone := sorted(standing - {case.id for case in review.cases}):
         lines.append(f"--reviewed names cases that are gone, or whose scans have changed: {some(gone)}.")
     if open_pairs := undecided(analysis):
         lines.append(f"{count(len(open_pairs), 'pair')} under one id could be neither confirmed nor ruled out.")

@@ -14,6 +14,7 @@ from bids_sift.execution.messages import progress
 from bids_sift.execution.resources import GB
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.scan import ParticipantReport, ProcessScan
+from bids_sift.repair.reruns import follow_repairs
 from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.scans.atlases import load_atlas
@@ -171,12 +172,13 @@ def run_participant_level(
             before,
         )
     describe_dataset(out_dir, discovery.links)
+    bereft = follow_repairs(discovery, out_dir)
     todo = [source for source in discovery.sources if not is_finished(source, out_dir, settings)]
     if todo:
         mark_group_outdated(out_dir)
         _process(todo, out_dir, settings, execution, stop_on_first)
     # A run may have been killed between a participant's last scan and the report.
-    for participant in sorted({s.participant for s in discovery.sources} - {s.participant for s in todo}):
+    for participant in sorted({*bereft, *(s.participant for s in discovery.sources)} - {s.participant for s in todo}):
         write_participant_report(out_dir / participant)
     records = [_stored(source, out_dir) for source in discovery.sources]
     for participant, session in {*discovery.idle, *((s.participant, s.session) for s in discovery.sources)}:

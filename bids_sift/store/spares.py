@@ -79,10 +79,10 @@ def put_aside(files: ScanFiles, out_dir: Path) -> None:
     _remove_if_empty(files.folder, files.folder.parent, home / "figures", home)
 
 
-def take_back(source: Source, files: ScanFiles, out_dir: Path) -> None:
-    """Give a scan the outputs that were put aside for its content, if there are any."""
+def take_back(source: Source, files: ScanFiles, out_dir: Path, content: str | None = None) -> None:
+    """Give a scan the outputs that were put aside for its content, if there are any. That digest may be given."""
     with suppress(*DAMAGE):  # there is none, or the image cannot be read
-        spare = _spare(out_dir, input_digest(source), source.suffix)
+        spare = _spare(out_dir, content or input_digest(source), source.suffix)
         _move(spare, files, read_json(spare.sidecar), source_fields(source))
         _remove_if_empty(spare.folder / "figures", spare.folder)
 

@@ -3,7 +3,7 @@
 from benchmarks.common import add_scan
 from bids_sift.files import write_text
 from tests.cli.cohorts import run
-from tests.manual import apply_repairs
+from tests.support import run as run_command
 
 # Person, true visit, contrast, and the session it is given here: a third session is what decides a swap.
 SCANS = [
@@ -32,7 +32,7 @@ def test_a_swap_of_sessions_is_one_case_and_its_repair_leaves_none(data, tmp_pat
     assert list(wrong) == case["scans"].split(",") and list(wrong.values()) == ["sub-03", "sub-03", "sub-01", "sub-01"]
     assert "2015-06-07T08:09:10" in (out_dir / "group.html").read_text("utf-8")
 
-    assert apply_repairs(bids_dir, out_dir / "group/repairs.tsv").stdout == "Renamed 5 files.\n"
+    assert run_command("repair", bids_dir, out_dir, "--case", case["case"], "--apply") == 0
     assert all(path.resolve().name[:6] == path.name[:6] for path in bids_dir.rglob("*.nii.gz"))
     tables = run(bids_dir, out_dir, *options, "--fail-on-findings")
     assert not tables["cases"] + tables["repairs"] and {row["identity"] for row in tables["scans"]} == {"confirmed"}
