@@ -8,35 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.biobank_cohort import TRUTH, SketchSimulator, simulate_biobank, stranger_cosines
-from benchmarks.common import PROGRAM, add_scan, run, table
+from benchmarks.biobank_cohort import (
+    TRUTH,
+    SketchSimulator,
+    real_records,
+    real_repeats,
+    simulate_biobank,
+    stranger_cosines,
+)
+from benchmarks.common import PROGRAM, add_scan, table
 from benchmarks.kept import keeping_parser, made_once, workshop
 from benchmarks.watching import watched
-from bids_sift.dataset.discovery import Selection
 from bids_sift.files import read_json
-from bids_sift.store.origins import Origin, selected_records
-from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches
 
-#: The folders that have repeats, each with the folder whose labels it shares.
-_REPEATS = {name: name for name in ("oasis", "protocols", "contrasts", "tumours", "epi", "diffusion")}
-_REPEATS["clinical"] = "protocols"
 _VISITOR, _VISIT = "sub-visitor", 5
 _OPTIONS = ("--checks", "identity", "--modalities", "all", "--mem-gb", 8)
-
-
-def _real_records(data: Path, folder: Path, name: str) -> list[Record]:
-    out = made_once(folder / name, lambda out: run([*PROGRAM, data / name, out, "participant", "--modalities", "all"]))
-    return [record for record in selected_records(Origin(out), Selection(modalities=())) if record.sketch]
-
-
-def _real_repeats(data: Path, folder: Path) -> dict[Record, str]:
-    """Every scan of the people who have several, with a name for the person."""
-    scans_of = defaultdict(list)
-    for name, labelled_as in _REPEATS.items():
-        for record in _real_records(data, folder, name):
-            scans_of[f"{labelled_as}:{record.scan.participant}"].append(record)
-    return {record: person for person, own in scans_of.items() if len(own) > 1 for record in own}
 
 
 def _spread(sketches: np.ndarray) -> str:
@@ -109,7 +96,7 @@ def main() -> None:
     parser.add_argument("--prepare", action="store_true", help="only make the cohorts, for a later run with --keep")
     args = parser.parse_args()
     with workshop(args.keep) as folder:
-        heads, hidden = _real_records(args.data, folder, "ixi"), _real_repeats(args.data, folder)
+        heads, hidden = real_records(args.data, folder, "ixi"), real_repeats(args.data, folder)
         simulator = SketchSimulator(stacked_sketches(heads), 0)
         strangers = np.array([simulator.sketch(simulator.person(), "T1w") for _ in range(2000)])
         print(f"cosines of real strangers: {_spread(stacked_sketches(heads))}\nof simulated ones: {_spread(strangers)}")

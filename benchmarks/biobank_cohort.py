@@ -7,28 +7,51 @@ keypoints to one of ten disturbed draws from that head's, so a verified pair cos
 import base64
 import json
 import os
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.common import PROGRAM, run
+from benchmarks.kept import made_once
+from bids_sift.dataset.discovery import Selection
 from bids_sift.files import digest, file_digest, read_json, write_json, write_text
 from bids_sift.keypoints.npz import write_npz
 from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store.derivatives import describe_dataset
+from bids_sift.store.origins import Origin, selected_records
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches
 
 TRUTH = "truth.json"
+#: The folders that have repeats, each with the folder whose labels it shares.
+_REPEATS = {name: name for name in ("oasis", "protocols", "contrasts", "tumours", "epi", "diffusion")}
+_REPEATS["clinical"] = "protocols"
 #: How much of an image's sketch is its person's. The product of two is the median cosine of such real pairs.
-_LOADINGS = {"T1w": 0.92, "T2w": 0.84, "FLAIR": 0.6, "bold": 0.52, "dwi": 0.43}
+LOADINGS = {"T1w": 0.92, "T2w": 0.84, "FLAIR": 0.6, "bold": 0.52, "dwi": 0.43}
 _LOADING_SPREAD = 0.1
 _PLACES = {"bold": ("func", "_task-rest"), "dwi": ("dwi", "")}
 #: People between two mistakes of a kind, by the number of images a person.
 _MISTAKE_EVERY = {1: 50, 5: 1000}
 _SHARED_MODES = 12
-_DRAWS = 2 * len(_LOADINGS)
+_DRAWS = 2 * len(LOADINGS)
+
+
+def real_records(data: Path, folder: Path, name: str) -> list[Record]:
+    """The scans of one dataset that have sketches. Its outputs are made in ``folder``."""
+    out = made_once(folder / name, lambda out: run([*PROGRAM, data / name, out, "participant", "--modalities", "all"]))
+    return [record for record in selected_records(Origin(out), Selection(modalities=())) if record.sketch]
+
+
+def real_repeats(data: Path, folder: Path) -> dict[Record, str]:
+    """Every scan of the people who have several, with a name for the person."""
+    scans_of = defaultdict(list)
+    for name, labelled_as in _REPEATS.items():
+        for record in real_records(data, folder, name):
+            scans_of[f"{labelled_as}:{record.scan.participant}"].append(record)
+    return {record: person for person, own in scans_of.items() if len(own) > 1 for record in own}
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -62,7 +85,7 @@ class SketchSimulator:
 
     def sketch(self, person: np.ndarray, contrast: str) -> np.ndarray:
         """Of one image of that person."""
-        loading = min(_LOADINGS[contrast] * self.rng.normal(1, _LOADING_SPREAD), 0.97)
+        loading = min(LOADINGS[contrast] * self.rng.normal(1, _LOADING_SPREAD), 0.97)
         vector = self.mean + loading * person + np.sqrt(1 - loading**2) * self.person()
         return sketch_of(np.stack([vector, np.zeros_like(vector)]))
 
@@ -141,7 +164,7 @@ def simulate_biobank(folder: Path, heads: list[Record], hidden: dict[Record, str
     Now and then a simulated person enrols twice; and with several images a person, a T2w is somebody else's.
     """
     bank, simulator = _Biobank(folder / "raw", folder / "out"), SketchSimulator(stacked_sketches(heads), scans)
-    rng, every, contrasts = simulator.rng, _MISTAKE_EVERY[images], list(_LOADINGS)[:images]
+    rng, every, contrasts = simulator.rng, _MISTAKE_EVERY[images], list(LOADINGS)[:images]
     write_json(bank.raw / "dataset_description.json", {"Name": "biobank", "BIDSVersion": "1.10.0"})
     describe_dataset(bank.out, {"raw": bank.raw})
     (folder / "models").mkdir()
@@ -157,7 +180,7 @@ def simulate_biobank(folder: Path, heads: list[Record], hidden: dict[Record, str
         for place, contrast in enumerate(contrasts[: scans - len(bank.truth)]):
             again = number % every == 1 or (number % every == every // 2 and contrast == "T2w")
             who = last if again and last else own
-            model = models[bank.heads[who[0]]][place + again * len(_LOADINGS)]
+            model = models[bank.heads[who[0]]][place + again * len(LOADINGS)]
             bank.store(own[0], contrast, who[0], model, simulator.sketch(who[1], contrast))
         last = own
         if len(bank.truth) >= scans:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.discovery import Selection, raw_scans
 from bids_sift.dataset.scan_names import modality
 from bids_sift.errors import BidsSiftError
 from bids_sift.settings import ScanSettings
@@ -20,6 +20,7 @@ from bids_sift.store.holdings import Holdings
 from bids_sift.store.origins import Origin
 
 _SETTLED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
+_TRIED = 20  # participants, to tell whether those who are left have any scan
 _NOT_NEEDED = ("held.record.sketch", "held.record.to_atlas", "held.record.view")
 
 
@@ -56,7 +57,10 @@ def without_settled(
     except BidsSiftError:  # a fault in the filters or the atlas, which the level itself will name
         return selection, 0
     reports = set(os.listdir(out_dir))  # noqa: PTH208 (a Path for each takes longer than the listing)
-    spared = sorted(name for name in settled if f"{name}.html" in reports)[1:]  # with one left, something is selected
-    if (scans := sum(settled[name] for name in spared)) < _SETTLED_FROM:
+    spared = sorted(name for name in settled if f"{name}.html" in reports)
+    if sum(settled[name] for name in spared) < _SETTLED_FROM:
         return selection, 0
-    return replace(selection, participants=tuple(sorted(dataset.participants.difference(spared)))), scans
+    left = sorted(dataset.participants.difference(spared))
+    if not left or not raw_scans(bids_dir, replace(selection, participants=tuple(left[:_TRIED])))[0]:
+        left.append(spared.pop(0))  # a selection of no scan is an error
+    return replace(selection, participants=tuple(left)), sum(settled[name] for name in spared)

@@ -107,13 +107,16 @@ def test_the_participant_level_passes_over_the_settled_and_leaves_the_table_alon
         return settled.without_settled(bids, out, Selection(), settings)[0].participant_ids or EVERYONE
 
     assert looked_at() == {"sub-01"} and looked_at(ScanSettings("none")) == EVERYONE
+    (bids / "sub-empty").mkdir()
+    assert looked_at() == {"sub-01", "sub-empty"}
+    (bids / "sub-empty").rmdir()
     add_visit(bids, out)
     (out / "sub-04.html").unlink()
     loaded(bids, out)
-    assert looked_at() == {"sub-01", "sub-02", "sub-04"}
+    assert looked_at() == {"sub-02", "sub-04"}
     before = stamps(out / "group", "*")
     assert run_here(bids, out, "participant") == 0
-    assert "5 more scans are finished" in capsys.readouterr().out and stamps(out / "group", "*") == before
+    assert "8 more scans are finished" in capsys.readouterr().out and stamps(out / "group", "*") == before
     assert run_here(bids, out, "group", "--checks", "identity") == 0
     assert "identical_images" in {row["kind"] for row in table(out / "group" / "findings.tsv")}
 
