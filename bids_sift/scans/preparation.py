@@ -10,7 +10,7 @@ from bids_sift.errors import BadDataError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, cut_out, working_grid, zero_background
-from bids_sift.registration.alignment import Alignment, align, align_image
+from bids_sift.registration.alignment import SURE_CORRELATION, Alignment, align, align_image
 from bids_sift.registration.intensity import SPACING
 from bids_sift.registration.mni import mni_atlas, mni_template
 from bids_sift.scans.atlases import load_atlas
@@ -75,8 +75,15 @@ def _looks_stripped(volume: Volume) -> bool:
 def _placed(grid: Volume, settings: ScanSettings) -> tuple[Alignment, Shading]:
     """Where a scan at 2 mm lies in the MNI template, and its shading if it is a brain."""
     extraction = ExtractionSettings(SPACING, settings.orientation)  # only large blobs of a head match the template
-    alignment = align_image(grid, mni_atlas(settings.orientation), lambda: extract_keypoints(grid, extraction))
-    return alignment, measure_shading(grid, alignment.matrix, mni_template()) if alignment.aligned else Shading()
+    atlas = mni_atlas(settings.orientation)
+    alignment = align_image(grid, atlas, lambda: extract_keypoints(grid, extraction))
+    if not alignment.aligned and (alignment.correlation or 0) < SURE_CORRELATION:
+        return alignment, Shading()
+    shading = measure_shading(grid, alignment.matrix, mni_template())
+    if not alignment.aligned and shading.gain is not None:  # in a scan of little contrast it outweighs the edges
+        even = shading.removed_from(grid)
+        alignment = align_image(even, atlas, lambda: extract_keypoints(even, extraction))
+    return alignment, shading if alignment.aligned else Shading()
 
 
 def _find_brain(volume: Volume, settings: ScanSettings) -> Brain:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.errors import BadDataError, BidsSiftError
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.echo_planar import asl_kinds, first_with_signal, steady_mean
@@ -23,11 +24,11 @@ _MOST_SKIPPED_BYTES = 300e6  # inflating these takes as long as all else that is
 _VOLUMES = 8  # at each end
 _FEWEST_UNKNOWN = 8  # volumes of unknown kinds; among fewer, the odd ones are not outvoted
 _SHELL = 200.0  # b-values closer than this give one contrast
-_UNMOVED = 0.75  # correlation in place; two people reach 0.5 at most, even when registered
-# Two ends of one real run lead by 0.4 or more, and those of two people by less than 0.05.
-_MOST_LEAD, _LEAST_ANATOMY, _LEAST_OVERLAP_ML = 0.08, 0.25, 500.0
+_UNMOVED = 0.75  # correlation in place; two people reach 0.4, even when registered
+_LEAST_ANATOMY = 0.3  # real ASL has 0.34, and its ends still lead by 0.36
 
 _CHANGES = "The start and the end of this series show two people. Only the start is compared with other scans."
+_MIRRORED = "The end of this series is the mirror image of its start, as if a flipped run was joined to it."
 _UNREAD = "The end of this long compressed series was not looked at; --whole-series does that."
 _UNCLEAR = "The end of this series is unlike its start, and shows too little to tell whether of the same person."
 
@@ -63,22 +64,31 @@ def _correlation(first: Volume, second: Volume, mask: np.ndarray | None) -> floa
     return float(a @ b / np.sqrt((a @ a) * (b @ b))) if a.any() and b.any() else 0.0
 
 
-def _likeness(mean: LoadedImage) -> Likeness | None:
+def _likeness(mean: LoadedImage, like: PreparedScan | None) -> Likeness | None:
+    """With the mask and the alignment of ``like``, or with its own."""
+    if like is not None and like.to_mni is not None:
+        return make_likeness(Volume(mean.volume.data, like.volume.affine), like.mask, like.to_mni)
     with suppress(BadDataError):
         if (scan := prepare_loaded(mean, "", ScanSettings())).to_mni is not None:
             return make_likeness(scan.volume, scan.mask, scan.to_mni)
     return None
 
 
-def _two_people(start: LoadedImage, end: LoadedImage) -> bool | None:
-    """None where an end shows too little. The ends are fitted to each other first, so motion does not count."""
-    if (first := _likeness(start)) is None or (last := _likeness(end)) is None:
-        return None
-    match = compare_edges(first, last, distorted=True, thorough=True, hints=[np.eye(4)])
-    if match.lead > _MOST_LEAD:
-        return False
-    clear = min(first.anatomy, last.anatomy) >= _LEAST_ANATOMY and match.overlap >= _LEAST_OVERLAP_ML
-    return True if clear and match.lead > -_MOST_LEAD else None
+def _difference(start: LoadedImage, end: LoadedImage, prepared: PreparedScan) -> str | None:
+    """The note on two ends, or None if they show one person. They are fitted to each other, so motion does not count.
+
+    Only ends that do not match in the start's place are aligned anew.
+    """
+    for like in (prepared, None):
+        if (first := _likeness(start, like)) is None or (last := _likeness(end, like)) is None:
+            return _UNCLEAR
+        match = compare_edges(first, last, distorted=True, thorough=like is None, hints=[np.eye(4)])
+        if match.lead >= LIMITS.possible_lead:
+            return None
+    if match.lead <= -LIMITS.same_lead:
+        return _MIRRORED
+    clear = min(first.anatomy, last.anatomy) >= _LEAST_ANATOMY and match.overlap >= LIMITS.min_overlap_ml
+    return _CHANGES if clear and abs(match.lead) <= LIMITS.chance_lead else _UNCLEAR
 
 
 def _noted(prepared: PreparedScan, note: str, changes: bool | None) -> PreparedScan:
@@ -102,6 +112,5 @@ def with_end_checked(
             return _noted(prepared, _UNCLEAR, False)
     if _correlation(start.volume, end.volume, prepared.mask) >= _UNMOVED:
         return prepared
-    if (two := _two_people(start, end)) is None:
-        return _noted(prepared, _UNCLEAR, False)
-    return _noted(prepared, _CHANGES, True) if two else prepared
+    note = _difference(start, end, prepared)
+    return _noted(prepared, note, note == _CHANGES) if note else prepared
