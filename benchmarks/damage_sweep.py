@@ -19,7 +19,10 @@ from benchmarks.kept import absolute, keeping_parser
 from benchmarks.studies import real_scan
 from bids_sift.errors import BadDataError
 from bids_sift.execution.resources import allocated_cpus
+from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.judging import judge_all
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
@@ -31,6 +34,8 @@ PEOPLE = (
     ("oasis/sub-0111/ses-2/anat/*_T1w", "oasis/sub-0111/ses-1/anat/*ses-1_T1w"),
     ("epi/sub-02/ses-1/anat/*_T1w", "epi/sub-02/ses-2/func/*_bold"),
 )
+#: A second scan of the damaged visit, by person. It gets the same fault, and the two may then vouch for each other.
+MATES = {0: "protocols/sub-01/ses-2/anat/*_FLAIR", 1: "protocols/sub-03/ses-2/anat/*_FLAIR"}
 _MARKS = {
     verdicts.SAME: ("o", "#1a7f37"),
     verdicts.POSSIBLY_SAME: ("D", "#bf8700"),
@@ -90,18 +95,30 @@ def _damaged(data: Path, pattern: str, fault: str, strength: float) -> Specimen 
 
 
 def _trials(data: Path, fault: str, strength: float) -> list[Trial]:
-    """Against everyone's intact scans, and against the other people's scans with the same fault."""
+    """Against everyone's intact scans, and against the others with the same fault, all judged as one cohort."""
     with threadpool_limits(1):
-        damaged = [_damaged(data, person[0], fault, strength) for person in PEOPLE]
-        pairs = [(False, a, b) for a, b in combinations(damaged, 2)]
-        for n, scan in enumerate(damaged):
-            pairs += [(n == m, scan, _intact(data, other)) for m, person in enumerate(PEOPLE) for other in person[1:]]
-        trials = []
-        for one_person, a, b in pairs:
-            evidence, verdict = compare_specimens(a, b) if a and b else (None, verdicts.UNDETERMINED)
-            scans = " and ".join(f"{s.scan.name} (anatomy {s.scan.anatomy or 0:.2f})" for s in (a, b) if s)
-            trials.append(Trial(fault, strength, one_person, verdict, evidence and evidence.edge_lead, scans))
-        return trials
+        harmed = [*((n, person[0]) for n, person in enumerate(PEOPLE)), *MATES.items()]
+        whole = [(n, pattern) for n, person in enumerate(PEOPLE) for pattern in person[1:]]
+        specimens = [_damaged(data, pattern, fault, strength) for _, pattern in harmed]
+        specimens += [_intact(data, pattern) for _, pattern in whole]
+        who, mates = [n for n, _ in harmed + whole], range(len(PEOPLE), len(harmed))
+        pairs = [
+            (a, b)
+            for a, b in combinations(range(len(who)), 2)
+            if who[a] == who[b] or (a < len(PEOPLE) and b not in mates)
+        ]
+        found = {
+            (a, b): compare_specimens(specimens[a], specimens[b])[0] for a, b in pairs if specimens[a] and specimens[b]
+        }
+    scans = [specimen.scan if specimen else Scan("a refused scan") for specimen in specimens]
+    judged, trials = judge_all(scans, found), []
+    for a, b in pairs:
+        if a < len(harmed):
+            lead = found[a, b].edge_lead if (a, b) in found else None
+            names = " and ".join(f"{scans[n].name} (anatomy {scans[n].anatomy or 0:.2f})" for n in (a, b))
+            verdict = judged.get((a, b), verdicts.UNDETERMINED)
+            trials.append(Trial(fault, strength, who[a] == who[b], verdict, lead, names))
+    return trials
 
 
 def plot(trials: list[Trial], path: Path) -> None:
@@ -117,7 +134,7 @@ def plot(trials: list[Trial], path: Path) -> None:
             places = [strengths.index(trial.strength) + (-0.15 if trial.one_person else 0.15) for trial in shown]
             leads = [-0.1 if trial.lead is None else trial.lead for trial in shown]
             axes.scatter(places, leads, s=14, c=colour, marker=marker, label=verdict.replace("_", " "))
-        axes.axhline(verdicts.SAME_LEAD, color="black", linewidth=0.5)
+        axes.axhline(LIMITS.same_lead, color="black", linewidth=0.5)
         axes.set(title=fault, xticks=range(len(strengths)), xticklabels=strengths, xlim=(-0.5, len(strengths) - 0.5))
     figure.supylabel("edge lead (-0.1: no likeness)")
     figure.supxlabel("strength of the fault; at each, one person on the left and strangers on the right")

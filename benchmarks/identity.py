@@ -4,7 +4,7 @@ import json
 import shutil
 import subprocess
 import time
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -22,11 +22,15 @@ from benchmarks.faults import reported_faults
 from benchmarks.kept import keeping_parser, workshop
 from benchmarks.studies import WITH_SIBLINGS, misfile_in_ixi, records_of
 from bids_sift.execution.resources import allocated_cpus
+from bids_sift.inference.graphs import Pair, pairs_within
 from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.judging import judge_all
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.sketches import scores
+from bids_sift.similarity.verification import Evidence
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
 from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches
@@ -81,12 +85,11 @@ def flipped(data: Path) -> None:
     print(f"volumes/flipped_*: {result['predicted']}, lead {result['edge_lead']:.3f}")
 
 
-def _as_one_id(records: Sequence[Record], pairs: Sequence[tuple[int, int]]) -> list[tuple[float, str]]:
-    """The leads and verdicts after the second look, which gives chance its best chance."""
+def _as_one_id(records: Sequence[Record], pairs: Sequence[Pair]) -> dict[Pair, Evidence]:
+    """The evidence after the second look, which gives chance its best chance."""
     with threadpool_limits(1):
         specimens = [specimen(record) for record in records]
-        found = (compare_specimens(specimens[a], specimens[b]) for a, b in pairs)
-        return [(evidence.edge_lead, verdict) for evidence, verdict in found]
+        return {(a, b): compare_specimens(specimens[a], specimens[b])[0] for a, b in pairs}
 
 
 def _with_own_mirror(data: Path, path: Path, record: Record) -> str:
@@ -99,12 +102,18 @@ def _with_own_mirror(data: Path, path: Path, record: Record) -> str:
 def strangers(
     pool: ProcessPoolExecutor, name: str, records: Sequence[Record], others: Sequence[Record] = ()
 ) -> np.ndarray:
-    """Every pair of two people, filed under one id: within ``records``, or from them to ``others``."""
+    """Every pair of two people, filed under one id: within ``records``, or from them to ``others``.
+
+    Each person's own pairs are verified as well, since a scan that has matched has shown that it can.
+    """
     first, records = range(len(records)), [*records, *others]
+    own = list(pairs_within(record.scan.participant for record in records))
     pairs = product(first, range(len(first), len(records))) if others else combinations(first, 2)
-    pairs = [(a, b) for a, b in pairs if records[a].scan.participant != records[b].scan.participant]
-    shares = [pairs[n :: allocated_cpus()] for n in range(allocated_cpus())]
-    leads, said = zip(*(row for rows in pool.map(_as_one_id, repeat(records), shares) for row in rows), strict=True)
+    pairs = [pair for pair in pairs if pair not in own]
+    shares = [(own + pairs)[n :: allocated_cpus()] for n in range(allocated_cpus())]
+    evidence = dict(ChainMap(*pool.map(_as_one_id, repeat(records), shares)))
+    judged = judge_all([replace(record.scan, participant="") for record in records], evidence)
+    leads, said = [evidence[pair].edge_lead for pair in pairs], [judged[pair] for pair in pairs]
     print(
         f"strangers of {name}: {said.count(verdicts.DIFFERENT) / len(said):.1%} found, {dict(Counter(said))}; "
         f"lead {span(leads)}, mean {np.mean(leads):.4f}, SD {np.std(leads):.4f}",
@@ -119,11 +128,13 @@ def false_matches(leads: np.ndarray) -> None:
     start = np.quantile(sizes, 1 - TAIL)
     scale = (sizes[sizes > start] - start).mean()
     print(f"  quantiles 50, 95, 99 and 99.9% of |lead|: {np.quantile(sizes, [0.5, 0.95, 0.99, 0.999]).round(3)}")
-    for limit in (verdicts.POSSIBLE_LEAD, verdicts.SAME_LEAD, verdicts.SAME_LEAD_ALIKE):
+    print(f"  exponential tail: {TAIL * np.exp((start - LIMITS.possible_lead) / scale):.1g} beyond "
+          f"{LIMITS.possible_lead}, falling by e over {scale:.5f}")  # fmt: skip
+    for limit in (LIMITS.possible_lead, LIMITS.for_cohort(BIOBANK).possible_lead, LIMITS.same_lead_alike):
         normal = stats.norm.sf(limit, leads.mean(), leads.std()) + stats.norm.cdf(-limit, leads.mean(), leads.std())
         exponential = TAIL * np.exp((start - limit) / scale)
         print(
-            f"  pairs of {BIOBANK:,} scans beyond {limit}: {pairs * normal:.1g} by a normal tail, "
+            f"  pairs of {BIOBANK:,} scans beyond {limit:.3f}: {pairs * normal:.1g} by a normal tail, "
             f"{pairs * exponential:.1g} by an exponential one"
         )
 

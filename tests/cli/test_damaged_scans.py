@@ -65,6 +65,12 @@ def test_motion_accuses_nobody(study, real, damage, mm):
     assert float(tables["scans"][1]["anatomy"].replace("n/a", "0")) < 0.8 * float(tables["scans"][0]["anatomy"])
 
 
+def test_a_thick_slice_rescan_with_motion_is_held_to_what_such_a_scan_can_reach(study, real, damage):
+    first, second = (real(f"protocols/sub-01/ses-{n}/anat/*_T2w") for n in "12")
+    tables = study({"sub-a_ses-1_T2w": damage.head_motion(first, 4), "sub-a_ses-2_T2w": second})
+    assert verdicts(tables) == ["same"] and float(tables["pairs"][0]["edge_lead"]) < 0.25
+
+
 def test_overflow_is_named(study, real, damage):
     first, second = (real(f"oasis/sub-0111/ses-{n}/anat/*ses-{n}_T1w") for n in "12")
     tables = study(sessions(first, damage.int16_wrap(second, 75)))

@@ -42,6 +42,15 @@ def test_a_flair_a_dwi_and_a_bold_run_under_strangers_are_traced_to_their_owners
     assert "different_people_same_id" not in {row["kind"] for row in bare["findings"]}
 
 
+def test_scans_with_tumours_contradict_strangers_and_each_doubt_has_its_reason(data, tmp_path):
+    paths = [*sorted(data.glob("tumours/sub-*/anat/*.nii.gz")), *sorted(data.glob("ixi/sub-*/anat/*.nii.gz"))[:4]]
+    scans = {f"{path.parts[-3]}/anat/{path.name.removesuffix('.nii.gz')}": path for path in paths}
+    tables = run(link_scans(tmp_path / "bids", scans), tmp_path / "out", "--modalities", "all", "--checks", "identity")
+    across = [row["predicted"] for row in tables["pairs"] if ("IXI" in row["scan_a"]) != ("IXI" in row["scan_b"])]
+    assert len(across) == 24 and across.count("unrelated") >= 0.9 * len(across) and not tables["cases"]
+    assert all((row["reason"] != "n/a") == (row["predicted"] == "undetermined") for row in tables["pairs"])
+
+
 def test_the_published_flipped_pair_is_mirrored(data, capsys):
     assert support.run("compare", "--json", *sorted(data.glob("volumes/flipped_*"))) == 0
     result = json.loads(capsys.readouterr().out)
