@@ -25,6 +25,7 @@ RELATIVES = {
     "family": "The participant's labelled family",
     "candidate_family": "The candidate's labelled family",
     "predicted_family": "Family of the nearest candidate, if that one is nearer than strangers usually are",
+    "peers": "Other pairs that were scanned as these two were; the fewer, the larger the excess that a case needs",
 }
 PREDICTIONS = {
     "participant_id": "The participant",

@@ -12,6 +12,8 @@ from bids_sift.inference.evaluation import collect_samples, metrics
 from bids_sift.inference.kinship import edge_closeness
 from bids_sift.inference.kinship.closeness import measure_closeness
 from bids_sift.inference.kinship.family import nearest_participants
+from bids_sift.inference.kinship.peers import count_peers
+from bids_sift.inference.kinship.sites import LOOK, Factor
 from bids_sift.inference.prediction.groups import predict_groups, shared_keypoints
 from bids_sift.inference.prediction.portraits import Portrait
 from bids_sift.similarity.search.jaccard import Pairs
@@ -205,6 +207,34 @@ def test_a_few_people_from_another_scanner_are_no_family_but_kin_are_still_found
     assert kinds(analysed(matrix, scans, labels)) == {("unexpected_relatives", *pair) for pair in kin}
 
 
+def test_a_pair_without_peers_is_ranked_and_raises_no_case():
+    scans = [replace(scan, voxel_mm=3.0 if n < 2 else 1.0) for n, scan in enumerate(SCANS)]
+    matrix = distances(0, {(0, 1): "FS"})
+    assert kinds(analysed(matrix)) == {("unexpected_relatives", 0, 1)}
+    analysis = analysed(matrix, scans)
+    first = next(nearest_participants(analysis.contrasts[0].closeness, {}))
+    assert not analysis.findings and first["excess"] > 6
+    assert (first["candidate"], first["peers"], first["predicted_family"]) == (NAMES[1], 0, None)
+
+
+@pytest.mark.parametrize(("odd_share", "expected"), [(0, set()), (0.5, {(0, 1)}), (-1, {(0, 1)})])
+def test_a_shared_asymmetry_needs_no_peers(odd_share, expected):
+    scans = [replace(scan, voxel_mm=3.0 if n < 2 else 1.0) for n, scan in enumerate(SCANS)]
+    even, odd = np.random.default_rng(0).standard_normal((2, COUNT, 256), np.float32)
+    even[1], odd[1] = even[0], odd_share * odd[0] + np.sqrt(1 - odd_share**2) * odd[1]
+    vectors = np.stack([even + odd, even - odd], axis=1)
+    analysis = analysed(distances(0, {(0, 1): "FS"}), scans, likeness_of=lambda n: Portrait(vectors[n], None))
+    assert {(finding.a, finding.b) for finding in analysis.findings} == expected
+
+
+def test_peers_are_counted_by_the_rarest_thing_that_a_pair_shares():
+    looks, column = Factor(LOOK, np.array([0, 0, 0, 0, 1, 1])), Factor("site", np.array([0, 0, 1, 2, 3, 4]))
+    a, b = np.array([[0, 1], [2, 3], [3, 4], [4, 5]]).T
+    assert count_peers([], 6, a, b).tolist() == [14] * 4
+    assert count_peers([column], 6, a, b).tolist() == [0, 14, 14, 14]
+    assert count_peers([looks, column], 6, a, b).tolist() == [0, 5, 7, 0]
+
+
 def test_a_like_age_is_allowed_for():
     ages = np.r_[np.linspace(20, 60, COUNT - 3), 4, 4, 4]
     matrix = distances(0) - 0.4 * np.exp(-np.abs(np.log1p(ages)[:, None] - np.log1p(ages)) / 0.25)
@@ -236,7 +266,7 @@ def test_one_person_is_never_their_own_relative(evidence):
     ],
 )
 def test_a_pair_that_may_be_one_person_gets_one_finding(anatomy, kin, expected):
-    scans = [replace(scan, anatomy=anatomy) for scan in SCANS]
+    scans = [replace(scan, anatomy=anatomy if n == 9 else 1.0) for n, scan in enumerate(SCANS)]
     assert kinds(analysed(distances(0, kin), scans, evidence={(3, 9): ALIKE})) == {(expected, 3, 9)}
 
 
@@ -256,8 +286,9 @@ def test_edges_have_their_own_auc_and_help_to_find_relatives():
     def likeness_of(number):
         return Portrait(vectors[number], None) if number < COUNT - 1 else None
 
-    alone, joined = kinds(analysed(matrix)), kinds(analysed(matrix, likeness_of=likeness_of))
-    assert len(alone) < 4 and len(joined) > 8 and {(a, b) for _, a, b in joined} <= set(siblings)
+    alone, joined = analysed(matrix), analysed(matrix, likeness_of=likeness_of)
+    assert alone.contrasts[0].closeness.near.sum() < 4 and joined.contrasts[0].closeness.near.sum() > 8
+    assert not alone.findings and len(joined.findings) >= 8 and {(a, b) for _, a, b in kinds(joined)} <= set(siblings)
     analysis = analysed(matrix, labels=labels_of(siblings), likeness_of=likeness_of)
     areas = metrics(analysis, [collect_samples(analysis, analysis.contrasts[0])])["relationship"]["FS"]
     assert min(areas[name]["auc"] for name in ("geometry", "edges", "excess")) > 0.95

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.kinship.peers import count_peers, is_convincing
 from bids_sift.inference.kinship.sites import LOOK, Factor, dataset_factor
 from bids_sift.similarity.search.jaccard import Pairs, nearest_rows
 
@@ -41,7 +42,8 @@ class Closeness:
     ``comparable`` is False where a participant has no aligned scan. ``excess`` is by how much they are nearer
     than expected for their sites and ages, in the spread of unrelated pairs, and ``p`` is the chance that
     an unrelated pair is as near. Both are NaN where the cohort cannot tell. ``scan_row`` is the row of the
-    nearest pair of scans, and ``of_scans`` gives each pair of scans its row here, or -1.
+    nearest pair of scans, and ``of_scans`` gives each pair of scans its row here, or -1. ``peers`` counts the other
+    pairs of the same kind, and ``convincing`` is False where they are too few for so small an excess.
     """
 
     participants: list[str]
@@ -54,6 +56,8 @@ class Closeness:
     p: np.ndarray
     scan_row: np.ndarray
     of_scans: np.ndarray
+    peers: np.ndarray | None = None
+    convincing: np.ndarray | bool = True
 
     @property
     def n_pairs(self) -> int:
@@ -65,9 +69,14 @@ class Closeness:
         return replace(self, excess=np.where(rows, np.nan, self.excess), p=np.where(rows, np.nan, self.p))
 
     @cached_property
-    def related(self) -> np.ndarray:
-        """Pairs too near to be the nearest of so many unrelated ones."""
+    def near(self) -> np.ndarray:
+        """Pairs too near to be the nearest of so many unrelated ones, whatever made them so."""
         return self.p * self.n_pairs < FALSE_ALARMS
+
+    @cached_property
+    def related(self) -> np.ndarray:
+        """The near pairs that a shared protocol or disease would not explain."""
+        return self.near & self.convincing
 
 
 def pair_labels(
@@ -162,6 +171,13 @@ def _expected_distance(
     return capped[a] + capped[b] + np.where(main[a] != main[b], credit[a] + credit[b], 0)
 
 
+def _means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Of each group's values that are known."""
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.bincount(group, np.where(known, values, 0)) / np.bincount(group, known)
+
+
 def measure_closeness(
     scans: Sequence[Scan],
     pairs: Pairs,
@@ -170,10 +186,12 @@ def measure_closeness(
     skipped: set[int],
     circumstances: Circumstances | None = None,
     edges: np.ndarray | None = None,
+    asymmetry: np.ndarray | None = None,
 ) -> Closeness:
     """Pool the scans of one contrast by participant, without the ``skipped`` ones that show someone else.
 
-    ``edges`` has the excess of each pair of scans by its edge vectors, which then counts beside the keypoints.
+    ``edges`` has the excess of each pair of scans by its edge vectors, which then counts beside the keypoints, and
+    ``asymmetry`` that of their asymmetric parts.
     """
     names, owner = np.unique([scan.participant for scan in scans], return_inverse=True)
     aligned = np.array([scan.aligned or kernel != "geometry" for scan in scans])
@@ -204,13 +222,14 @@ def measure_closeness(
             _expected_distance(a, b, distance, unrelated, look) - distance, unrelated, count, total
         )
         if edges is not None:
-            known = np.isfinite(edges[rows])
-            with np.errstate(invalid="ignore"):
-                by_edges = np.bincount(group[known], edges[rows][known], len(a)) / np.bincount(group, known)
+            by_edges = _means(edges[rows], group)
             joined = excess + EDGE_WEIGHT * np.where(np.isnan(by_edges), excess / 2, by_edges)
             excess, _ = _standardised(joined, unrelated, count, total)
         excess = _allowed_for(given, a, b, excess, unrelated, pairs.sampled[rows[nearest]])
         excess, freedom = _standardised(excess, unrelated, count, total)
         excess[one_person] = np.nan
         p = stdtr(freedom, -excess)
-    return Closeness(names.tolist(), a, b, distance, labelled, comparable, excess, p, rows[nearest], of_scans)
+    peers = count_peers(given.factors, len(names), a, b)
+    convincing = is_convincing(excess, peers, np.zeros(len(a)) if asymmetry is None else _means(asymmetry[rows], group))
+    columns = a, b, distance, labelled, comparable, excess, p, rows[nearest], of_scans, peers, convincing
+    return Closeness(names.tolist(), *columns)

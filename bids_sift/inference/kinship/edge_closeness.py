@@ -16,10 +16,12 @@ class EdgeCloseness:
 
     ``cosine`` is that of the two vectors, less the cohort's mean. ``excess`` is in standard deviations of all pairs,
     and weighs what the hemispheres share equally with what they do not: age and scanner affect only the former.
+    ``asymmetry`` is the latter alone.
     """
 
     cosine: np.ndarray
     excess: np.ndarray
+    asymmetry: np.ndarray | None = None
 
 
 @kernel
@@ -49,4 +51,4 @@ def measure_edges(vectors: np.ndarray, pairs: Pairs) -> EdgeCloseness:
     """``vectors`` (scans, 2, length) are those of each scan and of its mirror image, or NaN."""
     scan, mirror = vectors[:, 0], vectors[:, 1]
     even, odd = (_standard(_cosines(part, pairs), pairs.sampled) for part in (scan + mirror, scan - mirror))
-    return EdgeCloseness(_cosines(scan, pairs), (even + np.maximum(odd, _LEAST)) / np.sqrt(2))
+    return EdgeCloseness(_cosines(scan, pairs), (even + np.maximum(odd, _LEAST)) / np.sqrt(2), odd)

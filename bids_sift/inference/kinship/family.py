@@ -100,6 +100,7 @@ def nearest_participants(closeness: Closeness, families: Mapping[str, str]) -> I
             "distance": closeness.distance[row],
             "excess": closeness.excess[row],
             "p_value": closeness.p[row],
+            "peers": None if closeness.peers is None else int(closeness.peers[row]),
             "labelled": str(closeness.labelled[row]),
             "predicted_relationship": calibration.relationship(row),
             "family": families.get(names[item]),
