@@ -114,7 +114,7 @@ class Study:
                     break
 
     def outvoted(self) -> Iterator[str]:
-        """The ids in which other people have more visits than the owner, or as many and twice the scans.
+        """The ids in which other people outnumber the owner: in visits, or within a session by twice the scans.
 
         No picture can then show whose the id is. Copies have no vote, and the runs of one series have one.
         """
@@ -124,7 +124,8 @@ class Study:
             votes = {(e.shows, e.session, e.contrast if e.contrast in IDENTITY_ONLY else e.image) for e in own}
             visits = Counter(shows == owner_of(name) for shows, _ in {vote[:2] for vote in votes})
             scans = Counter(shows == owner_of(name) for shows, *_ in votes)
-            if (visits[False], scans[False]) >= (visits[True], 2 * scans[True]):
+            shared = len({vote[:2] for vote in votes}) > len({session for _, session, _ in votes})
+            if (visits[False], shared and scans[False] >= 2 * scans[True]) > (visits[True], False):
                 yield name
 
     def _is_right(self, number: int) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from bids_sift.inference.conclusions import review_of
-from bids_sift.inference.identity.verdicts import UNDETERMINED
+from bids_sift.inference.identity.verdicts import DIFFERENT, POSSIBLY_SAME, UNDETERMINED
 from tests.filing import Filed, analysed, parse, reviewed
 
 
@@ -18,8 +18,11 @@ def ways(case):
     ("filed", "decided", "remedies"),
     [
         ("A1a A2a A3b B1b", True, [({2: "B"}, ())]),
+        ("A1a A2b B1b", True, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
+        ("A-a A-b:bold B-b", True, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
         ("A1a A2a A3x", True, [({}, (2,)), ({}, (0, 1))]),
         ("A1a A2b", False, [({}, (0,)), ({}, (1,))]),
+        ("A1a A1a:T2w A2b", False, [({}, (2,)), ({}, (0, 1))]),
         ("A1a A2b A3c", False, [({}, (0, 1)), ({}, (0, 2)), ({}, (1, 2))]),
         ("A1a A2b B1b B2a", False, [({0: "B", 2: "A"}, ()), ({1: "B", 3: "A"}, ())]),
         ("A1a A1a A2b B1b B1b B2a", False, [({2: "B", 5: "A"}, ()), ({0: "B", 1: "B", 3: "A", 4: "A"}, ())]),
@@ -79,6 +82,21 @@ def test_ids_are_not_merged_over_scans_that_confirm_each_other_and_not_the_match
     assert (case.kind, case.explanation) == ("misfiled", "sub-A_ses-1_FLAIR belongs to sub-B.")
 
 
+def test_no_merge_is_proposed_that_would_move_a_session_which_nothing_places():
+    doubt = {(2, 3): UNDETERMINED, (2, 4): UNDETERMINED}
+    (case,) = reviewed("A1a A2a B1b B2a B2a:T2w", doubt, changes={2: {"anatomy": 0.3}}).cases
+    assert case.explanation.startswith("Either sub-B ses-2 belongs to sub-A, or sub-A and sub-B are one person")
+    assert not case.moves and ways(case) == [({3: "A", 4: "A"}, ()), ({2: "A", 3: "A", 4: "A"}, ())]
+
+
+def test_a_scan_that_differs_from_the_match_under_the_other_id_rules_out_a_merge():
+    doubt = {(0, 1): UNDETERMINED, (0, 2): UNDETERMINED, (1, 2): UNDETERMINED}
+    filed, poor = "A1b:asl A2a:asl A2x:bold B1b", {n: {"anatomy": 0.3} for n in range(3)}
+    assert [case.decided for case in reviewed(filed, doubt, changes=poor).cases] == [False]
+    (case,) = reviewed(filed, doubt | {(1, 3): DIFFERENT}, changes=poor).cases
+    assert (case.explanation, case.decided) == ("sub-A ses-1 belongs to sub-B.", True)
+
+
 @pytest.mark.parametrize(
     ("filed", "flipped"),
     [
@@ -124,6 +142,11 @@ def test_without_ids_one_persons_files_are_no_case_but_a_copy_is():
     assert not review.cases and [status.person[-1] for status in review.statuses] == list("1121")
     (case,) = in_paths(scans=with_copy("A-a B-a", 0, "sub-C", None)).cases
     assert (case.kind, case.scans) == ("copy", (0, 2))
+
+
+def test_without_ids_a_possible_match_between_paths_names_the_files():
+    (case,) = in_paths({(0, 1): POSSIBLY_SAME}, train="A-a", test="B-b").cases
+    assert case.explanation.startswith("sub-A_T1w and sub-B_T1w may be one person")
 
 
 def test_without_ids_a_flipped_scan_still_overlaps():

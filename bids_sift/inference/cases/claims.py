@@ -20,6 +20,7 @@ class Visit:
 
     A visit that is not ``placed`` has scans too poor to claim the id, which may be anybody's. Those in the session
     of a whole visit are its ``unsure`` ones. A ``confirmed`` person has two images under this id that match.
+    An ``unlike`` one differs from a scan under another id, whose person is under this id too.
     """
 
     participant: str
@@ -35,6 +36,7 @@ class Visit:
     placed: bool = True
     unsure: tuple[int, ...] = ()
     confirmed: bool = False
+    unlike: bool = False
 
     def could_replace(self, other: "Visit") -> bool:
         """A session can take the place of a session, and a scan that of one of its contrast."""
@@ -46,6 +48,11 @@ def outweighs(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
     if len(first) != len(second):
         return len(first) > len(second)
     return sum(visit.weight for visit in first) >= 2 * sum(visit.weight for visit in second) > 0
+
+
+def outvotes(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
+    """``outweighs``, but a large session is misfiled as easily as a small one, so their sizes alone blame none."""
+    return outweighs(first, second) and not (len(first) == len(second) and all(v.whole for v in (*first, *second)))
 
 
 def weight_of(scans: Sequence[Scan], beside_anatomy: bool) -> int:
@@ -88,10 +95,22 @@ class _Claims:
                 known[person[b]].add(person[a])
             if one_person or verdict == DIFFERENT:
                 self.names.update((scans[a].participant, scans[b].participant))
+        self.unlike = self._unlike(verdicts) if self.shared else set()
         self.image = joined(copies)
         filed = grouped((number for number in self.image if has_claim(scans[number])), self.image.__getitem__)
         self.holders = {image: frozenset(scans[n].participant for n in own) for image, own in filed.items()}
         self.common: dict[frozenset[int], frozenset[str]] = {}
+
+    def _unlike(self, verdicts: Mapping[Pair, str]) -> set[int]:
+        """A verdict across ids accuses nobody, as it was looked for less hard. But it speaks against a merge."""
+        filed = {(s.participant, p) for s, p in zip(self.scans, self.person, strict=True) if p in self.shared}
+        pairs = (pair for pair, verdict in verdicts.items() if verdict == DIFFERENT)
+        return {
+            ours
+            for pair in pairs
+            for ours, theirs in (pair, pair[::-1])
+            if (self.scans[ours].participant, self.person[theirs]) in filed
+        }
 
     def _copies(self, numbers: Sequence[int]) -> frozenset[str]:
         """Visits with the same images share one set, since a placeholder can be under every id."""
@@ -105,7 +124,9 @@ class _Claims:
         return len(images) > len({person for person, _ in images})
 
     def _is_firm(self, numbers: Sequence[int]) -> bool:
-        """Whether one person's scans would match another of theirs: they are good, or anatomical and have matched."""
+        """Whether one person's scans would match another of theirs: they are good, or have given a verdict."""
+        if not self.unlike.isdisjoint(numbers):
+            return True
         anatomical = any(self.scans[n].contrast not in IDENTITY_ONLY for n in numbers)
         return (anatomical and self._is_confirmed(numbers)) or any(_would_match(self.scans[n]) for n in numbers)
 
@@ -168,6 +189,7 @@ class _Claims:
                     placed=person in people,
                     unsure=unsure if present == {person} else (),
                     confirmed=confirmed[person],
+                    unlike=not self.unlike.isdisjoint(own),
                 )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from bids_sift.inference.cases.assignments import Assignment
-from bids_sift.inference.cases.claims import Visit, outweighs, united
+from bids_sift.inference.cases.claims import Visit, outvotes, united
 from bids_sift.inference.graphs import grouped, joined
 
 
@@ -26,16 +26,22 @@ def _camps(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[list[
     return camps
 
 
-def _contested(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[Visit] | None:
-    """The visits of one id with the strongest camp as one person, unless its holder outweighs that."""
-    camps = [(united(camp, camp[0].person), camp) for camp in _camps(visits, holder, with_rival) if camp]
-    if not camps:
-        return None
-    rival, camp = max(camps, key=lambda found: (len(found[0]), sum(visit.weight for visit in found[0])))
-    if outweighs([visit for visit in visits if visit.person == holder], rival):
-        return None
+def _as_one(visits: Sequence[Visit], camp: Sequence[Visit], person: int) -> list[Visit]:
+    """The placed visits of one id, with those of the ``camp`` taken to show this person."""
     taken = set(camp)
-    return [*(visit for visit in visits if visit.placed and visit not in taken), *rival]
+    others = [visit for visit in visits if visit.placed and visit not in taken]
+    shared = {visit.session for visit in others}
+    return [*others, *(replace(visit, whole=visit.session not in shared) for visit in united(camp, person))]
+
+
+def _contested(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[Visit] | None:
+    """The visits of one id with the strongest camp as one person, unless its holder outvotes that."""
+    if not (camps := [camp for camp in _camps(visits, holder, with_rival) if camp]):
+        return None
+    camp = max(camps, key=lambda own: (len({visit.session for visit in own}), sum(visit.weight for visit in own)))
+    reading = _as_one(visits, camp, camp[0].person)
+    by_person = grouped(reading, lambda visit: visit.person)
+    return None if outvotes(by_person[holder], by_person[camp[0].person]) else reading
 
 
 def _rallied(visits: Sequence[Visit], holder: int) -> list[Visit] | None:
@@ -44,9 +50,7 @@ def _rallied(visits: Sequence[Visit], holder: int) -> list[Visit] | None:
     friends = {v.person for v in visits if v.placed and v.session in sessions and v.apart and holder not in v.apart}
     if not friends - {holder}:
         return None
-    parts = grouped((visit for visit in visits if visit.placed), lambda visit: visit.person in {holder, *friends})
-    shared = {visit.session for visit in parts.get(False, [])}
-    return [*parts.get(False, []), *(replace(v, whole=v.session not in shared) for v in united(parts[True], holder))]
+    return _as_one(visits, [visit for visit in visits if visit.person == holder or visit.person in friends], holder)
 
 
 def other_readings(visits: Sequence[Visit], choice: Assignment) -> Iterator[list[Visit]]:

@@ -69,7 +69,9 @@ class _Writer:
         return Case(f"{kind.replace('_', '-')}-{code}", kind, numbers, text)
 
     def ids(self, numbers: Iterable[int]) -> list[str]:
-        return sorted({self.scans[number].participant for number in numbers})
+        """An id that was made up means nothing to a reader, so its scan is named."""
+        scans = (self.scans[number] for number in numbers)
+        return sorted({scan.name if scan.anonymous else scan.participant for scan in scans})
 
     def names(self, numbers: Iterable[int]) -> str:
         return scan_names(numbers, self.scans)
@@ -186,7 +188,7 @@ class _Writer:
                 text = f"{listed(ids)} look more closely related than their labels say."
             else:
                 text = f"{listed(ids)} are labelled as relatives, but some of them look like strangers."
-            key = self.first_scans(number for name in ids for number in self.filed[name])
+            key = self.first_scans(n for name in {self.scans[n].participant for n in numbers} for n in self.filed[name])
             yield replace(self.case(kind, numbers, text, key, sort), findings=tuple(own))
 
 

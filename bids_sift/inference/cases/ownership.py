@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from bids_sift.inference.cases.assignments import Assignment, assignments
-from bids_sift.inference.cases.claims import Visit, disputes, outweighs, united
+from bids_sift.inference.cases.claims import Visit, disputes, outvotes, outweighs, united
 from bids_sift.inference.cases.doubts import as_fewer_people, other_readings
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
@@ -114,6 +114,12 @@ def _copy(move: Move, person_of: Assignment, confirmed: Collection[str]) -> Mist
     return Mistake(COPY, (move if shown else Move(move.visit, None),))
 
 
+def _could_be_swapped(stranger: Visit, double: Mistake) -> bool:
+    """Whether a stranger under a person's first id could be the owner of their second."""
+    (second,) = double.moves
+    return not stranger.presumed and (stranger.whole or len(double.kept) == 1) and stranger.could_replace(second.visit)
+
+
 def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
     """The mistakes that follow from giving each id to this person."""
     rightful = grouped(visits, lambda visit: person_of[visit.participant] == visit.person)
@@ -134,8 +140,9 @@ def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
         single, unknown = double.kept and not more and second.visit.whole, strangers.get(first, [])
         if single and (first, second.visit.session) in vacated:
             known.append(Move(second.visit, first))
-        elif single and second.owner and len(unknown) == 1 and unknown[0].visit.whole and not unknown[0].visit.presumed:
-            mistakes.append(Mistake(SWAP, (Move(unknown.pop().visit, second.visit.participant), second)))
+        elif single and len(unknown) == 1 and _could_be_swapped(unknown[0].visit, double):
+            stranger = Move(unknown.pop().visit, second.visit.participant)
+            mistakes.append(Mistake(SWAP, (stranger, Move(second.visit, first))))
         else:
             mistakes.append(double)
     for moves in strangers.values():
@@ -154,10 +161,8 @@ def _accusing(mistakes: Iterable[Mistake]) -> Explanation:
 
 
 def _beats(ours: Collection[Mistake], theirs: Collection[Mistake]) -> bool:
-    """A large session is misfiled as easily as a small one, so their sizes alone move none."""
-    moved, spared = _moved(ours), _moved(theirs)
-    sessions = len(moved) == len(spared) and all(visit.whole for visit in (*moved, *spared))
-    return outweighs(spared, moved) and not (sessions and any(mistake.kind in (SWAP, MISFILED) for mistake in ours))
+    blames = any(mistake.kind in (SWAP, MISFILED, CONFLICT) for mistake in ours)
+    return (outvotes if blames else outweighs)(_moved(theirs), _moved(ours))
 
 
 def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment], dict[Mistake, Explanation]]:
@@ -182,21 +187,32 @@ def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment],
 
 
 def _against_merges(visits: Sequence[Visit], best: Explanation, choice: Assignment) -> Iterator[Explanation]:
-    """Two ids are one person only if what is confirmed under each agrees. These give an id to what does not."""
-    merged = {name for mistake in best if mistake.kind == ENROLLED_TWICE for name in mistake.ids}
-    doubters = (v for v in visits if v.participant in merged and v.confirmed and (v.presumed or not v.placed))
-    if rivals := {visit.participant: visit.person for visit in doubters}:
+    """Two ids are one person only if what is confirmed under each agrees, and so does each session of an id that
+    would move, or that only one session ties to the person. These give an id to what does not.
+    """
+    merges = [mistake for mistake in best if mistake.kind == ENROLLED_TWICE]
+    merged = {name for mistake in merges for name in mistake.ids}
+    settled = {mistake.kept[0].participant for mistake in merges if len(mistake.kept) > 1}
+
+    def objects(visit: Visit) -> bool:
+        if visit.participant not in merged or (visit.placed and not visit.presumed):
+            return False
+        return visit.confirmed or visit.unlike or (visit.whole and visit.participant not in settled)
+
+    if rivals := {visit.participant: visit.person for visit in visits if objects(visit)}:
         yield _explain([visit for visit in visits if visit.placed], {**choice, **rivals})
 
 
 def _against_doubts(visits: Sequence[Visit], best: Explanation, choice: Assignment) -> Iterator[Explanation]:
     """What would explain as well, and spare what ``best`` moves, if the scans in doubt turned out otherwise."""
     placed = [visit for visit in visits if visit.placed]
+    mixed = {visit.participant for visit in visits if visit.unlike and visit.presumed}
     for reading in other_readings(visits, choice):
         for rival in _contenders(reading)[0].values():
             found = _explain(placed, rival)
             lost = {name for mistake in {*_accusing(best)} - {*found} if mistake.kind != COPY for name in mistake.ids}
-            if any(rival[name] != choice[name] for name in lost):
+            merged = {name for mistake in found if mistake.kind == ENROLLED_TWICE for name in mistake.ids}
+            if any(rival[name] != choice[name] for name in lost) and merged.isdisjoint(mixed):
                 yield found
     if fewer := as_fewer_people(placed, choice):
         yield from _contenders(fewer)[0]
