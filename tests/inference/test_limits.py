@@ -57,6 +57,7 @@ SIDES = {
     "full_lead": (after_a_match, (0.24, "undetermined"), (0.26, "different")),
     "full_overlap_ml": (lambda x: edges(0.151, overlap=x), (770, "possibly_same"), (800, "same")),
     "min_overlap_ml": (lambda x: edges(0, overlap=x), (390, "undetermined"), (410, "different")),
+    "full_anatomy": (lambda x: edges(0.2, showing(x), T1), (0.66, "same"), (0.7, "possibly_same")),
     "min_anatomy": (lambda x: edges(0, showing(x)), (0.48, "undetermined"), (0.52, "different")),
     "min_joint_anatomy": (lambda x: edges(0, showing(x), showing(x)), (0.58, "undetermined"), (0.6, "different")),
     "anatomical_voxel_mm": (lambda x: after_a_match(0.4, unnamed(x)), (2.4, "different"), (2.6, "undetermined")),

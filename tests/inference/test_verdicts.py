@@ -88,7 +88,7 @@ def test_few_keypoints_that_agree_by_chance_join_nobody():
 
 def test_the_limit_for_twins_falls_with_the_poorer_scan():
     found = evidence(25, lead=0.185)
-    verdicts = [judge(found, GOOD, replace(GOOD, anatomy=anatomy)) for anatomy in (1.0, 0.8, 0.7, 0.5, 0.3)]
+    verdicts = [judge(found, GOOD, replace(GOOD, anatomy=anatomy)) for anatomy in (1.0, 0.7, 0.6, 0.5, 0.3)]
     assert verdicts == ["possibly_same"] * 2 + ["same"] * 3
 
 

@@ -11,7 +11,7 @@ class Limits:
     # The edges' lead.
     #: One person's MRI scans have 0.19 or more, and the closest of 4,600 pairs of strangers 0.062.
     same_lead: float = 0.15
-    #: At an anatomy of 1: half of what rescans of one contrast reach (0.56 at the median), to leave room for twins.
+    #: With ``full_anatomy``: half of what rescans of one contrast reach (0.58 at the median), to leave room for twins.
     same_lead_alike: float = 0.25
     #: Six standard deviations of strangers' leads above their mean.
     possible_lead: float = 0.09
@@ -29,6 +29,8 @@ class Limits:
     full_overlap_ml: float = 800.0
     #: Half of that. Slabs cut from real scans still match with so much in common.
     min_overlap_ml: float = 400.0
+    #: Intact T1w and T2w scans of healthy people have this much or more.
+    full_anatomy: float = 0.85
     #: The highest anatomy at which a damaged scan fell to chance against its own person is 0.40.
     min_anatomy: float = 0.5
     #: Of the two scans' anatomy multiplied. The highest product at which one person fell to chance is 0.29.

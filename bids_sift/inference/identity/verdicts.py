@@ -61,7 +61,7 @@ def _lead_of_twins(evidence: Evidence, a: Scan, b: Scan) -> float:
     """What twins might reach in anatomical scans of one contrast. Like any lead, it falls with the poorer scan."""
     if across_contrasts(evidence, a, b) or a.contrast in IDENTITY_ONLY or b.contrast in IDENTITY_ONLY:
         return 0.0
-    return LIMITS.same_lead_alike * min(a.anatomy or 0, b.anatomy or 0, 1)
+    return LIMITS.same_lead_alike * min(min(a.anatomy or 0, b.anatomy or 0) / LIMITS.full_anatomy, 1)
 
 
 def by_edges(evidence: Evidence, a: Scan, b: Scan, limits: Limits = LIMITS) -> str | None:
