@@ -104,17 +104,19 @@ def _visit(data: Path, folder: Path) -> None:
     """All that DICOM adds, as a worker does it: sorting the files and converting each series."""
     for archive in sorted(data.glob("dicom/*.tar.xz")):
         export = _unpacked(archive, folder / archive.name.partition(".")[0])
+        before = sum(os.times()[:4])
         sorting, intake = timed(find_sources, [export], folder / "out")
         start = time.perf_counter()
         for source in intake.sources:
             assert source.series
             with converted(source.series, source.name):
                 pass
-        converting = time.perf_counter() - start
+        converting, processor = time.perf_counter() - start, sum(os.times()[:4]) - before
         visits = len({source.session for source in intake.sources})
         print(
             f"{export.name}: {len(intake.sources)} series sorted in {sorting:.2f} s and converted in "
-            f"{converting:.2f} s: {(sorting + converting) / visits:.2f} s a visit (target: 3)."
+            f"{converting:.2f} s: {(sorting + converting) / visits:.2f} s a visit, "
+            f"{processor / visits:.2f} s of a processor (target: 3)."
         )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from bids_sift.settings import ScanSettings
 
 #: The ``datatype`` of such a scan, and the ``dataset`` in its BIDS URI.
 FOLDER, DATASET = "images", "input"
+_CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii": "the series"}
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,12 @@ class Found(Source):
         """Mask, describe and align it. A DICOM series is an image only meanwhile."""
         opened = converted(self.series, self.name) if self.series else nullcontext(self.path)
         with opened as image, self._named_in_errors(image):
-            return prepare_head(image, self.suffix, settings, (self.bval, self.bvec))
+            prepared = prepare_head(image, self.suffix, settings, (self.bval, self.bvec))
+        if self.series:  # the user has never seen the converted files
+            for file, words in _CONVERTED.items():
+                name = image.with_suffix(file).name
+                prepared = replace(prepared, notes=tuple(note.replace(name, words) for note in prepared.notes))
+        return prepared
 
     @contextmanager
     def _named_in_errors(self, image: Path) -> Iterator[None]:

@@ -193,6 +193,7 @@ def test_real_dicom_of_two_makers(data, tmp_path):
     assert list(tables.scans.identity) == ["confirmed"] * 8 and tables.scans.person.nunique() == 2
     assert set(tables.scans.modality) == {"T1w", "bold", "dwi", "asl", "magnitude"}
     assert "dicom/siemens.tar.xz/siemens/5_anat-T1w_acq-tfl#5" in set(tables.scans.source)
+    assert not tables.scans.notes.str.contains("series.bvec", na=False).any()
     assert tables.cases.empty and len(tables.unchecked) == 5
 
 
