@@ -17,7 +17,7 @@ from bids_sift.similarity.edges.fields import fine_field
 from bids_sift.similarity.edges.fit import Warp, agreement
 from bids_sift.similarity.edges.small_brain import small_brain
 from bids_sift.steps.loose_scans import compare_specimens, loose_scan_of
-from bids_sift.store.stand_ins import AGREES, STALE, UNLIKE, UNTRIED, pair_digest, raw_in_place, trial_fields
+from bids_sift.store.stand_ins import AGREES, STALE, UNLIKE, UNTRIED, pair_digests, raw_in_place, trial_fields
 
 _ONE_PICTURE = 0.7  # edge agreement as the images lie
 
@@ -60,7 +60,7 @@ def prepare_vouched(
     """The image to store, prepared, and what its sidecar adds. It is the raw scan, if its stand-in is unlike it."""
     if source.raw is None:
         return source, prepare(source), {}
-    made_from = pair_digest(source)
+    made_from = pair_digests(source)
     outcome, prepared = _try(source, prepare(source), prepare, settings)
     used = raw_in_place(source) if outcome in (UNLIKE, STALE) else source
     return used, prepared, trial_fields(source, outcome, made_from)

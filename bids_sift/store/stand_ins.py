@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.discovery import Source
-from bids_sift.files import digest, file_digest
+from bids_sift.files import file_digest
 from bids_sift.store.derivatives import ScanFiles, split_uri
 
 #: The image stood in, and agrees with the raw scan or could not be tried; or it gave way, as another picture or person.
@@ -20,16 +20,16 @@ def raw_in_place(source: Source) -> Source:
     return replace(source, path=raw.path, name=name, dataset=raw.dataset, relative=raw.relative, mask=None, raw=None)
 
 
-def pair_digest(source: Source) -> str | None:
-    """A hash of a preprocessed image and its raw scan, if the content of both is there."""
+def pair_digests(source: Source) -> list[str] | None:
+    """The hashes of a preprocessed image and of its raw scan, if the content of both is there."""
     if source.raw is None or not (source.path.exists() and source.raw.path.exists()):
         return None
-    return digest([file_digest(source.path), file_digest(source.raw.path)])
+    return [file_digest(source.path), file_digest(source.raw.path)]
 
 
-def trial_fields(source: Source, outcome: str, made_from: str | None) -> dict[str, Any]:
-    """For the sidecar. ``made_from`` is the ``pair_digest`` from before the images were read."""
-    return {"StandIn": {"Source": f"bids:{source.dataset}:{source.relative}", "Outcome": outcome, "Digest": made_from}}
+def trial_fields(source: Source, outcome: str, made_from: list[str] | None) -> dict[str, Any]:
+    """For the sidecar. ``made_from`` are the ``pair_digests`` from before the images were read."""
+    return {"StandIn": {"Source": f"bids:{source.dataset}:{source.relative}", "Outcome": outcome, "Digests": made_from}}
 
 
 def source_used(stored: dict[str, Any], source: Source) -> Source:
@@ -42,7 +42,13 @@ def trial_holds(stored: dict[str, Any], source: Source) -> bool:
     """Whether the images are those that were held against each other, as far as their content is there."""
     if source.raw is None or "Unchecked" in stored:
         return "StandIn" not in stored
-    return pair_digest(source) in (None, stored.get("StandIn", {}).get("Digest"))
+    return pair_digests(source) in (None, stored.get("StandIn", {}).get("Digests"))
+
+
+def raw_replaced(stored: dict[str, Any], raw: Path) -> bool:
+    """Whether the raw scan is no longer the one that its stand-in was held against."""
+    digests = stored.get("StandIn", {}).get("Digests")
+    return bool(digests) and digests[1] != file_digest(raw)
 
 
 def stale_image(stored: dict[str, Any]) -> str | None:
