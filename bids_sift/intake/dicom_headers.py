@@ -6,7 +6,10 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import IO, Any
+
+from bids_sift.intake.dicom_skimming import skim
 
 _TAGS = {
     "SpecificCharacterSet": 0x00080005,
@@ -34,7 +37,7 @@ _TAGS = {
     "SeriesNumber": 0x00200011,
     "InstanceNumber": 0x00200013,
 }
-_WANTED, _LAST = list(_TAGS.values()), max(_TAGS.values())
+_WANTED, _LAST = frozenset(_TAGS.values()), max(_TAGS.values())
 _HEAD, _LONGEST_HEAD, _SAMPLE = 1 << 14, 1 << 24, 1 << 12
 _DIRECTORY = "1.2.840.10008.1.3.10"  # DICOMDIR
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
@@ -46,21 +49,23 @@ class UnreadableError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """``mark`` is a checksum of the file's start and middle, so that it changes with the pixels too."""
+    """``values`` are the bytes of each field, and ``start`` is the file as far as it has them.
 
-    dataset: Any
+    ``mark`` is a checksum of the file's start and middle, so that it changes with the pixels too.
+    """
+
+    values: dict[int, bytes]
+    start: bytes
     mark: int
 
-    def raw(self, *keywords: str) -> tuple[Any, ...]:
-        """Values that serve to compare files, at a tenth of the cost of ``text``."""
-        elements = (self.dataset.get_item(_TAGS[keyword]) for keyword in keywords)
-        values = (None if element is None else element.value for element in elements)
-        return tuple(v.strip(b" \0") if isinstance(v, bytes) else str(v or "").encode() for v in values)
+    def raw(self, *keywords: str) -> tuple[bytes, ...]:
+        """Values that serve to compare files, with no decoding."""
+        return tuple(self.values.get(_TAGS[keyword], b"") for keyword in keywords)
 
     def text(self, keyword: str) -> str:
         """A value in the file's own character set, with backslashes between its parts; empty if it is unusable."""
         try:
-            value = self.dataset.get(keyword)
+            value = _parsed(self.start)[0].get(keyword)
         except Exception:  # pydicom has many errors for wrong values
             return ""
         is_many = type(value).__name__ == "MultiValue"
@@ -82,6 +87,7 @@ def quietly() -> Iterator[None]:
         logger.disabled = was_disabled
 
 
+@lru_cache(maxsize=1)  # a series is asked for one text after another
 def _parsed(head: bytes) -> tuple[Any, bool]:
     """The wanted fields, and whether the bytes reach beyond them."""
     from pydicom.filereader import read_partial
@@ -94,9 +100,19 @@ def _parsed(head: bytes) -> tuple[Any, bool]:
         return bool(passed)
 
     try:
-        return read_partial(io.BytesIO(head), is_beyond, force=True, specific_tags=_WANTED), bool(passed)  # type: ignore[arg-type]
+        return read_partial(io.BytesIO(head), is_beyond, force=True, specific_tags=[*_WANTED]), bool(passed)  # type: ignore[arg-type]
     except Exception:  # cut inside a sequence, or damaged
         return None, False
+
+
+def _fields(head: bytes, is_marked: bool) -> tuple[dict[int, bytes], int | None]:
+    """The bytes of the wanted fields, and a length that holds them all; None if there may be more."""
+    if is_marked and (skimmed := skim(head, _WANTED, _LAST)):
+        return skimmed
+    dataset, is_whole = _parsed(head)
+    found = {} if dataset is None else {tag: dataset.get_item(tag).value for tag in _WANTED if tag in dataset}
+    values = {tag: v.strip(b" \0") if isinstance(v, bytes) else str(v or "").encode() for tag, v in found.items()}
+    return values, len(head) if is_whole else None
 
 
 def _middle(stream: IO[bytes], head: bytes, size: int) -> bytes:
@@ -114,16 +130,16 @@ def read_header(stream: IO[bytes], size: int) -> Header | None:
         return None
     if _DEFLATED in head[:1024]:  # dcm2niix cannot read it, and pydicom would inflate it without limit
         raise UnreadableError
-    dataset, is_whole = _parsed(head)
+    values, end = _fields(head, is_marked)
     while (
-        not is_whole
+        end is None
         and len(head) < min(size, _LONGEST_HEAD)
         and (more := stream.read(min(size, 8 * len(head)) - len(head)))
     ):
         head += more
-        dataset, is_whole = _parsed(head)
-    if dataset is not None and any((header := Header(dataset, 0)).raw("SeriesInstanceUID", "SeriesNumber")):
-        return Header(header.dataset, zlib.crc32(_middle(stream, head, size), zlib.crc32(head[:_HEAD])))
+        values, end = _fields(head, is_marked)
+    if any(values.get(_TAGS[keyword]) for keyword in ("SeriesInstanceUID", "SeriesNumber")):
+        return Header(values, head[:end], zlib.crc32(_middle(stream, head, size), zlib.crc32(head[:_HEAD])))
     if is_marked and _DIRECTORY.encode() not in head[:1024]:
         raise UnreadableError
     return None

@@ -5,16 +5,20 @@ import shutil
 import tarfile
 import zipfile
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 from pydicom.uid import RLELossless
 
 from bids_sift.errors import BadDataError
 from bids_sift.intake import archives
 from bids_sift.intake.conversion import converted
+from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
+from bids_sift.intake.dicom_skimming import skim
 from bids_sift.intake.privacy import Redactor
 from tests.intake.exports import BORN, NAME, NOISE, found, write_series
 
@@ -159,3 +163,28 @@ def test_names_and_birth_dates_are_taken_out_of_text(text, expected):
     redact.learn(NAME, BORN, "P1", "20240102")
     redact.learn("Test^Phantom", "20240102", "P2", "20240102")
     assert redact(text) == expected
+
+
+def test_skimming_gives_what_pydicom_gives_on_its_own_samples():
+    """They have every encoding, nested and open-ended sequences, and files that break the rules."""
+    tags, compared = (0x00080008, 0x00080018, 0x00100020, 0x0020000D, 0x0020000E, 0x00200011), 0
+    for path in sorted(Path(pydicom.__file__).parent.glob("data/*_files/*.dcm")):
+        if (content := path.read_bytes())[128:132] == b"DICM" and (skimmed := skim(content, tags, max(tags))):
+            with quietly():
+                file = pydicom.dcmread(path, stop_before_pixels=True)
+            assert skimmed[0] == {t: (file.get_item(t).value or b"").strip(b" \0") for t in tags if t in file}, path
+            compared += 1
+    assert compared > 50
+
+
+def test_a_damaged_header_raises_nothing_but_its_own_error(tmp_path):
+    whole, chance, outcomes = write_series(tmp_path)[0].read_bytes(), np.random.default_rng(0), set()
+    for _ in range(300):
+        content = np.frombuffer(whole, np.uint8)[: chance.integers(140, 2 * len(whole))].copy()
+        content[chance.integers(132, len(content), 3)] = chance.choice([0, 255, 83], 3)
+        with quietly():
+            try:
+                outcomes.add(type(read_header(io.BytesIO(content.tobytes()), len(content)).text("PatientID")))
+            except UnreadableError:
+                outcomes.add(UnreadableError)
+    assert outcomes == {str, UnreadableError}
