@@ -58,9 +58,8 @@ def _analyse_contrast(
     ages = np.array([labels.ages.get(scan.name, np.nan) for scan in chosen])
     circumstances = Circumstances(factors, ages, np.array([people.person[name] for name in names]))
     edges = None if portraits.vectors is None else measure_edges(portraits.vectors, pairs)
-    closeness = measure_closeness(
-        own, pairs, cohort.kernel, labels.related, skipped, circumstances, None if edges is None else edges.excess
-    )
+    by_edges = () if edges is None else (edges.excess, edges.asymmetry)
+    closeness = measure_closeness(own, pairs, cohort.kernel, labels.related, skipped, circumstances, *by_edges)
     findings, predictions, checked = [], {}, {}
     if "relatives" in cohort.checks:
         # One person under two ids is near to their own relatives under both, which needs no finding of its own.
@@ -69,7 +68,7 @@ def _analyse_contrast(
         findings += family_findings(closeness, pairs, members, labels.families, explained)
     log_size = log_sizes(own, names, skipped)
     if "labels" in cohort.checks:
-        kin = zip(closeness.a[closeness.related], closeness.b[closeness.related], strict=True)
+        kin = zip(closeness.a[closeness.near], closeness.b[closeness.near], strict=True)
         predictions = predict_columns(
             closeness, portraits, factors, log_size, labels, people.tied(names, labels, kin, twins=True)
         )
