@@ -18,6 +18,7 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import input_digest
 from bids_sift.store.records import Record
+from bids_sift.store.stand_ins import raw_replaced
 from bids_sift.store.unchecked import Unchecked, unchecked_image
 
 _NOT_PROCESSED = "the participant level has not processed it; run that level again"
@@ -96,9 +97,11 @@ def _differs(record: Record, source: Source, out_dir: Path, suspect: bool) -> bo
     try:
         paths = filter(None, (source.path, source.bval, source.bvec))
         touched = max(max(path.stat().st_ctime, path.lstat().st_ctime) for path in paths)
-        if split_uri(record.source)[0] != "raw" or (touched < _written(record) and not suspect):
+        if touched < _written(record) and not suspect:
             return False
         stored, mask = read_json(record.files.record), None
+        if split_uri(record.source)[0] != "raw":
+            return raw_replaced(stored, source.path)
         for link, relative in map(split_uri, stored["Sources"][1:]):
             if (root := linked_dataset(out_dir, link)) is None:
                 return False
@@ -114,7 +117,8 @@ def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequen
     Only an image that was written or renamed after its outputs is read.
     """
     try:
-        return _differs(record, raw_source(bids_dir, split_uri(record.source)[1], top_files), out_dir, False)
+        raw = raw_path(record)
+        return raw is not None and _differs(record, raw_source(bids_dir, raw, top_files), out_dir, False)
     except BidsSiftError:
         return False
 
