@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_sift.errors import BadDataError, MissingInputError, UsageError
 from bids_sift.files import file_digest
-from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted
+from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted, rule
 from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.keypoints.npz import read_npz
 from bids_sift.keypoints.symmetry import gradient_part
@@ -76,13 +76,14 @@ class FinishedCohort:
         row = {"scan": scan.name, "participant_id": scan.participant, "distance": distance}
         row |= {"shared_fraction": None, "edge_agreement": None, "edge_lead": None, "predicted": UNDETERMINED}
         if not file.is_file():
-            return row
+            return row | {"reason": "Its stored keypoints are missing."}
         record = read_record(file.with_suffix(".json"), file.parent)
         found, verdict = compare_specimens(
             new.specimen, Specimen(scan, read_npz(file), record.to_atlas, record.likeness())
         )
         edges = {"edge_agreement": found.edge_agreement, "edge_lead": found.edge_lead}
-        return row | edges | {"shared_fraction": found.fraction, "predicted": predicted(verdict)}
+        why = rule(found, new.scan, scan).reason
+        return row | edges | {"shared_fraction": found.fraction, "predicted": predicted(verdict), "reason": why}
 
     def matches(self, new: LooseScan, count: int) -> list[dict[str, Any]]:
         """The nearest scans by keypoints and by sketches, each verified. Matches come first, and are never cut off."""
