@@ -1,12 +1,16 @@
-"""The thesis's synthetic trial for all five methods, large rotations, and registration across contrasts and people."""
+"""The thesis's synthetic trial for its five methods, large rotations, and registration across contrasts and people."""
 
+import itertools
+import time
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from benchmarks.common import arguments, span, timed, volume_of
+from benchmarks.common import arguments, span, volume_of
+from bids_sift.api import register
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.volume import Volume, cropped, resampled
 from bids_sift.registration.pairwise import RegistrationError, register_keypoints
@@ -72,13 +76,15 @@ def synthetic_trial(data: Path, count: int) -> None:
         motion = random_motion(rng, points.mean(axis=0))
         moving = extract_keypoints(moved(volume, motion), DENSE)
         for method in METHODS:
-            seconds, result = timed(register_keypoints, fixed, moving, method=method)
+            start = time.process_time()
+            result = register_keypoints(fixed, moving, method=method)
+            seconds = time.process_time() - start
             results[method].append((point_error(result.matrix @ motion, np.eye(4), points), seconds))
     for method, rows in results.items():
         errors, times = np.array(rows).T
         print(
             f"{method:14} {errors.mean():.3f} +- {errors.std():.3f} mm, "
-            f"{(errors > FAILURE_MM).sum()} failures, {np.median(times):.2f} s"
+            f"{(errors > FAILURE_MM).sum()} failures, {np.median(times):.2f} processor s"
         )
     for angle in (90, 180):
         errors = []
@@ -107,6 +113,23 @@ def one_person_two_contrasts(data: Path, count: int) -> None:
             states += result.state_transitions
         print(
             f"T1w to T2w of {person}, {estimator}, mm: {span(errors, 2)}; states {np.round(states / states.sum(), 2)}"
+        )
+
+
+def by_edges(data: Path, count: int) -> None:
+    """The same pairs with the method ``edges``, and how far the results of any two transforms lie apart."""
+    for person in ("07", "19"):
+        t1, t2 = (volume_of(data / CONTRAST.format(person, suffix)) for suffix in ("T1w", "T2w"))
+        points, rng, found, start = points_in(t1), np.random.default_rng(0), [], time.process_time()
+        for _ in range(count):
+            motion = random_motion(rng, points.mean(axis=0))
+            images = (nib.Nifti1Image(volume.data, volume.affine) for volume in (t1, moved(t2, motion)))
+            found.append(register(*images, method="edges").matrix @ motion)
+        seconds = (time.process_time() - start) / count
+        errors = [point_error(matrix, np.eye(4), points) for matrix in found]
+        apart = max((point_error(a, b, points) for a, b in itertools.combinations(found, 2)), default=0)
+        print(
+            f"T1w to T2w of {person}, edges, mm: {span(errors, 2)}; {apart:.3f} apart at most; {seconds:.1f} processor s"
         )
 
 
@@ -144,7 +167,8 @@ def between_people(data: Path, count: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, transforms=100, repeats=10)
+    args = arguments(__doc__, transforms=100, repeats=10, edges=20)
     synthetic_trial(args.data, args.transforms)
     one_person_two_contrasts(args.data, args.repeats)
+    by_edges(args.data, args.edges)
     between_people(args.data, args.repeats)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_sift.errors import NoBrainError
 from bids_sift.keypoints.blur import gaussian_blur
-from bids_sift.keypoints.volume import Volume, box_within, cropped, spread_over, thinned, zero_background
+from bids_sift.keypoints.volume import Volume, box_within, canonical, cropped, spread_over, thinned, zero_background
 from bids_sift.scans.foldless import as_brain
 from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
@@ -21,6 +21,9 @@ _SURROUND_MM = 12.0
 _TISSUE, _DARKEST, _BRIGHTEST = 2.5, -8.0, 1.0
 _LEVEL, _STEP = 220.0, 20.0  # the byte of tissue, and the bytes in one spread
 _SOFT_TISSUE_HU = (0, 80)
+_HEAD_MM = 220.0
+_STREAK, _STREAK_MM, _FEWEST_IN_SLICE = 2.5, 5.0, 500
+_MANY_BRIGHT = 0.1  # of the voxels nearby; nine tenths of a real scan have under 0.04
 _LEAST_CAVITY_ML = 250.0
 _LEAST_LINING, _MOST_DARK_RIM = 0.6, 0.35
 
@@ -34,6 +37,23 @@ def _tissue_level(skull: Skull) -> Volume:
     sigma = _SURROUND_MM / grid.zooms
     mean = gaussian_blur(above * known, sigma) / (gaussian_blur(known, sigma) + np.float32(1e-3))
     return Volume(np.asfortranarray(mean + np.float32(levels.brain)), grid.affine)
+
+
+def _quiet_spread(above: np.ndarray, deep: np.ndarray, spread: float) -> float:
+    """That of the quieter slices, since streaks stay in their own."""
+    slices = [np.abs(layer[inside]) for layer, inside in zip(above.T, deep.T, strict=True)]
+    spreads = [1.48 * np.median(values) for values in slices if len(values) > _FEWEST_IN_SLICE]
+    return max(float(np.percentile(spreads, 20)), spread / 2) if spreads else spread
+
+
+def _trust(skull: Skull) -> Volume:
+    """From 1 down to 0 where much is brighter than any tissue: in fresh blood, and among the streaks of metal."""
+    levels, grid = skull.levels, skull.grid
+    deep = gaussian_blur(skull.cavity.data, 2.0) > 0.97
+    above = grid.data - spread_over(_tissue_level(skull), grid, 4.0, levels.brain)
+    bright, sigma = deep & (above > _STREAK * _quiet_spread(above, deep, levels.spread)), _STREAK_MM / grid.zooms
+    share = gaussian_blur(bright.astype(np.float32), sigma) / (gaussian_blur(deep.astype(np.float32), sigma) + 0.02)
+    return Volume(np.asfortranarray(np.clip(2 - share / _MANY_BRIGHT, 0, 1)), grid.affine)
 
 
 def brain_image(volume: Volume, skull: Skull) -> Volume:
@@ -52,6 +72,7 @@ def brain_image(volume: Volume, skull: Skull) -> Volume:
     values -= spread_over(_tissue_level(skull), near, 4.0, levels.brain)
     values[foreign] = 0
     values *= np.float32(_STEP / levels.spread)
+    values *= spread_over(_trust(skull), near, 3.0, 1.0)
     np.clip(values, _STEP * _DARKEST, _STEP * _BRIGHTEST, out=values)
     values += np.float32(_LEVEL + 0.5)
     image = np.zeros(volume.data.shape, np.uint8, order="F")
@@ -86,10 +107,20 @@ def looks_like_ct(volume: Volume) -> bool:
     return bool(np.mean(values[lining] > levels.bone) > _LEAST_LINING and np.mean(dark[rim]) < _MOST_DARK_RIM)
 
 
+def _likely_parts(volume: Volume) -> list[Volume]:
+    """Ribs enclose more than a skull does, so the top of a long scan is searched first."""
+    upright = canonical(volume)
+    if (below := upright.data.shape[2] - round(_HEAD_MM / upright.zooms[2])) <= 0:
+        return [volume]
+    affine = upright.affine.copy()
+    affine[:, 3] += below * affine[:, 2]
+    return [Volume(upright.data[..., below:], affine), volume]
+
+
 def _versions(loaded: LoadedImage) -> Iterator[LoadedImage]:
     """What may show a brain: what a skull encloses, and else the scan's soft tissue, as where the skull lies open."""
     volume = loaded.volume
-    if (skull := find_skull(volume)) is not None:
+    for skull in filter(None, map(find_skull, _likely_parts(volume))):
         yield replace(loaded, volume=brain_image(volume, skull))
     if _has_air_and_water(volume):
         low, high = _SOFT_TISSUE_HU

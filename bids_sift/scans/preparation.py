@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.errors import BadDataError
+from bids_sift.errors import BadDataError, NoBrainError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, cut_out, working_grid, zero_background
@@ -135,9 +135,16 @@ def require_keypoints(keypoints: Keypoints, image: ImageLike) -> None:
         raise BadDataError(f"{image_name(image)}: has only {keypoints.n_places} keypoints; it shows no anatomy")
 
 
+def _has_two_values(data: np.ndarray) -> bool:
+    return all(((part == part.min()) | (part == part.max())).all() for part in (data[::4, ::4, ::4], data))
+
+
 def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """Mask, describe and align a scalar image. A given ``mask`` takes the place of skull stripping."""
-    return prepare_loaded(load_image(image), image_name(image), settings, mask)
+    loaded = load_image(image)
+    if settings.skull_strip != "none" and _has_two_values(loaded.volume.data):
+        raise NoBrainError(image_name(image), "is a mask, not a scan")
+    return prepare_loaded(loaded, image_name(image), settings, mask)
 
 
 def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
