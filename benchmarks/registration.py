@@ -128,9 +128,7 @@ def by_edges(data: Path, count: int) -> None:
         seconds = (time.process_time() - start) / count
         errors = [point_error(matrix, np.eye(4), points) for matrix in found]
         apart = max((point_error(a, b, points) for a, b in itertools.combinations(found, 2)), default=0)
-        print(
-            f"T1w to T2w of {person}, edges, mm: {span(errors, 2)}; {apart:.3f} apart at most; {seconds:.1f} processor s"
-        )
+        print(f"T1w to T2w of {person}, edges, mm: {span(errors, 2)}; {apart:.3f} apart; {seconds:.1f} processor s")
 
 
 def overlap(fixed: Volume, moving: Volume, matrix: np.ndarray) -> float:

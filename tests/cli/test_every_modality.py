@@ -7,11 +7,14 @@ import tarfile
 
 import numpy as np
 import pytest
+from nibabel.affines import from_matvec
 
 from bids_sift.files import write_json, write_text
-from bids_sift.keypoints.volume import Volume
+from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.reports.wording import NOT_CHECKED
 from bids_sift.scans.images import load_image, save_image
+from bids_sift.scans.preparation import prepare
+from bids_sift.settings import ScanSettings
 from tests.scans import modalities
 from tests.support import run_here, table
 
@@ -37,9 +40,11 @@ def statuses(out):
     return {row["scan"]: row["identity"] for row in table(out / "group/scans.tsv")}
 
 
-def test_all_scans_of_a_real_visit_are_confirmed(data, tmp_path):
+@pytest.fixture(scope="module")
+def visit(data, tmp_path_factory):
     from dcm2niix import bin as dcm2niix
 
+    tmp_path = tmp_path_factory.mktemp("siemens")
     with tarfile.open(data / "dicom/siemens.tar.xz") as archive:
         archive.extractall(tmp_path / "dicom", filter="data")
     subprocess.run([dcm2niix, "-z", "n", "-f", "%s", "-o", tmp_path, tmp_path / "dicom"], capture_output=True)
@@ -49,9 +54,18 @@ def test_all_scans_of_a_real_visit_are_confirmed(data, tmp_path):
         for path in tmp_path.glob(f"{number}.*"):
             path.rename(bids / "sub-1" / f"{name}{path.suffix}")
     write_text(bids / "sub-1/perf/sub-1_aslcontext.tsv", "volume_type\nm0scan\n" + "label\ncontrol\n" * 3)
+    return bids
 
+
+def test_a_run_whose_shading_outweighs_its_contrast_aligns_after_resampling(visit):
+    run = load_image(visit / "sub-1/func/sub-1_task-a_bold.nii", series=True).volume
+    mean = Volume(run.data.mean(axis=3), run.affine @ from_matvec(np.eye(3), [0.5, 0.5, 0.5]))
+    assert prepare(modalities.as_image(resampled(mean, mean.data.shape, run.affine)), ScanSettings()).alignment.aligned
+
+
+def test_all_scans_of_a_real_visit_are_confirmed(visit, tmp_path):
     out = tmp_path / "out"
-    assert run_here(bids, out, *ALL) == 0
+    assert run_here(visit, out, *ALL) == 0
     assert list(statuses(out).values()) == ["confirmed"] * 7
     assert [row["path"] for row in table(out / "group/unchecked.tsv")] == ["sub-1/fmap/sub-1_phasediff.nii"]
     assert not table(out / "group/findings.tsv")

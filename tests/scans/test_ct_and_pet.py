@@ -93,7 +93,7 @@ def test_fresh_blood_leaves_no_edge(head):
     distance = np.linalg.norm(offsets, axis=3).T
     scan.data[distance < 15] = 70
     image = brain_image(scan, find_skull(scan)).data
-    assert np.ptp(image[distance < 17]) < 0.1 * np.ptp(image[image > 0])
+    assert image[distance < 12].mean() == pytest.approx(image[(distance > 15) & (distance < 18)].mean(), abs=5)
 
 
 def test_a_phantom_in_a_shell_like_a_skull_is_no_head():

@@ -7,7 +7,7 @@ import pytest
 from benchmarks import faults
 from bids_sift.errors import NoBrainError
 from bids_sift.keypoints.extraction import extract_keypoints
-from bids_sift.keypoints.volume import Volume, isotropic, nearest_values, sample, thinned
+from bids_sift.keypoints.volume import Volume, isotropic, nearest_values, sample
 from bids_sift.registration.mni import mni_template, mni_volume
 from bids_sift.registration.solvers import apply
 from bids_sift.scans.contrast import suffix_note
@@ -186,12 +186,6 @@ def test_a_coarse_and_partial_echo_planar_image(data):
     coarse = prepare(faults.partly_covered(faults.noise(faults.large_voxels(image, 4.5), 0.5), 80), SETTINGS)
     assert whole.mask_source == "atlas" and 1200 < whole.mask.sum() * whole.volume.zooms.prod() / 1000 < 1600
     assert coarse.alignment.aligned and overlap(coarse.mask, coarse.volume, whole) > 0.93
-
-
-def test_a_scan_of_little_contrast_aligns_under_a_strong_bias_field(data, damage):
-    volume = thinned(load_image(data / "contrasts/sub-07/anat/sub-07_T1w.nii.gz").volume, 2)
-    faint = np.where(volume.data > 0, 1 + 0.06 * volume.data / volume.data.max(), 0).astype(np.float32)
-    assert prepare(damage.bias_field(nib.Nifti1Image(faint, volume.affine), 6.0), SETTINGS).alignment.aligned
 
 
 def test_a_mask_under_the_name_of_a_scan_is_no_failure():
