@@ -37,6 +37,8 @@ def check_plan(root: Path, plan: Plan) -> None:
 
 def apply_plan(root: Path, plan: Plan) -> str:
     """Make all changes or none, and return the path of their journal."""
+    if not plan.draft.everywhere:
+        raise ValueError("this plan was made only to be shown")
     check_plan(root, plan)
     changes = replace(plan.changes, contents=dict(plan.changes.contents))
     about = {

@@ -1,22 +1,16 @@
-"""What a repair means for the rest of a dataset: its ``CHANGES``, its ``.bidsignore``, and what was derived from it."""
+"""What a repair means for the rest of a dataset: its ``CHANGES`` and its ``.bidsignore``."""
 
 import datetime
-import os
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes
-from bids_sift.files import PARTIAL_PREFIX
-from bids_sift.inference.graphs import grouped
 from bids_sift.repair.draft import Draft
-from bids_sift.repair.names import ASIDE, is_aside, participant_of, session_of
+from bids_sift.repair.names import is_aside
 from bids_sift.repair.verbatim import decoded, line_end
 
-SET_ASIDE = "set_aside"
 _RELEASE = re.compile(r"(?m)(?:^|(?<=\ufeff))v?(\d+(?:\.\d+)+)\b")
-_DEEPEST = 4  # folders from derivatives down to a participant's
 
 
 def _text(draft: Draft, path: str) -> tuple[str, str]:
@@ -60,31 +54,3 @@ def keep_ignored(draft: Draft) -> None:
         text, encoding = _text(draft, ".bidsignore")
         patterns = ("/" + re.sub(r"([][*?\\ ])", r"\\\1", path) + line_end(text) for path in paths)
         draft.write(".bidsignore", (_ended(text) + "".join(patterns)).encode(encoding, "replace"), "follows the moves")
-
-
-def _named_after(root: Path, folder: str, sessions: dict[str, set[str | None]], depth: int) -> Iterator[str]:
-    try:
-        entries = sorted(os.scandir(root / folder), key=lambda entry: entry.name)
-    except OSError:
-        return
-    if any(entry.name == "group.html" for entry in entries) and (root / folder / "group/cases.tsv").exists():
-        return  # the next run brings bids_sift's own outputs up to date
-    for entry in entries:
-        path, (first, *rest) = f"{folder}/{entry.name}", re.split(r"[_.]", entry.name)
-        if labels := sessions.get(first) or sessions.get(entry.name) or sessions.get(f"sub-{entry.name}"):
-            inner = [f"{path}/ses-{label}" for label in sorted(filter(None, labels))]
-            if rest and rest[0].startswith("ses-") and rest[0][4:] not in labels:
-                continue
-            only_sessions = entry.is_dir() and all(p.name.startswith(("ses-", ".")) for p in (root / path).iterdir())
-            yield from [p for p in inner if (root / p).exists()] if only_sessions and None not in labels else [path]
-        elif depth and entry.is_dir() and not entry.name.startswith(("sub-", ".", PARTIAL_PREFIX, SET_ASIDE)):
-            yield from _named_after(root, path, sessions, depth - 1)
-
-
-def list_stale(draft: Draft) -> None:
-    """Name the derivatives and source data under the ids from which something moves."""
-    if (root := draft.tree.root) is None:
-        return
-    sessions = {name: set(map(session_of, own)) for name, own in grouped(draft.renames, participant_of).items()}
-    if stale := [path for top in ("derivatives", ASIDE) for path in _named_after(root, top, sessions, _DEEPEST)]:
-        draft.caution("Derivatives and source data under the old ids are not moved, and are now stale", *stale)

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from bids_sift.dataset.notes import some
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
 from bids_sift.inference.graphs import grouped
-from bids_sift.repair.bookkeeping import SET_ASIDE
 from bids_sift.repair.companions import companions
 from bids_sift.repair.moves import labels_after
 from bids_sift.repair.names import (
     ASIDE,
     IMAGING,
+    SET_ASIDE,
     allowed_entities,
     datatype_of,
     home_of,

@@ -23,10 +23,11 @@ class Draft:
 
     ``removed`` files, by their old paths, have handed on all that they said. ``listings`` are tables that were
     asked to move; their rows do, one by one. ``harms`` says by old path what a bare rename would break.
+    A draft that has not looked ``everywhere`` can be shown, but not applied.
     """
 
-    def __init__(self, tree: Tree, renames: Mapping[str, str]) -> None:
-        self.tree = tree
+    def __init__(self, tree: Tree, renames: Mapping[str, str], everywhere: bool) -> None:
+        self.tree, self.everywhere = tree, everywhere
         self.renames = {old: new for old, new in renames.items() if not is_listing(old) and old != new}
         self.listings = {old: new for old, new in renames.items() if is_listing(old) and old != new}
         self.scope = {participant_of(path) for pair in self.renames.items() for path in pair} - {ASIDE}
@@ -54,11 +55,13 @@ class Draft:
 
     def follow(self, path: str) -> str | None:
         """Where a file or folder will be. One that does not exist goes with its folder, or else gives None."""
+        if path in self.removed:
+            return next((new for new, old in self.written_for.items() if old == path), None)
         if self.tree.has(path):
             return self.place(path)
         if (item := "/".join(path.split("/")[: home_of(path).count("/") + 3])) in self.tree.bundles:
-            stems = (bundle.rpartition("/")[2].partition(".")[0] for bundle in (item, self.place(item)))
-            return self.place(item) + path[len(item) :].replace(*stems)
+            old, new = (bundle.rpartition("/")[2].partition(".")[0] for bundle in (item, self.place(item)))
+            return self.place(item) + path[len(item) :].replace(old, new)
         is_folder = bool(self.tree.below(path))
         ends = self.destinations(path if is_folder else folder_of(path))
         if len(set(map(home_of, ends))) != 1 or is_aside(end := min(ends)):

@@ -6,6 +6,7 @@ one for each scan that it stood for, and a run whose own files would apply to an
 
 import functools
 import itertools
+import posixpath
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -47,11 +48,14 @@ def _associated(inheritance: Inheritance, path: str) -> dict[_Kind, list[str]]:
         for file in files if kind != "json" else ():
             if not file.endswith(IMAGE_EXTENSIONS):
                 found.setdefault((kind, *map(name_of(file).entities.get, _SEVERAL)), []).append(file)
+    for files in [files for (kind, *_), files in found.items() if kind == "electrodes"]:
+        if systems := inheritance.associated(files[-1]).get("coordsystem"):  # which may be for one space only
+            found.setdefault(("coordsystem", *map(name_of(systems[-1]).entities.get, _SEVERAL)), systems)
     return found
 
 
 def _sidecar(path: str) -> str:
-    return f"{folder_of(path)}/{name_of(path).stem}.json"
+    return posixpath.join(folder_of(path), f"{name_of(path).stem}.json")
 
 
 def _own(path: str, general: str) -> str:
@@ -110,9 +114,9 @@ class _Attempt:
         self.used: set[str] = set()
         self.gains: list[tuple[str, str]] = []
         self._keep_associated()
-        self.idle = {new for new, old in self.origin.items() if old in before.users and new not in self.used}
-        data = {*before.data, *self.copies.values()}
-        self._keep_sidecars({new: old for new, old in self.origin.items() if old in data and new not in self.idle})
+        idle = {new for new, old in self.origin.items() if old in before.users and new not in self.used}
+        data = {*before.data, *(old for new, old in self.copies.items() if _is_data(new))}
+        self._keep_sidecars({new: old for new, old in self.origin.items() if old in data and new not in idle})
 
     def _inheritance(self) -> Inheritance:
         return Inheritance.of_names({*self.origin, *self.sidecars})
@@ -125,10 +129,8 @@ class _Attempt:
             found = _associated(inheritance, new).items()
             return {kind: files for kind, files in found if not is_aside(new) or is_aside(files[-1])}
 
-        scans, after = (
-            [(old, self.draft.place(old), kinds) for old, kinds in self.before.scans.items()],
-            self._inheritance(),
-        )
+        scans = [(old, self.draft.place(old), kinds) for old, kinds in self.before.scans.items()]
+        after = self._inheritance()
         found = {new: applying(after, new) for _, new, _ in scans}
         for old, new, kinds in scans:
             for kind, file in kinds.items():
@@ -147,9 +149,8 @@ class _Attempt:
                     continue
                 if kind not in kinds or not self._same(last, kinds[kind]):
                     self.intruders[last] = new
-                self._rivals(
-                    old, new, files, _associated(self.before.tree.inheritance, old).get(kind, []) if files[1:] else []
-                )
+                if len(files) > 1:
+                    self._rivals(old, new, files, _associated(self.before.tree.inheritance, old).get(kind, []))
 
     def _rivals(self, old: str, new: str, files: list[str], earlier: list[str]) -> None:
         """BIDS allows one file of a kind in each folder. Two that came together are no new fault."""
@@ -245,9 +246,9 @@ def _is_needed_elsewhere(draft: Draft, path: str) -> bool:
     """Whether a file at the top of the dataset applies to a participant who is not involved."""
     tree, suffix = draft.tree, name_of(path).suffix
     others = (item for name in tree.participants if name not in draft.scope for item in tree.items(name))
-    return not path.endswith(".json") or any(
-        path in tree.inheritance.sidecars(item) for item in others if name_of(item).suffix == suffix and _is_data(item)
-    )
+    alike = (item for item in itertools.chain(tree.beside(""), others) if name_of(item).suffix == suffix)
+    described = (item for item in alike if not item.endswith((".json", ".bval", ".bvec")))
+    return not path.endswith(".json") or any(path in tree.inheritance.sidecars(item) for item in described)
 
 
 def _adopt(draft: Draft, before: _Before, attempt: _Attempt, dissolved: set[str]) -> None:

@@ -184,7 +184,7 @@ class _Reader:
 
 def request_of(tree: Tree, rows: Sequence[tuple[str, str]]) -> Request:
     """All items that the rows name or imply, each with its new path."""
-    reader, folders, implied, named = _Reader(tree, rows), {}, dict[str, str](), dict[str, str]()
+    reader, folders, implied, named = _Reader(tree, rows), dict[str, str](), dict[str, str](), dict[str, str]()
     for old, new in sorted(rows, key=lambda row: row[0].count("/")):
         if not old.startswith("sub-"):
             raise RefusedError(f"{old}: is not in a participant's folder; only such files and folders can be moved")

@@ -8,6 +8,8 @@ from bids_sift.dataset.scan_names import FileName, comparable, parse_name
 from bids_sift.dataset.schema import ENTITIES, FILE_RULES
 
 ASIDE = "sourcedata"
+#: The folder in it for the scans that a case sets aside.
+SET_ASIDE = "set_aside"
 #: The folders whose files a scanner's visit makes, and which go with the person that its scans show.
 IMAGING = frozenset({"anat", "dwi", "fmap", "func", "perf", "mrs"})
 # Entities that tell the files of one run apart.

@@ -10,6 +10,8 @@ from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import Line, Sheet, plain
 
 _PARTICIPANTS, _ID = "participants.tsv", "participant_id"
+_OTHER_TABLES = ("phenotype/**/*.tsv", "samples.tsv")
+_FEW = 10  # ids, whose rows are quicker to find than a large table is to read
 
 
 def _id(text: str) -> str:
@@ -26,7 +28,7 @@ def _heirs(draft: Draft, listed: set[str]) -> dict[str, str]:
     ends = {name: set(map(participant_of, draft.destinations(name))) for name in draft.scope}
     whole = {name: min(to) for name, own in ends.items() if len(to := own - {ASIDE}) == 1 and name not in to}
     arrivals = {end for name, own in ends.items() for end in own if end != name}
-    heirs = {}
+    heirs: dict[str, str] = {}
     for name in sorted(whole.keys() - arrivals):
         chain = [name]
         while chain[-1] in whole and whole[chain[-1]] not in chain:
@@ -44,7 +46,7 @@ def _heirs(draft: Draft, listed: set[str]) -> dict[str, str]:
 def _relabel(draft: Draft, sheet: Sheet, heirs: Mapping[str, str]) -> bool:
     """A table with a row for each session, or for each run of a test, keeps one for each. Returns if it changed."""
     column, session = sheet.column(_ID) or _ID, sheet.column("session_id")
-    keys = [column, *filter(None, (session, sheet.column("run_id")))]
+    keys = [column, *filter(None, (session, sheet.column("run_id"), sheet.column("sample_id")))]
     place, involved = sheet.columns.index(column), {*heirs, *heirs.values()}
     rows = [line for line in sheet.rows if place < len(line.cells) and _id(line.cells[place]) in involved]
     before = {line: sheet.cells(line) for line in rows}
@@ -75,8 +77,9 @@ def _relabel(draft: Draft, sheet: Sheet, heirs: Mapping[str, str]) -> bool:
 
 
 def _phenotypes(draft: Draft) -> list[str]:
-    root = draft.tree.root
-    return sorted(path.relative_to(root).as_posix() for path in root.glob("phenotype/**/*.tsv")) if root else []
+    if (root := draft.tree.root) is None:
+        return []
+    return sorted(path.relative_to(root).as_posix() for glob in _OTHER_TABLES for path in root.glob(glob))
 
 
 def update_people(draft: Draft, emptied: Collection[str]) -> None:
@@ -87,7 +90,8 @@ def update_people(draft: Draft, emptied: Collection[str]) -> None:
     tree = draft.tree
     if all(name in map(participant_of, draft.destinations(name)) for name in draft.scope):
         return
-    people = Sheet.read(tree, _PARTICIPANTS) if tree.has(_PARTICIPANTS) else None
+    labels = [] if draft.everywhere or len(draft.scope) > _FEW else [name[4:] for name in draft.scope]
+    people = Sheet.read(tree, _PARTICIPANTS, labels) if tree.has(_PARTICIPANTS) else None
     column = people.column(_ID) if people else None
     if people and not column:
         raise RefusedError(f"{_PARTICIPANTS}: has no column {_ID} between tabs, so its rows cannot follow")
@@ -98,23 +102,23 @@ def update_people(draft: Draft, emptied: Collection[str]) -> None:
         ", ..." if len(heirs) > 3 else ""
     )
     for old in draft.renames:
-        if participant_of(old) in listed.intersection(heirs):
+        if participant_of(old) in heirs and participant_of(old) in listed:
             draft.harm(old, f"{_PARTICIPANTS} keeps a row for {participant_of(old)}")
     for path in _phenotypes(draft) if heirs else ():
-        if not (sheet := Sheet.read(tree, path)).column(_ID):
+        if not (sheet := Sheet.read(tree, path, labels)).column(_ID):
             draft.caution(f"These tables have no column {_ID} between tabs, and stay as they are", path)
         elif _relabel(draft, sheet, heirs):
             draft.write(path, sheet.content(), told)
     if people and column:
-        if _relabel(draft, people, heirs):
-            draft.write(_PARTICIPANTS, people.content(), told)
+        edits = [told] if _relabel(draft, people, heirs) else []
         for name in sorted(listed.intersection(heirs, emptied)):
             people.add({column: name})
-            draft.write(_PARTICIPANTS, people.content(), told)
             draft.caution(f"These keep an empty row in {_PARTICIPANTS}, to be removed with their subdataset", name)
-        listed = {heirs.get(name, name) for name in listed}
-        for name in sorted(set(map(participant_of, draft.renames.values())) - listed - {ASIDE}):
-            if not tree.items(name):
+        arrivals = set(map(participant_of, draft.renames.values())) - {ASIDE, *(heirs.get(n, n) for n in listed)}
+        if new := sorted(name for name in arrivals if not tree.items(name)):
+            for name in new:
                 people.add({column: name})
-                draft.write(_PARTICIPANTS, people.content(), "gains a row for each new id")
-                draft.caution(f"These ids are new, and their rows in {_PARTICIPANTS} are yours to fill in", name)
+            edits.append("gains a row for each new id")
+            draft.caution(f"These ids are new, and their rows in {_PARTICIPANTS} are yours to fill in", *new)
+        if edits:
+            draft.write(_PARTICIPANTS, people.content(), "; ".join(edits))

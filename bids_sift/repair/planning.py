@@ -11,7 +11,7 @@ from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
 from bids_sift.dataset.schema import DATATYPES
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.annex import Repositories, carried
-from bids_sift.repair.bookkeeping import keep_ignored, list_stale, note_changes
+from bids_sift.repair.bookkeeping import keep_ignored, note_changes
 from bids_sift.repair.draft import Draft
 from bids_sift.repair.inheritance import keep_inherited
 from bids_sift.repair.listings import move_rows
@@ -19,6 +19,7 @@ from bids_sift.repair.names import datatype_of, home_of, is_aside, participant_o
 from bids_sift.repair.people import update_people
 from bids_sift.repair.recordings import file_renames, keep_readable
 from bids_sift.repair.references import follow_references
+from bids_sift.repair.stale import list_stale
 from bids_sift.repair.transaction import Changes, Copy, Data, folders_above
 from bids_sift.repair.tree import RefusedError, Tree
 
@@ -141,16 +142,16 @@ def _tell_of_repositories(draft: Draft, repositories: Repositories) -> list[str]
 def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = True) -> Plan:
     """Plan the requests as one change, or raise ``RefusedError``.
 
-    Unless ``everywhere``, only the participants involved are searched for references, which is enough to show a plan.
+    Unless ``everywhere``, only what concerns the participants involved is read: enough to show a plan, not to apply it.
     """
-    draft, root = Draft(tree, {old: new for r in requests for old, new in r.renames.items()}), tree.root
+    draft, root = Draft(tree, {old: new for r in requests for old, new in r.renames.items()}, everywhere), tree.root
     if root is None or not draft.renames:
         raise RefusedError(f"nothing would move{': ' + some(draft.listings) if draft.listings else ''}")
     _refuse_collisions(draft, among_data=True)
     _tell_of_mixed_levels(draft)
     keep_inherited(draft)
     _refuse_collisions(draft, among_data=False)
-    follow_references(draft, everywhere)
+    follow_references(draft)
     keep_readable(draft)
     move_rows(draft)
     repositories = Repositories(root)

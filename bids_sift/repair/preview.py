@@ -21,7 +21,7 @@ def _way(old: str, new: str) -> tuple[str, str]:
 
 def move_lines(renames: Mapping[str, str], everything: bool = False) -> list[str]:
     """A line for each file if they are few, or else for all that go from one session to another."""
-    lines = []
+    lines: list[str] = []
     for (start, end), own in grouped(renames.items(), lambda pair: _way(*pair)).items():
         if everything or len(own) == 1 or len(renames) <= 4:
             lines += (f"{old} -> {new}" for old, new in own)
@@ -33,7 +33,7 @@ def move_lines(renames: Mapping[str, str], everything: bool = False) -> list[str
 
 def edit_lines(edits: Mapping[str, Sequence[str]], everything: bool = False) -> list[str]:
     """A line for each file, or for each kind of edit that many get."""
-    lines = []
+    lines: list[str] = []
     for what, paths in grouped(edits, lambda path: "; ".join(edits[path])).items():
         if everything or len(paths) <= 2:
             lines += (f"{path}: {what}" for path in paths)
@@ -51,13 +51,13 @@ def preview(plan: Plan, everything: bool = False) -> list[str]:
             case_of.setdefault(participant_of(path), number)
     own = {old: number for number, request in enumerate(requests) for old in request.renames}
 
-    def case(path: str) -> int | None:
+    def case(path: str) -> int:
         name = next((part for part in path.split("/") if part.startswith("sub-")), "")
-        return 0 if len(requests) == 1 else own.get(path, case_of.get(name))
+        return 0 if len(requests) == 1 else own.get(path, case_of.get(name, -1))
 
     moves, edits, lines = grouped(draft.renames, case), grouped(draft.edits, case), []
-    titles = {number: f"{r.case}: {r.title}" if r.case else "The plan:" for number, r in enumerate(requests)}
-    for number, title in {**titles, None: "In the whole dataset:"}.items():
+    titles = [f"{request.case}: {request.title}" if request.case else "The plan:" for request in requests]
+    for number, title in (*enumerate(titles), (-1, "In the whole dataset:")):
         body = [
             f"  move  {line}" for line in move_lines({p: draft.renames[p] for p in moves.get(number, ())}, everything)
         ]

@@ -18,6 +18,7 @@ from bids_sift.repair.planning import Plan, Request, make_plan
 from bids_sift.repair.preview import edit_lines, move_lines
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.columns import column
 from bids_sift.store.freshness import has_changed, raw_path
 from bids_sift.store.records import Record
 
@@ -70,7 +71,8 @@ class Proposer:
 
     @functools.cached_property
     def _filed(self) -> dict[str, list[int]]:
-        return grouped(range(len(self.records)), lambda number: self.records[number].scan.participant)
+        names = column(self.records, "scan.participant")
+        return grouped(range(len(names)), names.__getitem__)
 
     def _folder(self, name: str) -> str:
         return self.records[self._filed[name][0]].files.participant_dir.name

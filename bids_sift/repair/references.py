@@ -11,6 +11,7 @@ from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import decoded, edited_json, parse_json
 
 _CUT = object()
+_FOLDERS = re.compile(r"sub-[^/\\\"]+(?=[/\\])")
 _OF_ONE_PERSON = ("IntendedFor", "AnatomicalImage")
 
 
@@ -47,11 +48,11 @@ def _rewritten(draft: Draft, key: str, value: Any, old: str, new: str) -> Any:
     return value
 
 
-def _holders(draft: Draft, everywhere: bool) -> Iterator[tuple[str, str, bytes]]:
+def _holders(draft: Draft) -> Iterator[tuple[str, str, bytes]]:
     """The old and the final path and the content of each JSON file that may refer to something that moves."""
     tree, ids = draft.tree, {participant_of(path) for path in draft.renames}
     yield from [(draft.written_for[new], new, text) for new, text in draft.written.items() if new.endswith(".json")]
-    others = [name for name in tree.participants if name not in draft.scope] if everywhere else []
+    others = [name for name in tree.participants if name not in draft.scope] if draft.everywhere else []
     done = set(draft.written)
     for old in (*tree.beside(""), *draft.items(), *(path for name in others for path in tree.items(name))):
         if not old.endswith(".json") or is_listing(old) or old in draft.removed or draft.place(old) in done:
@@ -60,15 +61,13 @@ def _holders(draft: Draft, everywhere: bool) -> Iterator[tuple[str, str, bytes]]
             if participant_of(old) in ids:
                 raise RefusedError(f"{old}: cannot be read, and may name a file that moves; in DataLad: datalad get")
             draft.caution("These cannot be read, so any reference in them stays as it is", old)
-        elif ids.intersection(re.findall(r"sub-[^/\\\"]+?(?=[/\\\"]|_ses-|_[a-zA-Z])", decoded(content)[0])) or (
-            participant_of(old) in ids and "sub-" in decoded(content)[0]
-        ):
+        elif "sub-" in (text := decoded(content)[0]) and ids & {participant_of(old), *_FOLDERS.findall(text)}:
             yield old, draft.place(old), content
 
 
-def follow_references(draft: Draft, everywhere: bool = True) -> None:
+def follow_references(draft: Draft) -> None:
     """Rewrite the JSON files of the participants involved, or of all. Files that are set aside stay as they were."""
-    for old, new, content in list(_holders(draft, everywhere)):
+    for old, new, content in list(_holders(draft)):
         if is_aside(new):
             continue
         members = parse_json(content, old)

@@ -8,6 +8,7 @@ import errno
 import fcntl
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -269,7 +270,7 @@ def require_whole(root: Path) -> None:
     if any(root.glob(f"{_PENDING}*/")):
         raise RefusedError(
             f"{root}: is half repaired: a repair is running, or was cut short. Run that command again to finish it, "
-            f"or take it back with: bids_sift repair {root} --undo"
+            f"or take it back with: bids_sift repair {shlex.quote(str(root))} --undo"
         )
 
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -117,8 +117,8 @@ class Sheet:
     lines: list[Line]
 
     @classmethod
-    def read(cls, tree: Tree, path: str) -> "Sheet":
-        """A table of the dataset."""
+    def read(cls, tree: Tree, path: str, about: Collection[str] = ()) -> "Sheet":
+        """A table of the dataset; if it is only to be looked at, just the rows that hold a word of ``about``."""
         text, encoding = decoded(content := tree.read(path))
         if encoding == "latin-1" and tree.root:
             try:  # its true code page, so that a row can go to a table in another
@@ -129,7 +129,10 @@ class Sheet:
             except ValueError:
                 pass
         body = text.lstrip(f"{_MARK}\r\n")
-        lines, cells = [], []
+        if about:
+            header, *rows = body.splitlines(keepends=True) or [""]
+            body = header + "".join(filter(re.compile("|".join(map(re.escape, about))).search, rows))
+        lines, cells = list[Line](), []
         for cell, end in _CELL.findall(body):
             cells.append(cell)
             if end != "\t":
@@ -179,7 +182,7 @@ class Sheet:
         """Add a row: by default after the last, and before any empty lines at the end."""
         line = Line([MISSING] * len(self.header.cells), self.header.end)
         if place is None:
-            place = self.lines.index(rows[-1]) + 1 if (rows := self.rows) else 0
+            place = next((n for n in range(len(self.lines), 0, -1) if "".join(self.lines[n - 1].cells).strip()), 0)
         self.lines.insert(place, line)
         for column, cell in cells.items():
             self.put(line, column, cell)
