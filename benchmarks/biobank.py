@@ -7,6 +7,7 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import nnls
 
 from benchmarks.biobank_cohort import (
     TRUTH,
@@ -19,10 +20,11 @@ from benchmarks.biobank_cohort import (
 from benchmarks.common import PROGRAM, add_scan, table
 from benchmarks.kept import keeping_parser, made_once, workshop
 from benchmarks.watching import watched
-from bids_sift.files import read_json
+from bids_sift.files import read_json, write_json
 from bids_sift.store.stored_nearest import stacked_sketches
 
-_VISITOR, _VISIT = "sub-visitor", 5
+_VISITOR, _VISIT, _DAILY_AT = "sub-visitor", 5, 100_000
+_COST, _PROJECTED = "cost.json", (500_000, 1_000_000)
 _OPTIONS = ("--checks", "identity", "--modalities", "all", "--mem-gb", 8)
 
 
@@ -75,11 +77,25 @@ def _reset(bank: Path) -> None:
     (bank / "out" / f"{_VISITOR}.html").unlink(missing_ok=True)
 
 
-def _measure(bank: Path, visit: list[Path]) -> None:
-    raw, out = bank / "raw", bank / "out"
+def _first_run(bank: Path, scans: int) -> None:
     _reset(bank)
-    print(f"{bank.name}: {watched([*PROGRAM, raw, out, 'group', *_OPTIONS], inside=bank)}", flush=True)
-    print(f"  {_accuracy(bank)}\n  report: {_report(out / 'group.html')}", flush=True)
+    cost = watched([*PROGRAM, bank / "raw", bank / "out", "group", *_OPTIONS], inside=bank)
+    write_json(bank / _COST, [scans, cost.seconds, cost.peak_gb])
+    print(f"{bank.name}: {cost}", flush=True)
+    print(f"  {_accuracy(bank)}\n  report: {_report(bank / 'out' / 'group.html')}", flush=True)
+
+
+def _project(costs: list[list[float]]) -> None:
+    """Time as a constant, a linear and a quadratic part, none of them negative; memory as a line."""
+    scans, seconds, peaks = np.array(sorted(costs)).T
+    parts, line = nnls(np.vander(scans / 1e5, 3), seconds)[0], np.polyfit(scans[-2:], peaks[-2:], 1)
+    for size in _PROJECTED:
+        minutes, basis = np.polyval(parts, size / 1e5) / 60, ", ".join(f"{n:,.0f}" for n in scans)
+        print(f"projected for {size:,} scans from {basis}: {minutes:.0f} min, {np.polyval(line, size):.1f} GB")
+
+
+def _daily_work(bank: Path, visit: list[Path]) -> None:
+    raw, out = bank / "raw", bank / "out"
     print(f"  query: {watched([*PROGRAM, 'query', out, visit[0]], inside=bank)}", flush=True)
     for path in visit:
         session, suffix = path.parts[-3].removeprefix("ses-"), path.name.split(".")[0].split("_")[-1]
@@ -108,7 +124,11 @@ def main() -> None:
                 lambda place, scans=scans: simulate_biobank(place, heads, hidden, scans, args.images),
             )
             if not args.prepare:
-                _measure(bank, visit)
+                _first_run(bank, scans)
+                if scans == _DAILY_AT:
+                    _daily_work(bank, visit)
+        if len(costs := [read_json(path) for path in folder.glob(f"biobank-*-by-{args.images}/{_COST}")]) >= 3:
+            _project(costs)
 
 
 if __name__ == "__main__":

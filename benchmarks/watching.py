@@ -49,11 +49,13 @@ def watched(command: list[object], inside: Path, checkout: Path | None = None) -
         search = os.pathsep.join(map(str, filter(None, [folder, checkout, os.environ.get("PYTHONPATH")])))
         start, before, peak = time.perf_counter(), sum(os.times()[2:4]), 0
         options = {"cwd": checkout, "env": os.environ | {"PYTHONPATH": search}, "stdout": subprocess.DEVNULL}
-        process = psutil.Popen([str(word) for word in command], stderr=errors, **options)
+        process = subprocess.Popen([str(word) for word in command], stderr=errors, **options)
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
-            time.sleep(0.1)
+                parent = psutil.Process(process.pid)
+                peak = max(peak, sum(each.memory_info().rss for each in (parent, *parent.children(recursive=True))))
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.25)
         seconds, processor = time.perf_counter() - start, sum(os.times()[2:4]) - before
         if process.returncode:
             sys.exit(f"{command} exited with {process.returncode}:\n{Path(errors.name).read_text()[-3000:]}")

@@ -7,9 +7,10 @@ import pytest
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.anchors import check_participant
-from bids_sift.inference.identity.candidates import sketch_candidates
+from bids_sift.inference.identity.candidates import near_candidates, sketch_candidates
 from bids_sift.inference.identity.vouching import vouch
 from bids_sift.similarity.edges.sketches import Nearest
+from bids_sift.similarity.search.jaccard import Pairs
 
 T1W = Scan("a", "sub-1", "1", anatomy=0.9, digest="a")
 T2W, BOLD = (replace(T1W, name=name, contrast=name, digest=name) for name in ("T2w", "bold"))
@@ -68,6 +69,14 @@ def test_two_ids_are_verified_if_their_sketches_are_alike_or_stand_out(first, re
     nearest = Nearest.empty(300)
     nearest.scans[0], nearest.products[0] = range(1, 9), 1e6 * np.r_[first, np.full(7, rest)]
     assert sketch_candidates(nearest, np.arange(300)) == ({(0, 1)} if chosen else set())
+
+
+@pytest.mark.parametrize(("nearer", "chosen"), [(0.35, False), (0.45, True)])
+def test_or_if_their_keypoints_stand_out(nearer, chosen):
+    a, b = np.triu_indices(210, 1)
+    jaccard = np.exp(-5 + nearer * (b == 1))[:, None].repeat(3, axis=1)
+    scans = [replace(T1W, participant=f"sub-{number}") for number in range(210)]
+    assert near_candidates(scans, Pairs(210, a, b, jaccard, np.ones(len(a), bool))) == ({(0, 1)} if chosen else set())
 
 
 @pytest.mark.parametrize(("cosine", "verified"), [(0.77, False), (0.83, True)])
