@@ -168,7 +168,7 @@ def metrics(analysis: Analysis, samples: list[Samples]) -> dict[str, Any]:
             "verified_pairs": len(analysis.verdicts),
             "findings": {kind: found[kind] for kind in KINDS},
         },
-        "thresholds": verdicts.thresholds(),
+        "thresholds": verdicts.thresholds(len(analysis.scans)),
         **(each[0] if each else {"prediction": {}}),
         "other_contrasts": {one["contrast"]: one for one in each[1:]},
     }
