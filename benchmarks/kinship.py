@@ -1,13 +1,12 @@
-"""Relatives: simulated families, mirror images, and cohorts with a few people from another scanner."""
+"""Relatives: simulated families and mirror images."""
 
 import json
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.common import PROGRAM, both_levels, run, table
-from benchmarks.simulated import simulate_families, write_participants
+from benchmarks.common import PROGRAM, both_levels, run, scratch, table
+from benchmarks.simulated import write_participants
 from benchmarks.stored import cohort_in, pairs_of
 from bids_sift.inference.kinship.closeness import measure_closeness
 from bids_sift.inference.kinship.edge_closeness import measure_edges
@@ -21,23 +20,28 @@ def joining(records: Sequence[Record], related: dict[tuple[str, str], str]) -> N
     vectors = read_portraits(scans, set(), lambda number: records[number].likeness(), False).vectors
     assert vectors is not None
     edges = measure_edges(vectors, pairs)
-    alone, joined = (measure_closeness(scans, pairs, "geometry", related, set(), None, e) for e in (None, edges.excess))
+    alone = measure_closeness(scans, pairs, "geometry", related, set())
+    joined = measure_closeness(scans, pairs, "geometry", related, set(), None, edges.excess, edges.asymmetry)
     measures = {"keypoints": alone.excess, "edges": edges.cosine[alone.scan_row], "joined": joined.excess}
     for kind in sorted(set(related.values())):
         kin, others = alone.labelled == kind, alone.labelled == "UR"
         gaps = (f"{name} {(v[kin].mean() - v[others].mean()) / v[others].std():.1f}" for name, v in measures.items())
-        found = f"{alone.related[kin].sum()} and {joined.related[kin].sum()} of {kin.sum()}"
+        print(f"  {kind}, in standard deviations of strangers: {', '.join(gaps)}")
         print(
-            f"  {kind}, in standard deviations of strangers: {', '.join(gaps)}; related without and with edges: {found}"
+            f"    of {kin.sum()}, {joined.near[kin].sum()} are near and {joined.related[kin].sum()} would have a case"
         )
 
 
-def families(brains: list[Path], folder: Path) -> None:
+def families(made: Path) -> None:
+    """Report on a copy of ``Versions.families``."""
+    with scratch() as folder:
+        _families(Path(shutil.copytree(made, folder / "families")))
+
+
+def _families(folder: Path) -> None:
     """With true labels first, then with one full sibling filed under another family."""
     bids_dir, out_dir = folder / "bids", folder / "out"
-    rows = simulate_families(bids_dir, brains)
-    write_participants(bids_dir, rows)
-    group = both_levels(bids_dir, out_dir)
+    rows, group = table(bids_dir / "participants.tsv"), both_levels(bids_dir, out_dir)
     for label, measures in json.loads((group / "metrics.json").read_text())["relationship"].items():
         areas = (f"{name} {measures[name]['auc']:.3f}" for name in ("geometry", "edges", "excess") if name in measures)
         print(f"  {label}: AUC {', '.join(areas)}")
@@ -52,14 +56,3 @@ def families(brains: list[Path], folder: Path) -> None:
     print(f"  with {rows[2]['participant_id']} filed under {rows[2]['family_id']}:")
     for row in table(group / "findings.tsv"):
         print(f"    {row['kind']}: {row['participant_a']}, {row['participant_b']}")
-
-
-def mixed(folder: Path, hosts: Sequence[str], guests: dict[str, list[str]], planted: tuple[str, str]) -> None:
-    """The group level on ``hosts``, a planted pair of siblings, and some guests from each other scanner."""
-    rng = np.random.default_rng(0)
-    for source, count, size in (("oasis", 3, len(hosts)), ("oasis", 8, 40), ("protocols", 3, 20), ("protocols", 4, 40)):
-        chosen = [*rng.choice(hosts, size, replace=False), *rng.choice(guests[source], count, replace=False), *planted]
-        run([*PROGRAM, folder / "bids", folder / "out", "group", "--participant-label", *chosen])
-        rows = [row for row in table(folder / "out/group/findings.tsv") if row["kind"] != "label_mismatch"]
-        sibling = [row["kind"] for row in rows if {row["participant_a"], row["participant_b"]} == set(planted)]
-        print(f"  {size + 1} of ixi and {count} of {source}: {len(rows) - len(sibling)} false; the sibling: {sibling}")

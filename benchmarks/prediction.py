@@ -5,25 +5,22 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import kinship
-from benchmarks.common import arguments, scratch, volume_of
-from benchmarks.simulated import BRAINS_PER_FAMILY
-from benchmarks.stored import first_scans, pairs_of, stored
+from benchmarks.kept import keeping_parser, workshop
+from benchmarks.stored import pairs_of
+from benchmarks.versions import Versions, as_another_person
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.kinship.closeness import measure_closeness
 from bids_sift.inference.kinship.sites import site_factors
 from bids_sift.inference.prediction.groups import GroupPrediction, predict_groups, shared_keypoints
 from bids_sift.inference.prediction.label_checks import LabelCheck, check_labels
+from bids_sift.inference.prediction.label_metrics import MOST_DOUBTFUL
 from bids_sift.inference.prediction.portraits import Portrait, read_portraits
 from bids_sift.inference.statistics import auc, auc_with_interval
-from bids_sift.keypoints.volume import Volume
-from bids_sift.scans.masks import load_mask
-from bids_sift.similarity.edges.comparison import MIRROR
 from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.records import Record
@@ -60,14 +57,16 @@ class Trial:
         self.show(name, prediction.score[:, 1])
         sure, right = np.nanmax(prediction.probability, axis=1), (prediction.probability[:, 1] > 0.5) == self.male
         print(f"    right {right.mean():.0%}, expected {sure.mean():.0%}; {check.mismatch.sum()} mismatches")
-        caught = false = 0
+        caught = false = listed = 0
         for seed in range(seeds):
             wrong = np.random.default_rng(seed).permutation(len(self.male)) < WRONG_AT_A_TIME
-            mismatch = self.predict(self.male ^ wrong)[1].mismatch
+            planted = self.predict(self.male ^ wrong)[1]
+            mismatch, listed = planted.mismatch, listed + wrong[np.argsort(-planted.doubt)[:MOST_DOUBTFUL]].sum()
             caught, false = caught + mismatch[wrong].sum(), false + mismatch[~wrong].sum()
         print(
             f"    {WRONG_AT_A_TIME} wrong labels, {seeds} seeds: {caught / seeds / WRONG_AT_A_TIME:.0%} caught "
-            f"(a lone one: {check.would_catch:.0%}), {false / seeds:.2f} false mismatches a run"
+            f"(a lone one: {check.would_catch:.0%}), {false / seeds:.2f} false mismatches a run; "
+            f"{listed} of {seeds * WRONG_AT_A_TIME} among the {MOST_DOUBTFUL} most doubtful"
         )
         return prediction
 
@@ -129,36 +128,27 @@ def _many(real: list[Record], sexes: dict[str, str], count: int) -> str:
 
 def main() -> None:
     """Heads get the built-in masks, as a user with raw scans would have it; stripped brains the dataset's."""
-    args = arguments(__doc__, families=6, seeds=20, participants=10_000)
-    sources = {name: dict(sorted(first_scans(args.data / name).items())) for name in ("ixi", "oasis", "protocols")}
-    ixi, tables = list(sources["ixi"]), [args.data / name for name in sources]
-    with scratch() as folder:
+    parser = keeping_parser(__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--participants", type=int, default=10_000)
+    args = parser.parse_args()
+    with workshop(args.keep) as folder:
+        versions = Versions(args.data, folder)
+        real, sexes = versions.of("real"), versions.sexes()
+        heads = list(real["ixi"].values())
         print("Simulated families")
-        kinship.families(list(sources["ixi"].values())[: args.families * BRAINS_PER_FAMILY], folder / "families")
-
-        scans: dict[str, Path | Volume] = {name: path for found in sources.values() for name, path in found.items()}
-        scans["sub-sibling"] = first_scans(folder / "families/bids")["sub-0full"]  # half each of ixi's first two
-        brains: dict[str, Path | Volume] = {}
-        for name, path in sources["ixi"].items():
-            head, mask = volume_of(path), next((args.data / "ixi/derivatives/masks" / name).glob("anat/*.nii.gz"))
-            brains[name] = head.masked(load_mask(mask, head))
-            if name in ixi[:6]:
-                scans[f"{name}m"] = Volume(head.data, MIRROR @ head.affine)
-        cohort, stripped = stored(folder / "all", scans, *tables), stored(folder / "stripped", brains, tables[0])
-        records, sexes = {record.scan.participant: record for record in cohort.records}, cohort.labels.sexes
-        heads = [records[name] for name in ixi]
-
+        kinship.families(versions.families())
         print("Mirror images, taken for twins")
-        mirrors = {(name, f"{name}m"): "MZ" for name in ixi[:6]}
-        kinship.joining(heads[:30] + [records[name] for _, name in mirrors], mirrors)
-        print("Other scanners under one dataset")
-        kinship.mixed(folder / "all", ixi[2:], {k: list(v) for k, v in sources.items()}, (ixi[0], "sub-sibling"))
+        mirrors = {name: as_another_person(record) for name, record in versions.of("mirrored")["ixi"].items()}
+        others = [record for name, record in real["ixi"].items() if name not in mirrors][:24]
+        twins = {(name, mirror.scan.participant): "MZ" for name, mirror in mirrors.items()}
+        kinship.joining([*others, *(real["ixi"][name] for name in mirrors), *mirrors.values()], twins)
         print("Sex on ixi")
-        sex(heads, stripped.records, sexes, args.seeds)
+        sex(heads, list(versions.of("stripped")["ixi"].values()), sexes, args.seeds)
         print("Borrowing from the rest of ixi")
         borrowing(heads[::8], [head for head in heads if head not in heads[::8]], sexes, "ixi")
         for name in ("oasis", "protocols"):
-            borrowing([records[own] for own in sources[name]], heads, sexes, name)
+            borrowing(list(real[name].values()), heads, sexes, name)
         print("Simulated participants")
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             print(pool.submit(_many, heads, sexes, args.participants).result())

@@ -1,7 +1,7 @@
 """False relatives: how often real strangers on mixed protocols get a case, and which relatives are still found."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from benchmarks.kept import keeping_parser, workshop
 from benchmarks.simulated import BRAINS_PER_FAMILY
 from benchmarks.stored import pairs_of
 from benchmarks.studies import records_of
-from benchmarks.versions import FAMILIES, Versions
+from benchmarks.versions import FAMILIES, Versions, as_another_person
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cohort import CohortLabels
 from bids_sift.store.portrait_file import read_portrait
@@ -63,7 +63,7 @@ def draws(versions: Versions, seeds: range, planted: str | None = None) -> Itera
         if planted == MIRRORS:
             mirrors = [(source, *own) for source, people in versions.of("mirrored").items() for own in people.items()]
             source, name, mirror = mirrors[seed % len(mirrors)]
-            pair, donors = [versions.of("real")[source][name], _renamed(mirror)], [name]
+            pair, donors = [versions.of("real")[source][name], as_another_person(mirror)], [name]
         else:
             family = seed % FAMILIES
             members = {record.scan.participant: record for record in records_of(versions.families() / "out")}
@@ -71,10 +71,6 @@ def draws(versions: Versions, seeds: range, planted: str | None = None) -> Itera
             donors = list(versions.of("real")["ixi"])[family * BRAINS_PER_FAMILY :][:BRAINS_PER_FAMILY]
         draw = _strangers(versions, rng, donors)
         yield Draw([*draw.records[:-2], *pair], draw.altered, frozenset(record.scan.participant for record in pair))
-
-
-def _renamed(record: Record) -> Record:
-    return replace(record, scan=replace(record.scan, participant=f"{record.scan.participant}mirrored"))
 
 
 def _named_and_near(draw: Draw) -> tuple[set[frozenset[str]], dict[frozenset[str], float]]:

@@ -1,11 +1,12 @@
 """One T1w of each real person, as it is and altered, processed once for the benchmarks of labels and relatives."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import PROGRAM, add_scan, run, volume_of
+from benchmarks.common import PROGRAM, add_scan, run, table, volume_of
 from benchmarks.kept import made_once
 from benchmarks.simulated import BRAINS_PER_FAMILY, simulate_families, write_participants
 from benchmarks.stored import first_scans
@@ -48,6 +49,15 @@ _VERSIONS: dict[str, tuple[Callable[[Path], Path | Volume], dict[str, int]]] = {
 }
 
 
+def as_another_person(mirror: Record) -> Record:
+    """A mirror image under an id of its own."""
+    return replace(mirror, scan=replace(mirror.scan, participant=f"{mirror.scan.participant}mirrored"))
+
+
+def _id_in(source: str, name: str) -> str:
+    return name.replace("sub-", f"sub-{source}")
+
+
 class Versions:
     """The outputs of the participant level, made in ``folder`` when they are first asked for."""
 
@@ -67,7 +77,7 @@ class Versions:
 
         def fill(bids_dir: Path) -> None:
             for name, path in sorted(first_scans(self.data / source).items())[:: steps[source]]:
-                add_scan(bids_dir, name.replace("sub-", f"sub-{source}"), alter(path))
+                add_scan(bids_dir, _id_in(source, name), alter(path))
 
         out_dir = self._processed(f"{version}-{source}", fill) / "out"
         return {record.scan.participant: record for record in records_of(out_dir)}
@@ -77,6 +87,16 @@ class Versions:
         if version not in self._read:
             self._read[version] = {source: self._records(version, source) for source in _VERSIONS[version][1]}
         return self._read[version]
+
+    def sexes(self) -> dict[str, str]:
+        """M or F for each id whose dataset tells."""
+        rows = [
+            (source, row)
+            for source in _SOURCES
+            for path in (self.data / source).glob("participants.tsv")
+            for row in table(path)
+        ]
+        return {_id_in(source, row["participant_id"]): row["sex"] for source, row in rows if "sex" in row}
 
     def families(self) -> Path:
         """The folder with ``bids`` and ``out`` of families that are simulated from the first brains of ixi."""
