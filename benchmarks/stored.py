@@ -5,10 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import PROGRAM, add_scan, run, table
-from benchmarks.simulated import write_participants
 from bids_sift.dataset.discovery import Selection
-from bids_sift.keypoints.volume import Volume
 from bids_sift.labels.loading import LabelColumns
 from bids_sift.settings import KERNELS, GroupSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import Pairs, jaccard_matrix
@@ -19,16 +16,6 @@ from bids_sift.store.records import Record
 def first_scans(dataset: Path) -> dict[str, Path]:
     """Each participant's first T1w."""
     return {path.relative_to(dataset).parts[0]: path for path in sorted(dataset.glob("sub-*/**/*_T1w.nii.gz"))[::-1]}
-
-
-def stored(folder: Path, scans: dict[str, Path | Volume], *labelled_by: Path) -> Cohort:
-    """Make ``folder``/bids of these participants, with the labels of some datasets, and run the participant level."""
-    for name, scan in scans.items():
-        add_scan(folder / "bids", name, scan)
-    rows = [row for dataset in labelled_by for row in table(dataset / "participants.tsv")]
-    write_participants(folder / "bids", rows)
-    run([*PROGRAM, folder / "bids", folder / "out", "participant"])
-    return cohort_in(folder)
 
 
 def cohort_in(folder: Path) -> Cohort:
