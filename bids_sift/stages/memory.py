@@ -13,7 +13,8 @@ _FEWEST_BLOCK_ROWS = 5_000
 _KEPT_PER_SCAN = 230
 _BYTES_PER_PAIR = 190
 _BYTES_PER_HEAD = 130_000  # for predicting labels
-_BYTES_PER_SCAN = 9_000
+_BYTES_PER_SCAN = 3_000  # in any worker: the plan, with its sketches
+_BYTES_PER_ROW = 4_000  # and in the last step, for the tables and the report
 _REPORT_GB = _VERIFYING_GB = 0.15
 
 
@@ -46,6 +47,8 @@ def estimate(
     return GroupMemory(
         build=base + (40 * rows + window + min(rows, 300_000) * 4 * width) / GB,
         search=max(mapped + block * per_row, base + _VERIFYING_GB),
-        conclude=base + _REPORT_GB + (pairs * _BYTES_PER_PAIR + max(scans, default=0) * _BYTES_PER_HEAD) / GB,
+        conclude=base
+        + _REPORT_GB
+        + (n_scans * _BYTES_PER_ROW + pairs * _BYTES_PER_PAIR + max(scans, default=0) * _BYTES_PER_HEAD) / GB,
         block_rows=block,
     )

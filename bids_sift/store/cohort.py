@@ -16,7 +16,7 @@ from bids_sift.inference.kinship.relationships import family_groups, related_pai
 from bids_sift.labels.loading import LabelColumns, Labels, load_labels
 from bids_sift.settings import GroupSettings
 from bids_sift.store.cohort_table import Reader, in_turn, present_holdings
-from bids_sift.store.columns import Rows, column
+from bids_sift.store.columns import Rows, column, each
 from bids_sift.store.derivatives import dataset_name
 from bids_sift.store.freshness import still_standing, survey_of, with_prefix
 from bids_sift.store.holdings import Holdings, lost_keypoints
@@ -55,9 +55,8 @@ def _as_asked(records: Rows[Record], settings: GroupSettings) -> Rows[Record]:
     A check of identity alone reads few keypoint files, so it takes those of the right size on trust until then.
     """
     changes = {}
-    for number, (error, likeness) in enumerate(
-        zip(*(column(records, n) for n in ("error", "likeness_digest")), strict=True)
-    ):
+    states = zip(each(records, "error"), each(records, "likeness_digest"), strict=True)
+    for number, (error, likeness) in enumerate(states):
         trusted = likeness and not settings.searches_descriptors
         if error or (trusted and not settings.keypoints_only):
             continue
@@ -72,12 +71,11 @@ def _as_asked(records: Rows[Record], settings: GroupSettings) -> Rows[Record]:
 def _require_same_settings(records: Sequence[Record]) -> None:
     """Keypoints made in different ways would make the scans of each way look alike."""
     seen: dict[str, dict[str, str]] = defaultdict(dict)
-    ways = list(
-        zip(
-            map(id, column(records, "settings")), column(records, "mask"), column(records, "scan.contrast"), strict=True
-        )
-    )
-    for number in sorted({way: number for number, way in reversed(list(enumerate(ways)))}.values()):
+    ways = zip(map(id, each(records, "settings")), each(records, "mask"), each(records, "scan.contrast"), strict=True)
+    first: dict[tuple[int, str | None, str], int] = {}
+    for number, way in enumerate(ways):
+        first.setdefault(way, number)
+    for number in first.values():
         record = records[number]
         settings, scan = record.settings or {}, record.scan
         whole = settings.get("SkullStrip") == "none" and record.mask != "derivatives"
@@ -103,10 +101,9 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, records: Sequen
     into.related.update({(prefix + a, prefix + b): kind for (a, b), kind in related_pairs(labels.people).items()})
     into.families.update({prefix + name: prefix + family for name, family in family_groups(labels.people).items()})
     visits: dict[tuple[str, str | None], list[str]] = defaultdict(list)
-    for name, *visit in zip(
-        *(column(records, f"scan.{key}") for key in ("name", "participant", "session")), strict=True
-    ):
-        visits[tuple(visit)].append(name)  # type: ignore[index]
+    columns = (each(records, f"scan.{key}") for key in ("name", "participant", "session"))
+    for name, participant, session in zip(*columns, strict=True):
+        visits[participant, session].append(name)
     for (participant, session), names in visits.items():
         who = participant.removeprefix(prefix)
         for title, values in (*into.targets.items(), ("sex", into.sexes)):

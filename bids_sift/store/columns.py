@@ -11,6 +11,7 @@ import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
+from itertools import repeat
 from operator import attrgetter
 from pathlib import Path
 from types import NoneType, UnionType
@@ -284,6 +285,13 @@ def picked(items: Sequence[Any], path: str, rows: Iterable[int]) -> list[Any]:
     if isinstance(items, Rows):
         return list(map(_stored(items, path).__getitem__, rows))
     return column([items[row] for row in rows], path)
+
+
+def without(items: Sequence[_Item], *names: str) -> Iterator[_Item]:
+    """The items, for a reader who has no use for these fields. They may be None, which makes the items far quicker."""
+    if not isinstance(items, Rows):
+        return iter(items)
+    return map(_maker(items._kind), *(repeat(None) if name in names else own for name, own in items._columns.items()))
 
 
 class Stack:

@@ -117,8 +117,11 @@ def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequen
     Only an image that was written or renamed after its outputs is read.
     """
     try:
-        raw = raw_path(record)
-        return raw is not None and _differs(record, raw_source(bids_dir, raw, top_files), out_dir, False)
+        if (raw := raw_path(record)) is None:
+            return False
+        near = raw_source(bids_dir, raw, ())  # the top of a large dataset is slow to list
+        source = near if near.bval and near.bvec else raw_source(bids_dir, raw, top_files)
+        return _differs(record, source, out_dir, False)
     except BidsSiftError:
         return False
 

@@ -5,6 +5,7 @@ the last change of status counts too, which no program can set back.
 """
 
 import os
+import resource
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,7 @@ _Status = tuple[int, int, int]
 _DEEPEST = 5
 _TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
 _SAMPLE, _THREADS = 50, 16
+_MOSTLY_WAITING = 5  # elapsed time over processor time
 _BETWEEN, _NAME = "\0", "//"  # neither can be part of a path
 
 
@@ -74,11 +76,16 @@ def take_stamp(root: Path | None, name: str, endings: tuple[str, ...]) -> Stamp:
     return Stamp(_BETWEEN.join(places).replace(f"/{name}", _NAME), hash(statuses) if settled else None)
 
 
+def _waits() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_nvcsw
+
+
 def map_patiently(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """``map`` for a function that asks the file system. If it mostly waits, as on a cluster, many ask at once."""
-    start, busy = time.perf_counter(), time.thread_time()
+    start, busy, waits = time.perf_counter(), time.thread_time(), _waits()
     first = list(map(function, items[:_SAMPLE]))
-    if len(items) <= _SAMPLE or time.perf_counter() - start < 20 * (time.thread_time() - busy):
+    is_slow = time.perf_counter() - start > _MOSTLY_WAITING * (time.thread_time() - busy)
+    if len(items) <= _SAMPLE or not is_slow or _waits() - waits < _SAMPLE:  # without waits, the processor is just busy
         return first + list(map(function, items[_SAMPLE:]))
     with ThreadPoolExecutor(_THREADS) as pool:
         return first + list(pool.map(function, items[_SAMPLE:]))

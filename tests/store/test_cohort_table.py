@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 import time
 
 import pytest
@@ -141,4 +142,10 @@ def test_a_folder_that_has_just_changed_gets_no_stamp(tmp_path, monkeypatch):
 
 
 def test_a_slow_file_system_is_asked_by_many_at_once_and_answers_in_order():
-    assert map_patiently(lambda number: time.sleep(0.002) or number, range(120)) == list(range(120))
+    threads = set()
+
+    def ask(number):
+        threads.add(threading.get_ident())
+        return time.sleep(0.002) or number
+
+    assert map_patiently(ask, range(120)) == list(range(120)) and len(threads) > 2

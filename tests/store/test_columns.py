@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from bids_sift.steps.handover import hand_over, take_over
-from bids_sift.store.columns import Rows, Stack, column, layout
+from bids_sift.store.columns import Rows, Stack, column, layout, without
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ def test_rows_are_joined_changed_and_replaced_as_a_list_would_be(tmp_path):
     assert list(pickle.loads(pickle.dumps(rows))) == rows[:] == [items[1], *items]
     assert column(rows.changed("inner.name", "p:".__add__), "inner.name") == ["p:é", "p:a", "p:é", "p:a"]
     assert list(rows.replaced({0: items[0], 3: items[1]})) == [items[0], items[0], items[1], items[1]]
+    assert list(without(rows, "place")) == [replace(item, place=None) for item in rows]
     assert Stack(rows, "sketch", 2)[:].tolist() == [[0, 0], [1, -1], [0, 0], [0, 0]]
     assert Stack(rows, "sketch", 2).filled.tolist() == [False, True, False, True]
 
