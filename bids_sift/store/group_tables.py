@@ -1,12 +1,14 @@
 """The tables of the group level."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.conclusions import review_of
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.columns import without
 from bids_sift.store.derivatives import split_uri
 from bids_sift.store.label_tables import PREDICTIONS as PREDICTIONS
 from bids_sift.store.label_tables import RELATIVES as RELATIVES
@@ -76,7 +78,8 @@ def scan_row(record: Record) -> Row:
 
 def scan_rows(cohort: Cohort, review: Review | None = None) -> list[Row]:
     """Usable and failed scans, by name."""
-    rows = [scan_row(record) for record in cohort.records + cohort.failed]
+    usable = without(cohort.records, "files", "to_atlas", "view", "sketch")
+    rows = [scan_row(record) for record in chain(usable, cohort.failed)]
     for row, status in zip(rows, review.statuses if review else (), strict=False):
         row.update(identity=status.identity, person=status.person, belongs_to=status.belongs_to)
     return sorted(rows, key=lambda row: str(row["scan"]))
