@@ -17,7 +17,7 @@ class RawFiles(ScanTimes):
     """Paths are relative to the dataset."""
 
     def __init__(self, root: Path | None) -> None:
-        super().__init__(Tree(root))
+        super().__init__(Tree(root, strict=False))
         self.root = root
 
     def of(self, participant: str) -> list[str]:

@@ -103,6 +103,7 @@ class _Chooser:
 
     def steps(self, way: Way, request: Request) -> Iterator[_Step]:
         for transfer in way.transfers:
+            request.people.update(() if transfer.merges else map(participant_of, transfer.images))
             yield request, self._of_visit(transfer, way, request), transfer
 
     def rest_of_merges(self, way: Way, request: Request) -> Iterator[_Step]:

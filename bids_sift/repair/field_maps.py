@@ -66,6 +66,6 @@ def relinked_field_maps(
             new_labels.setdefault((scan, key), {})[label] = names.get(way)
     changed: dict[str, dict[str, Any]] = {}
     for (scan, key), new in new_labels.items():
-        labels = [name for old in _labels(values[scan][key]) if (name := new.get(old, old))]
+        labels = list(filter(None, (new.get(old, old) for old in _labels(values[scan][key]))))
         changed.setdefault(scan, {})[key] = labels[0] if labels and isinstance(values[scan][key], str) else labels
     return changed

@@ -18,7 +18,7 @@ def _id(text: str) -> str:
     return f"sub-{plain(text).removeprefix('sub-')}"
 
 
-def _heirs(draft: Draft, listed: set[str]) -> dict[str, str]:
+def _heirs(draft: Draft, listed: set[str], distinct: Collection[str]) -> dict[str, str]:
     """The id to which each id's rows go.
 
     They follow if all of its data goes to one id and nothing takes its place: that is a merge, or a new name. Where
@@ -29,13 +29,15 @@ def _heirs(draft: Draft, listed: set[str]) -> dict[str, str]:
     whole = {name: min(to) for name, own in ends.items() if len(to := own - {ASIDE}) == 1 and name not in to}
     arrivals = {end for name, own in ends.items() for end in own if end != name}
     heirs: dict[str, str] = {}
-    for name in sorted(whole.keys() - arrivals):
+    for name in sorted(whole.keys() - arrivals - {*distinct}):
         chain = [name]
         while chain[-1] in whole and whole[chain[-1]] not in chain:
             chain.append(whole[chain[-1]])
         is_new = not ends[chain[-1]] and chain[-1] not in listed
         if is_new or (len(chain) == 2 and (chain[1] in ends[chain[1]] or not ends[chain[1]])):
             heirs |= {link: whole[link] for link in chain[:-1]}
+    if merged := [f"{old} into {new}" for old, new in heirs.items() if new in ends[new]]:
+        draft.caution("All data of these ids joins another's, so they count as one person, and are merged", *merged)
     for name in sorted(listed.intersection(draft.scope) - heirs.keys()):
         if ends[name] and name not in ends[name]:
             cause = "get other data in place of all theirs" if name in arrivals else "are left without data"
@@ -82,9 +84,10 @@ def _phenotypes(draft: Draft) -> list[str]:
     return sorted(path.relative_to(root).as_posix() for glob in _OTHER_TABLES for path in root.glob(glob))
 
 
-def update_people(draft: Draft, emptied: Collection[str]) -> None:
+def update_people(draft: Draft, distinct: Collection[str], emptied: Collection[str]) -> None:
     """Add the edits of the tables that have a row for each participant.
 
+    The ``distinct`` ids are never merged.
     The validator wants a row for each folder, and so for the ``emptied`` subdatasets, which remain.
     """
     tree = draft.tree
@@ -97,7 +100,7 @@ def update_people(draft: Draft, emptied: Collection[str]) -> None:
         raise RefusedError(f"{_PARTICIPANTS}: has no column {_ID} between tabs, so its rows cannot follow")
     place = people.columns.index(column) if people and column else 0
     listed = {_id(line.cells[place]) for line in people.rows if place < len(line.cells)} if people else set()
-    heirs = _heirs(draft, listed)
+    heirs = _heirs(draft, listed, distinct)
     told = ", ".join(f"{old} becomes {new}" for old, new in list(heirs.items())[:3]) + (
         ", ..." if len(heirs) > 3 else ""
     )

@@ -28,12 +28,16 @@ _MOST_NOTED = 20  # lines in CHANGES; the journal has all
 
 @dataclass
 class Request:
-    """The new path of each item by its old one, for one ``case`` or for a table of moves."""
+    """The new path of each item by its old one, for one ``case`` or for a table of moves.
+
+    ``people`` are ids that are known to be people of their own, and are not merged even if all their data leaves.
+    """
 
     case: str = ""
     title: str = ""
     renames: dict[str, str] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    people: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -155,7 +159,8 @@ def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = Tru
     keep_readable(draft)
     move_rows(draft)
     repositories = Repositories(root)
-    update_people(draft, _tell_of_repositories(draft, repositories))
+    people = {name for request in requests for name in request.people}
+    update_people(draft, people, _tell_of_repositories(draft, repositories))
     keep_ignored(draft)
     list_stale(draft)
     note_changes(draft, _summary(requests, draft))

@@ -64,7 +64,7 @@ class Proposer:
     """Proposes for the cases of one cohort."""
 
     def __init__(self, cohort: Cohort, out_dir: Path) -> None:
-        self.records, self.out_dir, self.tree = cohort.records, out_dir, Tree(cohort.bids_dir)
+        self.records, self.out_dir, self.tree = cohort.records, out_dir, Tree(cohort.bids_dir, strict=False)
         self._path = functools.cache(lambda number: own_raw_path(self.records[number], out_dir))
         self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree))
         self._offers: dict[str, Offer] = {}

@@ -27,13 +27,15 @@ def lacks_content(path: Path) -> bool:
         return True
 
 
-def _entries(folder: str) -> list[os.DirEntry[str]]:
+def _entries(folder: str, strict: bool) -> list[os.DirEntry[str]]:
     try:
         with os.scandir(folder) as entries:
             return sorted((e for e in entries if not e.name.startswith(_OF_REPOSITORIES)), key=lambda e: e.name)
     except (FileNotFoundError, NotADirectoryError):
         return []
     except OSError as error:
+        if not strict:
+            return []
         raise RefusedError(f"{folder}: cannot be listed: {error.strerror}") from error
 
 
@@ -41,10 +43,12 @@ class Tree:
     """Its *items* are files, links with or without content, and recordings that are folders, such as CTF's.
 
     A participant's folder is listed once, and only if it is asked for. Without a ``root`` there are only the
-    ``known`` files. What belongs to git and DataLad is never listed.
+    ``known`` files. What belongs to git and DataLad is never listed. Unless it is ``strict``, a folder that cannot
+    be read counts as empty, which will do for a report.
     """
 
-    def __init__(self, root: Path | None, known: Iterable[str] = ()) -> None:
+    def __init__(self, root: Path | None, known: Iterable[str] = (), *, strict: bool = True) -> None:
+        self._strict = strict
         self.root, self._known = root, grouped(sorted(known), participant_of)
         self.bundles: set[str] = set()
         self.items = functools.cache(self._items)
@@ -53,7 +57,7 @@ class Tree:
         self.inheritance = Inheritance(lambda at: [path.rpartition("/")[2] for path in self.beside("/".join(at))])
 
     def _walk(self, folder: str, whole: bool = False) -> Iterator[str]:
-        for entry in _entries(f"{self.root}/{folder}"):
+        for entry in _entries(f"{self.root}/{folder}", self._strict):
             path = f"{folder}/{entry.name}"
             if not entry.is_dir(follow_symlinks=False):
                 yield path
@@ -68,7 +72,7 @@ class Tree:
 
     @functools.cached_property
     def _top(self) -> list[os.DirEntry[str]]:
-        return _entries(str(self.root)) if self.root else []
+        return _entries(str(self.root), self._strict) if self.root else []
 
     @functools.cached_property
     def participants(self) -> list[str]:

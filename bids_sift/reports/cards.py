@@ -53,7 +53,7 @@ class Cards:
 
     def __init__(self, out_dir: Path, cohort: Cohort, analysis: Analysis, review: Review, album: Album) -> None:
         self.out_dir, self.cohort, self.analysis, self.review, self.album = out_dir, cohort, analysis, review, album
-        self.scans, self.raw = analysis.scans, ScanTimes(Tree(cohort.bids_dir))
+        self.scans, self.raw = analysis.scans, ScanTimes(Tree(cohort.bids_dir, strict=False))
         self.suspects = {number for case in review.cases for number in case.scans}
         self.verified: dict[int, list[int]] = defaultdict(list)
         for a, b in analysis.verdicts if self.suspects else ():

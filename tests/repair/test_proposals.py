@@ -1,6 +1,7 @@
 """The repairs of cases on datasets without images, and the manual's script."""
 
 import json
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,10 @@ from bids_sift.inference.cohort import CohortLabels
 from bids_sift.inference.conclusions import review_of
 from bids_sift.intake.sources import FOLDER
 from bids_sift.repair import proposals as planning
-from bids_sift.repair.offers import write_offers
+from bids_sift.repair.choosing import requests_for
+from bids_sift.repair.offers import Offer, Transfer, Way, write_offers
+from bids_sift.repair.planning import make_plan
+from bids_sift.repair.tree import Tree
 from bids_sift.store.case_tables import write_case_tables
 from tests.filing import OUT, Filed, analysed, cohort_of, parse
 from tests.repair.judges import at, build, last_journal, read, snapshot
@@ -136,6 +140,30 @@ def test_a_merge_moves_everything_as_a_case_and_as_its_table(root, through_table
     assert (root / at("A/4", "meg/task-x_meg.ds") / "sub-A_ses-4_task-x_meg.res4").exists()
     assert [row["x"] for row in table(root / at("A", "sessions.tsv"))] == ["A1", "A2", "B1", "B2"]
     assert [read(root, at(f"A/{n}", "anat/T1w.json")) for n in "13"] == [{"A": 1}, {"B": 1}]
+
+
+def test_an_id_whose_only_scan_was_misfiled_is_not_merged(root):
+    people = "participant_id\tage\nsub-A\tn/a\nsub-B\t30\n"
+    scan = at("B/1", "anat/T1w.nii.gz")
+    tree = Tree(build(root, {"participants.tsv": people, scan: None, at("A/2", "anat/T1w.nii.gz"): None}))
+    for merges in (False, True):
+        way = Way("", [Transfer([scan], "sub-A", "1", True, merges)])
+        offer = Offer("case", "", True, False, [way], {"sub-A": [], "sub-B": [scan]}, {})
+        assert ("participants.tsv" in make_plan(tree, requests_for(tree, [(offer, way)])).draft.written) == merges
+
+
+def test_a_folder_that_cannot_be_read_stops_a_repair_but_no_report(root, monkeypatch, capsys):
+    scandir = os.scandir
+
+    def guarded(folder):
+        if str(folder).endswith("sub-A/ses-2/dwi"):
+            raise PermissionError(13, "Permission denied")
+        return scandir(folder)
+
+    monkeypatch.setattr(os, "scandir", guarded)
+    assert planned(root, parse("A1a A2b B1b"), at("A/2", "dwi/dwi.nii.gz")).renames
+    assert run("repair", root, root.parent / "out", "--case", case_in(root), "--apply") == 65
+    assert "dwi: cannot be listed" in capsys.readouterr().err
 
 
 def test_the_user_picks_one_of_two_explanations(root, tmp_path, capsys):

@@ -1,7 +1,6 @@
-"""From a case to a clean rerun: in the demo, and in the mishaps that are built from real scans."""
+"""From a case to a clean rerun: in a simulated dataset, and in the mishaps that are built from real scans."""
 
 import os
-import shutil
 
 import pytest
 
@@ -14,19 +13,6 @@ BOTH = "participant", "group", "--modalities", "all", "--checks", "identity"
 
 def forbid_processing(monkeypatch):
     monkeypatch.setattr(participant, "_process", lambda todo, *_: pytest.fail(f"processed again: {todo[0].name}"))
-
-
-def test_the_demo_is_repaired_and_undone_without_processing_a_scan(demo_dir, tmp_path, monkeypatch):
-    bids_dir, out_dir = (shutil.copytree(demo_dir / name, tmp_path / name) for name in ("bids", "out"))
-    cases = {row["kind"]: row["case"] for row in table(out_dir / "group/cases.tsv")}
-    before, chosen = snapshot(bids_dir), (cases["swap"], cases["misfiled"], f"{cases['copy']}:1")
-    forbid_processing(monkeypatch)
-    assert run("repair", bids_dir, out_dir, "--case", *chosen, "--apply") == 0
-    assert run_here(bids_dir, out_dir, *BOTH, "--fail-on-findings") == 0
-    assert "no longer in the dataset" not in (out_dir / "group.html").read_text("utf-8")
-    assert run("repair", bids_dir, "--undo") == 0 and snapshot(bids_dir) == before
-    assert run_here(bids_dir, out_dir, *BOTH) == 0
-    assert {row["case"] for row in table(out_dir / "group/cases.tsv")} >= {word.split(":")[0] for word in chosen}
 
 
 @pytest.mark.parametrize("fetched", [True, False])
