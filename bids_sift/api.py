@@ -107,7 +107,7 @@ def compare(a: ImageLike, b: ImageLike, *, skull_strip: str = "auto", keypoints_
 
 
 def _several(values: PathLike | Iterable[PathLike]) -> tuple[str, ...]:
-    return tuple(map(os.fspath, [values] if isinstance(values, (str, os.PathLike)) else values))
+    return tuple(os.fspath(value) for value in ([values] if isinstance(values, (str, os.PathLike)) else values))
 
 
 def check(

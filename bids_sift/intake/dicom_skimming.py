@@ -16,7 +16,8 @@ def skim(head: bytes, wanted: Container[int], last: int) -> tuple[dict[int, byte
 
     None leaves the file to pydicom: its encoding is unusual, it breaks the rules, or these bytes have no such tag.
     """
-    values, at, depth, is_implicit = {}, _PREAMBLE, 0, False
+    values: dict[int, bytes] = {}
+    at, depth, is_implicit = _PREAMBLE, 0, False
     while at + 12 <= len(head):
         group, element, kind, length = _EXPLICIT(head, at)
         if (tag := group << 16 | element) > last and not depth:

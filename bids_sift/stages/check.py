@@ -20,7 +20,8 @@ from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings, ScanSettings
 from bids_sift.stages.group import GroupOutcome, run_group_level
 from bids_sift.stages.participant import ParticipantOutcome, run_participant_level
-from bids_sift.store.cohort import load_cohort, origins
+from bids_sift.stages.reading import read_cohort
+from bids_sift.store.cohort import origins
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.spares import keep_only
@@ -111,7 +112,7 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
         scans = run_participant_level(staged.discovery, out_dir, of_scans, execution)
         _require_two(intake, scans, out_dir)
         stores = origins(None, out_dir, intake.write_labels(scratch), options.pool)
-        cohort = load_cohort(stores, Selection(modalities=()), settings, LabelColumns())
+        cohort = read_cohort(stores, Selection(modalities=()), settings, LabelColumns(), execution)
     for note in (*cohort.notes, *cohort.gaps):
         log.warning("%s", note)
     title = "; ".join(filter(None, [some(dict.fromkeys(source.found_in for source in intake.sources)), cohort.title]))
