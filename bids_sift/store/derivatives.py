@@ -29,7 +29,7 @@ _NOT_IN_BIDS = (
     "**/fmap/*_mask.*",
     "**/perf/*_mask.*",
     "**/pet/*_mask.*",
-    "**/ct/*_mask.*",
+    "ct",
 )
 # The entities that BIDS allows in a mask's name, in their order.
 _MASK_KEYS = {
