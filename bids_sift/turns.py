@@ -4,9 +4,11 @@ Locks only save work here, so they are given up at any trouble: not every file s
 """
 
 import functools
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import IO
 
@@ -15,6 +17,7 @@ from typing import IO
 KERNEL_LIST = Path(__file__).with_name("kernel_list.tsv")
 _PATIENCE_SECONDS = 60
 _ahead: dict[int, Callable[[], bool]] = {}
+_unimported: set[str] = set()
 
 
 def _is_taken(stream: IO[bytes]) -> bool:
@@ -75,8 +78,13 @@ def compile_ahead() -> bool:
     """Compile one of the imported kernels that nobody has stored or begun. False if there is none.
 
     The last to be needed goes first, which keeps out of the way of a process that compiles them as it calls them.
+    Where one had to be compiled, those of later stages are missing too, and their modules are imported in the end.
     """
-    while _ahead:
-        if _ahead.pop(max(_ahead))():
+    while _ahead or _unimported:
+        if not _ahead:
+            with suppress(ImportError):
+                import_module(_unimported.pop())
+        elif _ahead.pop(max(_ahead))():
+            _unimported.update({name.rpartition(".")[0] for name, _ in _listed()} - sys.modules.keys())
             return True
     return False

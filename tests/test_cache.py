@@ -66,6 +66,7 @@ def sample(tmp_path, monkeypatch):
     """Write a small package with one replacement in its sources, import it anew, and give its outer kernel."""
     monkeypatch.setattr(cache, "_kernel_folders", lambda: (tmp_path / "kernels", None))
     monkeypatch.setattr(turns, "_ahead", {})
+    monkeypatch.setattr(turns, "_unimported", set())
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     (tmp_path / "sample").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
@@ -156,10 +157,21 @@ def test_the_wait_for_another_process_goes_to_the_kernels_that_nobody_has_begun(
     assert (total(np.int32(1)), sum(total.stats.cache_hits.values())) == (119, 1)
 
 
+@pytest.mark.parametrize("is_due", [False, True])
+def test_later_stages_are_imported_for_their_kernels_only_in_a_first_run(is_due, monkeypatch):
+    later = Mock(return_value=True)
+    monkeypatch.setattr(turns, "_listed", lambda: [["os.first", "()"], ["later_stage.second", "()"]])
+    monkeypatch.setattr(turns, "_ahead", {0: lambda: is_due})
+    monkeypatch.setattr(turns, "_unimported", set())
+    monkeypatch.setattr(turns, "import_module", lambda name: turns.offer(f"{name}.second", later))
+    assert [turns.compile_ahead(), turns.compile_ahead()] == [is_due, is_due] and later.called == is_due
+
+
 def test_an_idle_worker_compiles_until_a_request_comes(monkeypatch):
     reading, writing = os.pipe()
     later = Mock()
     monkeypatch.setattr(turns, "_ahead", {0: later, 1: lambda: os.write(writing, b"node"), 2: lambda: True})
+    monkeypatch.setattr(turns, "_unimported", set())
     with os.fdopen(reading, "rb") as requests, os.fdopen(writing, "wb"):
         compile_while_idle(requests)
     assert turns._ahead == {0: later} and not later.called
