@@ -101,6 +101,11 @@ def keeping_workers() -> Iterator[list[Worker]]:
             worker.stop()
 
 
+def spare_workers() -> int:
+    """How many have been started already. In a first run, those without a node compile for the others."""
+    return len(_spares.get() or [])
+
+
 def take_workers(count: int, threads: int, verbosity: int, preload: str) -> list[Worker]:
     """This many workers, spare ones first. Other spare ones are stopped, so that their memory is free."""
     spares, taken = _spares.get() or [], list[Worker]()
