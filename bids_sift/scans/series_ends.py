@@ -20,7 +20,7 @@ from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.likeness import Likeness, make_likeness
 
-_MOST_SKIPPED_BYTES = 300e6  # inflating these takes as long as all else that is done for a scan
+_MOST_SKIPPED_BYTES = 200e6  # inflating these takes as long as all else that is done for a scan
 _VOLUMES = 8  # at each end
 _FEWEST_UNKNOWN = 8  # volumes of unknown kinds; among fewer, the odd ones are not outvoted
 _SHELL = 200.0  # b-values closer than this give one contrast
