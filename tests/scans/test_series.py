@@ -10,6 +10,7 @@ import pytest
 from bids_sift.dataset.discovery import Source
 from bids_sift.errors import BadDataError
 from bids_sift.files import file_digest
+from bids_sift.registration.alignment import Alignment
 from bids_sift.scans import echo_planar, series, tensors
 from bids_sift.scans.any_scan import image_fingerprint, prepare_any
 from bids_sift.scans.gradients import sibling_gradients
@@ -42,7 +43,7 @@ def gain(scan):
 @pytest.fixture
 def prepare(monkeypatch):
     def as_it_is(loaded, name, settings, mask):
-        return PreparedScan(loaded.volume, None, "none", None, None, "", loaded.notes)
+        return PreparedScan(loaded.volume, None, "none", None, Alignment(np.eye(4), False, 0), "", loaded.notes)
 
     monkeypatch.setattr(echo_planar, "prepare_loaded", as_it_is)
     return lambda path, suffix="bold": prepare_any(path, suffix, ScanSettings(), None, *sibling_gradients(path))
@@ -67,7 +68,7 @@ def test_dummy_blank_noise_and_moved_volumes_stay_out_of_the_mean(tmp_path, prep
     np.testing.assert_allclose(scan.volume.data, data[..., [4, 5, 7, 8, 9]].mean(axis=3), atol=1e-3)
 
 
-def test_a_long_run_is_read_only_at_its_start(tmp_path, prepare):
+def test_the_image_of_a_long_run_is_made_from_its_start(tmp_path, prepare):
     path = save(tmp_path / "a.nii.gz", run_of([1] * 200))
     whole, content = prepare(path), path.read_bytes()
     path.write_bytes(content[: len(content) // 2] + bytes(1000) + content[len(content) // 2 + 1000 :])
