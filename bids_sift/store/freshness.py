@@ -1,5 +1,6 @@
 """Whether stored outputs still stand for the dataset. A clean verdict must not cover scans that were never seen."""
 
+import functools
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
 from bids_sift.dataset.scan_filters import Filter, passes
 from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
-from bids_sift.dataset.scan_tree import Entry
+from bids_sift.dataset.scan_tree import Entry, list_root
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 from bids_sift.inference.cohort import Scan
@@ -111,6 +112,12 @@ def _differs(record: Record, source: Source, out_dir: Path, suspect: bool) -> bo
         return False
 
 
+@functools.lru_cache(maxsize=1)
+def _top_files(bids_dir: Path, changed_ns: int) -> list[Entry]:
+    """Listed again only if the folder has changed, since it has an entry for every participant."""
+    return list_root(bids_dir, "raw")[1]
+
+
 def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequence[Entry] | None = None) -> bool:
     """Whether a raw scan differs from what its outputs were made of. What cannot be read tells nothing.
 
@@ -119,10 +126,9 @@ def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequen
     try:
         if (raw := raw_path(record)) is None:
             return False
-        near = raw_source(bids_dir, raw, ())  # the top of a large dataset is slow to list
-        source = near if near.bval and near.bvec else raw_source(bids_dir, raw, top_files)
-        return _differs(record, source, out_dir, False)
-    except BidsSiftError:
+        top = _top_files(bids_dir.absolute(), bids_dir.stat().st_ctime_ns) if top_files is None else top_files
+        return _differs(record, raw_source(bids_dir, raw, top), out_dir, False)
+    except (OSError, BidsSiftError):
         return False
 
 

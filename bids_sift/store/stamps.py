@@ -18,7 +18,7 @@ _Result = TypeVar("_Result")
 _Status = tuple[int, int, int]
 _DEEPEST = 5
 _TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
-_SAMPLE, _THREADS = 50, 16
+_SAMPLE, _RUN, _THREADS = 50, 8, 16
 _MOSTLY_WAITING = 5  # elapsed time over processor time
 _BETWEEN, _NAME = "\0", "//"  # neither can be part of a path
 
@@ -88,4 +88,5 @@ def map_patiently(function: Callable[[_Item], _Result], items: Sequence[_Item]) 
     if len(items) <= _SAMPLE or not is_slow or _waits() - waits < _SAMPLE:  # without waits, the processor is just busy
         return first + list(map(function, items[_SAMPLE:]))
     with ThreadPoolExecutor(_THREADS) as pool:
-        return first + list(pool.map(function, items[_SAMPLE:]))
+        runs = (items[start : start + _RUN] for start in range(_SAMPLE, len(items), _RUN))
+        return first + [result for own in pool.map(lambda run: list(map(function, run)), runs) for result in own]
