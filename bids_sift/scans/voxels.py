@@ -9,6 +9,7 @@ import numpy as np
 
 # The most bytes of an image that one byte of a file can stand for.
 _BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
+_PIECE = 1 << 20  # bytes; a stream unpacks into memory of its own first, which should stay in the processor's cache
 
 
 def backing_file(proxy: Any) -> Path | None:
@@ -25,8 +26,10 @@ def could_hold(path: Path, size: int) -> bool:
 
 def fill(content: np.ndarray, stream: Any) -> None:
     """Read as many bytes as ``content`` has room for."""
-    if stream.readinto(content.data) != content.nbytes:
-        raise EOFError("the data end early")
+    room = content.data.cast("B")
+    for start in range(0, len(room), _PIECE):
+        if stream.readinto(piece := room[start : start + _PIECE]) != len(piece):
+            raise EOFError("the data end early")
 
 
 def decoded(content: np.ndarray, proxy: Any, shape: tuple[int, ...]) -> np.ndarray:
