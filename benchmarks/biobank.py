@@ -19,6 +19,7 @@ from benchmarks.biobank_cohort import (
 )
 from benchmarks.common import PROGRAM, add_scan, table
 from benchmarks.kept import keeping_parser, made_once, workshop
+from benchmarks.report import chromium
 from benchmarks.watching import watched
 from bids_sift.files import read_json, write_json
 from bids_sift.store.stored_nearest import stacked_sketches
@@ -60,10 +61,8 @@ def _accuracy(bank: Path) -> str:
 
 def _report(page: Path) -> str:
     """From asking for the page to the first frame with the grid and the tables drawn."""
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+    with chromium() as browser:
+        tab = browser.new_page()
         start = time.perf_counter()
         tab.goto(page.as_uri(), timeout=120_000)
         tab.wait_for_selector("[data-table=scans] tbody tr")

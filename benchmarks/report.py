@@ -43,8 +43,11 @@ def chromium() -> Iterator[Any]:
         yield playwright.chromium.launch(executable_path=chromium_path(), args=_QUIET)
 
 
-def large_cohort(source: Path, n_scans: int, n_swaps: int) -> tuple[Cohort, Analysis]:
-    """The last sessions of the first participants are swapped in pairs."""
+def large_cohort(source: Path, n_scans: int, n_swaps: int, by_sketches: bool = False) -> tuple[Cohort, Analysis]:
+    """The last sessions of the first participants are swapped in pairs.
+
+    ``by_sketches`` confirms all but one in 50 of the other scans so, as in a biobank.
+    """
     small = load_cohort([Origin(source)], Selection(), GroupSettings(), LabelColumns())
     models = [record for record in small.records if record.scan.contrast == "T1w"]
     records, shows = [], []
@@ -56,7 +59,11 @@ def large_cohort(source: Path, n_scans: int, n_swaps: int) -> tuple[Cohort, Anal
         scan = replace(model.scan, name=name, participant=who, session=str(session + 1), digest=name)
         records.append(replace(model, scan=scan, source=f"bids:raw:{who}/ses-{session + 1}/anat/{name}.nii.gz"))
     random, evidence = np.random.default_rng(0), {}
+    vouched = Evidence(0, 0, 0, 0.0, False, sketch=0.8)
     for b in range(n_scans):
+        if by_sketches and b >= 2 * n_swaps * SESSIONS and b % 50:
+            evidence |= {(b - 1, b): vouched} if b % SESSIONS else {}
+            continue
         stranger = int(random.integers(n_scans))
         for a in {*range(b - b % SESSIONS, b), shows[b] * SESSIONS, stranger} - {b}:
             shared, lead = (random.integers(150, 400), 0.45) if shows[a] == shows[b] else (random.integers(20), 0.0)
@@ -85,9 +92,10 @@ def main() -> None:
     parser.add_argument("outputs", type=Path, help="an output folder, such as the demo's")
     parser.add_argument("--scans", type=int, default=10_000)
     parser.add_argument("--cases", type=int, default=300)
+    parser.add_argument("--by-sketches", action="store_true", help="most scans are confirmed by sketches alone")
     args = parser.parse_args()
     with scratch() as folder:
-        cohort, analysis = large_cohort(args.outputs, args.scans, args.cases)
+        cohort, analysis = large_cohort(args.outputs, args.scans, args.cases, args.by_sketches)
         start = time.process_time()
         _, lines = write_results(folder, cohort, analysis, GroupSettings(checks=("identity",)))
         print(f"{lines[0]}\nCases, tables and report: {time.process_time() - start:.1f} s of processor time")
