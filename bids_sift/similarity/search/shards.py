@@ -19,6 +19,7 @@ _KEPT = (32, 160)  # beyond that, each scan's nearest by appearance and by geome
 _SAMPLED = 16  # and twice this many at random, to show what unrelated pairs look like
 _SHARD_ROWS = (10_000, 300_000)
 _BLOCK_ROWS, _MOST_BLOCKS = 100_000, 128
+_WIDE_BLOCK_ROWS = 160_000  # half a shard, for an index so large that reading it takes much of a block's time
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ def best_block_rows(n_rows: int) -> int:
     Each block reads most of the index. Blocks of one size would therefore take time in the square of the cohort's
     size, so it is their number that has a limit.
     """
-    return max(_BLOCK_ROWS, n_rows // _MOST_BLOCKS)
+    return max(_BLOCK_ROWS, min(2 * n_rows // _MOST_BLOCKS, _WIDE_BLOCK_ROWS), n_rows // _MOST_BLOCKS)
 
 
 def plan_shards(counts: Sequence[int], search: str) -> list[tuple[int, int]]:
