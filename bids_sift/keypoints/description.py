@@ -46,7 +46,7 @@ def _describe(levels: np.ndarray, blobs: tuple, samplers: tuple, rooms: tuple, o
     places, order, upright = blobs
     ball_sampler, ball, cube_sampler, cube = samplers
     owner, frames, histograms, eigenvalues = out
-    count = np.intp(0)
+    count = 0
     for n in order:
         place, values = places[n], eigenvalues[n]
         sample_gradients(levels, place, upright, ball_sampler, ball)
