@@ -83,7 +83,9 @@ check_apptainer() {
     in_sid sh -c "id ordinary >/dev/null 2>&1 || useradd --create-home --uid $user ordinary"
     rm -f "$work/bids_sift.tar"
     buildah push --quiet localhost/bids_sift "docker-archive:$work/bids_sift.tar"
-    in_sid apptainer build --force --disable-cache --build-arg BOOTSTRAP=docker-archive \
+    # The usual level of compression takes minutes, and changes nothing but the size.
+    in_sid apptainer build --force --disable-cache --mksquashfs-args "-comp gzip -Xcompression-level 1" \
+        --build-arg BOOTSTRAP=docker-archive \
         --build-arg BASE="$work/bids_sift.tar" "$work/bids_sift.sif" "$work/source/singularity.def"
 
     step "The demo under apptainer run --containall, as an ordinary user"
