@@ -66,12 +66,19 @@ def files_in(folder):
     return [path for path in folder.rglob("*") if path.is_file()]
 
 
+def save_mask(files):
+    save_image(Volume(np.ones((4, 4, 4), np.uint8), np.eye(4)), files.mask)
+    write_json(files.mask_sidecar, {"Type": "Brain", "Sources": ["bids::a"], "SpatialReference": "orig"})
+
+
 def test_the_validator_accepts_the_output(out):
     assert validate(out) == []
 
 
 def test_only_files_outside_the_standard_are_ignored(out, tmp_path):
     bare = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(".bidsignore"))
+    for folder, suffix in (("pet", "pet"), ("ct", "CT")):  # there are no real scans of these
+        save_mask(ScanFiles.of(bare, f"sub-03_{suffix}", "sub-03", None, folder, suffix))
     codes = "NOT_INCLUDED", "ALL_FILENAME_RULES_HAVE_ISSUES"
     rejected = {bare / issue["location"].strip("/") for issue in validate(bare) if issue["code"] in codes}
     covered = {path for path in files_in(bare) if not rejected & {path, *path.parents}}
@@ -115,18 +122,18 @@ def test_later_jobs_keep_earlier_links_and_the_users_own_ignores(tmp_path):
 
 def test_masks_of_scans_with_any_entities_pass_the_validator_and_stay_apart(tmp_path):
     scans = {
-        "anat": ["inv-1_MP2RAGE", "inv-2_part-mag_MP2RAGE", "flip-1_mt-on_MTS", "echo-1_flip-2_mt-off_MPM"],
+        "anat": ["inv-1_MP2RAGE", "inv-2_part-mag_MP2RAGE", "flip-1_mt-on_MTS", "echo-1_flip-2_mt-off_MPM", "acq-post_CT"],
         "func": ["task-a_acq-b_ce-c_rec-d_dir-AP_run-1_echo-2_part-mag_chunk-1_bold", "run-1_task-a_odd-1_sbref"],
         "dwi": ["acq-b_dir-AP_run-1_dwi", "echo-1_sbref"],
-        "fmap": ["dir-AP_epi"],
+        "fmap": ["dir-AP_epi", "magnitude1"],
+        "pet": ["trc-FDG_pet"],
+        "ct": ["CT"],
         "perf": ["asl"],
     }
     describe_dataset(tmp_path, {})
     for folder, ending in ((folder, ending) for folder, endings in scans.items() for ending in endings):
-        files = ScanFiles.of(tmp_path, f"sub-1_{ending}", "sub-1", "2", folder, ending.split("_")[-1])
-        save_image(Volume(np.ones((4, 4, 4), np.uint8), np.eye(4)), files.mask)
-        write_json(files.mask_sidecar, {"Type": "Brain", "Sources": ["bids::a"], "SpatialReference": "orig"})
-    assert len(list(tmp_path.rglob("*.gz"))) == 10 and validate(tmp_path) == []
+        save_mask(ScanFiles.of(tmp_path, f"sub-1_{ending}", "sub-1", "2", folder, ending.split("_")[-1]))
+    assert len(list(tmp_path.rglob("*.gz"))) == 14 and validate(tmp_path) == []
 
 
 def test_a_mask_under_its_earlier_name_is_cleared(tmp_path):
