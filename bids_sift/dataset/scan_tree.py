@@ -99,9 +99,9 @@ def list_participant(root: Path, dataset: str, participant: str, notes: Notes) -
 
 def list_sessions(root: Path, participant: str) -> dict[str | None, set[str]]:
     """The datatypes that have a folder in each of a participant's sessions."""
-    homes = {folder.name[4:]: folder for folder in sorted((root / participant).glob("ses-*"))}
-    sessions: dict[str | None, Path] = {None: root / participant, **homes}
-    return {label: {name for name in DATATYPES if (home / name).is_dir()} for label, home in sessions.items()}
+    homes: dict[str | None, Path] = {None: root / participant}
+    homes.update((folder.name[4:], folder) for folder in sorted((root / participant).glob("ses-*")))
+    return {label: {name for name in DATATYPES if (home / name).is_dir()} for label, home in homes.items()}
 
 
 def inherited(scan: Entry, extension: str, entries: Sequence[Entry]) -> Path | None:
