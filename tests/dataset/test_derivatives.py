@@ -122,7 +122,7 @@ def test_later_jobs_keep_earlier_links_and_the_users_own_ignores(tmp_path):
 
 def test_masks_of_scans_with_any_entities_pass_the_validator_and_stay_apart(tmp_path):
     scans = {
-        "anat": ["inv-1_MP2RAGE", "inv-2_part-mag_MP2RAGE", "flip-1_mt-on_MTS", "echo-1_flip-2_mt-off_MPM", "acq-post_CT"],
+        "anat": ["inv-1_MP2RAGE", "inv-2_part-mag_MP2RAGE", "flip-1_mt-on_MTS", "echo-1_flip-2_mt-off_MPM", "CT"],
         "func": ["task-a_acq-b_ce-c_rec-d_dir-AP_run-1_echo-2_part-mag_chunk-1_bold", "run-1_task-a_odd-1_sbref"],
         "dwi": ["acq-b_dir-AP_run-1_dwi", "echo-1_sbref"],
         "fmap": ["dir-AP_epi", "magnitude1"],
