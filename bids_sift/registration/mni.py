@@ -20,6 +20,7 @@ from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.atlas import Atlas, Template, make_template
 from bids_sift.registration.edge_probe import EdgeProbe
 from bids_sift.registration.intensity import Probe
+from bids_sift.threads import steady_threads
 from bids_sift.turns import own_turn
 
 MNI_NAME = "MNI152NLin2009aSym"
@@ -43,7 +44,9 @@ def mni_volume(tissue: str = "t1") -> Volume:
 
 def _made_arrays(orientation: str) -> dict[str, np.ndarray]:
     volume = mni_volume()
-    keypoints, template = extract_keypoints(volume, ExtractionSettings(orientation=orientation)), make_template(volume)
+    with steady_threads():
+        keypoints = extract_keypoints(volume, ExtractionSettings(orientation=orientation))
+        template = make_template(volume)
     arrays = {name: getattr(keypoints, name) for name in COLUMN_TYPES}
     for part, kind in _PARTS.items():
         arrays |= {f"{part}.{f.name}": np.asarray(getattr(getattr(template, part), f.name)) for f in fields(kind)}

@@ -13,6 +13,7 @@ from bids_sift.registration.solvers import apply
 from bids_sift.similarity.edges.fields import EdgeField, coarse_field, fine_field
 from bids_sift.similarity.edges.fit import Warp, agreement, refine
 from bids_sift.similarity.edges.small_brain import small_brain
+from bids_sift.threads import steady_threads
 
 _RESEARCH_SCAN = 0.28  # what a research T1w scan reaches, so that its anatomy is about 1
 _LAG_VOXELS = 3  # 6 mm: across a gyrus, where the gradients of a sharp scan have turned round
@@ -21,8 +22,9 @@ _LAG_VOXELS = 3  # 6 mm: across a gyrus, where the gradients of a sharp scan hav
 @functools.cache
 def _template_fields() -> tuple[EdgeField, EdgeField]:
     template = mni_template()
-    brain = small_brain(template.image, template.depth.data > 0, np.eye(4))
-    return fine_field(brain), coarse_field(brain, 6000)
+    with steady_threads():  # they are kept, so the first caller's threads would shape every later result
+        brain = small_brain(template.image, template.depth.data > 0, np.eye(4))
+        return fine_field(brain), coarse_field(brain, 6000)
 
 
 def fit_template(fine: EdgeField, coarse: EdgeField, to_atlas: np.ndarray) -> tuple[np.ndarray, float]:
