@@ -43,17 +43,21 @@ def test_swapped_split_and_duplicated_ids_are_found_exactly(data, oasis_out, tmp
     shutil.copyfile(oasis_scan(data, "0101", "2"), second)
     split.unlink()
     add_scan(bids_dir, "sub-split", oasis_scan(data, "0379", "2"))
+    for person in ("0101", "0111"):  # only a third session tells which of the two was swapped
+        (again,) = bids_dir.glob(f"sub-{person}/ses-1/anat/*_rec-mindboggle_T1w.nii.gz")
+        add_scan(bids_dir, f"sub-{person}", data / "oasis" / again.relative_to(bids_dir), "3")
+        again.unlink()
     turned = nib.load(oasis_scan(data, "0040")).as_reoriented(np.array([[1, -1], [2, 1], [0, 1]]))
     add_scan(bids_dir, "sub-copy", Volume((turned.get_fdata() / 3).astype(np.float32), turned.affine))
 
     def firsts(person):
-        return [f"sub-{person}_ses-1{rec}_T1w" for rec in ("", "_rec-mindboggle")]
+        return [f"sub-{person}_ses-{end}_T1w" for end in ("1", "1_rec-mindboggle" if person == "0379" else "3")]
 
     expected = {("identical_images", "sub-0040_ses-1_T1w", "sub-copy_ses-1_T1w", "n/a")}
     expected |= {("same_person_different_ids", name, *["sub-split_ses-1_T1w"] * 2) for name in firsts("0379")}
     for own, other in (("0101", "0111"), ("0111", "0101")):
         odd = f"sub-{own}_ses-2_T1w"
-        expected |= {("different_people_same_id", name, odd, odd) for name in firsts(own)}
+        expected |= {("different_people_same_id", *sorted([name, odd]), odd) for name in firsts(own)}
         expected |= {("same_person_different_ids", *sorted([name, odd]), odd) for name in firsts(other)}
     tables = run(bids_dir, out_dir)
     assert identity_findings(tables) == expected and len(tables["findings"]) == len(expected)
