@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_sift.store.raw_files import name_of
+
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.findings import identity_findings
 from bids_sift.inference.cohort import CohortLabels, Scan, worst_first
@@ -14,7 +16,6 @@ from bids_sift.inference.identity.verdicts import DIFFERENT, UNDETERMINED
 from bids_sift.similarity.verification import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.raw_files import name_of
 from bids_sift.store.records import Record
 
 MATCH = Evidence(600, 300, 10, 0.5, False, 0.7, 0.45)

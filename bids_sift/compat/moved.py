@@ -107,7 +107,19 @@ _HEIRS: dict[str, tuple[str, ...]] = {
     "similarity.search": ("similarity.search.nearest",),
     "store.records": ("store.finished", "store.scan_outputs"),
     "store.stored_index": ("store.catalogue", "store.verified"),
-}
+} | dict.fromkeys(
+    (
+        "dataset.scan_names",
+        "inference.identity.candidates",
+        "inference.prediction.groups",
+        "labels.values",
+        "repair.proposals",
+        "steps.loose_scans",
+        "store.freshness",
+        "store.origins",
+    ),
+    ("compat.retired",),
+)
 _PREFIX = "bids_sift."
 
 

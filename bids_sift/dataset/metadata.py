@@ -11,7 +11,7 @@ from bids_sift.dataset.sources import Source
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 
-__all__ = ["acquisition_facts", "effective_sidecar", "inherited_files", "sidecar_values"]
+__all__ = ["acquisition_facts", "inherited_files", "sidecar_values"]
 
 _UNKNOWN = ("", "n/a", "na", "none", "unknown", "anonymous", "anonymized", "removed")
 
@@ -29,7 +29,7 @@ def sidecar_values(image: Path, suffix: str) -> dict[str, Any]:
     return values
 
 
-def effective_sidecar(source: Source) -> dict[str, Any]:
+def _effective_sidecar(source: Source) -> dict[str, Any]:
     """All that the sidecars say of a scan. A preprocessed image has the values of its raw scan."""
     return sidecar_values((source.raw or source).path, source.suffix)
 
@@ -58,7 +58,7 @@ def _derived(image_type: Any) -> str:
 
 def acquisition_facts(source: Source) -> dict[str, str]:
     """``Scanner``, ``AcquisitionTime`` and ``Derived``, where they are known."""
-    values = effective_sidecar(source)
+    values = _effective_sidecar(source)
     make, model, site, station, serial, moment, day, time = (
         _text(values.get(key))
         for key in (

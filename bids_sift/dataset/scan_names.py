@@ -15,8 +15,6 @@ ANATOMICAL = tuple(s for s, folders in schema.IMAGE_FOLDERS.items() if "anat" in
 MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
 #: The suffixes that can be selected.
 MODALITIES = tuple(dict.fromkeys((*ANATOMICAL, *ECHO_PLANAR, *MAGNITUDES, "pet", "CT")))
-#: The entities of raw scans, in the order that BIDS gives them.
-RAW_KEYS = tuple(key for key in schema.ENTITIES if any(key in rule.entities for rule in schema.IMAGE_RULES))
 #: What Nipoppy calls the session of a dataset that has none.
 NO_SESSION = "unnamed"
 _BY_LOWER_CASE = {suffix.lower(): suffix for suffix in MODALITIES}

@@ -33,7 +33,7 @@ def _require_volume(path: Path) -> None:
             raise NoBrainError(path, f"is a localiser, or has too few slices ({size})")
 
 
-def is_label_map(data: np.ndarray) -> bool:
+def _is_label_map(data: np.ndarray) -> bool:
     """Whether a 3D image has only a few values, or is made of patches of one value. Its background does not count."""
     levels, counts = np.unique(data[::3, ::3, ::3], return_counts=True)
     if len(levels) < _FEWEST_LEVELS:
@@ -80,7 +80,7 @@ def prepare_unknown(
     bval, bvec = gradients if any(gradients) else sibling_gradients(path)
     with open_series(path) as series:
         start = series.read(range(min(series.count, MOST_CHANNELS))).volume.data
-        scans = [number for number in range(start.shape[3]) if not is_label_map(start[..., number])]
+        scans = [number for number in range(start.shape[3]) if not _is_label_map(start[..., number])]
         if not scans:
             raise NoBrainError(path, "is blank" if start.min() == start.max() else "is a mask or a label map")
         light = start[::3, ::3, ::3, scans].mean(axis=(0, 1, 2))

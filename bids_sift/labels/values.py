@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
-from bids_sift.labels.sex_codes import folded, sex_of_code
+from bids_sift.labels.sex_codes import folded
 
 _MISSING = frozenset({"", "n/a", "#n/a", "n.a.", "na", "<na>", "nan", "null", "unknown", "-", "--", ".", "?"})
 _ZYGOSITIES = {
@@ -54,11 +54,6 @@ def category_key(text: str) -> str:
 
 def _squeezed(text: str) -> str:
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-def read_sex(text: str) -> str | None:
-    """F, M or O. Numbers are never read, because 1 is male in some studies and female in others."""
-    return sex_of_code(text)
 
 
 def read_zygosity(text: str) -> str | None:

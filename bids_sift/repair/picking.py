@@ -40,7 +40,7 @@ def picks_reviewed(path: Path, offers: Mapping[str, Offer], remarks: list[str]) 
     return picks
 
 
-def ways_of(offer: Offer, first: int = 1) -> list[str]:
+def _ways_of(offer: Offer, first: int = 1) -> list[str]:
     """A line for each way from the ``first``, with the words that choose it."""
     return [f"  --case {offer.case}:{n}  {way.text}" for n, way in enumerate(offer.ways, 1) if n >= first]
 
@@ -49,9 +49,9 @@ def _choice(offer: Offer, number: int | None) -> Choice:
     if not offer.ways:
         raise RefusedError("no move mends this case; its card in the report says what to do")
     if number is None and not offer.decided and len(offer.ways) > 1:
-        raise RefusedError("\n".join(["the scans do not decide it, so choose by your records:", *ways_of(offer)]))
+        raise RefusedError("\n".join(["the scans do not decide it, so choose by your records:", *_ways_of(offer)]))
     if not 1 <= (number := 1 if number is None else number) <= len(offer.ways):
-        raise RefusedError("\n".join([f"it has no way {number}, but these:", *ways_of(offer)]))
+        raise RefusedError("\n".join([f"it has no way {number}, but these:", *_ways_of(offer)]))
     if (way := offer.ways[number - 1]).obstacle:
         raise RefusedError(f"it cannot be repaired, since {way.obstacle}")
     return offer, way
@@ -91,7 +91,7 @@ def plan_for_all(offers: Mapping[str, Offer], tree: Tree, out_dir: Path) -> tupl
             lines += [f"{offer.case}: {offer.explanation}", *f"  Not planned: {error}".splitlines()]
         else:
             choices.append(choice)
-    if others := [line for offer, _ in choices for line in ways_of(offer, 2)]:
+    if others := [line for offer, _ in choices for line in _ways_of(offer, 2)]:
         lines += ["Less likely ways:", *others]
     if rest := [offer.case for offer in offers.values() if not offer.ways and not offer.accepted]:
         lines.append(f"No move mends {some(rest)}.")

@@ -199,8 +199,3 @@ class Proposer:
                 repairs[case.id].cautions.append(f"No renames are proposed, since {offer.ways[0].obstacle}.")
         self._add_renames([repairs[case] for case in chosen], list(chosen.values()))
         return repairs
-
-
-def plan_repairs(cases: Sequence[Case], cohort: Cohort, out_dir: Path) -> dict[str, Repair]:
-    """The repair of each case whose mistake the scans decide, by its id. They hold only if all are made at once."""
-    return Proposer(cohort, out_dir).repairs([case for case in cases if case.moves])

@@ -97,8 +97,3 @@ def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]
     a, b = (replace(specimen.scan, participant="") for specimen in (first, second))
     evidence = examine(replace(first, scan=a), replace(second, scan=b))
     return evidence, judge(evidence, a, b)
-
-
-def compare_scans(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> tuple[Evidence, str]:
-    """``compare_specimens`` by keypoints alone."""
-    return compare_specimens(Specimen(a, first), Specimen(b, second))

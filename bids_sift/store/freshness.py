@@ -15,7 +15,6 @@ from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
 from bids_sift.dataset.scan_tree import Entry, list_root
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
-from bids_sift.inference.cohort import Scan
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import input_digest
 from bids_sift.store.records import Record
@@ -83,15 +82,6 @@ def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: li
         if cause in causes:
             notes.append(f"{cause}: {some(sorted(n for n, own in zip(names, causes, strict=True) if own == cause))}.")
     return [number for number, cause in enumerate(causes) if cause not in counted]
-
-
-def current_records(records: Sequence[Record], bids_dir: Path | None, notes: list[str]) -> list[Record]:
-    """Drop outputs that would come back as duplicates of themselves, or that the dataset no longer stands for.
-
-    Their scan was renamed, deleted or ignored, or has later outputs from another version of its image.
-    """
-    names = [record.scan.name for record in records]
-    return [records[number] for number in still_standing(names, why_left_out(records, bids_dir), notes)]
 
 
 def _differs(record: Record, source: Source, out_dir: Path, suspect: bool) -> bool:
@@ -199,22 +189,3 @@ def survey_of(
     }
     gaps = [f"{cause}: {some(sorted(names))}. Run that level again." for cause, names in causes.items() if names]
     return Survey(sorted((with_prefix(image, prefix) for image in unchecked), key=lambda scan: scan.name), gaps)
-
-
-def survey(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, prefix: str = "") -> Survey:
-    """Hold the dataset against its ``records``, failed ones too, in one walk. ``prefix`` goes before names."""
-    raw = hold_against(bids_dir, out_dir, records, selection)
-    changed = [raw.sources[record].name for record in raw.changed]
-    return survey_of(raw.unprocessed, changed, (record.scan.contrast for record in records), selection, prefix)
-
-
-def unchecked_scans(
-    bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, prefix: str = ""
-) -> list[Scan]:
-    """The raw scans of the selected participants and sessions that are not among ``records``."""
-    return list(survey(bids_dir, out_dir, records, selection, prefix).unchecked)
-
-
-def stale_outputs(bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection) -> list[str]:
-    """Sentences on the selected scans of the dataset that have no outputs, or have changed since."""
-    return survey(bids_dir, out_dir, records, selection).gaps

@@ -16,7 +16,7 @@ from bids_sift.store.records import Record
 from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
 from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
 
-RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
+_RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
 _OUT_ENDINGS = ("_keypoints.json", "_failure.json", "_unchecked.json", ".npz")
 _LOST = "is missing or damaged; run the participant level again"
 
@@ -116,7 +116,7 @@ def examine(
 
     def watch(name: str) -> Watch:
         return Watch(
-            name, take_stamp(origin.out_dir, name, _OUT_ENDINGS), take_stamp(origin.bids_dir, name, RAW_ENDINGS)
+            name, take_stamp(origin.out_dir, name, _OUT_ENDINGS), take_stamp(origin.bids_dir, name, _RAW_ENDINGS)
         )
 
     watches, records = map_patiently(watch, names), selected_records(origin, selection)

@@ -12,7 +12,7 @@ from bids_sift.dataset.scan_filters import read_filters
 from bids_sift.dataset.scan_names import modality
 from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.store.derivatives import linked_dataset
-from bids_sift.store.freshness import current_records, passes_filters
+from bids_sift.store.freshness import passes_filters
 from bids_sift.store.records import Record, read_record, sidecars
 from bids_sift.store.stamps import map_patiently
 
@@ -78,8 +78,3 @@ def selected_records(origin: Origin, selection: Selection) -> list[Record]:
         and (not modalities or record.scan.contrast in modalities)
         and passes_filters(record, filters)
     ]
-
-
-def still_there(records: list[Record], origin: Origin, notes: list[str]) -> list[Record]:
-    """Drop the outputs that the origin's dataset no longer stands for."""
-    return current_records(records, origin.bids_dir, notes)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from glob import escape
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Discovery, Selection
+from bids_sift.dataset.discovery import Discovery
 from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
 from bids_sift.dataset.scan_names import NO_SESSION, parse_name
 from bids_sift.errors import BadDataError
@@ -72,15 +72,6 @@ def passed_over_in(folder: Path) -> list[PassedOver]:
         except DAMAGE:
             raise BadDataError(f"{path}: is damaged; run the participant level again") from None
     return images
-
-
-def stored_passed_over(out_dir: Path, selection: Selection) -> list[PassedOver]:
-    """What the participant level passed over among the selected participants and sessions."""
-    folders = [out_dir / name for name in sorted(selection.participant_ids)] or [
-        out_dir,
-        *sorted(out_dir.glob("sub-*/")),
-    ]
-    return [image for folder in folders for image in passed_over_in(folder) if selection.takes_session(image.session)]
 
 
 def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None], prefix: str = "") -> list[Unchecked]:

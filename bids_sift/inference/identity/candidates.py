@@ -31,11 +31,6 @@ def copy_candidates(scans: Sequence[Scan]) -> set[Pair]:
     return found
 
 
-def labelled_candidates(scans: Sequence[Scan]) -> set[Pair]:
-    """``copy_candidates``, and all pairs with one id."""
-    return copy_candidates(scans).union(pairs_within(scan.participant for scan in scans))
-
-
 def near_candidates(scans: Sequence[Scan], pairs: Pairs) -> set[Pair]:
     """Each scan's nearest scans of other participants, and its nearest of its own, among scans of one contrast."""
     owner = np.unique([scan.participant for scan in scans], return_inverse=True)[1]

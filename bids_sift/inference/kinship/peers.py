@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_sift.inference.kinship.sites import LOOK, Factor
 
-LEAST_EXCESS = 5.5  # standard deviations, for a pair with many peers
+_LEAST_EXCESS = 5.5  # standard deviations, for a pair with many peers
 _FEW_PEERS = 4  # so many leave as much doubt about the kind as there is chance in one pair
 _SHARED_ASYMMETRY = 3.0  # standard deviations
 
@@ -37,4 +37,4 @@ def is_convincing(excess: np.ndarray, peers: np.ndarray, asymmetry: np.ndarray) 
     """
     shared = np.nan_to_num(np.abs(asymmetry))
     trust = np.where(shared >= _SHARED_ASYMMETRY, 1, np.sqrt(peers / (peers + _FEW_PEERS)))
-    return np.maximum(trust * excess, shared) >= LEAST_EXCESS
+    return np.maximum(trust * excess, shared) >= _LEAST_EXCESS

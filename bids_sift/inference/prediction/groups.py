@@ -22,7 +22,6 @@ from bids_sift.inference.prediction.ridge import LeftOutRidge
 MIN_PER_GROUP = 3  # labelled participants, outside the fold that is left out
 MOST_GROUPS = 30
 MOST_FOLDS = 50
-CONFIDENT = 1 - WRONG_LABEL_RATE  # of the other groups, at which a label is as likely wrong as right
 MIN_TO_CONTRADICT = 10  # labelled participants in each of the two groups
 KEYPOINTS = "keypoints"
 # The most that false mismatches may make up of a cohort's. It is less for the models that lean more on size,
