@@ -28,8 +28,10 @@ import psutil
 
 from bids_sift.cli.main import main as bids_sift
 from bids_sift.files import PARTIAL_PREFIX, file_digest
+from bids_sift.store.verified import load_verified
 
 HANG_SECONDS = 300.0
+_LAST_FILES = ("group.html", "group/finished.txt")  # in this order, and each says that all before it are there
 _PARTICIPANTS = ("0101", "0111")
 
 
@@ -107,13 +109,14 @@ def false_finishes(out: Path, reference: Path) -> list[str]:
             continue  # no run reads what an earlier one left of these
         if fnmatch.fnmatch(name, "group/index/verified-*.npz"):  # one worker's share, under a random name
             with np.load(path) as stored:
-                whole = len(stored["keys"]) == len(stored["values"])
+                whole = set(map(bytes.decode, stored["keys"].tolist())) <= load_verified(out).keys()
         else:
             whole = digest == expected.get(name)
         if whole and name.endswith("_keypoints.json"):
             home = name.split("/")[0]
             whole = all(f"{home}/{file}" in found for file in json.loads(path.read_bytes())["Files"])
-        if not whole or (name == "group.html" and not found.keys() >= expected.keys()):
+        later = _LAST_FILES[_LAST_FILES.index(name) + 1 :] if name in _LAST_FILES else expected
+        if not whole or not found.keys() >= expected.keys() - set(later):
             wrong.append(name)
     return wrong
 

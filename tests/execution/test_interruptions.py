@@ -45,7 +45,7 @@ def test_the_check_notices_a_cut_file_and_a_sidecar_without_its_files(small, tmp
     (out / "group/pairs.tsv").write_text("scan_a")
     sidecar_path(out, "02").with_suffix(".npz").unlink()
     names = {name.rpartition("/")[2] for name in false_finishes(out, small[1])}
-    assert names == {"pairs.tsv", sidecar_path(out, "02").name, "group.html"}
+    assert names == {"pairs.tsv", sidecar_path(out, "02").name, "group.html", "finished.txt"}
 
 
 def test_sigkill_at_random_moments(small):
