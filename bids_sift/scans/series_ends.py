@@ -85,9 +85,10 @@ def _difference(start: LoadedImage, end: LoadedImage, prepared: PreparedScan) ->
         match = compare_edges(first, last, distorted=True, thorough=like is None, hints=[np.eye(4)])
         if match.lead >= LIMITS.possible_lead:
             return None
+        anatomy = min(first.anatomy, last.anatomy)
     if match.lead <= -LIMITS.same_lead:
         return _MIRRORED
-    clear = min(first.anatomy, last.anatomy) >= _LEAST_ANATOMY and match.overlap >= LIMITS.min_overlap_ml
+    clear = anatomy >= _LEAST_ANATOMY and match.overlap >= LIMITS.min_overlap_ml
     return _CHANGES if clear and abs(match.lead) <= LIMITS.chance_lead else _UNCLEAR
 
 

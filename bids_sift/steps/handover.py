@@ -23,8 +23,9 @@ def hand_over(content: Any, path: Path) -> None:
 
     pickled = pickle.dumps(content, pickle.HIGHEST_PROTOCOL, buffer_callback=is_small)
     with atomic_path(path) as partial, partial.open("wb") as stream:
-        pickle.dump([len(part) for part in (pickled, *buffers)], stream)
-        for part in (pickled, *buffers):
+        parts = [memoryview(pickled), *buffers]
+        pickle.dump([len(part) for part in parts], stream)
+        for part in parts:
             stream.write(bytes(-stream.tell() % _ALIGNMENT))
             stream.write(part)
 

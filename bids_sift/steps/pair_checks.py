@@ -149,7 +149,7 @@ class Verifier:
 
     def verify_suspects(self) -> None:
         """Take back what sketches alone have confirmed under any id on which some verdict casts doubt."""
-        suspects, scans = set(), self._scans
+        suspects, scans = set[str](), self._scans
         for (a, b), found in self.evidence.items():
             expected = SAME if scans[a].participant == scans[b].participant else DIFFERENT
             if found.sketch is None and judge(found, scans[a], scans[b]) not in (expected, UNDETERMINED):

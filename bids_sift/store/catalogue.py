@@ -54,7 +54,7 @@ class Catalogue:
 
 def _listed_scans(contrasts: Mapping[str, Any], out_dir: Path) -> tuple[list[Scan], Callable[[int], Path], dict]:
     """From a catalogue of the first format. Without sketches, its scans had no numbers."""
-    entries, members = {}, defaultdict(list)
+    entries, members = dict[int, dict[str, Any]](), defaultdict(list)
     for name, shelf in contrasts.items():
         for entry in shelf["Scans"]:
             members[name].append(number := entry.pop("sketch", len(entries)))

@@ -36,13 +36,18 @@ def _without_none(hint: Any) -> Any:
     return kinds[0] if len(kinds) == 1 else hint
 
 
-@functools.cache
+def _for_each_class(function: Callable[[type], _Item]) -> Callable[[Any], _Item]:
+    """``functools.cache``, whose annotations do not take a class for hashable."""
+    return functools.cache(function)
+
+
+@_for_each_class
 def _hints(kind: type) -> dict[str, Any]:
     hints = get_type_hints(kind)
     return {field.name: hints[field.name] for field in fields(kind)}
 
 
-@functools.cache
+@_for_each_class
 def _maker(kind: type) -> Callable[..., Any]:
     """Takes a value for each field, in their order."""
     if any(field.kw_only for field in fields(kind)):
@@ -222,7 +227,8 @@ class Rows(Sequence[_Item]):
 
     def to_arrays(self, name: str, root: Path) -> dict[str, np.ndarray]:
         """Plain arrays whose names begin with ``name``. Paths are kept relative to ``root``."""
-        arrays, start = {}, os.path.join(root, "")  # noqa: PTH118 (for its slash)
+        arrays: dict[str, np.ndarray] = {}
+        start = os.path.join(root, "")  # noqa: PTH118 (for its slash)
         for field, own in self._columns.items():
             if isinstance(own, Rows):
                 arrays |= own.to_arrays(f"{name}.{field}", root)

@@ -127,7 +127,8 @@ def examine(
     held, changed, doubtful = [], set(raw.changed), set()
     for record, checked, cause in zip(records, map_patiently(_checked, records), causes, strict=True):
         name, source = record.files.participant_dir.name, raw.sources.get(record)
-        held.append(Held(name, checked, cause, record in changed, source and looks_finished_with(source, record.files)))
+        finished_with = looks_finished_with(source, record.files) if source else None
+        held.append(Held(name, checked, cause, record in changed, finished_with))
         if checked is not record or not record.source:  # the fault may be one of this reading only
             doubtful.add(name)
     others = [Other(image.participant, image, True) for image in raw.unprocessed]

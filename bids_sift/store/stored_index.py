@@ -99,7 +99,7 @@ def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) ->
 
 def _bare_contrasts(cohort: Cohort) -> Counter[str]:
     """How many scans of each contrast have keypoints to search by, and no sketch."""
-    scans = (cohort.records[number].scan for number in np.flatnonzero(~sketch_stack(cohort.records).filled))
+    scans = (cohort.records[number].scan for number in np.flatnonzero(~sketch_stack(cohort.records).filled).tolist())
     return Counter(scan.contrast for scan in scans if not (scan.coarse or scan.template))
 
 

@@ -103,7 +103,7 @@ def _take_block(
         for first in range(0, len(columns), _RUN):
             lows, found, any_high = floors[first : first + _RUN], block[r, first:], False
             for c in range(len(lows)):
-                any_high |= np.int32(abs(found[c])) >= min(floor, lows[c])
+                any_high |= bool(np.int32(abs(found[c])) >= min(floor, lows[c]))
             for c in range(len(lows) if any_high else 0):
                 product, b = abs(found[c]), columns[first + c]
                 if product >= min(floor, lows[c]) and owners[a] != owners[b]:
