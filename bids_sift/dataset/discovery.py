@@ -127,7 +127,8 @@ class _Search:
         description = self.root / "dataset_description.json"
         if self.validate and not self.raw and not os.path.lexists(description):
             raise InvalidBidsError(
-                f"{self.root}: is not a BIDS dataset: it has no sub-* folders and no dataset_description.json"
+                f"{self.root}: is not a BIDS dataset: it has no sub-* folders and no dataset_description.json. "
+                "For DICOM and plain folders, use bids_sift check"
             )
         try:
             read_json(description)

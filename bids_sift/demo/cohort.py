@@ -77,8 +77,8 @@ def _require_own_folder(bids_dir: Path) -> None:
         ours = False
     if not ours and any(bids_dir.glob("[!.]*")):
         raise CannotCreateError(f"{bids_dir}: holds other files; give the demo a new folder")
-    if moved := sorted(bids_dir.glob(f"sub-{_WITH_RUN:02d}/*/func/*.nii.gz")):
-        raise CannotCreateError(f"{moved[0]}: is from a repair of the demo; delete its folder, or give it a new one")
+    if any(bids_dir.glob(f"sub-{_WITH_RUN:02d}/*/func/*.nii.gz")):
+        raise CannotCreateError(f"{bids_dir}: has files from a repair; delete it, or give the demo a new folder")
 
 
 def _save_run(run: Volume, path: Path) -> None:

@@ -156,6 +156,8 @@ def _adapt_card(card: dict[str, Any], scans: Sequence[Scan], by_name: dict[str, 
         panel["facts"] = {"series": scan.series or None, "date": facts.pop("acq_time", None)} | facts
         if scan.anonymous or card["case"].kind == OVERLAP:
             panel["role"] = panel["role"].replace(f"Filed under {scan.participant}", f"In {path_of(scan)}")
+        if card["case"].kind == OVERLAP:  # none of its scans is at fault
+            panel["role"] = panel["role"].replace("The scan in question", f"In {path_of(scan)}")
 
 
 def adapted(cohort: Cohort, analysis: Analysis, review: Review, /, **page: Any) -> dict[str, Any]:

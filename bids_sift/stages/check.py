@@ -105,7 +105,10 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
         log.warning("%s", note)
     settings, of_scans = _group_settings(intake, options), ScanSettings(whole_series=options.whole_series)
     describe_dataset(out_dir, {})
-    keep_only(intake.sources, out_dir)
+    if left := keep_only(intake.sources, out_dir):
+        log.warning(
+            "The results now leave out %s of the last run. Give each dataset a folder of its own.", count(left, "image")
+        )
     remove(out_dir / "unchecked.json")
     with scratch_folder(execution, out_dir) as scratch:
         staged = replace(intake, sources=_staged(intake.sources, out_dir, of_scans, scratch))

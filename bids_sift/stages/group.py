@@ -41,7 +41,7 @@ def _planned(
 def _sketch_nodes(plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
     own = plan.sketch_plan
     if known := len(own.order) - own.new:
-        log.info("Reusing the nearest sketches of %d of %d scans", known, len(own.order))
+        log.info("Reusing the earlier search for %d of %d scans", known, len(own.order))
     return [
         make_node(SearchSketches(plan=saved, part=n), f"sketches_{n:04d}", "comparing sketches", memory.search, threads)
         for n in range(len(own.spans))

@@ -87,17 +87,22 @@ def take_back(source: Source, files: ScanFiles, out_dir: Path, content: str | No
         _remove_if_empty(spare.folder / "figures", spare.folder)
 
 
-def keep_only(sources: Sequence[Found], out_dir: Path) -> None:
-    """Put aside the outputs of all other scans, and take back what fits these. Outputs of the BIDS App are refused."""
+def keep_only(sources: Sequence[Found], out_dir: Path) -> int:
+    """Put aside the outputs of all other scans, and take back what fits these. Outputs of the BIDS App are refused.
+
+    Returns how many of the earlier images are not among the sources.
+    """
     wanted = {files_of(source, out_dir): source for source in sources}
     claimed = {path for files in wanted for path in (files.sidecar, files.failure, files.unchecked)}
     others = [(path, home) for home in out_dir.glob("sub-*/") for path in sidecars(home) if path not in claimed]
     if any(path.parent.name != FOLDER for path, _ in others):
         raise UsageError(f"{out_dir}: holds the outputs of a BIDS dataset; choose another folder, and --pool this one")
-    for path, home in others:
-        put_aside(read_record(path, home).files, out_dir)
+    earlier = [read_record(path, home) for path, home in others]
+    for record in earlier:
+        put_aside(record.files, out_dir)
     if any((out_dir / _SPARES).glob("*")):
         for files, source in wanted.items():
             if not files.record.exists():
                 take_back(source, files, out_dir)
     _remove_if_empty(out_dir / _SPARES)
+    return len({record.scan.name for record in earlier} - {source.name for source in sources})

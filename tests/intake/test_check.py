@@ -151,6 +151,16 @@ def test_compare_takes_paths_and_images(split):
         bids_sift.compare(image.slicer[..., :1], image)
 
 
+def test_a_check_of_other_files_says_that_the_earlier_ones_are_left_out(tmp_path, capsys):
+    for name, person in (("a", "01"), ("b", "02"), ("c", "03")):
+        shutil.copy(head(person), tmp_path / f"{name}.nii.gz")
+    for other, warned in (("b", False), ("c", True)):
+        assert (
+            support.run_here("check", tmp_path / "a.nii.gz", tmp_path / f"{other}.nii.gz", "-o", tmp_path / "out") == 0
+        )
+        assert ("leave out 1 image of the last run" in capsys.readouterr().err) == warned
+
+
 def test_dicom_with_two_people_under_one_id_is_a_case_and_names_nobody(tmp_path, capsys):
     export = tmp_path / "export" / f"QUIXOTE_DULCINEA_{BORN}"
     for number, scan in enumerate([head("01", "1"), head("01", "2"), head("02")], 1):
