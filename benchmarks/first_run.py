@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,8 @@ def _write_list(bids_dir: Path, out_dir: Path) -> None:
     def noted(kernel: Any, signature: Any) -> Any:
         nonlocal depth
         if not depth and kernel.__module__.startswith("bids_sift."):
-            lines.append(f"{kernel.__module__}.{kernel.__name__}\t{signature!r}\n")
+            types = re.sub(r"\bbool\b", "boolean", repr(signature))  # the name that numba 0.60 reads too
+            lines.append(f"{kernel.__module__}.{kernel.__name__}\t{types}\n")
         depth += 1
         try:
             return original(kernel, signature)
