@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
+from bids_sift.compat.retired import plan_repairs
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.identity.verdicts import MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
-from bids_sift.store.repairs import plan_repairs
 from tests.filing import OUT, Filed, analysed, cohort_of
 
 
