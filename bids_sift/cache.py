@@ -182,10 +182,31 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Call each kernel with one set of argument types only: every further set is compiled again.
     """
+    return _stored(function, _plain)
+
+
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A ``kernel`` that makes no array, returns none, and calls only its like. It is quicker to compile."""
+    return _stored(function, _bare)
+
+
+def _plain(function: Callable[..., Any]) -> Any:
+    return import_module("numba").njit(**_OPTIONS)(function)
+
+
+def _bare(function: Callable[..., Any]) -> Any:
+    with suppress(Exception):  # numba has changed, which only costs time
+        from bids_sift.kernel_compiler import BareKernel
+
+        return BareKernel(function, _OPTIONS)
+    return _plain(function)
+
+
+def _stored(function: Callable[..., Any], make: Callable[[Callable[..., Any]], Any]) -> Any:
     numba: Any = import_module("numba")
     folder, shipped = _kernel_folders()  # first, since numba settles on a processor with its first function
     with jit_enabled():
-        compiled = numba.njit(**_OPTIONS)(function)
+        compiled = make(function)
     if numba.config.DISABLE_JIT:  # numba's own implementations of min, empty and the like are compiled on the way
         compiled.compile = jit_enabled()(compiled.compile)
     try:

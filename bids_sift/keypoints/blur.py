@@ -8,14 +8,14 @@ import functools
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import LANES, element, load, prefetch, spread, store
 
 TRUNCATE = 3.0
 _AT_ONCE = 4  # slices, and rows
 
 
-@kernel
+@bare_kernel
 def _across(source: np.ndarray, lines: np.ndarray, weights: np.ndarray, out: np.ndarray, place: tuple) -> None:
     """Filter across the lines of ``source`` that begin at ``lines``, which are three more than the weights.
 
@@ -41,7 +41,7 @@ def _across(source: np.ndarray, lines: np.ndarray, weights: np.ndarray, out: np.
         store(out, at + 3 * apart + x, d + p * w2 + q * w1 + load(source, element(lines, n + 2) + x) * w0)
 
 
-@kernel
+@bare_kernel
 def _along(rows: np.ndarray, weights: np.ndarray, out: np.ndarray, place: tuple, source: np.ndarray) -> None:
     """Filter along four rows, whose values lie in the middle of ``rows``, into consecutive rows of ``out``.
 
@@ -73,7 +73,7 @@ def _along(rows: np.ndarray, weights: np.ndarray, out: np.ndarray, place: tuple,
         store(out, at + 3 * length + x, d)
 
 
-@kernel
+@bare_kernel
 def _list_lines(lines: np.ndarray, first: int, count: int, stride: int, start: int) -> None:
     """Where the lines around ``first`` and its three successors begin; those beyond ``count`` repeat the edge."""
     radius = (len(lines) - _AT_ONCE) // 2
@@ -81,7 +81,7 @@ def _list_lines(lines: np.ndarray, first: int, count: int, stride: int, start: i
         lines[t] = min(max(first + t - radius, 0), count - 1) * stride + start
 
 
-@kernel
+@bare_kernel
 def _blur(source: np.ndarray, weights: tuple, room: tuple, out: np.ndarray) -> None:
     nz, ny, nx = source.shape
     wz, wy, wx = weights
@@ -99,7 +99,7 @@ def _blur(source: np.ndarray, weights: tuple, room: tuple, out: np.ndarray) -> N
                 _along(rows, wx, out, (at, nx, at + (len(wz) // 2 + _AT_ONCE) * size), source)
 
 
-@kernel
+@bare_kernel
 def _blur_around(source: np.ndarray, weights: np.ndarray, centres: np.ndarray, room: tuple, out: np.ndarray) -> None:
     nz, ny, nx = source.shape
     slices, rows, lines = room

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.descriptor import fill_histogram, gradient_histograms, histogram_room
 from bids_sift.keypoints.detection import Blobs
 from bids_sift.keypoints.orientation import (
@@ -40,7 +40,7 @@ class Description(NamedTuple):
     eigenvalues: np.ndarray
 
 
-@kernel
+@bare_kernel
 def _describe(levels: np.ndarray, blobs: tuple, samplers: tuple, rooms: tuple, out: tuple) -> int:
     """All steps for one blob before the next, so that its part of the image comes from main memory only once."""
     places, order, upright = blobs

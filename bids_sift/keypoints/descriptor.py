@@ -6,7 +6,7 @@ frame's first, second and third axis.
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import LANES, converted, element, load, root, spread, store, total, where
 from bids_sift.keypoints.patches import GRID
 
@@ -17,7 +17,7 @@ OCTANT_WEIGHTS = np.clip(0.5 + GRID[:, None, :] * CORNERS / 2.0, 0, 1).prod(axis
 _SLABS, _SLAB = 9, 81  # a patch's samples are in slabs across its first axis
 
 
-@kernel
+@bare_kernel
 def _count_smaller(values: np.ndarray, earlier: np.ndarray, ranks: np.ndarray) -> None:
     """Ranks of (N, 64) integers. ``earlier`` is 1 below the diagonal, so that equal values keep their order."""
     for n in range(len(values)):
@@ -50,7 +50,7 @@ def _quadrant_weights() -> tuple[np.ndarray, np.ndarray]:
 _STARTS, _QUADRANTS = _quadrant_weights()
 
 
-@kernel
+@bare_kernel
 def fill_histogram(gradients: np.ndarray, room: tuple, out: np.ndarray) -> None:
     """Share the magnitude of each of (3, 729) gradients among the 8 directions by cos^8, which varies smoothly.
 

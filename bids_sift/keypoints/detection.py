@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.blur import blur_around
 from bids_sift.keypoints.lanes import LANES, bits, element, first_lane, larger, load, prefetch, smaller, spread
 
@@ -27,7 +27,7 @@ class Blobs:
         return Blobs(self.position[rows], self.level[rows], self.sign[rows])
 
 
-@kernel
+@bare_kernel
 def _promising(levels: np.ndarray, shape: tuple, z: int, floor: float, listed: np.ndarray) -> int:
     """List the vectors of a slice with a voxel that beats its two neighbours along x, y and the levels.
 
@@ -57,7 +57,7 @@ def _promising(levels: np.ndarray, shape: tuple, z: int, floor: float, listed: n
     return count
 
 
-@kernel
+@bare_kernel
 def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float, room: tuple) -> int:
     """Flat indices of the extrema, leaving the last level out of account.
 

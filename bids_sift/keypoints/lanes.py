@@ -145,6 +145,20 @@ def element(_: Any, array: Any, at: Any) -> Any:
 
 
 @operation
+def flattened(_: Any, array: Any) -> Any:
+    """``reshape(-1)`` of a C-ordered array, which takes far longer to compile. It must not outlive the array."""
+    kind = array.copy(ndim=1)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        whole, flat = context.make_array(array)(context, builder, args[0]), context.make_array(kind)(context, builder)
+        size = whole.itemsize
+        context.populate_array(flat, data=whole.data, shape=[whole.nitems], strides=[size], itemsize=size, meminfo=None)
+        return flat._getvalue()
+
+    return (kind(array), generate) if array.layout == "C" else None
+
+
+@operation
 def store(_: Any, array: Any, at: Any, values: Any) -> Any:
     """Write a vector from position ``at`` on."""
 

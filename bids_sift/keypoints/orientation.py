@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import LANES, element, larger, load, root, spread, store, total
 
 SURFACE_LIMIT = 140.0  # of trace^3 / determinant; a ball has 27
@@ -23,7 +23,7 @@ def with_unit_power(ball: np.ndarray) -> np.ndarray:
     return ball / (np.sqrt(np.einsum("nij,nij->n", ball, ball)) + np.float32(1e-30))[:, None, None]
 
 
-@kernel
+@bare_kernel
 def fill_eigenvalues(ball: np.ndarray, out: np.ndarray) -> float:
     """Those of the structure tensor of (3, M) gradients, by Cardano's formula. Returns the trace that they share."""
     count = ball.shape[1]
@@ -63,7 +63,7 @@ def structure_tensor(ball: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[:, ::-1], axes
 
 
-@kernel
+@bare_kernel
 def holds_place(a: float, b: float, c: float) -> bool:
     """``is_localised`` for one point's three eigenvalues."""
     return (a + b + c) * (a + b + c) * (a + b + c) < SURFACE_LIMIT * a * b * c
@@ -74,7 +74,7 @@ def is_localised(eigenvalues: np.ndarray) -> np.ndarray:
     return holds_place.py_func(*eigenvalues.T)
 
 
-@kernel
+@bare_kernel
 def _weigh(ball: np.ndarray, scale: float, normal: np.ndarray, out: np.ndarray) -> None:
     """Take the part of (3, M) vectors across ``normal``, times ``scale``, as (2, 3, P) arrays filled up with zeros.
 
@@ -98,7 +98,7 @@ def _weigh(ball: np.ndarray, scale: float, normal: np.ndarray, out: np.ndarray) 
             store(out, (3 + axis) * width + i, values)
 
 
-@kernel
+@bare_kernel
 def _heights(vectors: np.ndarray, directions: np.ndarray, heights: np.ndarray) -> None:
     """The vectors' lengths, smoothed by cos^16 around each of an even number of (D, 3) directions."""
     width = vectors.shape[2]
@@ -115,7 +115,7 @@ def _heights(vectors: np.ndarray, directions: np.ndarray, heights: np.ndarray) -
         heights[n], heights[n + 1] = total(first), total(second)
 
 
-@kernel
+@bare_kernel
 def _climb(vectors: np.ndarray, peak: np.ndarray) -> np.float32:
     """Free a direction from the sampling grid by mean shift, and return its height before the last step."""
     width, height = vectors.shape[2], np.float32(0)
@@ -139,7 +139,7 @@ def _climb(vectors: np.ndarray, peak: np.ndarray) -> np.float32:
     return height
 
 
-@kernel
+@bare_kernel
 def _find_peaks(directions: np.ndarray, beside: np.ndarray, share: float, room: tuple, peaks: np.ndarray) -> int:
     """Write and count the highest distinct peaks, among the directions that are no lower than those ``beside`` them."""
     vectors, heights, tops = room
@@ -171,7 +171,7 @@ def _find_peaks(directions: np.ndarray, beside: np.ndarray, share: float, room: 
     return count
 
 
-@kernel
+@bare_kernel
 def _cross(frame: np.ndarray) -> None:
     """Make a frame's third axis from the first two."""
     for axis in range(3):
@@ -179,7 +179,7 @@ def _cross(frame: np.ndarray) -> None:
         frame[2, axis] = frame[0, i] * frame[1, j] - frame[0, j] * frame[1, i]
 
 
-@kernel
+@bare_kernel
 def _circle_around(pole: np.ndarray, turns: np.ndarray, frame: np.ndarray, out: np.ndarray) -> None:
     """Directions across ``pole``, at the angles whose cosines and sines ``turns`` has. ``frame`` is overwritten."""
     least = 0
@@ -195,7 +195,7 @@ def _circle_around(pole: np.ndarray, turns: np.ndarray, frame: np.ndarray, out: 
             out[n, axis] = turns[n, 0] * frame[1, axis] + turns[n, 1] * frame[2, axis]
 
 
-@kernel
+@bare_kernel
 def fill_frames(ball: np.ndarray, scale: float, room: tuple, frames: np.ndarray) -> int:
     """Write the frames of one keypoint's (3, M) gradients times ``scale``, and return their number."""
     sphere, neighbours, turns, circle, beside, work, nothing, firsts, seconds = room

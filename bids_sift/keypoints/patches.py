@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.detection import Blobs
 from bids_sift.keypoints.lanes import LANES, converted, element, larger, load, load_pairs, smaller, store
 from bids_sift.keypoints.scale_space import level_sigma
@@ -35,7 +35,7 @@ CUBE = _stencil(GRID)
 BALL = _stencil(GRID[(GRID**2).sum(axis=1) < RADIUS**2])
 
 
-@kernel
+@bare_kernel
 def sample_gradients(levels: np.ndarray, place: np.ndarray, frame: np.ndarray, sampler: tuple, out: np.ndarray) -> None:
     """The gradients at one of the ``blob_rows``, along the axes of a (3, 3) frame."""
     _, nz, ny, nx = levels.shape

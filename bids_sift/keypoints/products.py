@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import (
     LANES,
     bits,
@@ -144,7 +144,7 @@ def squared_ranks(context: Any, words: Any) -> Any:
     return words(words), generate
 
 
-@kernel
+@bare_kernel
 def pack_ranks(descriptors: np.ndarray, start: int, count: int, offsets: np.ndarray, tile: np.ndarray) -> bool:
     """Lay members out for ``compare_ranks``, and say whether all their values are small enough for it."""
     width = descriptors.shape[1]
@@ -177,7 +177,7 @@ def aligned_zeros(count: int) -> np.ndarray:
     return room[-room.ctypes.data % 64 // 4 :][:count]
 
 
-@kernel
+@bare_kernel
 def _nearest(queries: np.ndarray, targets: np.ndarray, room: tuple, least: np.ndarray, best: np.ndarray) -> None:
     tile, scores = room
     words, at_once = queries.shape[1], len(tile) // (queries.shape[1] + 1)

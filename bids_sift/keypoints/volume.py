@@ -7,8 +7,8 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-from bids_sift.cache import kernel
-from bids_sift.keypoints.lanes import LANES, backwards, load, store
+from bids_sift.cache import bare_kernel
+from bids_sift.keypoints.lanes import LANES, backwards, flattened, load, store
 
 MAX_WORKING_VOXELS = 24_000_000  # six float32 levels of this size take 580 MB
 _BAND = 16  # rows of a resampling matrix that are applied together
@@ -112,7 +112,7 @@ def _along(data: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
     return out.reshape(*before, len(matrix), *after)
 
 
-@kernel
+@bare_kernel
 def _reverse_rows(rows: np.ndarray, width: int, out: np.ndarray) -> None:
     for start in range(0, rows.size, width):
         for block in range(0, width, LANES):
@@ -189,11 +189,11 @@ def working_grid(volume: Volume, spacing: float = 1.0) -> Volume:
     return grid
 
 
-@kernel
+@bare_kernel
 def _interpolate(data: np.ndarray, points: np.ndarray, fill: float, out: np.ndarray) -> None:
     """Trilinear values of ``data[z, y, x]`` at (3, N) points x, y, z; edge voxels reach half a voxel out."""
     nz, ny, nx = data.shape
-    flat, zero, half, one = data.reshape(-1), np.float32(0), np.float32(0.5), np.uintp(1)
+    flat, zero, half, one = flattened(data), np.float32(0), np.float32(0.5), np.uintp(1)
     row, layer = np.uintp(nx), np.uintp(nx * ny)  # unsigned, which spares the test for negative indices
     for n in range(len(out)):
         x, y, z = points[0, n], points[1, n], points[2, n]
@@ -212,11 +212,10 @@ def _interpolate(data: np.ndarray, points: np.ndarray, fill: float, out: np.ndar
         out[n] = near + z * (far - near)
 
 
-@kernel
-def _resample(data: np.ndarray, matrix: np.ndarray, fill: float, out: np.ndarray) -> None:
+@bare_kernel
+def _resample(data: np.ndarray, matrix: np.ndarray, fill: float, room: tuple, out: np.ndarray) -> None:
     """Fill ``out[z, y, x]``, whose indices the matrix takes to those of ``data``. Each row is clipped to it first."""
-    width = out.shape[2]
-    points, start = np.empty((3, width), np.float32), np.empty(3)
+    width, (points, start) = out.shape[2], room
     for z in range(out.shape[0]):
         for y in range(out.shape[1]):
             first, last = 0.0, float(width)
@@ -252,8 +251,8 @@ def sample(volume: Volume, points: np.ndarray, fill: float = 0.0) -> np.ndarray:
 
 def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, fill: float = 0.0) -> Volume:
     """Trilinear resampling onto the grid given by ``shape`` and ``affine``."""
-    out = np.empty(shape[::-1], np.float32)
-    _resample(kernel_array(volume), np.ascontiguousarray(np.linalg.inv(volume.affine) @ affine), float(fill), out)
+    out, matrix = np.empty(shape[::-1], np.float32), np.ascontiguousarray(np.linalg.inv(volume.affine) @ affine)
+    _resample(kernel_array(volume), matrix, float(fill), (np.empty((3, shape[0]), np.float32), np.empty(3)), out)
     return Volume(out.T, affine)
 
 

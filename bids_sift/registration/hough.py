@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.symmetry import STATES
 from bids_sift.registration.matching import Matches
@@ -44,21 +44,15 @@ class _Ballots(NamedTuple):
     moving_place: np.ndarray
 
 
-@kernel
+@bare_kernel
 def _count_votes(
-    fixed: np.ndarray,
-    moving: np.ndarray,
-    rotation: np.ndarray,
-    ratio: np.ndarray,
-    slack: np.ndarray,
-    voters: np.ndarray,
-    agrees: np.ndarray,
+    ballots: tuple, elements: np.ndarray, voters: np.ndarray, trace: np.ndarray, agrees: np.ndarray
 ) -> None:
-    """``agrees[v, m]``: whether match ``m`` lies near the transform of match ``voters[v]``."""
-    elements, trace = np.empty((9, len(fixed)), np.float32), np.empty(len(fixed), np.float32)
-    for m in range(len(fixed)):
-        for e in range(9):
-            elements[e, m] = rotation[m, e // 3, e % 3]
+    """``agrees[v, m]``: whether match ``m`` lies near the transform of match ``voters[v]``.
+
+    ``elements`` has the rotations once more, as a (9, M) array.
+    """
+    fixed, moving, rotation, ratio, slack = ballots
     for v in range(len(voters)):
         h = voters[v]
         for m in range(len(fixed)):  # on its own, this loop runs a vector at a time
@@ -74,16 +68,17 @@ def _count_votes(
                 arm, predicted = fixed[m, i] - fixed[h, i], 0.0
                 for j in range(3):
                     predicted += ratio[h] * rotation[h, i, j] * (moving[m, j] - moving[h, j])
-                error += (arm - predicted) ** 2
+                error += (arm - predicted) * (arm - predicted)
                 lever += arm * arm
             agrees[v, m] = np.sqrt(error) < slack[m] + _LEVER * np.sqrt(lever)
 
 
-@kernel
-def _fitting(ballots: tuple, matrix: np.ndarray, scale: float, extra_mm: float, errors: np.ndarray) -> None:
+@bare_kernel
+def _fitting(
+    ballots: tuple, matrix: np.ndarray, scale: float, extra_mm: float, closest: np.ndarray, errors: np.ndarray
+) -> None:
     """Each match's error in mm; infinite if it does not fit, or if one of its places has a closer match."""
     fixed, moving, rotation, ratio, slack, fixed_place, moving_place = ballots
-    most = 0
     for m in range(len(fixed)):
         squared, least_cosine = 0.0, 1.0
         for i in range(3):
@@ -91,18 +86,19 @@ def _fitting(ballots: tuple, matrix: np.ndarray, scale: float, extra_mm: float, 
             for j in range(3):
                 landed += matrix[i, j] * moving[m, j]
                 cosine += matrix[i, j] * rotation[m, i, j] / scale
-            squared, least_cosine = squared + (landed - fixed[m, i]) ** 2, min(least_cosine, cosine)
+            off = landed - fixed[m, i]
+            squared, least_cosine = squared + off * off, min(least_cosine, cosine)
         fits = np.sqrt(squared) < slack[m] + extra_mm and least_cosine > MIN_COSINE
         errors[m] = np.sqrt(squared) if fits and abs(np.log(ratio[m] / scale)) < MAX_LOG_SCALE else np.inf
-        most = max(most, max(fixed_place[m], moving_place[m]))
     for place in (fixed_place, moving_place):
-        closest = np.zeros(most + 1, np.intp)  # the match's number plus one
         for m in range(len(fixed)):
-            rival = closest[place[m]] - 1
+            closest[place[m]] = -1
+        for m in range(len(fixed)):
+            rival = closest[place[m]]
             if rival >= 0 and errors[rival] <= errors[m]:
                 errors[m] = np.inf
             else:
-                closest[place[m]] = m + 1
+                closest[place[m]] = m
                 if rival >= 0:
                     errors[rival] = np.inf
 
@@ -110,7 +106,8 @@ def _fitting(ballots: tuple, matrix: np.ndarray, scale: float, extra_mm: float, 
 def _agreeing(ballots: _Ballots, matrix: np.ndarray, extra_mm: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The matches that fit ``matrix``, the closest one for each place of either set, and their errors."""
     errors = np.empty(len(ballots.ratio))
-    _fitting(tuple(ballots), np.array(matrix, float, order="C"), scale_of(matrix), extra_mm, errors)
+    closest = np.empty(max(ballots.fixed_place.max(initial=0), ballots.moving_place.max(initial=0)) + 1, np.intp)
+    _fitting(tuple(ballots), np.array(matrix, float, order="C"), scale_of(matrix), extra_mm, closest, errors)
     rows = np.flatnonzero(errors < np.inf)
     return rows, errors[rows]
 
@@ -156,7 +153,8 @@ def vote(fixed: Keypoints, moving: Keypoints, matches: Matches, tolerance: Toler
     ballots = _ballots(fixed, moving, matches, tolerance)
     seeds = np.argsort(-fixed.scale[matches.fixed], kind="stable")[:_MOST_VOTERS]
     agrees = np.zeros((len(seeds), len(matches)), bool)
-    _count_votes(ballots.fixed, ballots.moving, ballots.rotation, ballots.ratio, ballots.slack, seeds, agrees)
+    elements = np.array(ballots.rotation.reshape(-1, 9).T, np.float32, order="C")
+    _count_votes(ballots[:5], elements, seeds, np.empty(len(matches), np.float32), agrees)
     votes = np.count_nonzero(agrees, axis=1)
     hypotheses: list[Hypothesis] = []
     # A peak with fewer votes than a quarter of the best one's inliers can neither win nor cast doubt.

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
+from bids_sift.keypoints.lanes import flattened
 from bids_sift.keypoints.volume import Volume, kernel_array
 
 _FLAT = 1e-5  # of the values' sum of squares: less variance than this is rounding
 
 
-@kernel
+@bare_kernel
 def _probe(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
     """``out[:3]``: the trilinear slopes along the axes of (3, N) points that the matrix takes to voxels x, y, z.
 
     ``out[3]`` is the value, which is NaN outside the array and beside a NaN voxel.
     """
     nz, ny, nx = data.shape
-    flat, half, m = data.reshape(-1), np.float32(0.5), matrix
+    flat, half, m = flattened(data), np.float32(0.5), matrix
     one, row, layer = np.uintp(1), np.uintp(nx), np.uintp(nx * ny)
     for n in range(points.shape[1]):
         p, q, r = points[0, n], points[1, n], points[2, n]
@@ -41,7 +42,7 @@ def _probe(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, out: np.nda
         out[3, n] = near + z * dz
 
 
-@kernel
+@bare_kernel
 def _regress_out(gram: np.ndarray, first: int, last: int) -> None:
     """Take these columns out of the later ones, in the upper half of a Gram matrix."""
     for pivot in range(first, last):
@@ -51,13 +52,11 @@ def _regress_out(gram: np.ndarray, first: int, last: int) -> None:
                 gram[i, j] -= factor * gram[pivot, j]
 
 
-@kernel
-def _moments(data: np.ndarray, matrices: np.ndarray, probe: tuple, trend: int, results: tuple) -> None:
-    (arms, basis), (residual, total, seen) = probe, results
+@bare_kernel
+def _moments(data: np.ndarray, matrices: np.ndarray, probe: tuple, trend: int, room: tuple, results: tuple) -> None:
+    (arms, basis), (values, table, gram), (residual, total, seen) = probe, room, results
     known, count, rest = len(basis), arms.shape[1], total.shape[1]
-    size = known + rest
-    values, table = np.empty((4, count), np.float32), np.empty((size, count), np.float32)
-    gram, zero = np.empty((size, size)), np.float32(0)
+    size, zero = known + rest, np.float32(0)
     for h in range(len(matrices)):
         _probe(data, matrices[h], arms, values)
         in_view = 0
@@ -112,5 +111,7 @@ def moments(
     """
     count, columns = len(matrices), 13 if slopes else 1
     results = np.empty((count, columns, columns)), np.empty((count, columns)), np.empty(count)
-    _moments(kernel_array(scan), _to_voxels(scan, matrices), (arms, basis), trend, results)
+    size, points = len(basis) + columns, arms.shape[1]
+    room = np.empty((4, points), np.float32), np.empty((size, points), np.float32), np.empty((size, size))
+    _moments(kernel_array(scan), _to_voxels(scan, matrices), (arms, basis), trend, room, results)
     return results

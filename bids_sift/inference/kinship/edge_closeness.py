@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.similarity.search.jaccard import Pairs
 
 _LEAST = -2.0  # standard deviations; a flipped scan has the opposite asymmetry, which says nothing against kinship
@@ -24,7 +24,7 @@ class EdgeCloseness:
     asymmetry: np.ndarray | None = None
 
 
-@kernel
+@bare_kernel
 def _products(vectors: np.ndarray, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for pair in range(len(out)):
         first, second, total = vectors[a[pair]], vectors[b[pair]], np.float32(0)

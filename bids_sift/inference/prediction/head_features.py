@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.inference.prediction import head_grid
 
 HEAD, BRAIN = "head", "brain"
@@ -64,7 +64,7 @@ def mean_image(images: Sequence[np.ndarray]) -> np.ndarray:
     return total / np.maximum(count, 1)
 
 
-@kernel
+@bare_kernel
 def _add_voxels(head: np.ndarray, meanings: np.ndarray, mean: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
     """Add each voxel's brightness, or the mean where it is unknown, to its cell."""
     for voxel in range(len(head)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import sample
 from bids_sift.registration.mni import mni_template
@@ -46,7 +46,7 @@ def normals_in_atlas(field: EdgeField, to_atlas: np.ndarray) -> np.ndarray:
     return normals
 
 
-@kernel
+@bare_kernel
 def _add_products(normals: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
     """Add the five free elements of each n n^T, in an orthonormal basis, to its cell of ``out[5, cells]``."""
     for p in range(len(cells)):

@@ -6,12 +6,13 @@ then |n|^2, all times 127. A voxel that is not to be used holds zeros, and a usa
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
+from bids_sift.keypoints.lanes import flattened
 
 UNIT = 127.0
 
 
-@kernel
+@bare_kernel
 def gradient_lengths(image: np.ndarray, usable: np.ndarray, lengths: np.ndarray) -> None:
     """Central differences of ``image[z, y, x]``, at the usable voxels that are not on its faces."""
     nz, ny, nx = image.shape
@@ -23,7 +24,7 @@ def gradient_lengths(image: np.ndarray, usable: np.ndarray, lengths: np.ndarray)
                 lengths[z, y, x] = np.sqrt(gx * gx + gy * gy + gz * gz) * usable[z, y, x]
 
 
-@kernel
+@bare_kernel
 def fill_field(image: np.ndarray, lengths: np.ndarray, softness: float, field: np.ndarray) -> None:
     """n = g / sqrt(|g|^2 + softness^2), wherever the length of g is above 0."""
     nz, ny, nx = image.shape
@@ -40,7 +41,7 @@ def fill_field(image: np.ndarray, lengths: np.ndarray, softness: float, field: n
                     field[z, y, x, 3] = max(np.int32(squared * scale * scale / UNIT + 0.5), 1)
 
 
-@kernel
+@bare_kernel
 def directions_at(field: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
     """Trilinear n at (N, 3) points x, y, z; zeros where the nearest voxel is not usable."""
     nz, ny, nx = field.shape[:3]
@@ -62,7 +63,7 @@ def directions_at(field: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> Non
         out[p, 0], out[p, 1], out[p, 2] = gx / UNIT, gy / UNIT, gz / UNIT
 
 
-@kernel
+@bare_kernel
 def pull(field: np.ndarray, voxels: np.ndarray, normals: np.ndarray, forces: np.ndarray) -> float:
     """The sum over points of (a . n)^2 - |a|^2 |n|^2 / 3, and in ``forces`` its slope at each point.
 
@@ -70,7 +71,7 @@ def pull(field: np.ndarray, voxels: np.ndarray, normals: np.ndarray, forces: np.
     interpolated and not n, which would cancel across a thin sulcus and make the peak narrower.
     """
     nz, ny, nx = field.shape[:3]
-    flat, row, layer = field.reshape(-1), np.uintp(4 * nx), np.uintp(4 * nx * ny)
+    flat, row, layer = flattened(field), np.uintp(4 * nx), np.uintp(4 * nx * ny)
     total, scale = 0.0, np.float32(1 / UNIT)
     for p in range(len(voxels)):
         x, y, z = voxels[p, 0], voxels[p, 1], voxels[p, 2]

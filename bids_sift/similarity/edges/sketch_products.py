@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
+from bids_sift.keypoints.lanes import flattened
 from bids_sift.keypoints.products import aligned_zeros
 
 _ROWS = 6
@@ -91,19 +92,19 @@ def _tile(context: Any, rows: Any, panel: Any, words: Any, starts: Any, out: Any
     return types.void(rows, panel, types.intp, starts, out, types.intp), generate
 
 
-@kernel
-def _multiply(rows: np.ndarray, panels: np.ndarray, offset: int, out: np.ndarray) -> None:
-    """``offset`` was added to every byte of the panels, and is taken out of the sums."""
+@bare_kernel
+def _multiply(rows: tuple, panels: np.ndarray, offset: int, starts: np.ndarray, out: np.ndarray) -> None:
+    """The rows come as words and as bytes. ``offset`` was added to every byte of the panels, and is taken out."""
     words, width, stride = panels.shape[1], panels.shape[2], out.shape[1]
-    flat, starts, values = out.reshape(-1), np.zeros(_ROWS, np.int32), rows.view(np.int8)
-    for row in range(0, len(rows), _ROWS):
+    flat, (packed, values) = flattened(out), rows
+    for row in range(0, len(packed), _ROWS):
         for r in range(_ROWS if offset else 0):
             total = np.int32(0)
-            for value in values[row + r]:
-                total = np.int32(total + value)
+            for at in range(values.shape[1]):
+                total = np.int32(total + values[row + r, at])
             starts[r] = -offset * total
         for p in range(len(panels)):
-            _tile(rows[row], panels[p], words, starts, flat[row * stride + p * width :], stride)  # type: ignore[call-arg]
+            _tile(packed[row], panels[p], words, starts, flat[row * stride + p * width :], stride)  # type: ignore[call-arg]
 
 
 def _words(sketches: np.ndarray, multiple: int, target: _Target) -> np.ndarray:
@@ -134,5 +135,6 @@ class Multiplier:
             return (rows.astype(np.float32) @ self._panels.T).astype(np.int32)
         words = _words(rows, _ROWS, self._target)
         out = np.empty((len(words), self._panels.shape[0] * self._panels.shape[2]), np.int32)
-        _multiply(words, self._panels, _OFFSET if self._target.takes_bytes else 0, out)
+        offset = _OFFSET if self._target.takes_bytes else 0
+        _multiply((words, words.view(np.int8)), self._panels, offset, np.zeros(_ROWS, np.int32), out)
         return out

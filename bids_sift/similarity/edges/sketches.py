@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.similarity.edges.sketch_products import Multiplier
 
 NEAREST = 8
@@ -61,7 +61,7 @@ class Nearest:
         _merge(other.scans, other.products, owners, self.scans, self.products)
 
 
-@kernel
+@bare_kernel
 def _offer(scans: np.ndarray, products: np.ndarray, owners: np.ndarray, scan: int, product: float) -> None:
     """Put a scan into one sorted list, in place of its owner's entry or else of the last."""
     at = len(scans) - 1
@@ -76,7 +76,7 @@ def _offer(scans: np.ndarray, products: np.ndarray, owners: np.ndarray, scan: in
     scans[at], products[at] = scan, product
 
 
-@kernel
+@bare_kernel
 def _merge(found: np.ndarray, values: np.ndarray, owners: np.ndarray, scans: np.ndarray, products: np.ndarray) -> None:
     for row in range(len(found)):
         for place in range(found.shape[1]):
@@ -84,17 +84,12 @@ def _merge(found: np.ndarray, values: np.ndarray, owners: np.ndarray, scans: np.
                 _offer(scans[row], products[row], owners, found[row, place], values[row, place])
 
 
-@kernel
+@bare_kernel
 def _take_block(
-    block: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    owners: np.ndarray,
-    scans: np.ndarray,
-    products: np.ndarray,
+    block: np.ndarray, rows: np.ndarray, columns: np.ndarray, owners: np.ndarray, floors: np.ndarray, lists: tuple
 ) -> None:
     """Offer each product to the lists of both its scans. Nearly all fall below the last entries of both."""
-    floors = np.empty(len(columns), np.int32)
+    scans, products = lists
     for c in range(len(columns)):
         floors[c] = products[columns[c], -1]
     for r in range(len(rows)):
@@ -120,13 +115,13 @@ def search_span(sketches: Any, owners: np.ndarray, order: np.ndarray, span: tupl
     ``sketches`` is an int8 array, or anything with a length that gives rows as one does.
     """
     found, own = Nearest.empty(len(sketches)), order[span[0] : span[1]]
-    stack = sketches[own]
+    stack, lists = sketches[own], (found.scans, found.products)
     for first in range(span[0], len(order), _BLOCK[1]):
         columns = order[first : first + _BLOCK[1]]
-        multiplier = Multiplier(sketches[columns])
+        multiplier, floors = Multiplier(sketches[columns]), np.empty(len(columns), np.int32)
         for start in range(0, min(len(own), first + len(columns) - span[0]), _BLOCK[0]):
             rows = slice(start, start + _BLOCK[0])
-            _take_block(multiplier.times(stack[rows]), own[rows], columns, owners, found.scans, found.products)
+            _take_block(multiplier.times(stack[rows]), own[rows], columns, owners, floors, lists)
     return found
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, canonical, cropped, isotropic
 from bids_sift.registration.mni import mni_template
@@ -16,7 +16,7 @@ _SURROUND_MM = 12.0
 _BEYOND_TEMPLATE_MM = 4.0  # whatever a mask says, nothing further out is kept, and so nothing of the face
 
 
-@kernel
+@bare_kernel
 def _keep_where(source: np.ndarray, to_source: np.ndarray, mask: np.ndarray) -> None:
     """Clear the voxels of ``mask[z, y, x]`` whose nearest voxel of ``source[z, y, x]`` is not set."""
     nz, ny, nx = source.shape

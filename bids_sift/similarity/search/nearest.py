@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import LANES, element, first_lane, prefetch
 from bids_sift.keypoints.products import GROUP, NOBODY, TILE, aligned_zeros, are_ranks, compare_ranks, pack_ranks
 from bids_sift.similarity.search.pools import EMPTY, ROW_BITS, capacity, cut_back, drain
@@ -31,7 +31,7 @@ class Neighbours:
     squared: np.ndarray
 
 
-@kernel
+@bare_kernel
 def _pack_pairs(descriptors: np.ndarray, row: int, out: np.ndarray, at: int, stride: int) -> None:
     """Write a descriptor's values in pairs, ``stride`` apart, and then its squared length."""
     pairs, length = descriptors.shape[1] // 2, 0
@@ -42,7 +42,7 @@ def _pack_pairs(descriptors: np.ndarray, row: int, out: np.ndarray, at: int, str
     out[np.uintp(at + pairs * stride)] = length
 
 
-@kernel
+@bare_kernel
 def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tuple) -> None:
     """Offer the members of cells ``first`` to ``last`` to the pools of their visitors."""
     descriptors, owners = members
@@ -94,7 +94,7 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
                 records[np.uintp(fields + _LIMIT)], records[np.uintp(fields + _COUNT)] = limit, held
 
 
-@kernel
+@bare_kernel
 def _list_visitors(probes: np.ndarray, filled: np.ndarray, visitors: np.ndarray) -> None:
     """Sort the queries by the cells that they probe. ``filled`` starts at where each cell's visitors begin."""
     for query in range(len(probes)):

@@ -6,7 +6,7 @@ is cut back to a little over k by counting, which the processor does a vector at
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import element
 
 #: A key is a squared distance, followed by a row in this many bits.
@@ -20,7 +20,7 @@ def capacity(k: int) -> int:
     return 2 * k + 8
 
 
-@kernel
+@bare_kernel
 def cut_back(pools: np.ndarray, start: int, count: int, least: int, most: int) -> tuple[int, np.int64]:
     """Keep the smallest ``least`` to ``most`` of ``count`` keys, and return their number and their upper bound."""
     nearest, furthest = np.int32(1 << 30), np.int32(0)
@@ -45,7 +45,7 @@ def cut_back(pools: np.ndarray, start: int, count: int, least: int, most: int) -
     return min(kept, most), high
 
 
-@kernel
+@bare_kernel
 def _smallest(pools: np.ndarray, size: int, counts: np.ndarray, first: int, out: np.ndarray) -> None:
     k = out.shape[1]
     for n in range(len(out)):
@@ -57,7 +57,7 @@ def _smallest(pools: np.ndarray, size: int, counts: np.ndarray, first: int, out:
             out[n, i] = key if i < count else EMPTY
 
 
-@kernel
+@bare_kernel
 def _unpack(keys: np.ndarray, rows: np.ndarray, squared: np.ndarray) -> None:
     for n in range(len(keys)):
         for i in range(keys.shape[1]):

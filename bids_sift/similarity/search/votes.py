@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.cache import kernel
+from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import LANES, converted, element, load, prefetch, reinterpreted, spread, store, where
 from bids_sift.similarity.search.index import Index, Rows
 from bids_sift.similarity.search.nearest import Neighbours, read_only
@@ -36,7 +36,7 @@ FORMULAS = {
 }
 
 
-@kernel
+@bare_kernel
 def _decay(x: Any) -> Any:
     """exp(-x) of a vector that is not negative, in single precision; 0 from 80 on."""
     twos = where(x < 80, x, 0) * 1.4426950408889634
@@ -48,7 +48,7 @@ def _decay(x: Any) -> Any:
     return where(x < 80, reinterpreted(reinterpreted(series) - (whole << 23)), 0)
 
 
-@kernel
+@bare_kernel
 def _logarithm(x: Any) -> Any:
     """log(x) of a positive vector, from its exponent and the series of 2 artanh((m - 1) / (m + 1))."""
     twos = (reinterpreted(x) - 0x3F3504F3) >> 23  # so that the mantissa lies between sqrt(1/2) and sqrt(2)
@@ -57,7 +57,7 @@ def _logarithm(x: Any) -> Any:
     return t * (t * t * (t * t * (t * t * (2 / 7) + 2 / 5) + 2 / 3) + 2) + converted(twos) * 0.6931471805599453
 
 
-@kernel
+@bare_kernel
 def _accumulate(query: tuple, neighbours: tuple, targets: tuple, constants: tuple, room: tuple, mu: np.ndarray) -> None:
     """For each element of the query, add its best kernel value with each scan to ``mu[kernel, scan]``.
 
