@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from itertools import combinations
+from itertools import chain, combinations
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ _Key = TypeVar("_Key", bound=Hashable)
 
 def components(count: int, links: Iterable[Pair]) -> np.ndarray:
     """A number for each of ``count`` items, equal for those that links join."""
-    a, b = np.array(list(links), int).reshape(-1, 2).T
+    a, b = np.fromiter(chain.from_iterable(links), int).reshape(-1, 2).T
     return connected_components(sparse.coo_array((np.ones(len(a)), (a, b)), (count, count)), directed=False)[1]
 
 

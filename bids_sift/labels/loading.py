@@ -1,5 +1,6 @@
 """The labels of a cohort: participants.tsv, the sessions files and the user's own table, reconciled."""
 
+import os
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import astuple, dataclass, field, replace
@@ -98,9 +99,9 @@ def _tables(
         shared = bids_dir / "participants.json"
         files = [(None, "participants.tsv"), *((name, f"{name}/{name}_sessions.tsv") for name in scanned)]
         for owner, name in files:
-            path = bids_dir / name
-            if not (path.is_symlink() or path.exists()):
+            if not os.path.lexists(f"{bids_dir}/{name}"):
                 continue
+            path = bids_dir / name
             try:
                 table = read_table(path, header_names=SPELLINGS["session"] if owner else id_names)
             except BidsSiftError as error:

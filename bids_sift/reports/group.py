@@ -1,5 +1,7 @@
 """``group.html``: what was covered, the cases with their evidence, the figures and the scans."""
 
+import fnmatch
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import scan_rows
 from bids_sift.store.stored_pictures import load_pictures, save_pictures
+from bids_sift.store.tsv import Row
 
 MOST_PICTURED = 300  # cases, the open ones first
 _MOST_CARDS = 1000  # cases.tsv has them all
@@ -55,18 +58,23 @@ def write_group_report(
     figures: Sequence[SavedFigure],
     review: Review | None = None,
     repairs: Mapping[str, Repair] | None = None,
+    rows: Sequence[Row] = (),
 ) -> None:
-    """Long tables, the grid and the pictures are data, of which the page draws only what is in view."""
+    """Long tables, the grid and the pictures are data, of which the page draws only what is in view.
+
+    ``rows`` are the ``scan_rows``, if the caller has them.
+    """
     review = review or review_of(analysis)
     by_edges = any(found.edge_lead is not None for found in analysis.evidence.values())
     album = Album(cohort.records, detail_for(len(review.cases)), by_edges, load_pictures(out_dir))
     cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs or {})
     save_pictures(out_dir, album.drawn)
     pictured = range(len(cohort.records) if len(cohort.records) <= _ALL_PICTURED_UP_TO else 0)
-    reports = {path.stem for path in out_dir.glob("sub-*.html")}
+    pages = fnmatch.filter(os.listdir(out_dir), "sub-*.html")  # noqa: PTH208 (a Path for each takes longer)
+    reports = sorted(name.removesuffix(".html") for name in pages)
     data = {
         "tables": {
-            "scans": overview.table(scan_rows(cohort, review), _SCAN_COLUMNS) | {"reports": sorted(reports)},
+            "scans": overview.table(rows or scan_rows(cohort, review), _SCAN_COLUMNS) | {"reports": reports},
             "undecided": overview.undecided_table(analysis),
         },
         "scans": overview.grid_rows(cohort, review),

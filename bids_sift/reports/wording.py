@@ -10,7 +10,7 @@ from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.evaluation import not_checked
 from bids_sift.inference.graphs import Pair
-from bids_sift.inference.identity.links import people_of
+from bids_sift.inference.identity.links import ONE_PERSON, people_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
@@ -96,12 +96,11 @@ CASE_ADVICE = {
 
 def undecided(analysis: Analysis) -> list[Pair]:
     """Pairs under one id that were neither confirmed, even through a third scan, nor contradicted."""
-    scans, person = analysis.scans, people_of(len(analysis.scans), analysis.verdicts).tolist()
-    return sorted(
-        (a, b)
-        for (a, b), verdict in analysis.verdicts.items()
-        if verdict != DIFFERENT and scans[a].participant == scans[b].participant and person[a] != person[b]
-    )
+    scans, decided = analysis.scans, {DIFFERENT, *ONE_PERSON}
+    left_open = [pair for pair, verdict in analysis.verdicts.items() if verdict not in decided]
+    within = [(a, b) for a, b in left_open if scans[a].participant == scans[b].participant]
+    person = people_of(len(scans), analysis.verdicts).tolist() if within else []
+    return sorted((a, b) for a, b in within if person[a] != person[b])
 
 
 def coverage(cohort: Cohort, review: Review) -> dict[str, int]:

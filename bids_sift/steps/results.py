@@ -11,7 +11,7 @@ from bids_sift.repair.proposals import Proposer
 from bids_sift.settings import GroupSettings
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.group_tables import write_group_tables
+from bids_sift.store.group_tables import scan_rows, write_group_tables
 from bids_sift.store.leave_out import write_leave_out
 
 
@@ -28,12 +28,13 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     proposer = Proposer(cohort, out_dir)
     repairs = proposer.repairs(review.open_cases)
     write_offers(out_dir, proposer.offers(review.cases, review.open_cases))
-    write_group_tables(out_dir / "group", cohort, analysis, review)
+    rows = scan_rows(cohort, review)
+    write_group_tables(out_dir / "group", cohort, analysis, review, rows)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
     if is_from_folders := folders.is_from_folders(analysis.scans):
         write_leave_out(out_dir / "group", cohort, review)
     measured, figures = write_measures(out_dir / "group", cohort, analysis, settings)
-    write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs)
+    write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs, rows)
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
     lines = (folders.verdict_lines if is_from_folders else verdict_lines)(cohort, analysis, review)
     return still_open, lines + assumed + skipped_checks(analysis)

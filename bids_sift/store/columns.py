@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
-from itertools import repeat
+from itertools import chain, repeat
 from operator import attrgetter
 from pathlib import Path
 from types import NoneType, UnionType
@@ -105,7 +105,7 @@ class _Column:
         starts = np.cumsum([0, *(len(part.values) for part in parts)]).tolist()
         codes = [np.where(part.codes < 0, -1, part.codes + start) for part, start in zip(parts, starts, strict=False)]
         if isinstance(parts[0].values, list):
-            return cls(parts[0].kind, [value for part in parts for value in part.values], np.concatenate(codes))
+            return cls(parts[0].kind, [*chain.from_iterable(p.values for p in parts)], np.concatenate(codes))
         stacks = [part.values for part in parts if len(part.values)] or [parts[0].values]
         return cls(parts[0].kind, np.concatenate(stacks), np.concatenate(codes))
 

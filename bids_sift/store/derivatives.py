@@ -209,5 +209,5 @@ def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
 
 def split_uri(uri: str) -> tuple[str, str]:
     """The link name and the relative path of a BIDS URI."""
-    found = re.fullmatch(r"(?s)bids:([^:]*):(.*)", uri)
-    return (found[1], found[2]) if found else ("", uri)
+    parts = uri.split(":", 2)
+    return (parts[1], parts[2]) if len(parts) == 3 and parts[0] == "bids" else ("", uri)

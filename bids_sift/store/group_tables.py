@@ -1,6 +1,6 @@
 """The tables of the group level."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -104,10 +104,12 @@ def finding_rows(analysis: Analysis, review: Review | None = None) -> Iterator[R
         }
 
 
-def write_group_tables(folder: Path, cohort: Cohort, analysis: Analysis, review: Review | None = None) -> None:
-    """Write the six tables and their sidecars."""
+def write_group_tables(
+    folder: Path, cohort: Cohort, analysis: Analysis, review: Review | None = None, rows: Sequence[Row] = ()
+) -> None:
+    """Write the six tables and their sidecars. ``rows`` are the ``scan_rows``, if the caller has them."""
     review = review or review_of(analysis)
-    write_tsv(folder / "scans.tsv", scan_rows(cohort, review), SCANS)
+    write_tsv(folder / "scans.tsv", rows or scan_rows(cohort, review), SCANS)
     write_unchecked_table(folder, cohort.unchecked)
     write_pair_table(folder, analysis)
     write_label_tables(folder, analysis)

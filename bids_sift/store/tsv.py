@@ -28,12 +28,12 @@ def write_tsv(path: Path, rows: Iterable[Mapping[str, object]], columns: Mapping
 
 
 def _cell(value: object) -> str:
+    if value is None:
+        return _MISSING
     if isinstance(value, str):
         return _text(value)
     if isinstance(value, float):
         return f"{value + 0.0:.6g}" if value == value else _MISSING  # adding zero turns -0 into 0
-    if value is None:
-        return _MISSING
     if type(value) is int:
         return str(value)
     if type(value).__name__ in ("bool", "bool_"):  # NumPy's are no subclass of Python's
@@ -46,7 +46,7 @@ def _cell(value: object) -> str:
 @lru_cache(maxsize=1 << 16)
 def _text(text: str) -> str:
     """Text on one line. A leading apostrophe stops a spreadsheet from running it as a formula."""
-    text = _BREAKS.sub(" ", text).strip()
+    text = (text if text.isprintable() else _BREAKS.sub(" ", text)).strip()
     if text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text):
         text = "'" + text
     if '"' in text:
