@@ -102,7 +102,7 @@ _HEIRS: dict[str, tuple[str, ...]] = {
         "inference.identity.links",
     ),
     "inference.identity.links": ("inference.graphs",),
-    "inference.identity.verdicts": ("compat.verdicts",),
+    "inference.identity.verdicts": ("compat.verdicts", "inference.identity.kinds"),
     "similarity.edges": ("similarity.edges.comparison",),
     "similarity.search": ("similarity.search.nearest",),
     "store.records": ("store.finished", "store.scan_outputs"),

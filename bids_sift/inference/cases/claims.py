@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
-from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, POSSIBLY_SAME, shows_anatomy
+from bids_sift.inference.identity.kinds import shows_anatomy
+from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, POSSIBLY_SAME
 from bids_sift.settings import IDENTITY_ONLY
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from bids_sift.inference.cases.findings import misfiled
 from bids_sift.inference.cohort import CohortLabels, Finding, Scan
 from bids_sift.inference.graphs import Pair, components
+from bids_sift.inference.identity.kinds import could_be_twins
 from bids_sift.inference.identity.links import people_of
-from bids_sift.inference.identity.verdicts import POSSIBLY_SAME, could_be_twins
+from bids_sift.inference.identity.verdicts import POSSIBLY_SAME
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.kinds import shows_anatomy
 from bids_sift.inference.identity.limits import LIMITS
-from bids_sift.inference.identity.verdicts import shows_anatomy
 from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.edges.sketches import scores
 

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.doubts import doubt
-from bids_sift.inference.identity.kinds import across_contrasts, one_acquisition
-from bids_sift.inference.identity.kinds import could_be_twins as could_be_twins
-from bids_sift.inference.identity.kinds import shows_anatomy as shows_anatomy
+from bids_sift.inference.identity.kinds import across_contrasts, one_acquisition, shows_anatomy
 from bids_sift.inference.identity.limits import LIMITS, Limits
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import IDENTITY_ONLY
