@@ -9,10 +9,11 @@ This rests on numba's private modules. If they change, kernels are compiled in t
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import BuiltinFunctionType
+from typing import Any, ClassVar
 
 from llvmlite import binding
-from numba.core import codegen, compiler, registry
+from numba.core import codegen, compiler, registry, types
 
 
 class _Outer(codegen.JITCodeLibrary):
@@ -42,6 +43,25 @@ class _Inner(_Outer):
         super()._finalize_specific()
 
 
+class _Typing:
+    """numba's typing context, which would work out the same few operators for every use and in every round."""
+
+    _known: ClassVar[dict[Any, Any]] = {}
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, args: Any, keywords: Any) -> Any:
+        if keywords or not isinstance(function, BuiltinFunctionType | types.Function):
+            return self._context.resolve_function_type(function, args, keywords)
+        if (key := (function, *args)) not in self._known:
+            self._known[key] = self._context.resolve_function_type(function, args, keywords)
+        return self._known[key]
+
+
 class _Pipeline(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         given = dict(self.state)
@@ -49,6 +69,7 @@ class _Pipeline(compiler.Compiler):
             kind = _Inner if self.state.flags.no_cpython_wrapper else _Outer
             self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
+            self.state.typingctx = _Typing(self.state.typingctx)
             return super().compile_extra(function)
         except (AttributeError, TypeError):
             self.state.clear()
