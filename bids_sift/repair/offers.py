@@ -1,8 +1,6 @@
 """The ways to close each case, in terms of raw files: what the group level leaves in ``remedies.json`` for a repair."""
 
-import hashlib
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -10,12 +8,12 @@ from bids_sift.dataset.notes import some
 from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.files import digest, read_json, write_json
 from bids_sift.intake.sources import FOLDER
+from bids_sift.repair.samples import sample_of
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.freshness import has_changed
 from bids_sift.store.records import read_record, sidecars
 
 _FILE, _FORMAT_VERSION = "group/remedies.json", 1
-_SAMPLE = 1 << 14  # bytes from the middle of each file; the participant level has hashed the scans whole
 
 
 @dataclass(frozen=True)
@@ -59,22 +57,9 @@ class Offer:
     fingerprints: Mapping[str, str]
 
 
-def _mark(path: str) -> str:
-    """An annexed file counts by its key, whether or not its content is there."""
-    try:
-        if os.path.islink(path):  # noqa: PTH114
-            return os.readlink(path)  # noqa: PTH115
-        with open(path, "rb") as stream:  # noqa: PTH123
-            size = stream.seek(0, os.SEEK_END)
-            stream.seek(max(size - _SAMPLE, 0) // 2)
-            return f"{size} {hashlib.sha256(stream.read(_SAMPLE)).hexdigest()}"
-    except OSError:
-        return ""
-
-
-def fingerprint(tree: Tree, participant: str) -> str:
+def fingerprint(tree: Tree, participant: str, sample: Callable[[Path | None, str], str] = sample_of) -> str:
     """Changes when a participant's files do, and not when the dataset is copied."""
-    return digest({item: _mark(f"{tree.root}/{item}") for item in tree.items(participant) if "/." not in item})
+    return digest({item: sample(tree.root, item) for item in tree.items(participant) if "/." not in item})
 
 
 def write_offers(out_dir: Path, offers: Iterable[Offer]) -> None:

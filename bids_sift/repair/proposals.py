@@ -16,6 +16,7 @@ from bids_sift.repair.names import participant_of
 from bids_sift.repair.offers import Offer, Transfer, Way, fingerprint
 from bids_sift.repair.planning import Plan, Request, make_plan
 from bids_sift.repair.preview import edit_lines, move_lines
+from bids_sift.repair.samples import KeptSamples
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import column
@@ -66,7 +67,8 @@ class Proposer:
     def __init__(self, cohort: Cohort, out_dir: Path) -> None:
         self.records, self.out_dir, self.tree = cohort.records, out_dir, Tree(cohort.bids_dir, strict=False)
         self._path = functools.cache(lambda number: own_raw_path(self.records[number], out_dir))
-        self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree))
+        self.samples = KeptSamples(out_dir)
+        self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree, sample=self.samples.sample_of))
         self._offers: dict[str, Offer] = {}
 
     @functools.cached_property

@@ -11,6 +11,7 @@ from bids_sift.repair.proposals import Proposer
 from bids_sift.settings import GroupSettings
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.cohort_table import KEPT_FROM
 from bids_sift.store.group_tables import scan_rows, write_group_tables
 from bids_sift.store.leave_out import write_leave_out
 
@@ -28,6 +29,8 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     proposer = Proposer(cohort, out_dir)
     repairs = proposer.repairs(review.open_cases)
     write_offers(out_dir, proposer.offers(review.cases, review.open_cases))
+    if len(cohort.records) >= KEPT_FROM:
+        proposer.samples.save()
     rows = scan_rows(cohort, review)
     write_group_tables(out_dir / "group", cohort, analysis, review, rows)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)

@@ -29,7 +29,7 @@ from bids_sift.store.stamps import map_patiently
 Reader = Callable[[Sequence[Callable[[], Holdings]], Callable[[Holdings], None]], None]
 FORMAT_VERSION = 1
 _KINDS: dict[str, type] = {"watches": Watch, "held": Held, "others": Other}
-_KEPT_FROM = 50  # scans; fewer are read in an instant, and their outputs then hold no times
+KEPT_FROM = 50  # scans; fewer are read in an instant, and their outputs then hold no times
 _PIECE, _MOST_PIECES = 1000, 32  # participants, unless that makes more pieces
 _MOST_THIN = 8  # pieces of less than half the size, beyond which they are joined
 
@@ -141,7 +141,7 @@ def present_holdings(origin: Origin, selection: Selection, keep: bool = False, r
 
     def take(part: Holdings) -> None:
         parts.append(part)
-        if keep and sum(len(part.held) for part in parts) >= _KEPT_FROM:
+        if keep and sum(len(part.held) for part in parts) >= KEPT_FROM:
             pieces[_add_piece(part, origin.out_dir, context)] = part
 
     todo, size = sorted(names.difference(*known.pieces.values())), max(_PIECE, len(names) // _MOST_PIECES)

@@ -22,7 +22,7 @@ EVERYONE = {f"sub-{label}" for label in SESSIONS}
 def read(monkeypatch):
     """The participants whose sidecars are read. Small cohorts get a table too."""
     names, reader = set(), origins.read_record
-    monkeypatch.setattr(cohort_table, "_KEPT_FROM", 0)
+    monkeypatch.setattr(cohort_table, "KEPT_FROM", 0)
     monkeypatch.setattr(settled, "_SETTLED_FROM", 0)
     monkeypatch.setattr(origins, "read_record", lambda *given: names.add(given[1].name) or reader(*given))
     return names
