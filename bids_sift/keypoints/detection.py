@@ -12,6 +12,7 @@ from bids_sift.keypoints.lanes import LANES, bits, element, first_lane, larger, 
 # Not a contrast threshold: it only keeps rounding noise in flat regions from counting as structure.
 _NOISE_FLOOR = 1e-5
 _STEPS = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1
+_ROUND = 6  # neighbours
 _AXES = (27, 9, 3, 1)  # how far apart in _STEPS the neighbours along level, z, y and x are
 
 
@@ -36,8 +37,10 @@ def _promising(levels: np.ndarray, shape: tuple, z: int, floor: float, listed: n
     """
     n_levels, nz, ny, nx = shape
     size, count = nz * ny * nx, 0
-    for first in range((z * ny + 1) * nx, (z * ny + ny - 1) * nx, LANES):
+    for first in range((z * ny + 1) * nx + 1, (z * ny + ny - 1) * nx, LANES):
         at = first + size
+        prefetch(levels, first + ny * nx)
+        prefetch(levels, at + ny * nx)
         centre = load(levels, at)
         below = centre - load(levels, first)
         a, b, c, d = load(levels, at - nx), load(levels, at - 1), load(levels, at + 1), load(levels, at + nx)
@@ -61,39 +64,34 @@ def _promising(levels: np.ndarray, shape: tuple, z: int, floor: float, listed: n
 def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float, room: tuple) -> int:
     """Flat indices of the extrema, leaving the last level out of account.
 
-    Two tests of six neighbours, a vector at a time, spare nearly all voxels the full one.
+    The promising vectors meet the other neighbours in rounds, after each of which few are left. ``rivals`` has the
+    offsets by round, and these once more for the voxels next to the last level.
     """
     n_levels, nz, ny, nx = shape
     listed, found = room
     size, count = nz * ny * nx, 0
     for z in range(1, nz - 1):
-        kept = 0
-        for entry in range(_promising(levels, shape, z, floor, listed)):
-            at, high, low = element(listed, entry) >> LANES, spread(floor), spread(-floor)
-            for offset in (-ny * nx, ny * nx, -nx - 1, -nx + 1, nx - 1, nx + 1):
-                other = load(levels, at + offset + size) - load(levels, at + offset)
-                high, low = larger(high, other), smaller(low, other)
-            value = load(levels, at + size) - load(levels, at)
-            left = element(listed, entry) & bits((value > high) | (value < low))
-            listed[np.uintp(kept)] = at << LANES | left
-            kept += left != 0
-        for entry in range(kept):
+        remaining = _promising(levels, shape, z, floor, listed)
+        for first in range(0, rivals.size // 2, _ROUND):
+            kept = 0
+            for entry in range(remaining):
+                at, high, low = element(listed, entry) >> LANES, spread(floor), spread(-floor)
+                own = first + (at >= (n_levels - 3) * size) * (rivals.size // 2)
+                for n in range(_ROUND):
+                    other_at = at + element(rivals, own + n)
+                    other = load(levels, other_at + size) - load(levels, other_at)
+                    high, low = larger(high, other), smaller(low, other)
+                value = load(levels, at + size) - load(levels, at)
+                left = element(listed, entry) & bits((value > high) | (value < low))
+                listed[np.uintp(kept)] = at << LANES | left
+                kept += left != 0
+            remaining = kept
+        for entry in range(remaining):
             at, left = element(listed, entry) >> LANES, element(listed, entry) & (1 << LANES) - 1
-            level = at // size
-            start = level * size + z * ny * nx
             while left:
                 here = at + first_lane(left)
                 left &= left - 1
-                own = element(levels, here + size) - element(levels, here)
-                if here >= start + (ny - 1) * nx or not 0 < (here - start) % nx < nx - 1:
-                    continue
-                for n in range(0, rivals.size, 2):
-                    if not (level == n_levels - 3 and element(rivals, n) > 0):
-                        other_at = here + element(rivals, n + 1)
-                        rival = element(levels, other_at + size) - element(levels, other_at)
-                        if (rival >= own) if own > 0 else (rival <= own):
-                            break
-                else:
+                if here % size < (z * ny + ny - 1) * nx and 0 < here % nx < nx - 1:
                     found[np.uintp(count)] = here
                     count += 1
     return count
@@ -123,6 +121,15 @@ def _rivals(dense: bool) -> np.ndarray:
     return order[(_STEPS[order, 0] == 0) | ~_STEPS[order, 1:].any(axis=1)] if dense else order
 
 
+@functools.cache
+def _rounds(dense: bool) -> np.ndarray:
+    """The ``_rivals`` that ``_promising`` leaves, in whole rounds; and again, with the first for any a level up."""
+    steps = _STEPS[rivals := _rivals(dense)]
+    left = rivals[(np.abs(steps).sum(axis=1) > 1) | (steps[:, 1] != 0)]
+    left = np.resize(left, len(left) + -len(left) % _ROUND)
+    return np.stack([left, np.where(_STEPS[left, 0] > 0, left[0], left)])
+
+
 def find_blobs(levels: np.ndarray, *, dense: bool = False, last_blur: float | None = None) -> Blobs:
     """Find and refine the extrema of an octave ``levels[level, z, y, x]``.
 
@@ -137,13 +144,13 @@ def find_blobs(levels: np.ndarray, *, dense: bool = False, last_blur: float | No
     floor = _NOISE_FLOOR * float(np.abs(levels[0, ::3, ::3, ::3]).max())
     found = np.empty(levels[0].size, np.intp)  # more than can exist; only the used pages take memory
     room = np.empty(len(levels) * (strides[1] // LANES + 1), np.int64), found
-    found = found[: _extrema(flat, levels.shape, np.column_stack([_STEPS[:, 0], offsets])[rivals], floor, room)]
+    found = found[: _extrema(flat, levels.shape, offsets[_rounds(dense)], floor, room)]
     found = found[np.lexsort((found, found % strides[0] // strides[1]))]  # by slice, then level
     points = np.stack(np.unravel_index(found, levels.shape), axis=-1)
     if last_blur is not None:
         blur_around(levels[-2], last_blur, points[points[:, 0] == len(levels) - 3, 1:], levels[-1])
-    cube = found[:, None] + offsets
-    dog = flat.take(cube + strides[0]) - flat.take(cube)
+    around = flat.take(found[:, None] + np.r_[offsets, offsets[-_AXES[0] :] + strides[0]])  # in four levels
+    dog = around[:, _AXES[0] :] - around[:, : len(_STEPS)]
     sign = np.sign(dog[:, len(_STEPS) // 2, None])
     kept = (sign * dog[:, rivals] < sign * dog[:, len(_STEPS) // 2, None]).all(axis=1)
     refined = points[kept] + _newton_step(dog[kept].astype(np.float64))

@@ -216,7 +216,8 @@ def as_loaded(opened: Any, data: np.ndarray, *, allow_constant: bool = False) ->
     notes: list[str] = []
     affine, qform = _world_affines(opened, notes)
     data = _cleaned(data, notes)
-    if not allow_constant and (low := data.min()) == data.max():
+    sample = data[::8, ::8, ::8]  # which nearly always settles it
+    if not allow_constant and sample.min() == sample.max() and (low := data.min()) == data.max():
         raise ValueError("is all zeros" if low == 0 else f"has the same value, {low}, in every voxel")
     return LoadedImage(Volume(data, affine), tuple(notes), qform)
 
