@@ -110,6 +110,9 @@ def _blur_around(source: np.ndarray, weights: np.ndarray, centres: np.ndarray, r
         left = min(max(x - radius, 0), nx - width)
         for row in range(height):
             _list_lines(lines, z, nz, ny * nx, min(max(y + row - radius, 0), ny - 1) * nx + left)
+            for t in range(len(lines)):  # they lie too far apart for the processor to foresee
+                prefetch(source, element(lines, t) + _AT_ONCE * nx)
+                prefetch(source, element(lines, t) + _AT_ONCE * nx + width - 1)
             _across(source, lines, weights, slices, (row * width, height * width, width))
         for k in range(3):
             _list_lines(lines, radius, height, width, k * height * width)

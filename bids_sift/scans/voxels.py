@@ -9,7 +9,7 @@ import numpy as np
 
 # The most bytes of an image that one byte of a file can stand for.
 _BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
-_PIECE = 1 << 20  # bytes; a stream unpacks into memory of its own first, which should stay in the processor's cache
+_PIECE = 1 << 18  # bytes; a stream unpacks into memory of its own first, which should stay in the processor's cache
 
 
 def backing_file(proxy: Any) -> Path | None:
