@@ -69,6 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=absolute, help="the folder of real scans")
     parser.add_argument("--release", type=absolute, help="a checkout of an earlier release, to time beside this one")
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--list", action="store_true", help=f"write {KERNEL_LIST.name} anew, and time nothing")
     args = parser.parse_args()
     os.environ.pop("PYTHONPATH", None)  # each run imports the package in its working folder
@@ -77,11 +78,12 @@ def main() -> None:
         if args.list:
             _write_list(bids_dir, folder / "out")
             return
-        ours = _beyond_warm(_PACKAGE, bids_dir)
-        print(f"beyond a warm run: {ours}")
-        if args.release:
-            theirs = _beyond_warm(args.release, bids_dir)
-            print(f"the release, beyond a warm run: {theirs}, which is {theirs.over(ours)}")
+        packages = [_PACKAGE, *filter(None, [args.release])]
+        rounds = [[_beyond_warm(package, bids_dir) for package in packages] for _ in range(args.repeats)]
+    ours, *others = (Times(*times) for times in np.median(rounds, axis=0))
+    print(f"beyond a warm run, at the median: {ours}")
+    for theirs in others:
+        print(f"the release: {theirs}, which is {theirs.over(ours)}")
 
 
 if __name__ == "__main__":
