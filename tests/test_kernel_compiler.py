@@ -31,6 +31,7 @@ def two_kernels():
 def test_a_kernel_serves_python_other_kernels_and_a_users_own_functions():
     inner, outer = two_kernels()
     assert outer(VALUES) == 2 * VALUES.sum() and not inner.signatures
+    assert isinstance(outer.overloads[outer.signatures[0]].library, kernel_compiler._Outer)  # not the usual way
     assert inner(VALUES.ravel()) == VALUES.sum()
     assert numba.njit(lambda count: inner(np.ones(count)) + outer(np.ones((count, 2))))(5) == 23
 
