@@ -16,6 +16,7 @@ from bids_sift.repair.preview import caution_lines, preview
 from bids_sift.repair.tree import Tree
 
 log = logging.getLogger(__name__)
+_RUN_AGAIN = "Run both levels again: until then, the outputs describe the dataset as it was."
 
 
 def _say(*lines: str) -> None:
@@ -71,6 +72,7 @@ def _apply(args: argparse.Namespace) -> None:
     path = apply_plan(args.bids_dir, plan)
     _say(
         f"Repaired. The journal is {args.bids_dir / path}, and --undo takes it back.",
+        _RUN_AGAIN,
         *preview(plan, everything),
         *_how_to_save(args.bids_dir, [*plan.changes.leaving, *plan.changes.arriving], "bids_sift repair"),
         *caution_lines(plan, everything),
@@ -81,7 +83,9 @@ def _undo(root: Path) -> None:
     entry = undo_last(root)
     paths = [*entry.content["After"], *entry.content["Moves"]]
     _say(
-        f"Undone: {entry.path}. Every file is as it was before.", *_how_to_save(root, paths, "bids_sift repair --undo")
+        f"Undone: {entry.path}. Every file is as it was before.",
+        _RUN_AGAIN,
+        *_how_to_save(root, paths, "bids_sift repair --undo"),
     )
 
 

@@ -78,7 +78,8 @@ def _require_own_folder(bids_dir: Path) -> None:
     if not ours and any(bids_dir.glob("[!.]*")):
         raise CannotCreateError(f"{bids_dir}: holds other files; give the demo a new folder")
     if any(bids_dir.glob(f"sub-{_WITH_RUN:02d}/*/func/*.nii.gz")):
-        raise CannotCreateError(f"{bids_dir}: has files from a repair; delete it, or give the demo a new folder")
+        advice = "take that back with bids_sift repair --undo, or give the demo a new folder"
+        raise CannotCreateError(f"{bids_dir}: has files from a repair; {advice}")
 
 
 def _save_run(run: Volume, path: Path) -> None:
