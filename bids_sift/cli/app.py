@@ -4,6 +4,8 @@ import argparse
 import logging
 import os
 from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
 
 from bids_sift.cli.parser import LABEL_ROLES, LEVELS
 from bids_sift.dataset.discovery import Selection, discover
@@ -45,28 +47,33 @@ def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selecti
     return Selection(participants, sessions, tuple(args.modalities or modalities), args.bids_filter_file)
 
 
-def _participant_level(args: argparse.Namespace, execution: Execution) -> int:
+def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, dict[Path, set[str]]]:
+    """The exit code, and who has just been seen to be unchanged."""
+    from bids_sift.repair.reruns import repaired_participants
     from bids_sift.stages.participant import run_participant_level
-    from bids_sift.store.settled import without_settled
+    from bids_sift.store.settled import Settled, find_settled
 
     atlas = str(args.atlas.absolute()) if args.atlas else None
     settings = ScanSettings(
         args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only, args.whole_series
     )
-    selection, settled = _selection(args, ("T1w",)), 0
+    settled = Settled(_selection(args, ("T1w",)))
     if not args.derivatives:
-        selection, settled = without_settled(args.bids_dir, args.output_dir, selection, settings)
-    discovery = discover(args.bids_dir, selection, args.derivatives or (), validate=not args.skip_bids_validation)
+        settled = find_settled(args.bids_dir, args.output_dir, settled.selection, settings)
+    discovery = discover(
+        args.bids_dir, settled.selection, args.derivatives or (), validate=not args.skip_bids_validation
+    )
     _warn(discovery.notes)
     outcome = run_participant_level(
         discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
     )
-    unchanged = [f"{settled:,} more scans are finished, and unchanged since the last group level."] if settled else []
-    _say([*outcome.summary(), *unchanged, f"Reports: {args.output_dir / 'sub-*.html'}"])
-    return BadDataError.exit_code if outcome.failed else 0
+    spared = f"{settled.scans:,} more scans are finished, and unchanged since the last group level."
+    _say([*outcome.summary(), *([spared] if settled.scans else []), f"Reports: {args.output_dir / 'sub-*.html'}"])
+    unchanged = settled.unchanged(repaired_participants(args.bids_dir)) if settled.scans else {}
+    return BadDataError.exit_code if outcome.failed else 0, unchanged
 
 
-def _group_level(args: argparse.Namespace, execution: Execution) -> int:
+def _group_level(args: argparse.Namespace, execution: Execution, unchanged: dict[Path, set[str]]) -> int:
     from bids_sift.labels.loading import LabelColumns
     from bids_sift.stages.group import run_group_level
     from bids_sift.stages.reading import read_cohort
@@ -87,8 +94,10 @@ def _group_level(args: argparse.Namespace, execution: Execution) -> int:
         args.keypoints_only,
     )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
-    sources = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
-    cohort = read_cohort(sources, _selection(args, ()), settings, columns, execution)
+    own, *pooled = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
+    cohort = read_cohort(
+        [replace(own, unchanged=unchanged), *pooled], _selection(args, ()), settings, columns, execution
+    )
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
@@ -115,9 +124,5 @@ def run(args: argparse.Namespace) -> int:
 
         read_decisions(args.reviewed)
     execution = execution_of(args)
-    codes = [
-        level(args, execution)
-        for name, level in zip(LEVELS, (_participant_level, _group_level), strict=True)
-        if name in args.analysis_level
-    ]
-    return max(codes)
+    code, unchanged = _participant_level(args, execution) if "participant" in args.analysis_level else (0, {})
+    return max(code, _group_level(args, execution, unchanged)) if "group" in args.analysis_level else code

@@ -38,6 +38,11 @@ def _path_today(path: str, record: Record, history: Sequence[tuple[float, dict[s
     return path
 
 
+def repaired_participants(bids_dir: Path) -> set[str]:
+    """All whose outputs may follow a repair."""
+    return {participant_of(path) for _, moves in journal.history(bids_dir) for pair in moves.items() for path in pair}
+
+
 def follow_repairs(discovery: Discovery, out_dir: Path) -> set[str]:
     """Put aside the outputs of scans that were moved, and give each to the scan with that content.
 

@@ -78,7 +78,7 @@ class Recalled:
 
 
 def _recall_piece(path: Path, origin: Origin, left: set[str], into: Recalled, skipped: Collection[str]) -> None:
-    root = origin.out_dir.absolute()
+    root, unchanged = origin.out_dir.absolute(), origin.unchanged.get(path, frozenset())
 
     def state(watch: Watch) -> tuple[bool, bool]:
         name = watch.participant
@@ -86,9 +86,11 @@ def _recall_piece(path: Path, origin: Origin, left: set[str], into: Recalled, sk
 
     with open_arrays(path) as arrays:
         watches = [watch for watch in Rows.from_arrays(Watch, arrays, "watches", root) if watch.participant in left]
+        names = {watch.participant for watch in watches if watch.participant in unchanged}
+        watches = [watch for watch in watches if watch.participant not in names]
         states = list(zip(watches, map_patiently(state, watches), strict=True))
         into.suspects.update(w.participant for w, state in states if state == (True, False) and w.raw.value)
-        if names := {watch.participant for watch, state in states if all(state)}:
+        if names := names | {watch.participant for watch, state in states if all(state)}:
             tables: Any = (Rows.from_arrays(kind, arrays, name, root, skipped) for name, kind in _KINDS.items())
             into.parts.append(Holdings(*tables).of(names))
             into.pieces[path] = names

@@ -2,8 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_sift.dataset.discovery import Selection
@@ -19,12 +19,16 @@ from bids_sift.store.stamps import map_patiently
 
 @dataclass(frozen=True)
 class Origin:
-    """One output folder. ``name`` goes before its ids when it is pooled; ``bids_dir`` may hold its labels."""
+    """One output folder. ``name`` goes before its ids when it is pooled; ``bids_dir`` may hold its labels.
+
+    ``unchanged`` has, for pieces of its table, the participants whose folders were looked at a moment ago.
+    """
 
     out_dir: Path
     name: str = ""
     bids_dir: Path | None = None
     labels_file: Path | None = None
+    unchanged: Mapping[Path, Set[str]] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def prefix(self) -> str:

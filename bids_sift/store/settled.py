@@ -5,7 +5,9 @@ cohort is only read here, so jobs still share no state.
 """
 
 import os
-from dataclasses import replace
+import time
+from collections.abc import Set
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +23,7 @@ from bids_sift.store.origins import Origin
 
 _SETTLED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
 _TRIED = 20  # participants, to tell whether those who are left have any scan
+_MOMENT_S = 60  # for which one look at a folder serves both levels
 _NOT_NEEDED = ("held.record.sketch", "held.record.to_atlas", "held.record.view")
 
 
@@ -41,26 +44,49 @@ def _finished_scans(holdings: Holdings, selection: Selection, settings: ScanSett
     return {name: count for name, count in counts.items() if name not in waiting}
 
 
-def without_settled(
-    bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings
-) -> tuple[Selection, int]:
-    """A selection of all participants, cut down to those who need a look; and the number of scans that this spares."""
+@dataclass(frozen=True)
+class Settled:
+    """``selection`` has those who need a look. The others have so many ``scans``, and are in these ``pieces``."""
+
+    selection: Selection
+    scans: int = 0
+    pieces: dict[Path, set[str]] = field(default_factory=dict)
+    seen_at: float = field(default_factory=time.monotonic)
+
+    def unchanged(self, touched: Set[str]) -> dict[Path, set[str]]:
+        """Whom a group level that starts now need not look at again, as ``Origin`` takes them."""
+        is_recent = time.monotonic() - self.seen_at < _MOMENT_S
+        return {path: names - touched for path, names in self.pieces.items() if is_recent}
+
+
+def find_settled(bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings) -> Settled:
+    """Cut a selection of all participants down. Any other stays as it is."""
     if selection.participants or settings.keypoints_only or settings.whole_series or not (out_dir / "group").is_dir():
-        return selection, 0
+        return Settled(selection)
     origin, dataset, settled = Origin(out_dir, bids_dir=bids_dir), Dataset.at(bids_dir), dict[str, int]()
     try:
         for made_for in (selection, Selection(modalities=())):
-            for part in recall(origin, dataset, made_for, dataset.participants - settled.keys(), _NOT_NEEDED).parts:
+            known = recall(origin, dataset, made_for, dataset.participants, _NOT_NEEDED)
+            for part in known.parts:
                 settled |= _finished_scans(part, selection, settings)
             if settled:
                 break
     except BidsSiftError:  # a fault in the filters or the atlas, which the level itself will name
-        return selection, 0
+        return Settled(selection)
     reports = set(os.listdir(out_dir))  # noqa: PTH208 (a Path for each takes longer than the listing)
     spared = sorted(name for name in settled if f"{name}.html" in reports)
     if sum(settled[name] for name in spared) < _SETTLED_FROM:
-        return selection, 0
+        return Settled(selection)
     left = sorted(dataset.participants.difference(spared))
     if not left or not raw_scans(bids_dir, replace(selection, participants=tuple(left[:_TRIED])))[0]:
         left.append(spared.pop(0))  # a selection of no scan is an error
-    return replace(selection, participants=tuple(left)), sum(settled[name] for name in spared)
+    pieces = {path: names.difference(left) for path, names in known.pieces.items()}
+    return Settled(replace(selection, participants=tuple(left)), sum(settled[name] for name in spared), pieces)
+
+
+def without_settled(
+    bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings
+) -> tuple[Selection, int]:
+    """The selection of those who need a look, and the number of scans that this spares."""
+    found = find_settled(bids_dir, out_dir, selection, settings)
+    return found.selection, found.scans

@@ -19,7 +19,7 @@ _Status = tuple[int, int, int]
 _DEEPEST = 5
 _TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
 _SAMPLE, _RUN, _THREADS = 50, 8, 16
-_MOSTLY_WAITING = 5  # elapsed time over processor time
+_WAITING = 1.2  # elapsed time over processor time; a fast disk that is not yet cached has 1.5
 _BETWEEN, _NAME = "\0", "//"  # neither can be part of a path
 
 
@@ -81,10 +81,10 @@ def _waits() -> int:
 
 
 def map_patiently(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """``map`` for a function that asks the file system. If it mostly waits, as on a cluster, many ask at once."""
+    """``map`` for a function that asks the file system. If it waits, for a disk or a server, many ask at once."""
     start, busy, waits = time.perf_counter(), time.thread_time(), _waits()
     first = list(map(function, items[:_SAMPLE]))
-    is_slow = time.perf_counter() - start > _MOSTLY_WAITING * (time.thread_time() - busy)
+    is_slow = time.perf_counter() - start > _WAITING * (time.thread_time() - busy)
     if len(items) <= _SAMPLE or not is_slow or _waits() - waits < _SAMPLE:  # without waits, the processor is just busy
         return first + list(map(function, items[_SAMPLE:]))
     with ThreadPoolExecutor(_THREADS) as pool:

@@ -4,15 +4,17 @@ import os
 import shutil
 import threading
 import time
+from collections import Counter
 
 import pytest
 
 from bids_sift.dataset.discovery import Selection
 from bids_sift.labels.loading import LabelColumns
+from bids_sift.repair import journal
 from bids_sift.settings import GroupSettings, ScanSettings
 from bids_sift.store import cohort_table, origins, settled
 from bids_sift.store.cohort import Origin, load_cohort
-from bids_sift.store.stamps import map_patiently, take_stamp
+from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
 from tests.support import SESSIONS, finished, run, run_here, scan_path, sidecar_path, stamps, table
 
 EVERYONE = {f"sub-{label}" for label in SESSIONS}
@@ -120,6 +122,34 @@ def test_the_participant_level_passes_over_the_settled_and_leaves_the_table_alon
     assert "8 more scans are finished" in capsys.readouterr().out and stamps(out / "group", "*") == before
     assert run_here(bids, out, "group", "--checks", "identity") == 0
     assert "identical_images" in {row["kind"] for row in table(out / "group" / "findings.tsv")}
+
+
+@pytest.mark.parametrize(
+    ("moment", "moved", "again"), [(600, None, set()), (600, "05", {"sub-05"}), (0, None, EVERYONE)]
+)
+def test_one_look_at_a_folder_serves_both_levels_unless_it_may_have_changed(
+    tmp_path, read, monkeypatch, moment, moved, again
+):
+    bids, out = finished(tmp_path)
+    loaded(bids, out)
+    (out / "sub-04.html").unlink()
+    scan_path(bids, "02").unlink()
+    looks, holds = Counter(), Stamp.holds
+
+    def counted(stamp, root, name):
+        looks[name] += root == out
+        return holds(stamp, root, name)
+
+    monkeypatch.setattr(Stamp, "holds", counted)
+    monkeypatch.setattr(settled, "_MOMENT_S", moment)
+    if moved:
+        monkeypatch.setattr(journal, "history", lambda root: [(0.0, {f"sub-{moved}/a.nii": f"sub-{moved}/b.nii"})])
+    assert run_here(bids, out, "participant", "group", "--checks", "identity") == 0
+    assert {name for name, count in looks.items() if count > 1} == {"sub-02", "sub-04", *again}
+    expected = table(out / "group" / "scans.tsv")
+    shutil.rmtree(out / "group")
+    assert run_here(bids, out, "group", "--checks", "identity") == 0
+    assert table(out / "group" / "scans.tsv") == expected
 
 
 def test_workers_read_what_one_process_reads_also_by_relative_paths(tmp_path, monkeypatch, capsys):
