@@ -1,5 +1,6 @@
 """``--checks identity`` on simulated biobanks: a first run, the report, a query, and one more visit."""
 
+import os
 import shutil
 import time
 from collections import defaultdict
@@ -17,7 +18,7 @@ from benchmarks.biobank_cohort import (
     simulate_biobank,
     stranger_cosines,
 )
-from benchmarks.common import PROGRAM, add_scan, table
+from benchmarks.common import PROGRAM, add_scan, run, table
 from benchmarks.kept import keeping_parser, made_once, workshop
 from benchmarks.report import chromium
 from benchmarks.watching import watched
@@ -70,14 +71,15 @@ def _report(page: Path) -> str:
         return f"{time.perf_counter() - start:.1f} s for {page.stat().st_size / 1e6:.0f} MB"
 
 
-def _reset(bank: Path) -> None:
-    for folder in (bank / "out" / "group", bank / "out" / _VISITOR, bank / "raw" / _VISITOR):
+def _remove_visitor(bank: Path) -> None:
+    for folder in (bank / "out" / _VISITOR, bank / "raw" / _VISITOR):
         shutil.rmtree(folder, ignore_errors=True)
     (bank / "out" / f"{_VISITOR}.html").unlink(missing_ok=True)
 
 
 def _first_run(bank: Path, scans: int) -> None:
-    _reset(bank)
+    _remove_visitor(bank)
+    shutil.rmtree(bank / "out" / "group", ignore_errors=True)
     cost = watched([*PROGRAM, bank / "raw", bank / "out", "group", *_OPTIONS], inside=bank)
     write_json(bank / _COST, [scans, cost.seconds, cost.peak_gb])
     print(f"{bank.name}: {cost}", flush=True)
@@ -93,14 +95,31 @@ def _project(costs: list[list[float]]) -> None:
         print(f"projected for {size:,} scans from {basis}: {minutes:.0f} min, {np.polyval(line, size):.1f} GB")
 
 
-def _daily_work(bank: Path, visit: list[Path]) -> None:
+def _fill_cache(bank: Path) -> None:
+    """The system may have dropped some of what it knew of the files during the first run."""
+    for folder, _, files in os.walk(bank):
+        for name in files:
+            Path(folder, name).lstat()
+
+
+def _empty_cache(_: Path) -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def _daily_work(bank: Path, visit: list[Path], cold: bool) -> None:
     raw, out = bank / "raw", bank / "out"
-    print(f"  query: {watched([*PROGRAM, 'query', out, visit[0]], inside=bank)}", flush=True)
-    for path in visit:
-        session, suffix = path.parts[-3].removeprefix("ses-"), path.name.split(".")[0].split("_")[-1]
-        add_scan(raw, _VISITOR, path, session, suffix)
-    both = [*PROGRAM, raw, out, "participant", "group", *_OPTIONS]
-    print(f"  both levels, with {len(visit)} more scans: {watched(both, inside=bank)}", flush=True)
+    for cache, prepare in (("warm", _fill_cache), ("cold", _empty_cache))[: 1 + cold]:
+        prepare(bank)
+        print(f"  query, {cache}: {watched([*PROGRAM, 'query', out, visit[0]], inside=bank)}", flush=True)
+        for path in visit:
+            session, suffix = path.parts[-3].removeprefix("ses-"), path.name.split(".")[0].split("_")[-1]
+            add_scan(raw, _VISITOR, path, session, suffix)
+        prepare(bank)
+        cost = watched([*PROGRAM, raw, out, "participant", "group", *_OPTIONS], inside=bank)
+        print(f"  both levels with {len(visit)} more scans, {cache}: {cost}", flush=True)
+        _remove_visitor(bank)
+        run([*PROGRAM, raw, out, "group", *_OPTIONS])
 
 
 def main() -> None:
@@ -109,6 +128,7 @@ def main() -> None:
     parser.add_argument("--scans", type=int, nargs="+", default=[7500, 100_000, 500_000])
     parser.add_argument("--images", type=int, choices=(1, 5), default=5, help="of each simulated person")
     parser.add_argument("--prepare", action="store_true", help="only make the cohorts, for a later run with --keep")
+    parser.add_argument("--cold", action="store_true", help="also time a visit with an empty file cache; needs root")
     args = parser.parse_args()
     with workshop(args.keep) as folder:
         heads, hidden = real_records(args.data, folder, "ixi"), real_repeats(args.data, folder)
@@ -125,7 +145,7 @@ def main() -> None:
             if not args.prepare:
                 _first_run(bank, scans)
                 if scans == _DAILY_AT:
-                    _daily_work(bank, visit)
+                    _daily_work(bank, visit, args.cold)
         if len(costs := [read_json(path) for path in folder.glob(f"biobank-*-by-{args.images}/{_COST}")]) >= 3:
             _project(costs)
 
