@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bids_sift.cli.parser import LABEL_ROLES, LEVELS
 from bids_sift.dataset.discovery import Selection, discover
@@ -14,6 +14,9 @@ from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, read_plugin
 from bids_sift.repair.transaction import require_whole
 from bids_sift.settings import CHECKS, GroupSettings, ScanSettings, SimilaritySettings
+
+if TYPE_CHECKING:
+    from bids_sift.store.settled import Settled
 
 log = logging.getLogger(__name__)
 FINDINGS_EXIT_CODE = 3
@@ -47,9 +50,8 @@ def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selecti
     return Selection(participants, sessions, tuple(args.modalities or modalities), args.bids_filter_file)
 
 
-def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, dict[Path, set[str]]]:
-    """The exit code, and who has just been seen to be unchanged."""
-    from bids_sift.repair.reruns import repaired_participants
+def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, "Settled"]:
+    """The exit code, and who was passed over."""
     from bids_sift.stages.participant import run_participant_level
     from bids_sift.store.settled import Settled, find_settled
 
@@ -69,12 +71,12 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[
     )
     spared = f"{settled.scans:,} more scans are finished, and unchanged since the last group level."
     _say([*outcome.summary(), *([spared] if settled.scans else []), f"Reports: {args.output_dir / 'sub-*.html'}"])
-    unchanged = settled.unchanged(repaired_participants(args.bids_dir)) if settled.scans else {}
-    return BadDataError.exit_code if outcome.failed else 0, unchanged
+    return BadDataError.exit_code if outcome.failed else 0, settled
 
 
-def _group_level(args: argparse.Namespace, execution: Execution, unchanged: dict[Path, set[str]]) -> int:
+def _group_level(args: argparse.Namespace, execution: Execution, settled: "Settled | None") -> int:
     from bids_sift.labels.loading import LabelColumns
+    from bids_sift.repair.reruns import repaired_participants
     from bids_sift.stages.group import run_group_level
     from bids_sift.stages.reading import read_cohort
     from bids_sift.store.cohort import origins
@@ -95,9 +97,9 @@ def _group_level(args: argparse.Namespace, execution: Execution, unchanged: dict
     )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     own, *pooled = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
-    cohort = read_cohort(
-        [replace(own, unchanged=unchanged), *pooled], _selection(args, ()), settings, columns, execution
-    )
+    if settled and settled.scans:
+        own = replace(own, unchanged=settled.unchanged(repaired_participants(args.bids_dir)))
+    cohort = read_cohort([own, *pooled], _selection(args, ()), settings, columns, execution)
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
@@ -124,5 +126,5 @@ def run(args: argparse.Namespace) -> int:
 
         read_decisions(args.reviewed)
     execution = execution_of(args)
-    code, unchanged = _participant_level(args, execution) if "participant" in args.analysis_level else (0, {})
-    return max(code, _group_level(args, execution, unchanged)) if "group" in args.analysis_level else code
+    code, settled = _participant_level(args, execution) if "participant" in args.analysis_level else (0, None)
+    return max(code, _group_level(args, execution, settled)) if "group" in args.analysis_level else code

@@ -117,6 +117,7 @@ _HEIRS: dict[str, tuple[str, ...]] = {
         "steps.loose_scans",
         "store.freshness",
         "store.origins",
+        "store.settled",
     ),
     ("compat.retired",),
 )

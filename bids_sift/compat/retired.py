@@ -14,12 +14,14 @@ from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.labels.sex_codes import sex_of_code
 from bids_sift.repair.proposals import Proposer, Repair
+from bids_sift.settings import ScanSettings
 from bids_sift.similarity.verification import Evidence
 from bids_sift.steps.loose_scans import compare_specimens
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.freshness import Survey, hold_against, still_standing, survey_of, why_left_out
 from bids_sift.store.origins import Origin
 from bids_sift.store.records import Record
+from bids_sift.store.settled import find_settled
 
 #: The entities of raw scans, in the order that BIDS gives them.
 RAW_KEYS = tuple(key for key in schema.ENTITIES if any(key in rule.entities for rule in schema.IMAGE_RULES))
@@ -69,6 +71,14 @@ def stale_outputs(bids_dir: Path, out_dir: Path, records: Sequence[Record], sele
 def still_there(records: list[Record], origin: Origin, notes: list[str]) -> list[Record]:
     """Drop the outputs that the origin's dataset no longer stands for."""
     return current_records(records, origin.bids_dir, notes)
+
+
+def without_settled(
+    bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings
+) -> tuple[Selection, int]:
+    """The selection of those who need a look, and the number of scans that this spares."""
+    found = find_settled(bids_dir, out_dir, selection, settings)
+    return found.selection, found.scans
 
 
 def plan_repairs(cases: Sequence[Case], cohort: Cohort, out_dir: Path) -> dict[str, Repair]:

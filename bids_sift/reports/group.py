@@ -1,7 +1,5 @@
 """``group.html``: what was covered, the cases with their evidence, the figures and the scans."""
 
-import fnmatch
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +18,7 @@ from bids_sift.reports.wording import coverage, headline, remarks, skipped_check
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.group_tables import scan_rows
+from bids_sift.store.origins import reported_participants
 from bids_sift.store.stored_pictures import load_pictures, save_pictures
 from bids_sift.store.tsv import Row
 
@@ -70,8 +69,7 @@ def write_group_report(
     cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs or {})
     save_pictures(out_dir, album.drawn)
     pictured = range(len(cohort.records) if len(cohort.records) <= _ALL_PICTURED_UP_TO else 0)
-    pages = fnmatch.filter(os.listdir(out_dir), "sub-*.html")  # noqa: PTH208 (a Path for each takes longer)
-    reports = sorted(name.removesuffix(".html") for name in pages)
+    reports = sorted(reported_participants(out_dir))
     data = {
         "tables": {
             "scans": overview.table(rows or scan_rows(cohort, review), _SCAN_COLUMNS) | {"reports": reports},

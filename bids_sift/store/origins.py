@@ -65,6 +65,12 @@ def participant_folders(out_dir: Path) -> set[str]:
         return set()
 
 
+def reported_participants(out_dir: Path) -> set[str]:
+    """The names of those who have a report."""
+    names = os.listdir(out_dir)  # noqa: PTH208 (a Path for each takes longer than the listing)
+    return {name.removesuffix(".html") for name in names if name.startswith("sub-") and name.endswith(".html")}
+
+
 def selected_records(origin: Origin, selection: Selection) -> list[Record]:
     """No modalities stands for all that the participant level has stored."""
     modalities, root = set(map(modality, selection.modalities)), origin.out_dir.absolute()  # steps run elsewhere

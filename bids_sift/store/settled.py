@@ -4,7 +4,6 @@ The group level has found their scans finished, and nothing in their folders has
 cohort is only read here, so jobs still share no state.
 """
 
-import os
 import time
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
@@ -19,7 +18,7 @@ from bids_sift.store.cohort_table import Dataset, recall
 from bids_sift.store.columns import column
 from bids_sift.store.finished import stored_settings
 from bids_sift.store.holdings import Holdings
-from bids_sift.store.origins import Origin
+from bids_sift.store.origins import Origin, reported_participants
 
 _SETTLED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
 _TRIED = 20  # participants, to tell whether those who are left have any scan
@@ -73,8 +72,7 @@ def find_settled(bids_dir: Path, out_dir: Path, selection: Selection, settings: 
                 break
     except BidsSiftError:  # a fault in the filters or the atlas, which the level itself will name
         return Settled(selection)
-    reports = set(os.listdir(out_dir))  # noqa: PTH208 (a Path for each takes longer than the listing)
-    spared = sorted(name for name in settled if f"{name}.html" in reports)
+    spared = sorted(settled.keys() & reported_participants(out_dir))
     if sum(settled[name] for name in spared) < _SETTLED_FROM:
         return Settled(selection)
     left = sorted(dataset.participants.difference(spared))
@@ -82,11 +80,3 @@ def find_settled(bids_dir: Path, out_dir: Path, selection: Selection, settings: 
         left.append(spared.pop(0))  # a selection of no scan is an error
     pieces = {path: names.difference(left) for path, names in known.pieces.items()}
     return Settled(replace(selection, participants=tuple(left)), sum(settled[name] for name in spared), pieces)
-
-
-def without_settled(
-    bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings
-) -> tuple[Selection, int]:
-    """The selection of those who need a look, and the number of scans that this spares."""
-    found = find_settled(bids_dir, out_dir, selection, settings)
-    return found.selection, found.scans
