@@ -1,20 +1,23 @@
 """Write the two pins of a release. Run it as a script, with that release first on ``PYTHONPATH``.
 
-``NAME-outputs.tar.xz`` is an output folder of simulated scans, less its pages and larger pictures.
-``NAME-interface.json`` lists the public names with their parameters, and the flags of every command.
+``NAME-flags.json`` lists the flags of every command. ``NAME-holdings.tar.xz`` holds what a user may have kept, all
+of simulated scans:
+
+    study/bids, study/out, study/reviewed.tsv   a dataset, both levels of it, and a table of decisions
+    sets/train, sets/test, sets/out             two folders, and ``check`` of them
+    repaired/bids, repaired/out                 the study after a repair, with the outputs from before it
+    interrupted/bids, interrupted/moves.tsv     the study with a repair that was killed while it moved files
 """
 
-import ast
-import inspect
 import json
-import pkgutil
+import os
+import shutil
+import sys
 import tarfile
 import tempfile
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from bids_sift.dataset.images import save_image
 
 import bids_sift
 from bids_sift.cli.main import main
@@ -23,10 +26,10 @@ from bids_sift.demo.brains import Individual, Simulator, scan
 from bids_sift.files import write_json
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.images import save_image
 
-#: Who each (participant, session) shows: sub-02 and sub-03 are one person.
-PEOPLE = {("01", "1"): 1, ("01", "2"): 1, ("02", "1"): 2, ("03", "1"): 2}
-_LEFT_OUT = (".html", ".png", "_blobs.jpg", "_outlines.jpg")
+#: Who each (participant, session) shows: sub-02 and sub-03 are one person. sub-05 gets a copy of sub-04's file.
+PEOPLE = {("01", "1"): 1, ("01", "2"): 1, ("02", "1"): 2, ("03", "1"): 2, ("04", "1"): 3}
 
 
 def pinned_scan(simulator, person, seed):
@@ -35,35 +38,9 @@ def pinned_scan(simulator, person, seed):
     return Volume((gaussian_blur(image.data, 1.5) * (image.data > 0)).astype(np.int16), image.affine)
 
 
-def parameters(function):
-    """Each parameter as [name, kind, whether it is required]."""
-    try:
-        found = inspect.signature(function).parameters.values()
-    except ValueError:  # an exception class
-        return None
-    return [[p.name, p.kind.name, p.default is p.empty] for p in found]
-
-
-def _defined(body):
-    for node in body:
-        targets = getattr(node, "targets", [getattr(node, "target", node)])
-        for target in targets:
-            for part in getattr(target, "elts", [target]):
-                name = getattr(part, "name", getattr(part, "id", "_"))
-                if not name.startswith("_"):
-                    yield name, node
-
-
-def _names(module):
-    names = dict.fromkeys(getattr(module, "__all__", ()))
-    for name, node in _defined(ast.parse(inspect.getsource(module)).body):
-        value = getattr(module, name)
-        names[name] = parameters(value) if isinstance(node, ast.FunctionDef | ast.ClassDef) else None
-        for member, inner in _defined(node.body if isinstance(node, ast.ClassDef) else ()):
-            if isinstance(inner, ast.FunctionDef):
-                method = getattr(value, member)
-                names[f"{name}.{member}"] = parameters(method) if callable(method) else None
-    return {name: found for name, found in names.items() if name != "log"}
+def _halved(volume):
+    """At twice the voxel size, an image takes an eighth of the room."""
+    return Volume(volume.data[::2, ::2, ::2], volume.affine @ np.diag([2, 2, 2, 1]))
 
 
 def flags():
@@ -79,25 +56,88 @@ def flags():
     }
 
 
-def _write_outputs(path):
-    with tempfile.TemporaryDirectory() as folder:
-        bids, out, simulator = Path(folder, "bids"), Path(folder, "out"), Simulator()
-        write_json(bids / "dataset_description.json", {"Name": "pinned", "BIDSVersion": "1.10.0"})
-        for (label, session), person in PEOPLE.items():
-            name = f"sub-{label}/ses-{session}/anat/sub-{label}_ses-{session}_T1w.nii.gz"
-            save_image(pinned_scan(simulator, person, int(label + session)), bids / name)
-        assert main([str(bids), str(out), "participant", "group"]) == 0
-        with tarfile.open(path, "w:xz") as archive:
-            archive.add(out, "out", filter=lambda member: None if member.name.endswith(_LEFT_OUT) else member)
+def _run(*arguments):
+    assert main([str(argument) for argument in arguments]) == 0
+
+
+def _image(bids, label, session="1"):
+    return bids / f"sub-{label}/ses-{session}/anat/sub-{label}_ses-{session}_T1w.nii.gz"
+
+
+def _copy(source, target):
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+
+
+def _case(out, kind):
+    return next(line for line in (out / "group/cases.tsv").read_text().split() if line.startswith(f"{kind}-"))
+
+
+def _study(folder):
+    bids, simulator = folder / "bids", Simulator()
+    write_json(bids / "dataset_description.json", {"Name": "pinned", "BIDSVersion": "1.10.0"})
+    for (label, session), person in PEOPLE.items():
+        save_image(_halved(pinned_scan(simulator, person, int(label + session))), _image(bids, label, session))
+        facts = {"RepetitionTime": 2.3, "PatientName": f"Simulated^Number{person}", "InstitutionName": "Nowhere"}
+        write_json(_image(bids, label, session).with_name(f"sub-{label}_ses-{session}_T1w.json"), facts)
+    _copy(_image(bids, "04"), _image(bids, "05"))
+    (bids / "participants.tsv").write_text("participant_id\tage\n" + "".join(f"sub-0{n}\t3{n}\n" for n in range(1, 6)))
+    _run(bids, folder / "out", "participant", "group")
+    (folder / "reviewed.tsv").write_text(
+        "case\tdecision\tnote\tchoice\n"
+        f"{_case(folder / 'out', 'enrolled-twice')}\taccepted\tIn both arms\t\n"
+        f"{_case(folder / 'out', 'copy')}\trepair\t\t2\n"
+    )
+
+
+def _sets(folder, bids):
+    for name, image in {"train/a": ("01", "1"), "train/b": ("02", "1"), "test/c": ("01", "2")}.items():
+        _copy(_image(bids, *image), folder / f"{name}.nii.gz")
+    blobs = gaussian_blur(np.random.default_rng(0).random((48, 48, 40), np.float32), 2.0)
+    save_image(Volume((blobs * 2000).astype(np.int16), np.eye(4)), folder / "test/no_head.nii.gz")
+    save_image(Volume((blobs > 0.5).astype(np.uint8), np.eye(4)), folder / "test/labels.nii.gz")
+    _run("check", folder / "train", folder / "test", "--output", folder / "out")
+
+
+def _repaired(folder):
+    _run("repair", folder / "bids", folder / "out", "--case", f"{_case(folder / 'out', 'enrolled-twice')}:1", "--apply")
+
+
+def _interrupted(folder):
+    """Killed when the first image has reached its new place, and the second has not."""
+    rows = ("old_path\tnew_path", "sub-01/ses-2\tsub-02/ses-1", "sub-02/ses-1\tsub-01/ses-2")
+    (folder / "moves.tsv").write_text("\n".join(rows) + "\n")
+    if pid := os.fork():
+        assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 137
+        return
+    placed = []
+
+    def kill(event, details):
+        if event == "os.rename" and "pending" not in str(details[1]) and str(details[1]).endswith(".nii.gz"):
+            if placed:
+                os._exit(137)
+            placed.append(details[1])
+
+    sys.addaudithook(kill)
+    os._exit(main(["repair", str(folder / "bids"), "--moves", str(folder / "moves.tsv"), "--apply"]))
+
+
+def _write_holdings(path):
+    with tempfile.TemporaryDirectory() as name:
+        root = Path(name)
+        _study(root / "study")
+        _sets(root / "sets", root / "study/bids")
+        for part in ("bids", "out"):
+            shutil.copytree(root / "study" / part, root / "repaired" / part)
+        _repaired(root / "repaired")
+        _interrupted(shutil.copytree(root / "study/bids", root / "interrupted/bids").parent)
+        with tarfile.open(path, "w:xz", preset=9) as archive:
+            for folder in sorted(root.iterdir()):
+                archive.add(folder, folder.name)
 
 
 if __name__ == "__main__":
     here = Path(__file__).parent
-    modules = [found.name for found in pkgutil.walk_packages(bids_sift.__path__, "bids_sift.")]
-    listed = {name: _names(import_module(name)) for name in ["bids_sift", *modules] if "__main__" not in name}
-    sections = [
-        f'"{title}": {{\n' + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in content.items()) + "\n}"
-        for title, content in (("names", listed), ("flags", flags()))
-    ]
-    (here / f"{bids_sift.__version__}-interface.json").write_text("{" + ",\n".join(sections) + "}\n")
-    _write_outputs(here / f"{bids_sift.__version__}-outputs.tar.xz")
+    lines = ",\n".join(f"{json.dumps(command)}: {json.dumps(found)}" for command, found in flags().items())
+    (here / f"{bids_sift.__version__}-flags.json").write_text("{\n" + lines + "\n}\n")
+    _write_holdings(here / f"{bids_sift.__version__}-holdings.tar.xz")
