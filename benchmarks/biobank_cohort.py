@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.common import PROGRAM, run
 from benchmarks.kept import made_once
-from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.sources import Selection
 from bids_sift.files import digest, file_digest, read_json, write_json, write_text
 from bids_sift.keypoints.npz import write_npz
 from bids_sift.similarity.edges.sketches import sketch_of

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.scans.diffusion import prepare_diffusion, sibling_gradients
+from bids_sift.scans.diffusion import prepare_diffusion
+from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import jaccard_matrix

@@ -16,14 +16,15 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import scratch, timed
-from bids_sift.dataset.discovery import Selection
+from bids_sift.dataset.sources import Selection
 from bids_sift.inference.analysis import Analysis, analyse
 from bids_sift.inference.cohort import CohortLabels
-from bids_sift.labels.loading import LabelColumns
+from bids_sift.labels.columns import LabelColumns
 from bids_sift.settings import GroupSettings
 from bids_sift.similarity.verification import Evidence
 from bids_sift.steps.results import write_results
-from bids_sift.store.cohort import Cohort, Origin, load_cohort
+from bids_sift.store.cohort import Cohort, load_cohort
+from bids_sift.store.origins import Origin
 
 SESSIONS = 4
 _QUIET = ("--disable-gpu", "--disable-background-networking", "--disable-component-update")

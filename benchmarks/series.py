@@ -12,7 +12,7 @@ import numpy as np
 from isal import igzip
 
 from benchmarks.common import arguments, scans_of, scratch, timed
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.settings import ScanSettings
 from bids_sift.stages.participant import scan_memory_gb
 from bids_sift.steps.scan import process_scan

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import add_scan
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.files import write_text
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.descriptor import rank

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.dataset.discovery import Selection
-from bids_sift.labels.loading import LabelColumns
+from bids_sift.dataset.sources import Selection
+from bids_sift.labels.columns import LabelColumns
 from bids_sift.settings import KERNELS, GroupSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import Pairs, jaccard_matrix
-from bids_sift.store.cohort import Cohort, Origin, load_cohort
+from bids_sift.store.cohort import Cohort, load_cohort
+from bids_sift.store.origins import Origin
 from bids_sift.store.records import Record
 
 

@@ -4,12 +4,10 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import bids_sift
-from bids_sift.compat.moved import MOVED
 
 PACKAGE = Path(bids_sift.__file__).parent
 #: From the top down. A module belongs to the longest name that it begins with.
 LAYERS = [
-    "compat",
     "cli",
     "demo",
     "api",
@@ -63,7 +61,7 @@ def longest(name, among):
 
 def needs(module):
     own = (name.removeprefix("bids_sift.") for name in imports(module) if name.startswith("bids_sift."))
-    return {longest(name, [*MODULES, *MOVED]) for name in own} - {None}
+    return {longest(name, MODULES) for name in own} - {None}
 
 
 def depth(module):
@@ -84,9 +82,8 @@ def test_imports_point_one_way_and_the_lower_layers_know_no_bids_or_nipype():
         assert not ("nipype" in libraries and depth(module) >= LAYERS.index("steps")), module
 
 
-def test_no_modules_import_each_other_in_a_circle_or_by_an_old_name():
+def test_no_modules_import_each_other_in_a_circle():
     graph = {module: needs(module) for module in MODULES}
-    assert not set().union(*graph.values()) & set(MOVED)
     assert set(TopologicalSorter(graph).static_order()) >= set(MODULES)
 
 

@@ -7,13 +7,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from bids_sift.cli.parser import LABEL_ROLES, LEVELS
-from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.cli.parser import LABEL_ROLES
+from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, UnknownLevelError, UsageError
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, read_plugin
 from bids_sift.repair.transaction import require_whole
-from bids_sift.settings import CHECKS, GroupSettings, ScanSettings, SimilaritySettings
+from bids_sift.settings import CHECKS, LEVELS, GroupSettings, ScanSettings, SimilaritySettings
 
 if TYPE_CHECKING:
     from bids_sift.store.settled import Settled
@@ -75,12 +76,12 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[
 
 
 def _group_level(args: argparse.Namespace, execution: Execution, settled: "Settled | None") -> int:
-    from bids_sift.labels.loading import LabelColumns
+    from bids_sift.labels.columns import LabelColumns
     from bids_sift.repair.reruns import repaired_participants
     from bids_sift.stages.group import run_group_level
     from bids_sift.stages.reading import read_cohort
-    from bids_sift.store.cohort import origins
     from bids_sift.store.derivatives import describe_dataset
+    from bids_sift.store.origins import origins
     from bids_sift.store.trackers import mark_group_finished
 
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None

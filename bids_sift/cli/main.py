@@ -11,8 +11,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bids_sift.cli.parser import COMMANDS, LEVELS, app_parser, command_parser
+from bids_sift.cli.parser import COMMANDS, app_parser, command_parser
 from bids_sift.errors import BidsSiftError, OutputError, UsageError
+from bids_sift.settings import LEVELS
 
 
 def _parse(argv: list[str]) -> tuple[str, argparse.Namespace]:

@@ -17,7 +17,6 @@ from bids_sift.dataset.scan_filters import passes, read_filters, why_none_passes
 from bids_sift.dataset.scan_names import ANATOMICAL, FOLDERS, MAGNITUDES, MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import (
     Entry,
-    Located,
     inherited,
     list_participant,
     list_root,
@@ -27,8 +26,6 @@ from bids_sift.dataset.scan_tree import (
 from bids_sift.dataset.sources import Discovery, Selection, Source
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
-
-__all__ = ["Discovery", "Located", "PassedOver", "Selection", "Source", "discover"]
 
 _CHECKED = frozenset(MODALITIES) - {"angio"}  # an angiogram is tried only if it is asked for by name
 _SCANNED = frozenset(folder for suffix in MODALITIES for folder in FOLDERS[suffix])

@@ -42,11 +42,6 @@ class Inheritance:
             by_folder.setdefault(tuple(folders), []).append(file)
         return cls(lambda folders: by_folder.get(folders, ()))
 
-    @classmethod
-    def on_disk(cls, root: Path) -> "Inheritance":
-        """For a dataset as it is now. Dangling links count as files."""
-        return cls(lambda folders: _listed(root.joinpath(*folders)))
-
     def _parse(self, folders: tuple[str, ...]) -> list[tuple[str, FileName]]:
         return [(file, name_in(folders, file)) for file in self._files_in(folders) if file[0] != "." and "." in file]
 

@@ -11,8 +11,6 @@ from bids_sift.dataset.sources import Source
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 
-__all__ = ["acquisition_facts", "inherited_files", "sidecar_values"]
-
 _UNKNOWN = ("", "n/a", "na", "none", "unknown", "anonymous", "anonymized", "removed")
 
 

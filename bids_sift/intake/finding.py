@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Discovery
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import PassedOver
+from bids_sift.dataset.sources import Discovery
 from bids_sift.errors import BadDataError, NothingSelectedError, UsageError
 from bids_sift.files import digest
 from bids_sift.intake import ids

@@ -5,8 +5,9 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.dataset.discovery import discover
 from bids_sift.dataset.notes import Notes
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import InvalidBidsError, NothingSelectedError
 from bids_sift.intake.dicom_series import DicomSeries
 from bids_sift.intake.ids import Claim, layout_claims, study_labels, told_apart

@@ -15,7 +15,8 @@ from bids_sift.errors import BadDataError
 from bids_sift.files import write_bytes, write_text
 from bids_sift.intake.image_files import named_contrast
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, find_columns
-from bids_sift.labels.tables import column_key, read_table
+from bids_sift.labels.headers import column_key
+from bids_sift.labels.tables import read_table
 from bids_sift.labels.values import is_missing
 
 _PATH_NAMES = ("path", "source", "file", "filename", "filepath", "image")

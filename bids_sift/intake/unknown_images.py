@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.errors import BadDataError, NoBrainError
-from bids_sift.intake.image_files import MOST_CHANNELS, UNKNOWN
+from bids_sift.intake.dicom_kinds import UNKNOWN
+from bids_sift.intake.image_files import MOST_CHANNELS
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.ct import looks_like_ct, prepare_ct
 from bids_sift.scans.echo_planar import prepare_b0

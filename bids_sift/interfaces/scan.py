@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.interfaces.base import Job, JobInputs
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.settings import ScanSettings

@@ -230,18 +230,3 @@ def frame_room(count: int) -> tuple:
     work = np.empty((2, 3, count + -count % LANES), np.float32), *np.empty((2, _SPHERE_SAMPLES), np.float32)
     peaks = np.zeros(3, np.float32), *np.empty((2, 2 * _MOST_PEAKS, 3), np.float32)
     return *_sphere(), *circle, (steps[:, None] + [-1, 1]) % len(steps), work, *peaks
-
-
-def gradient_maxima(ball: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Frames from the peaks of the gradient directions (Toews and Wells 2013), several to a keypoint.
-
-    Returns the (R,) keypoint that each frame belongs to, in rising order, and the (R, 3, 3) frames. With ``rows``,
-    only those keypoints get frames.
-    """
-    rows = np.arange(len(ball)) if rows is None else rows
-    if ball.shape[2] < LANES:
-        ball = np.pad(ball, [(0, 0), (0, 0), (0, LANES)])
-    ball, room = np.require(ball, np.float32, ["C", "W"]), frame_room(ball.shape[2])
-    frames = np.empty((len(rows), MOST_FRAMES, 3, 3))
-    counts = np.array([fill_frames(ball[row], 1.0, room, own) for row, own in zip(rows, frames, strict=True)], int)
-    return np.repeat(rows, counts), frames[np.arange(MOST_FRAMES) < counts[:, None]].astype(np.float32)

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from bids_sift.labels import values
+from bids_sift.labels.headers import column_key
 from bids_sift.labels.sex_codes import folded, read_letters, sex_of_word
-from bids_sift.labels.tables import column_key
 
 # Columns of public studies whose data dictionaries fix the meaning: ADNI's, and the NIMH Data Archive's.
 _KNOWN: dict[str, dict[str, Any]] = {

@@ -7,8 +7,9 @@ from functools import lru_cache
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import UsageError
+from bids_sift.labels.headers import column_key, without_remark
 from bids_sift.labels.sex_codes import is_legend
-from bids_sift.labels.tables import Table, column_key, without_remark
+from bids_sift.labels.tables import Table
 from bids_sift.labels.values import is_missing, unit_in
 
 # Best first. Letter case, spaces and punctuation do not count.

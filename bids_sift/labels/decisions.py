@@ -6,7 +6,8 @@ from pathlib import Path
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
 from bids_sift.inference.cases.review import ACCEPTED, OPEN, REPAIR, Decision
-from bids_sift.labels.tables import Table, column_key, read_table
+from bids_sift.labels.headers import column_key
+from bids_sift.labels.tables import Table, read_table
 
 _NAMES = {
     "case": ("case", "case_id"),

@@ -11,11 +11,10 @@ from bids_sift.dataset.notes import Notes, some
 from bids_sift.errors import BidsSiftError
 from bids_sift.inference.kinship.relationships import UNPAIRED_MZ, Person, contradictions, related_pairs, settle
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, require_named_columns
+from bids_sift.labels.headers import column_key
 from bids_sift.labels.ids import bare
 from bids_sift.labels.rows import LabelTable, Statement, Statements, role_key
-from bids_sift.labels.tables import column_key, read_table
-
-__all__ = ["LabelColumns", "Labels", "load_labels"]
+from bids_sift.labels.tables import read_table
 
 _SEX, _AGE, _TIME = map(role_key, ("sex", "age", "acq_time"))
 _FAMILY_ROLES = ("family", "mother", "father", "zygosity", "twin_set")

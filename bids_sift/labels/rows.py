@@ -13,8 +13,9 @@ from bids_sift.inference.kinship.relationships import known_id
 from bids_sift.labels import values
 from bids_sift.labels.codebook import Codebook
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, find_columns
+from bids_sift.labels.headers import column_key
 from bids_sift.labels.ids import bare, match_ids
-from bids_sift.labels.tables import Table, column_key
+from bids_sift.labels.tables import Table
 
 ROLES = tuple(role for role in SPELLINGS if role not in ("participant", "session"))
 _ADVICE = {

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BidsSiftError
+from bids_sift.labels.headers import column_key
 from bids_sift.labels.table_text import DAMAGED
-from bids_sift.labels.tables import column_key, read_table
+from bids_sift.labels.tables import read_table
 from bids_sift.labels.values import is_missing
 
 

@@ -12,11 +12,9 @@ from pathlib import Path
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
 from bids_sift.labels.cell_text import is_error, is_not_available, unescaped
-from bids_sift.labels.headers import MOST_TITLE_ROWS, Row, cell_at, column_key, is_named, split_header, without_remark
+from bids_sift.labels.headers import MOST_TITLE_ROWS, Row, cell_at, column_key, is_named, split_header
 from bids_sift.labels.table_text import DAMAGED, read_text
 from bids_sift.labels.workbooks import Sheet, is_zip, read_sheets
-
-__all__ = ["ROW_NAMES", "Table", "column_key", "read_table", "without_remark"]
 
 _DELIMITERS = "\t;,|"
 ROW_NAMES = "row names"  # for a first column without a name, if it may hold the ids

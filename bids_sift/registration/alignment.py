@@ -8,7 +8,7 @@ import numpy as np
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.atlas import Atlas
-from bids_sift.registration.fitting import MIN_CORRELATION, SURE_CORRELATION, fit_template
+from bids_sift.registration.fitting import fit_template
 from bids_sift.registration.pairwise import (
     both_polarities,
     count_inliers,
@@ -17,9 +17,6 @@ from bids_sift.registration.pairwise import (
     is_convincing,
     polish,
 )
-from bids_sift.registration.views import comparison_grid
-
-__all__ = ["MIN_CORRELATION", "SURE_CORRELATION", "Alignment", "align", "align_image", "comparison_grid"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,8 @@ from pathlib import Path
 from bids_sift.dataset.notes import some
 from bids_sift.dataset.schema import DATATYPES
 from bids_sift.errors import BadDataError
-from bids_sift.labels.tables import column_key, read_table
+from bids_sift.labels.headers import column_key
+from bids_sift.labels.tables import read_table
 from bids_sift.repair.companions import companions
 from bids_sift.repair.names import (
     ASIDE,

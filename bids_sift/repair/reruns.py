@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Discovery
+from bids_sift.dataset.sources import Discovery
 from bids_sift.files import read_json
 from bids_sift.inference.graphs import joined
 from bids_sift.repair import journal

@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bids_sift.labels.headers import column_key
 from bids_sift.labels.table_text import read_text
-from bids_sift.labels.tables import column_key
 from bids_sift.repair.tree import RefusedError, Tree
 
 MISSING = "n/a"

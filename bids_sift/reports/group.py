@@ -13,7 +13,8 @@ from bids_sift.reports import folders, overview
 from bids_sift.reports.cards import Cards
 from bids_sift.reports.figures import SavedFigure
 from bids_sift.reports.pages import embedded, render
-from bids_sift.reports.stacks import FRAME_WIDTH, HEIGHT, STORED_FRAMES, Album, detail_for
+from bids_sift.reports.slices import HEIGHT
+from bids_sift.reports.stacks import FRAME_WIDTH, STORED_FRAMES, Album, detail_for
 from bids_sift.reports.wording import coverage, headline, remarks, skipped_checks
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort

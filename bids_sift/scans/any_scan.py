@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from bids_sift.dataset.metadata import inherited_files
+from bids_sift.dataset.inheritance import inherited_files
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, UsageError
 from bids_sift.files import digest, file_digest
 from bids_sift.scans.contrast import suffix_note

@@ -14,15 +14,13 @@ from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.alignment import Alignment, align
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.echo_planar import WINDOW, steady_mean, volume_digest
-from bids_sift.scans.gradients import Scheme, fsl_axes, read_scheme, sibling_gradients
+from bids_sift.scans.gradients import Scheme, fsl_axes, read_scheme
 from bids_sift.scans.header_forms import with_fitting_form
 from bids_sift.scans.images import ImageLike, LoadedImage, image_name
 from bids_sift.scans.preparation import Brain, PreparedScan, choose_brain, require_keypoints
 from bids_sift.scans.series import open_series
 from bids_sift.scans.tensors import fit_tensors, require_dipy, tensor_volumes
 from bids_sift.settings import ScanSettings
-
-__all__ = ["descriptor_layout", "prepare_diffusion", "require_dipy", "sibling_gradients"]
 
 _AIR = 0.05  # of the bright end of the b=0 image
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.dataset.metadata import inherited_files
+from bids_sift.dataset.inheritance import inherited_files
 from bids_sift.errors import BadDataError, BidsSiftError
 from bids_sift.files import digest
 from bids_sift.keypoints.volume import Volume

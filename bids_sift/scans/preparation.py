@@ -10,7 +10,8 @@ from bids_sift.errors import BadDataError, NoBrainError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, cut_out, working_grid, zero_background
-from bids_sift.registration.alignment import SURE_CORRELATION, Alignment, align, align_image
+from bids_sift.registration.alignment import Alignment, align, align_image
+from bids_sift.registration.fitting import SURE_CORRELATION
 from bids_sift.registration.intensity import SPACING
 from bids_sift.registration.mni import mni_atlas, mni_template
 from bids_sift.scans.atlases import load_atlas

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.notes import some
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, UsageError
 from bids_sift.execution.runner import Execution, scratch_folder
 from bids_sift.files import remove
@@ -14,16 +14,16 @@ from bids_sift.intake import archives
 from bids_sift.intake.conversion import converter
 from bids_sift.intake.finding import Intake, find_sources
 from bids_sift.intake.sources import Found
+from bids_sift.labels.columns import LabelColumns
 from bids_sift.labels.decisions import read_decisions
-from bids_sift.labels.loading import LabelColumns
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings, ScanSettings
 from bids_sift.stages.group import GroupOutcome, run_group_level
 from bids_sift.stages.participant import ParticipantOutcome, run_participant_level
 from bids_sift.stages.reading import read_cohort
-from bids_sift.store.cohort import origins
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
+from bids_sift.store.origins import origins
 from bids_sift.store.spares import keep_only
 from bids_sift.store.unchecked import unchecked_image, unchecked_record, write_unchecked_table
 

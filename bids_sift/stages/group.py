@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from nipype import Workflow
+
 from bids_sift.execution.messages import phases
 from bids_sift.execution.pool import spare_workers
 from bids_sift.execution.resources import Resources
@@ -14,8 +16,7 @@ from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, S
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
-from bids_sift.stages.nodes import Workflow, make_node, run_after
-from bids_sift.stages.reading import read_cohort as read_cohort
+from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.steps.group import GroupPlan
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.stored_index import IndexPlan, plan_identity_indexes, plan_indexes

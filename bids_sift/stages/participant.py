@@ -8,7 +8,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Discovery, Source
+from nipype import Workflow
+
+from bids_sift.dataset.sources import Discovery, Source
 from bids_sift.errors import BadDataError
 from bids_sift.execution.messages import progress
 from bids_sift.execution.resources import GB
@@ -23,7 +25,7 @@ from bids_sift.scans.images import MAX_VALUES
 from bids_sift.scans.masks import require_deepbet
 from bids_sift.scans.series import series_size
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
-from bids_sift.stages.nodes import Workflow, make_node, run_after
+from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
 from bids_sift.store.finished import is_finished
 from bids_sift.store.records import Record, files_of, read_record

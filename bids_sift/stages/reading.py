@@ -5,17 +5,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Selection
+from nipype import Workflow
+
+from bids_sift.dataset.sources import Selection
 from bids_sift.execution.messages import progress
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.group import ReadOutputs
-from bids_sift.labels.loading import LabelColumns
+from bids_sift.labels.columns import LabelColumns
 from bids_sift.settings import GroupSettings
-from bids_sift.stages.nodes import Workflow, make_node
+from bids_sift.stages.nodes import make_node
 from bids_sift.steps.handover import hand_over, take_over
-from bids_sift.store.cohort import Cohort, Origin, load_cohort
+from bids_sift.store.cohort import Cohort, load_cohort
 from bids_sift.store.cohort_table import in_turn
 from bids_sift.store.holdings import Holdings
+from bids_sift.store.origins import Origin
 
 _TITLE, _DOING = "Reading the scans' outputs", "reading the scans' outputs"
 _WORKER_GB = 0.5

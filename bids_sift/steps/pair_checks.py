@@ -2,7 +2,6 @@
 
 import functools
 import logging
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -28,7 +27,6 @@ from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import Rows, picked
 from bids_sift.store.records import Record
 from bids_sift.store.stored_index import IndexPlan
-from bids_sift.store.stored_index import main_plan as main_plan
 from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.verified import pair_key
 
@@ -135,14 +133,6 @@ class Verifier:
                     distances[owners == scan.participant] = np.inf
                     nearest = [i for i in nearest_scans(index, distances, _LOOKED_UP) if owners[i] != scan.participant]
                     self.check((number, plan.members[i]) for i in nearest)
-
-    def search_main_contrast(self, numbers: Iterable[int], main: IndexPlan, settings: SimilaritySettings) -> None:
-        """``search_keypoints`` for those of the scans that their participant's scans in ``main`` do not confirm."""
-        scans_of = defaultdict(list)
-        for member in main.members:
-            scans_of[self._scans[member].participant].append(member)
-        own = {n: [self.verdict(n, other) for other in scans_of[self._scans[n].participant]] for n in numbers}
-        self.search_keypoints([n for n, found in own.items() if not {SAME, IDENTICAL} & {*found}], main, settings)
 
     def _vouched_ids(self) -> set[str]:
         return {self._scans[a].participant for (a, _), found in self.evidence.items() if found.sketch is not None}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
 from bids_sift.files import remove
 from bids_sift.intake.sources import Found

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, MissingInputError
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED
 from bids_sift.keypoints.volume import Volume, resampled

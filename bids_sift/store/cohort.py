@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.notes import some
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, MissingInputError, NothingSelectedError, UsageError
 from bids_sift.files import file_digest
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.kinship.relationships import family_groups, related_pairs
-from bids_sift.labels.loading import LabelColumns, Labels, load_labels
+from bids_sift.labels.columns import LabelColumns
+from bids_sift.labels.loading import Labels, load_labels
 from bids_sift.settings import GroupSettings
 from bids_sift.store.cohort_table import Reader, in_turn, present_holdings
 from bids_sift.store.columns import Rows, column, each
@@ -21,7 +22,7 @@ from bids_sift.store.derivatives import dataset_name
 from bids_sift.store.freshness import still_standing, survey_of, with_prefix
 from bids_sift.store.holdings import Holdings, lost_keypoints
 from bids_sift.store.origins import Origin
-from bids_sift.store.origins import origins as origins
+from bids_sift.store.origins import origins as origins  # where the manual has programs import it
 from bids_sift.store.records import Record, sidecars
 from bids_sift.store.unchecked import unchecked_record
 

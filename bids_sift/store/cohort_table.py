@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift import __version__
-from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.scan_names import MODALITIES, modality
 from bids_sift.dataset.scan_tree import list_root
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import digest, file_digest, remove, sweep_partials
 from bids_sift.keypoints.npz import write_arrays

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.files import digest, file_digest, read_json
 from bids_sift.intake.sources import Found
 from bids_sift.scans.any_scan import image_fingerprint

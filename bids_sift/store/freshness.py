@@ -6,13 +6,14 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Located, Selection, Source, raw_scans, raw_source
+from bids_sift.dataset.discovery import raw_scans, raw_source
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
 from bids_sift.dataset.scan_filters import Filter, passes
 from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
-from bids_sift.dataset.scan_tree import Entry, list_root
+from bids_sift.dataset.scan_tree import Entry, Located, list_root
+from bids_sift.dataset.sources import Selection, Source
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 from bids_sift.store.derivatives import linked_dataset, split_uri

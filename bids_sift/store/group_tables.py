@@ -10,11 +10,7 @@ from bids_sift.inference.conclusions import review_of
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import without
 from bids_sift.store.derivatives import split_uri
-from bids_sift.store.label_tables import PREDICTIONS as PREDICTIONS
-from bids_sift.store.label_tables import RELATIVES as RELATIVES
 from bids_sift.store.label_tables import write_label_tables
-from bids_sift.store.pair_table import LISTED_NEAREST as LISTED_NEAREST
-from bids_sift.store.pair_table import PAIRS as PAIRS
 from bids_sift.store.pair_table import write_pair_table
 from bids_sift.store.records import Record
 from bids_sift.store.tsv import Row, write_tsv

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
+from bids_sift.dataset.sources import Selection
 from bids_sift.store.columns import Rows, column
 from bids_sift.store.finished import looks_finished_with
 from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Selection
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.scan_filters import read_filters
 from bids_sift.dataset.scan_names import modality
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.freshness import passes_filters

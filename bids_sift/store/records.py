@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, BidsSiftError
 from bids_sift.files import read_json
 from bids_sift.inference.cohort import Scan

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.discovery import Source
 from bids_sift.dataset.metadata import acquisition_facts
+from bids_sift.dataset.sources import Source
 from bids_sift.files import file_digest, write_json
 from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.keypoints.npz import write_npz

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Selection, raw_scans
+from bids_sift.dataset.discovery import raw_scans
 from bids_sift.dataset.scan_names import modality
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BidsSiftError
 from bids_sift.settings import ScanSettings
 from bids_sift.store.cohort_table import Dataset, recall

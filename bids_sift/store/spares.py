@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.errors import UsageError
 from bids_sift.files import digest, read_json, remove, write_error, write_json
 from bids_sift.intake.sources import FOLDER, Found

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.files import file_digest
 from bids_sift.store.derivatives import ScanFiles, split_uri
 

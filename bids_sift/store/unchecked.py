@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 from glob import escape
 from pathlib import Path
 
-from bids_sift.dataset.discovery import Discovery
 from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
 from bids_sift.dataset.scan_names import NO_SESSION, parse_name
+from bids_sift.dataset.sources import Discovery
 from bids_sift.errors import BadDataError
 from bids_sift.files import read_json, remove, write_json
 from bids_sift.inference.cohort import Scan

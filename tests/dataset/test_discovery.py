@@ -3,7 +3,8 @@ import pickle
 
 import pytest
 
-from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.sources import Selection
 from bids_sift.errors import InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
 
 T1 = "sub-01/anat/sub-01_T1w.nii.gz"

@@ -26,11 +26,10 @@ OTHERS = [
 ]
 
 
-@pytest.mark.parametrize("on_disk", [False, True])
-def test_what_applies_to_a_run_comes_in_order(tmp_path, on_disk):
+def test_what_applies_to_a_run_comes_in_order():
     names = [*OTHERS, *(name for files in APPLY.values() for name in files)]
     random.Random(0).shuffle(names)
-    files = Inheritance.on_disk(touch(tmp_path, *names)) if on_disk else Inheritance.of_names(names)
+    files = Inheritance.of_names(names)
     assert files.associated(f"{FUNC}_run-02_echo-1_bold.nii.gz") == APPLY
 
 

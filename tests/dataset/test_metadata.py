@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.dataset.discovery import discover
 from bids_sift.dataset.metadata import acquisition_facts
+from bids_sift.dataset.sources import Selection
 from tests.dataset.test_discovery import touch
 
 STEM = "sub-01/ses-1/anat/sub-01_ses-1_acq-a_run-01_T1w"

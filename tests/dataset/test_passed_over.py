@@ -3,7 +3,9 @@
 import pytest
 
 from bids_sift.dataset import schema
-from bids_sift.dataset.discovery import PassedOver, Selection, discover
+from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.passed_over import PassedOver
+from bids_sift.dataset.sources import Selection
 from tests.dataset.test_discovery import MASK, PREPROC, SESSIONS, T1, names, touch
 
 ALL = Selection(modalities=("all",))

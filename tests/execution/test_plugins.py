@@ -7,12 +7,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from nipype import Node, Workflow
 
 from bids_sift.errors import BidsSiftError, MissingInputError, UsageError
 from bids_sift.execution.pool import keeping_workers, release_workers, take_workers
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, read_plugin, scratch_folder
-from bids_sift.stages.nodes import Node, Workflow
 
 # isort: split
 from nipype import Function

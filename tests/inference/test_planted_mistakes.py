@@ -6,10 +6,14 @@ from dataclasses import replace
 
 import pytest
 
-from bids_sift.compat.retired import plan_repairs
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.identity.verdicts import MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
+from bids_sift.repair.proposals import Proposer
 from tests.filing import OUT, Filed, analysed, cohort_of
+
+
+def proposed(cases, filed):
+    return Proposer(cohort_of(filed), OUT).repairs([case for case in cases if case.moves])
 
 
 class Study:
@@ -103,11 +107,7 @@ def test_the_cases_are_the_planted_mistakes_and_the_repairs_leave_none(seeds):
             assert (kind, images) in found or not decides, seed
             decided[kind] += decides
 
-        renames = {
-            old: new
-            for repair in plan_repairs(cases, cohort_of(filed), OUT).values()
-            for old, new in repair.renames.items()
-        }
+        renames = {old: new for repair in proposed(cases, filed).values() for old, new in repair.renames.items()}
         after = [scan.moved_to(renames.get(scan.path, scan.path)) for scan in filed]
         assert len({scan.path for scan in after}) == len(filed), seed
         assert {case.id for case in review_of(analysed(after)).cases} == {
@@ -140,8 +140,6 @@ def test_any_tangle_has_each_finding_in_one_case_and_repairs_that_lose_no_file()
         cases = review_of(analysis).cases
         assert Counter(finding for case in cases for finding in case.findings) == Counter(analysis.findings), seed
         assert len({case.id for case in cases}) == len(cases), seed
-        renames = [
-            pair for repair in plan_repairs(cases, cohort_of(filed), OUT).values() for pair in repair.renames.items()
-        ]
+        renames = [pair for repair in proposed(cases, filed).values() for pair in repair.renames.items()]
         assert len(dict(renames)) == len(renames), seed
         assert len({dict(renames).get(scan.path, scan.path) for scan in filed}) == len(filed), seed

@@ -17,6 +17,19 @@ from bids_sift.registration.solvers import apply
 from tests.synthetic import random_motion, texture
 
 
+def gradient_maxima(ball, rows=None):
+    """The keypoint that each frame belongs to, and the frames, from the kernel alone."""
+    rows = np.arange(len(ball)) if rows is None else rows
+    if ball.shape[2] < orientation.LANES:
+        ball = np.pad(ball, [(0, 0), (0, 0), (0, orientation.LANES)])
+    ball, room = np.require(ball, np.float32, ["C", "W"]), orientation.frame_room(ball.shape[2])
+    frames = np.empty((len(rows), orientation.MOST_FRAMES, 3, 3))
+    counts = np.array(
+        [orientation.fill_frames(ball[row], 1.0, room, own) for row, own in zip(rows, frames, strict=True)], int
+    )
+    return np.repeat(rows, counts), frames[np.arange(orientation.MOST_FRAMES) < counts[:, None]].astype(np.float32)
+
+
 @pytest.mark.parametrize("shape", [(9, 7, 5), (20, 31, 64), (13, 6, 141), (1, 1, 70)])
 @pytest.mark.parametrize("order", "CF")
 def test_blur(shape, order):
@@ -117,7 +130,7 @@ def test_eigenvalues_by_formula():
 def test_the_first_axis_is_the_peak_of_the_smoothed_gradients():
     rng = np.random.default_rng(0)
     ball = orientation.with_unit_power((rng.normal(size=(6, 3, 485)) + rng.normal(size=(6, 3, 1))).astype(np.float32))
-    owner, frames = orientation.gradient_maxima(ball, np.array([1, 2, 5]))
+    owner, frames = gradient_maxima(ball, np.array([1, 2, 5]))
     directions = Rotation.random(2000, random_state=0).apply([1, 0, 0])
     assert set(owner) == {1, 2, 5}
     for n in set(owner):
@@ -141,7 +154,7 @@ def test_both_estimators_find_a_planted_frame(seed):
     frame = Rotation.random(random_state=rng).as_matrix()
     gradients = np.repeat(frame * [[3], [2], [0.5]], 160, axis=0) + rng.normal(0, 0.2, (480, 3))
     ball = orientation.with_unit_power(gradients.T[None].astype(np.float32))
-    owner, frames = orientation.gradient_maxima(ball)
+    owner, frames = gradient_maxima(ball)
     assert owner.tolist() == [0]
     np.testing.assert_allclose(frames[0], frame, atol=0.05)
     np.testing.assert_allclose(orientation.structure_tensor(ball)[1][0], frame, atol=0.05)
@@ -154,7 +167,7 @@ def test_blob_by_blob_gives_what_the_steps_give_one_after_another():
         patch_gradients(levels, blobs, np.tile(np.eye(3), (len(blobs.sign), 1, 1)), BALL)
     )
     eigenvalues = orientation.tensor_eigenvalues(ball)
-    owner, frames = orientation.gradient_maxima(ball, np.flatnonzero(orientation.is_localised(eigenvalues)))
+    owner, frames = gradient_maxima(ball, np.flatnonzero(orientation.is_localised(eigenvalues)))
     found = by_gradient_maxima(levels, blobs)
     assert len(owner) > 50 and found.blob.tolist() == owner.tolist()
     np.testing.assert_allclose(found.frames, frames, atol=1e-4)

@@ -7,7 +7,8 @@ import pytest
 
 from bids_sift.errors import BadDataError, BidsSiftError, UsageError
 from bids_sift.inference.kinship.relationships import related_pairs
-from bids_sift.labels.loading import LabelColumns, load_labels
+from bids_sift.labels.columns import LabelColumns
+from bids_sift.labels.loading import load_labels
 
 PEOPLE = ("sub-01", "sub-02", "sub-03")
 

@@ -9,8 +9,10 @@ from bids_sift.keypoints.model import LAYOUTS
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.mni import mni_volume
 from bids_sift.scans import tensors
-from bids_sift.scans.diffusion import descriptor_layout, prepare_diffusion, require_dipy, sibling_gradients
+from bids_sift.scans.diffusion import descriptor_layout, prepare_diffusion
+from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import save_image
+from bids_sift.scans.tensors import require_dipy
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import jaccard_matrix
 from bids_sift.similarity.verification import verify

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_sift.dataset.discovery import Source
+from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError
 from bids_sift.files import file_digest
 from bids_sift.registration.alignment import Alignment

@@ -1,7 +1,8 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.interruptions import differences
-from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.sources import Selection
 from bids_sift.settings import ScanSettings
 from bids_sift.steps import scan as scan_step
 from bids_sift.store.finished import is_finished

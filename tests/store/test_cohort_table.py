@@ -8,12 +8,13 @@ from collections import Counter
 
 import pytest
 
-from bids_sift.dataset.discovery import Selection
-from bids_sift.labels.loading import LabelColumns
+from bids_sift.dataset.sources import Selection
+from bids_sift.labels.columns import LabelColumns
 from bids_sift.repair import journal
 from bids_sift.settings import GroupSettings, ScanSettings
 from bids_sift.store import cohort_table, origins, settled
-from bids_sift.store.cohort import Origin, load_cohort
+from bids_sift.store.cohort import load_cohort
+from bids_sift.store.origins import Origin
 from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
 from tests.support import SESSIONS, finished, run, run_here, scan_path, sidecar_path, stamps, table
 

@@ -5,10 +5,11 @@ import os
 
 import pytest
 
-from bids_sift.dataset.discovery import Selection, discover
+from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.sources import Selection
 from bids_sift.stages.participant import ParticipantOutcome
-from bids_sift.store.freshness import stale_outputs, unchecked_scans
-from bids_sift.store.origins import Origin, selected_records, still_there
+from bids_sift.store.freshness import hold_against, still_standing, survey_of, why_left_out
+from bids_sift.store.origins import Origin, selected_records
 from bids_sift.store.records import files_of
 from bids_sift.store.scan_outputs import write_failure
 from tests.dataset.test_discovery import PREPROC, T1, touch
@@ -24,7 +25,22 @@ def store(root, *derivatives):
 
 
 def left(origin, selection=Selection(modalities=())):  # noqa: B008 (frozen)
-    return [record.scan.name for record in still_there(selected_records(origin, selection), origin, [])]
+    records = selected_records(origin, selection)
+    names = [record.scan.name for record in records]
+    return [names[number] for number in still_standing(names, why_left_out(records, origin.bids_dir), [])]
+
+
+def survey(bids_dir, out_dir, records, selection, prefix=""):
+    unprocessed = hold_against(bids_dir, out_dir, records, selection).unprocessed
+    return survey_of(unprocessed, [], (record.scan.contrast for record in records), selection, prefix)
+
+
+def unchecked_scans(*given):
+    return survey(*given).unchecked
+
+
+def stale_outputs(*given):
+    return survey(*given).gaps
 
 
 def test_scans_without_outputs_are_listed_and_only_expected_ones_are_a_gap(tmp_path):

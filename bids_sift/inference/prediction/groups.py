@@ -76,10 +76,6 @@ class GroupPrediction:
         rare = self.fit[rows] * self.counts.sum() < rank * limit[:, None]
         return large & large[guess, None] & rare & (self.doubt()[rows] > 0.5)
 
-    def contradicts(self, row: int, label: str | None) -> bool:
-        """Whether the label is improbable, and further off than any true member of its group should be."""
-        return label in self.groups and bool(self.contradicted(1, np.s_[row : row + 1])[0, self.groups.index(label)])
-
 
 def shared_keypoints(closeness: Closeness, family: np.ndarray) -> sparse.csr_array:
     """(N, N) soft Jaccard indices between families, divided by how much each participant shares with everyone."""

@@ -5,9 +5,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from bids_sift.keypoints.products import GROUP, comparison
-
-__all__ = ["GROUP", "compare_group"]
+from bids_sift.keypoints.products import comparison
 
 
 @intrinsic
