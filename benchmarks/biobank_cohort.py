@@ -21,9 +21,9 @@ from bids_sift.files import digest, file_digest, read_json, write_json, write_te
 from bids_sift.keypoints.npz import write_npz
 from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store.derivatives import describe_dataset
-from bids_sift.store.origins import Origin, selected_records
-from bids_sift.store.records import Record
+from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.stored_nearest import stacked_sketches
+from bids_sift.store.stored_scans import StoredScan
 
 TRUTH = "truth.json"
 #: The folders that have repeats, each with the folder whose labels it shares.
@@ -39,19 +39,19 @@ _SHARED_MODES = 12
 _DRAWS = 2 * len(LOADINGS)
 
 
-def real_records(data: Path, folder: Path, name: str) -> list[Record]:
+def real_records(data: Path, folder: Path, name: str) -> list[StoredScan]:
     """The scans of one dataset that have sketches. Its outputs are made in ``folder``."""
     out = made_once(folder / name, lambda out: run([*PROGRAM, data / name, out, "participant", "--modalities", "all"]))
-    return [record for record in selected_records(Origin(out), Selection(modalities=())) if record.sketch]
+    return [stored for stored in selected_stored_scans(Origin(out), Selection(modalities=())) if stored.sketch]
 
 
-def real_repeats(data: Path, folder: Path) -> dict[Record, str]:
+def real_repeats(data: Path, folder: Path) -> dict[StoredScan, str]:
     """Every scan of the people who have several, with a name for the person."""
     scans_of = defaultdict(list)
     for name, labelled_as in _REPEATS.items():
-        for record in real_records(data, folder, name):
-            scans_of[f"{labelled_as}:{record.scan.participant}"].append(record)
-    return {record: person for person, own in scans_of.items() if len(own) > 1 for record in own}
+        for stored in real_records(data, folder, name):
+            scans_of[f"{labelled_as}:{stored.scan.participant}"].append(stored)
+    return {stored: person for person, own in scans_of.items() if len(own) > 1 for stored in own}
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -99,13 +99,13 @@ class _Model:
     likeness: str
 
     @classmethod
-    def of(cls, record: Record, keypoints: Path, likeness: Path) -> "_Model":
+    def of(cls, stored: StoredScan, keypoints: Path, likeness: Path) -> "_Model":
         sizes = {"keypoints.npz": keypoints.stat().st_size, "likeness.npz": likeness.stat().st_size}
         own = {"Files": sizes, "KeypointsDigest": file_digest(keypoints), "Notes": []}
-        return cls(read_json(record.files.sidecar) | own, str(keypoints), str(likeness))
+        return cls(read_json(stored.files.sidecar) | own, str(keypoints), str(likeness))
 
 
-def _draws(head: Record, folder: Path, rng: np.random.Generator) -> list[_Model]:
+def _draws(head: StoredScan, folder: Path, rng: np.random.Generator) -> list[_Model]:
     """Keypoints that match one another as those of rescans do, and are no copies."""
     keypoints, models = head.keypoints(), []
     (likeness := folder / f"{head.scan.name}.npz").write_bytes(head.files.likeness.read_bytes())
@@ -158,7 +158,9 @@ class _Biobank:
             del self._waiting[: len(self._waiting) - sparing]
 
 
-def simulate_biobank(folder: Path, heads: list[Record], hidden: dict[Record, str], scans: int, images: int) -> None:
+def simulate_biobank(
+    folder: Path, heads: list[StoredScan], hidden: dict[StoredScan, str], scans: int, images: int
+) -> None:
     """Fill ``folder``/raw and ``folder``/out. Each of the ``hidden`` scans, given with its person, gets an id.
 
     Now and then a simulated person enrols twice; and with several images a person, a T2w is somebody else's.
@@ -168,11 +170,11 @@ def simulate_biobank(folder: Path, heads: list[Record], hidden: dict[Record, str
     write_json(bank.raw / "dataset_description.json", {"Name": "biobank", "BIDSVersion": "1.10.0"})
     describe_dataset(bank.out, {"raw": bank.raw})
     (folder / "models").mkdir()
-    for number, (record, person) in enumerate(hidden.items()):
+    for number, (stored, person) in enumerate(hidden.items()):
         copies = [folder / "models" / f"real-{number}-{kind}.npz" for kind in ("keypoints", "likeness")]
-        for copy, original in zip(copies, (record.files.keypoints, record.files.likeness), strict=True):
+        for copy, original in zip(copies, (stored.files.keypoints, stored.files.likeness), strict=True):
             copy.write_bytes(original.read_bytes())
-        bank.store(f"sub-real{number:03d}", record.scan.contrast, person, _Model.of(record, *copies), None)
+        bank.store(f"sub-real{number:03d}", stored.scan.contrast, person, _Model.of(stored, *copies), None)
     models, last = [_draws(head, folder / "models", rng) for head in heads], None
     for number in count():
         who = own = f"sub-{number:06d}", simulator.person()

@@ -17,7 +17,7 @@ from bids_sift.inference.identity.candidates import sketch_candidates
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import people_of
 from bids_sift.similarity.edges.sketches import Nearest, scores, search_span
-from bids_sift.steps.pair_checks import Verifier
+from bids_sift.steps.pair_checks import PairComparer
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.stored_nearest import stacked_sketches
 
@@ -45,21 +45,21 @@ def main() -> None:
     args = parser.parse_args()
     with workshop(args.keep) as folder:
         hidden, heads = real_repeats(args.data, folder), real_records(args.data, folder, "ixi")
-        records = [replace(own, scan=replace(own.scan, participant=f"sub-{n}")) for n, own in enumerate(hidden)]
-        real, people = stacked_sketches(records), list(hidden.values())
+        stored_scans = [replace(own, scan=replace(own.scan, participant=f"sub-{n}")) for n, own in enumerate(hidden)]
+        real, people = stacked_sketches(stored_scans), list(hidden.values())
         true = [(a, b) for a, b in combinations(range(len(real)), 2) if people[a] == people[b]]
-        (verifier := Verifier(Cohort(records, [], CohortLabels()), {})).check(true)
+        (comparer := PairComparer(Cohort(stored_scans, [], CohortLabels()), {})).check(true)
         stack = np.r_[real, _strangers(SketchSimulator(stacked_sketches(heads), 0), max(args.scans))]
     print(f"{len(true)} pairs among {len(real)} real scans of {len(set(people))} people")
     for count in args.scans:
-        order, scans = np.arange(count, dtype=np.int32), [record.scan for record in records]
+        order, scans = np.arange(count, dtype=np.int32), [stored.scan for stored in stored_scans]
         owners = np.where(order < len(real), order, len(real) + (order - len(real)) // len(LOADINGS))
         found = search_span(stack, np.where(order < len(real), 0, owners), order, (0, len(real)))
         strangers = Nearest(found.scans[: len(real)], found.products[: len(real)])
         scans += [Scan("stranger")] * (count - len(scans))
 
         def joined(pairs: list[Pair]) -> list[Pair]:
-            evidence = {pair: verifier.evidence[pair] for pair in _chosen(strangers, real, pairs, owners)}  # noqa: B023
+            evidence = {pair: comparer.evidence[pair] for pair in _chosen(strangers, real, pairs, owners)}  # noqa: B023
             person = people_of(len(real), judge_all(scans, evidence))  # noqa: B023
             return [(a, b) for a, b in pairs if person[a] == person[b]]
 
@@ -70,7 +70,7 @@ def main() -> None:
             flush=True,
         )
         for a, b in missed:
-            cosine, lead = scores(real[[a]], real[[b]]).item(), verifier.evidence[a, b].edge_lead
+            cosine, lead = scores(real[[a]], real[[b]]).item(), comparer.evidence[a, b].edge_lead
             print(f"  missed alone: {scans[a].name} and {scans[b].name}, cosine {cosine:.2f}, lead {lead:.2f}")
 
 

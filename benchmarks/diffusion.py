@@ -12,7 +12,7 @@ from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import jaccard_matrix
-from bids_sift.similarity.verification import verify
+from bids_sift.similarity.shared_keypoints import compare_keypoints
 
 
 def short_name(image: Path) -> str:
@@ -33,7 +33,7 @@ def measure_pairs(scans: list[PreparedScan]) -> list[str]:
     distance = -np.log(jaccard_matrix(in_atlas, SimilaritySettings(kernel="geometry")))
     cells = []
     for a, b in combinations(range(len(scans)), 2):
-        found = verify(scans[a].keypoints, scans[b].keypoints, distorted=True)
+        found = compare_keypoints(scans[a].keypoints, scans[b].keypoints, distorted=True)
         cells.append(f"{distance[a, b]:.2f} / {found.fraction:.3f} ({found.shared}, {found.mirror_shared})")
     return cells
 

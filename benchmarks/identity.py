@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import PROGRAM, both_levels, scans_of, scratch, span, table
 from benchmarks.faults import reported_faults
 from benchmarks.kept import keeping_parser, workshop
-from benchmarks.studies import WITH_SIBLINGS, misfile_in_ixi, records_of
+from benchmarks.studies import WITH_SIBLINGS, misfile_in_ixi, stored_scans_of
 from bids_sift.execution.resources import allocated_cpus
 from bids_sift.inference.graphs import Pair, pairs_within
 from bids_sift.inference.identity import verdicts
@@ -30,18 +30,18 @@ from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.sketches import scores
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
-from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import stacked_sketches
+from bids_sift.store.stored_scans import StoredScan
 
 BIOBANK = 100_000
 TAIL = 0.05
 
 
-def specimen(record: Record) -> Specimen:
+def specimen(stored: StoredScan) -> Specimen:
     """A stored scan."""
-    return Specimen(record.scan, record.keypoints(), record.to_atlas, record.likeness())
+    return Specimen(stored.scan, stored.keypoints(), stored.to_atlas, stored.likeness())
 
 
 def true_pairs(data: Path, folder: Path) -> None:
@@ -51,9 +51,9 @@ def true_pairs(data: Path, folder: Path) -> None:
         group = both_levels(data / name, folder / name, "--modalities", "all")
         scans, own = table(group / "scans.tsv"), [r for r in table(group / "pairs.tsv") if r["labelled"] == "SM"]
         leads += [float(row["edge_lead"]) for row in own if row["edge_lead"] != "n/a"]
-        records = records_of(folder / name)
-        alike = scores(*[stacked_sketches(records)] * 2)
-        people = [record.scan.participant for record in records]
+        stored_scans = stored_scans_of(folder / name)
+        alike = scores(*[stacked_sketches(stored_scans)] * 2)
+        people = [stored.scan.participant for stored in stored_scans]
         sketched += [alike[a, b] for a, b in combinations(range(len(people)), 2) if people[a] == people[b]]
         print(
             f"{name}: {dict(Counter(row['identity'] for row in scans))}, pairs "
@@ -85,34 +85,34 @@ def flipped(data: Path) -> None:
     print(f"volumes/flipped_*: {result['predicted']}, lead {result['edge_lead']:.3f}")
 
 
-def _as_one_id(records: Sequence[Record], pairs: Sequence[Pair]) -> dict[Pair, Evidence]:
+def _as_one_id(stored_scans: Sequence[StoredScan], pairs: Sequence[Pair]) -> dict[Pair, Evidence]:
     """The evidence after the second look, which gives chance its best chance."""
     with threadpool_limits(1):
-        specimens = [specimen(record) for record in records]
+        specimens = [specimen(stored) for stored in stored_scans]
         return {(a, b): compare_specimens(specimens[a], specimens[b])[0] for a, b in pairs}
 
 
-def _with_own_mirror(data: Path, path: Path, record: Record) -> str:
+def _with_own_mirror(data: Path, path: Path, stored: StoredScan) -> str:
     with threadpool_limits(1), scratch() as folder:
         reported_faults(data).left_right_flip(nib.load(path)).to_filename(folder / "mirror_T1w.nii")
         mirror = load_loose_scan(folder / "mirror_T1w.nii", ScanSettings())
-        return compare_specimens(specimen(record), mirror.specimen)[1]
+        return compare_specimens(specimen(stored), mirror.specimen)[1]
 
 
 def strangers(
-    pool: ProcessPoolExecutor, name: str, records: Sequence[Record], others: Sequence[Record] = ()
+    pool: ProcessPoolExecutor, name: str, stored_scans: Sequence[StoredScan], others: Sequence[StoredScan] = ()
 ) -> np.ndarray:
-    """Every pair of two people, filed under one id: within ``records``, or from them to ``others``.
+    """Every pair of two people, filed under one id: within ``stored_scans``, or from them to ``others``.
 
     Each person's own pairs are verified as well, since a scan that has matched has shown that it can.
     """
-    first, records = range(len(records)), [*records, *others]
-    own = list(pairs_within(record.scan.participant for record in records))
-    pairs = product(first, range(len(first), len(records))) if others else combinations(first, 2)
+    first, stored_scans = range(len(stored_scans)), [*stored_scans, *others]
+    own = list(pairs_within(stored.scan.participant for stored in stored_scans))
+    pairs = product(first, range(len(first), len(stored_scans))) if others else combinations(first, 2)
     pairs = [pair for pair in pairs if pair not in own]
     shares = [(own + pairs)[n :: allocated_cpus()] for n in range(allocated_cpus())]
-    evidence = dict(ChainMap(*pool.map(_as_one_id, repeat(records), shares)))
-    judged = judge_all([replace(record.scan, participant="") for record in records], evidence)
+    evidence = dict(ChainMap(*pool.map(_as_one_id, repeat(stored_scans), shares)))
+    judged = judge_all([replace(stored.scan, participant="") for stored in stored_scans], evidence)
     leads, said = [evidence[pair].edge_lead for pair in pairs], [judged[pair] for pair in pairs]
     print(
         f"strangers of {name}: {said.count(verdicts.DIFFERENT) / len(said):.1%} found, {dict(Counter(said))}; "
@@ -139,10 +139,10 @@ def false_matches(leads: np.ndarray) -> None:
         )
 
 
-def pair_cost(records: Sequence[Record]) -> None:
+def pair_cost(stored_scans: Sequence[StoredScan]) -> None:
     """On one thread, mirror included."""
     with threadpool_limits(1):
-        specimens = [specimen(record) for record in records[:20]]
+        specimens = [specimen(stored) for stored in stored_scans[:20]]
         specimens = [replace(s, scan=replace(s.scan, participant=str(n))) for n, s in enumerate(specimens)]
         steps = {
             "the fields of one scan": (lambda s: (s.likeness.fine, s.likeness.coarse), [(s,) for s in specimens]),
@@ -165,15 +165,17 @@ def main() -> None:
         true_pairs(args.data, folder)
         misfiled(args.data, folder)
         flipped(args.data)
-        ixi = [r for r in records_of(folder / "misfiled") if r.scan.contrast == "T1w" and "owner" not in r.scan.name]
+        ixi = [
+            r for r in stored_scans_of(folder / "misfiled") if r.scan.contrast == "T1w" and "owner" not in r.scan.name
+        ]
         pair_cost(ixi)
         with ProcessPoolExecutor(allocated_cpus(), get_context("spawn")) as pool:
             for name in ("oasis", "protocols"):
-                strangers(pool, name, records_of(folder / name))
-            several = [record for name in ("epi", "diffusion") for record in records_of(folder / name)]
-            series = [record for record in several if record.scan.contrast in ECHO_PLANAR]
+                strangers(pool, name, stored_scans_of(folder / name))
+            several = [stored for name in ("epi", "diffusion") for stored in stored_scans_of(folder / name)]
+            series = [stored for stored in several if stored.scan.contrast in ECHO_PLANAR]
             strangers(pool, "ixi and echo-planar scans", series, ixi[:25])
-            strangers(pool, "ixi and tumours", records_of(folder / "tumours"), ixi[:25])
+            strangers(pool, "ixi and tumours", stored_scans_of(folder / "tumours"), ixi[:25])
             false_matches(strangers(pool, "ixi", ixi))
             mirrors = pool.map(_with_own_mirror, repeat(args.data), scans_of(args.data / "ixi"), ixi)
             print(f"each brain of ixi with its own mirror image: {dict(Counter(mirrors))}")

@@ -28,7 +28,7 @@ import psutil
 
 from bids_sift.cli.main import main as bids_sift
 from bids_sift.files import PARTIAL_PREFIX, file_digest
-from bids_sift.store.verified import load_verified
+from bids_sift.store.evidence import load_evidence
 
 HANG_SECONDS = 300.0
 _LAST_FILES = ("group.html", "group/finished.txt")  # in this order, and each says that all before it are there
@@ -109,7 +109,7 @@ def false_finishes(out: Path, reference: Path) -> list[str]:
             continue  # no run reads what an earlier one left of these
         if fnmatch.fnmatch(name, "group/index/verified-*.npz"):  # one worker's share, under a random name
             with np.load(path) as stored:
-                whole = set(map(bytes.decode, stored["keys"].tolist())) <= load_verified(out).keys()
+                whole = set(map(bytes.decode, stored["keys"].tolist())) <= load_evidence(out).keys()
         else:
             whole = digest == expected.get(name)
         if whole and name.endswith("_keypoints.json"):

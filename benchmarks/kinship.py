@@ -11,13 +11,13 @@ from benchmarks.stored import cohort_in, pairs_of
 from bids_sift.inference.kinship.closeness import measure_closeness
 from bids_sift.inference.kinship.edge_closeness import measure_edges
 from bids_sift.inference.prediction.portraits import read_portraits
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 
-def joining(records: Sequence[Record], related: dict[tuple[str, str], str]) -> None:
+def joining(stored_scans: Sequence[StoredScan], related: dict[tuple[str, str], str]) -> None:
     """How far each kind of pair stands out, by the keypoints, by the edges and by both."""
-    scans, pairs = [record.scan for record in records], pairs_of(records)
-    vectors = read_portraits(scans, set(), lambda number: records[number].likeness(), False).vectors
+    scans, pairs = [stored.scan for stored in stored_scans], pairs_of(stored_scans)
+    vectors = read_portraits(scans, set(), lambda number: stored_scans[number].likeness(), False).vectors
     assert vectors is not None
     edges = measure_edges(vectors, pairs)
     alone = measure_closeness(scans, pairs, "geometry", related, set())
@@ -46,7 +46,7 @@ def _families(folder: Path) -> None:
         areas = (f"{name} {measures[name]['auc']:.3f}" for name in ("geometry", "edges", "excess") if name in measures)
         print(f"  {label}: AUC {', '.join(areas)}")
     cohort = cohort_in(folder)
-    joining(cohort.records, cohort.labels.related)
+    joining(cohort.stored_scans, cohort.labels.related)
     kin = [row for row in table(group / "relatives.tsv") if row["labelled"] != "UR"]
     print(f"  kind right for {sum(row['labelled'] == row['predicted_relationship'] for row in kin)} of {len(kin)}")
     print(f"  findings with true labels: {[row['kind'] for row in table(group / 'findings.tsv')]}")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import add_scan, arguments, both_levels, run, scratch, span, table, volume_of
-from benchmarks.studies import records_of
+from benchmarks.studies import stored_scans_of
 from bids_sift.inference.identity.verdicts import gather_evidence
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
 from bids_sift.registration.mni import mni_template, mni_volume
@@ -44,17 +44,17 @@ def peer_log_jaccard(volumes: Iterable[Volume], folder: Path, extract: Path, mat
 
 def oasis_margins(data: Path, folder: Path, extract: Path, match: Path) -> None:
     """Larger is nearer in every line."""
-    records = records_of(both_levels(data / "oasis", folder / "oasis").parent)
-    paths = [data / "oasis" / record.source.split(":", 2)[2] for record in records]
-    a, b = np.triu_indices(len(records), 1)
-    same = np.array([x.scan.participant == y.scan.participant for x, y in combinations(records, 2)])
+    stored_scans = stored_scans_of(both_levels(data / "oasis", folder / "oasis").parent)
+    paths = [data / "oasis" / stored.source.split(":", 2)[2] for stored in stored_scans]
+    a, b = np.triu_indices(len(stored_scans), 1)
+    same = np.array([x.scan.participant == y.scan.participant for x, y in combinations(stored_scans, 2)])
     print(f"oasis: {same.sum()} pairs of one person, {(~same).sum()} of two")
-    evidence = [gather_evidence(x.keypoints(), y.keypoints(), x.scan, y.scan) for x, y in combinations(records, 2)]
+    evidence = [gather_evidence(x.keypoints(), y.keypoints(), x.scan, y.scan) for x, y in combinations(stored_scans, 2)]
     margin("shared fraction", np.array([found.fraction for found in evidence]), same)
     for formulas in ("tuned", "printed"):
-        jaccard = jaccard_matrix([record.in_atlas() for record in records], SimilaritySettings(formulas=formulas))
+        jaccard = jaccard_matrix([stored.in_atlas() for stored in stored_scans], SimilaritySettings(formulas=formulas))
         margin(f"log J, {formulas}", np.log(jaccard[a, b]), same)
-    volumes = [(volume_of(path), record.to_atlas) for path, record in zip(paths, records, strict=True)]
+    volumes = [(volume_of(path), stored.to_atlas) for path, stored in zip(paths, stored_scans, strict=True)]
     fine, coarse = mni_volume(), mni_template().depth
     aligned = [Volume(volume.data, to_atlas @ volume.affine) for volume, to_atlas in volumes]
     on_template = (resampled(volume, fine.data.shape, fine.affine) for volume in aligned)
@@ -80,9 +80,9 @@ def summarise(name: str, group: Path) -> None:
 def mask_overlap(dataset: Path, out_dir: Path) -> None:
     """Dice of the built-in masks with those provided."""
     dice = []
-    for record in records_of(out_dir):
-        (given,) = dataset.glob(f"derivatives/masks/**/{record.files.entities}_desc-brain_mask.nii.gz")
-        ours, theirs = volume_of(record.files.mask).data > 0, volume_of(given).data > 0
+    for stored in stored_scans_of(out_dir):
+        (given,) = dataset.glob(f"derivatives/masks/**/{stored.files.entities}_desc-brain_mask.nii.gz")
+        ours, theirs = volume_of(stored.files.mask).data > 0, volume_of(given).data > 0
         dice.append(2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()))
     print(f"  mask Dice {span(dice)}")
 

@@ -18,7 +18,7 @@ from benchmarks.common import PROGRAM, run
 from benchmarks.faults import reported_faults
 from benchmarks.kept import keeping_parser, made_once, workshop
 from benchmarks.planting import Entry, Study
-from benchmarks.studies import records_of
+from benchmarks.studies import stored_scans_of
 from bids_sift.files import write_json
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cases.gathering import Case
@@ -27,8 +27,8 @@ from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.graphs import Pair, pairs_within
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.similarity.edges.sketches import scores
-from bids_sift.similarity.verification import Evidence
-from bids_sift.store.records import Record
+from bids_sift.similarity.shared_keypoints import Evidence
+from bids_sift.store.stored_scans import StoredScan
 
 _DATASETS = ("oasis", "protocols", "tumours", "epi", "diffusion")
 _FLIPPED = ("sub-*/ses-2/anat/*.nii.gz", "sub-*/anat/*_FLAIR.nii.gz")
@@ -40,7 +40,7 @@ _COLUMNS = ("planted", "caught", "traced", "wrong", "truth absent")
 _Picture = tuple[str, bool]
 
 
-def _processed(data: Path, folder: Path) -> Iterator[tuple[str, bool, Record]]:
+def _processed(data: Path, folder: Path) -> Iterator[tuple[str, bool, StoredScan]]:
     """The scans of each dataset, and flipped copies of some."""
     flip = reported_faults(data).left_right_flip
 
@@ -56,7 +56,7 @@ def _processed(data: Path, folder: Path) -> Iterator[tuple[str, bool, Record]]:
     for name in _DATASETS:
         for flipped in (False, True):
             out_dir = made_once(folder / f"{name}{'-flipped' * flipped}", functools.partial(process, name, flipped))
-            yield from ((name, flipped, record) for record in records_of(out_dir))
+            yield from ((name, flipped, stored) for stored in stored_scans_of(out_dir))
 
 
 class Bank:
@@ -67,10 +67,10 @@ class Bank:
         self.known: dict[tuple[_Picture, _Picture, bool], Evidence] = {}
         self._specimens: dict[_Picture, Specimen] = {}
         self._sketches: dict[_Picture, np.ndarray] = {}
-        for name, flipped, record in _processed(data, folder):
-            scan, image = record.scan, f"{name}/{record.scan.name}"
-            self._specimens[image, flipped] = Specimen(scan, record.keypoints(), record.to_atlas, record.likeness())
-            self._sketches[image, flipped] = np.frombuffer(record.sketch, np.int8)
+        for name, flipped, stored in _processed(data, folder):
+            scan, image = stored.scan, f"{name}/{stored.scan.name}"
+            self._specimens[image, flipped] = Specimen(scan, stored.keypoints(), stored.to_atlas, stored.likeness())
+            self._sketches[image, flipped] = np.frombuffer(stored.sketch, np.int8)
             if not flipped:
                 person = scan.participant.replace("sub-", f"sub-{name}")
                 self.entries.append(Entry(person, scan.session or "1", person, scan.contrast, image))

@@ -23,7 +23,7 @@ from bids_sift.inference.prediction.portraits import Portrait, read_portraits
 from bids_sift.inference.statistics import auc, auc_with_interval
 from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.store.portrait_file import read_portrait
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 WRONG_AT_A_TIME = 5
 
@@ -31,12 +31,12 @@ WRONG_AT_A_TIME = 5
 class Trial:
     """Some scans, one a participant, made ready for any labels as the group level does."""
 
-    def __init__(self, records: Sequence[Record], sexes: dict[str, str], pairs: Pairs | None = None) -> None:
-        records = sorted(records, key=lambda record: record.scan.participant)
-        scans, self.family = [record.scan for record in records], np.arange(len(records))
-        self.names, self.pairs = [scan.participant for scan in scans], pairs or pairs_of(records)
+    def __init__(self, stored_scans: Sequence[StoredScan], sexes: dict[str, str], pairs: Pairs | None = None) -> None:
+        stored_scans = sorted(stored_scans, key=lambda stored: stored.scan.participant)
+        scans, self.family = [stored.scan for stored in stored_scans], np.arange(len(stored_scans))
+        self.names, self.pairs = [scan.participant for scan in scans], pairs or pairs_of(stored_scans)
         self.male, self.size = np.array([sexes[n] == "M" for n in self.names]), np.log([s.size or 1 for s in scans])
-        portraits = read_portraits(scans, set(), lambda number: records[number].likeness(), True)
+        portraits = read_portraits(scans, set(), lambda number: stored_scans[number].likeness(), True)
         self.views, self.factors = portraits.views, site_factors(scans, portraits.looks, CohortLabels())
         self.shared = shared_keypoints(measure_closeness(scans, self.pairs, "geometry", {}, set()), self.family)
 
@@ -71,7 +71,7 @@ class Trial:
         return prediction
 
 
-def sex(heads: list[Record], brains: list[Record], sexes: dict[str, str], seeds: int) -> None:
+def sex(heads: list[StoredScan], brains: list[StoredScan], sexes: dict[str, str], seeds: int) -> None:
     """Every score is made without the participant's own label."""
     trial = Trial(heads, sexes)
     thesis = trial.report("heads", seeds).thesis
@@ -81,14 +81,14 @@ def sex(heads: list[Record], brains: list[Record], sexes: dict[str, str], seeds:
     shuffled = [np.random.default_rng(seed).permutation(trial.male) for seed in range(2 * seeds)]
     areas = [auc(score[male], score[~male]) for male in shuffled for score in [trial.predict(male)[0].score[:, 1]]]
     print(f"  {len(areas)} shuffles of the labels: AUC {np.mean(areas):.3f} +- {np.std(areas):.3f}")
-    Trial([record.without_likeness() for record in heads], sexes, trial.pairs).report("no stored image", seeds)
+    Trial([stored.without_likeness() for stored in heads], sexes, trial.pairs).report("no stored image", seeds)
     Trial(brains, sexes).report("stripped brains", seeds)
     stripped = (np.arange(len(heads)) % 8 == 0) == trial.male
     mixed = [brain if strip else head for head, brain, strip in zip(heads, brains, stripped, strict=True)]
     Trial(mixed, sexes).report(f"{stripped.sum()} stripped, {(stripped & trial.male).sum()} of them male", seeds)
 
 
-def borrowing(own: list[Record], pool: list[Record], sexes: dict[str, str], name: str) -> None:
+def borrowing(own: list[StoredScan], pool: list[StoredScan], sexes: dict[str, str], name: str) -> None:
     """A small cohort alone, with a pool, and with a pool but no labels of its own."""
     alone, trial = Trial(own, sexes), Trial(own + pool, sexes)
     mine = np.isin(trial.names, alone.names)
@@ -101,10 +101,10 @@ def borrowing(own: list[Record], pool: list[Record], sexes: dict[str, str], name
             used.show("", prediction.score[:, 1], made)
 
 
-def _many(real: list[Record], sexes: dict[str, str], count: int) -> str:
+def _many(real: list[StoredScan], sexes: dict[str, str], count: int) -> str:
     """Each head is eight slabs of real heads of one sex, which shows the cost and nothing of the accuracy."""
-    rng, likenesses = np.random.default_rng(0), [found for record in real if (found := record.likeness())]
-    male = np.array([sexes[record.scan.participant] == "M" for record in real])
+    rng, likenesses = np.random.default_rng(0), [found for stored in real if (found := stored.likeness())]
+    male = np.array([sexes[stored.scan.participant] == "M" for stored in real])
     slabs = [np.array_split(np.asarray(likeness.head), 8) for likeness in likenesses]
 
     def likeness_of(number: int) -> Portrait:
@@ -139,8 +139,8 @@ def main() -> None:
         print("Simulated families")
         kinship.families(versions.families())
         print("Mirror images, taken for twins")
-        mirrors = {name: as_another_person(record) for name, record in versions.of("mirrored")["ixi"].items()}
-        others = [record for name, record in real["ixi"].items() if name not in mirrors][:24]
+        mirrors = {name: as_another_person(stored) for name, stored in versions.of("mirrored")["ixi"].items()}
+        others = [stored for name, stored in real["ixi"].items() if name not in mirrors][:24]
         twins = {(name, mirror.scan.participant): "MZ" for name, mirror in mirrors.items()}
         kinship.joining([*others, *(real["ixi"][name] for name in mirrors), *mirrors.values()], twins)
         print("Sex on ixi")

@@ -21,7 +21,7 @@ from bids_sift.inference.analysis import Analysis, analyse
 from bids_sift.inference.cohort import CohortLabels
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.settings import GroupSettings
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.steps.results import write_results
 from bids_sift.store.cohort import Cohort, load_cohort
 from bids_sift.store.origins import Origin
@@ -50,15 +50,15 @@ def large_cohort(source: Path, n_scans: int, n_swaps: int, by_sketches: bool = F
     ``by_sketches`` confirms all but one in 50 of the other scans so, as in a biobank.
     """
     small = load_cohort([Origin(source)], Selection(), GroupSettings(), LabelColumns())
-    models = [record for record in small.records if record.scan.contrast == "T1w"]
-    records, shows = [], []
+    models = [stored for stored in small.stored_scans if stored.scan.contrast == "T1w"]
+    stored_scans, shows = [], []
     for number in range(n_scans):
         owner, session = divmod(number, SESSIONS)
         shows.append(owner ^ 1 if owner < 2 * n_swaps and session == SESSIONS - 1 else owner)
         model, who = models[shows[-1] % len(models)], f"sub-{owner:06d}"
         name = f"{who}_ses-{session + 1}_T1w"
         scan = replace(model.scan, name=name, participant=who, session=str(session + 1), digest=name)
-        records.append(replace(model, scan=scan, source=f"bids:raw:{who}/ses-{session + 1}/anat/{name}.nii.gz"))
+        stored_scans.append(replace(model, scan=scan, source=f"bids:raw:{who}/ses-{session + 1}/anat/{name}.nii.gz"))
     random, evidence = np.random.default_rng(0), {}
     vouched = Evidence(0, 0, 0, 0.0, False, sketch=0.8)
     for b in range(n_scans):
@@ -70,7 +70,7 @@ def large_cohort(source: Path, n_scans: int, n_swaps: int, by_sketches: bool = F
             shared, lead = (random.integers(150, 400), 0.45) if shows[a] == shows[b] else (random.integers(20), 0.0)
             lead += random.uniform(-0.04, 0.04)
             evidence[min(a, b), max(a, b)] = Evidence(600, int(shared), 10, 0.5, False, 0.3 + lead, lead)
-    cohort = Cohort(records, [], CohortLabels(), title=small.title)
+    cohort = Cohort(stored_scans, [], CohortLabels(), title=small.title)
     return cohort, analyse(cohort.scans, {}, evidence, cohort.labels, "geometry", checks=("identity",))
 
 

@@ -19,8 +19,8 @@ from bids_sift.registration.solvers import apply
 from bids_sift.scans.preparation import PreparedScan, prepare
 from bids_sift.settings import ScanSettings
 from bids_sift.store.derivatives import describe_dataset
-from bids_sift.store.records import files_of
 from bids_sift.store.scan_outputs import write_scan
+from bids_sift.store.stored_scans import files_of
 
 BRAINS_PER_FAMILY = 3
 # Each member's share of the family's first brain, the brain that makes up the rest, zygosity and father.

@@ -11,7 +11,7 @@ from bids_sift.settings import KERNELS, GroupSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import Pairs, jaccard_matrix
 from bids_sift.store.cohort import Cohort, load_cohort
 from bids_sift.store.origins import Origin
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 
 def first_scans(dataset: Path) -> dict[str, Path]:
@@ -24,8 +24,8 @@ def cohort_in(folder: Path) -> Cohort:
     return load_cohort([Origin(folder / "out", bids_dir=folder / "bids")], Selection(), GroupSettings(), LabelColumns())
 
 
-def pairs_of(records: Sequence[Record]) -> Pairs:
+def pairs_of(stored_scans: Sequence[StoredScan]) -> Pairs:
     """All pairs of these scans, with the default kernel standing for each."""
-    a, b = np.triu_indices(len(records), 1)
-    jaccard = jaccard_matrix([record.in_atlas() for record in records], SimilaritySettings())[a, b]
-    return Pairs(len(records), a, b, np.repeat(jaccard[:, None], len(KERNELS), axis=1), np.ones(len(a), bool))
+    a, b = np.triu_indices(len(stored_scans), 1)
+    jaccard = jaccard_matrix([stored.in_atlas() for stored in stored_scans], SimilaritySettings())[a, b]
+    return Pairs(len(stored_scans), a, b, np.repeat(jaccard[:, None], len(KERNELS), axis=1), np.ones(len(a), bool))

@@ -11,12 +11,12 @@ from benchmarks.common import span
 from benchmarks.kept import keeping_parser, workshop
 from benchmarks.simulated import BRAINS_PER_FAMILY
 from benchmarks.stored import pairs_of
-from benchmarks.studies import records_of
+from benchmarks.studies import stored_scans_of
 from benchmarks.versions import FAMILIES, Versions, as_another_person
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cohort import CohortLabels
 from bids_sift.store.portrait_file import read_portrait
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 ALTERED = ("thick", "stripped", "shrunk")
 #: The member of a simulated family who is planted beside its first twin.
@@ -30,7 +30,7 @@ _portrait = cache(read_portrait)
 class Draw:
     """One scan of each of some people. Some are ``altered`` alike, and only the ``planted`` pair are no strangers."""
 
-    records: list[Record]
+    stored_scans: list[StoredScan]
     altered: str | None
     planted: frozenset[str]
 
@@ -38,18 +38,18 @@ class Draw:
 def _strangers(versions: Versions, rng: np.random.Generator, without: Sequence[str] = ()) -> Draw:
     real = {source: [own[n] for n in own if n not in without] for source, own in versions.of("real").items()}
     size, altered = rng.integers(_SMALLEST, _LARGEST + 1), rng.choice([None, *ALTERED])
-    chosen: list[Record] = []
+    chosen: list[StoredScan] = []
     if altered:  # of one dataset, so that they are as alike as can be
         pools = list(versions.of(altered).values())
-        pool = [record for name, record in pools[rng.integers(len(pools))].items() if name not in without]
+        pool = [stored for name, stored in pools[rng.integers(len(pools))].items() if name not in without]
         chosen += list(rng.choice(pool, rng.integers(2, 4), replace=False))
     for source in ("protocols", "tumours"):
         chosen += list(rng.choice(real[source], rng.integers(len(real[source]) + 1), replace=False))
     of_oasis = rng.integers(min(max(size - len(chosen), 0), len(real["oasis"])) + 1)
     chosen += [*rng.choice(real["oasis"], of_oasis, replace=False), *rng.permutation(real["ixi"])]
-    people: dict[str, Record] = {}
-    for record in chosen:
-        people.setdefault(record.scan.participant, record)
+    people: dict[str, StoredScan] = {}
+    for stored in chosen:
+        people.setdefault(stored.scan.participant, stored)
     return Draw(list(people.values())[:size], altered, frozenset())
 
 
@@ -66,11 +66,13 @@ def draws(versions: Versions, seeds: range, planted: str | None = None) -> Itera
             pair, donors = [versions.of("real")[source][name], as_another_person(mirror)], [name]
         else:
             family = seed % FAMILIES
-            members = {record.scan.participant: record for record in records_of(versions.families() / "out")}
+            members = {stored.scan.participant: stored for stored in stored_scans_of(versions.families() / "out")}
             pair = [members[f"sub-{family}{member}"] for member in ("twin1", KIN[planted])]
             donors = list(versions.of("real")["ixi"])[family * BRAINS_PER_FAMILY :][:BRAINS_PER_FAMILY]
         draw = _strangers(versions, rng, donors)
-        yield Draw([*draw.records[:-2], *pair], draw.altered, frozenset(record.scan.participant for record in pair))
+        yield Draw(
+            [*draw.stored_scans[:-2], *pair], draw.altered, frozenset(stored.scan.participant for stored in pair)
+        )
 
 
 def _named_and_near(draw: Draw) -> tuple[set[frozenset[str]], dict[frozenset[str], float]]:
@@ -78,14 +80,14 @@ def _named_and_near(draw: Draw) -> tuple[set[frozenset[str]], dict[frozenset[str
 
     The group level gets no labels, no word of the scanners and no verdicts of identity.
     """
-    scans = [record.scan for record in draw.records]
+    scans = [stored.scan for stored in draw.stored_scans]
     analysis = analyse(
         scans,
-        {"T1w": pairs_of(draw.records)},
+        {"T1w": pairs_of(draw.stored_scans)},
         {},
         CohortLabels(),
         "geometry",
-        likeness_of=lambda number: _portrait(draw.records[number]),
+        likeness_of=lambda number: _portrait(draw.stored_scans[number]),
         checks=["relatives"],
     )
     pairs = analysis.contrasts[0].closeness

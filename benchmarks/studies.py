@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from bids_sift.files import write_json
-from bids_sift.store.records import Record, read_record, sidecars
+from bids_sift.store.stored_scans import StoredScan, read_stored_scan, sidecars
 
 #: The datasets in which people have several scans.
 WITH_SIBLINGS = ("protocols", "tumours", "epi", "contrasts", "oasis", "diffusion")
@@ -17,10 +17,10 @@ MISFILED = (
 )
 
 
-def records_of(out_dir: Path) -> list[Record]:
+def stored_scans_of(out_dir: Path) -> list[StoredScan]:
     """What the participant level stored, by name."""
-    records = [read_record(path, folder) for folder in out_dir.glob("sub-*/") for path in sidecars(folder)]
-    return sorted(records, key=lambda record: record.scan.name)
+    stored_scans = [read_stored_scan(path, folder) for folder in out_dir.glob("sub-*/") for path in sidecars(folder)]
+    return sorted(stored_scans, key=lambda stored: stored.scan.name)
 
 
 def real_scan(data: Path, pattern: str) -> Path:

@@ -10,11 +10,11 @@ from benchmarks.common import PROGRAM, add_scan, run, table, volume_of
 from benchmarks.kept import made_once
 from benchmarks.simulated import BRAINS_PER_FAMILY, simulate_families, write_participants
 from benchmarks.stored import first_scans
-from benchmarks.studies import records_of
+from benchmarks.studies import stored_scans_of
 from bids_sift.keypoints.volume import Volume, canonical
 from bids_sift.scans.masks import load_mask
 from bids_sift.similarity.edges.comparison import MIRROR
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 _SOURCES = ("ixi", "oasis", "protocols", "tumours")
 FAMILIES = 6
@@ -49,7 +49,7 @@ _VERSIONS: dict[str, tuple[Callable[[Path], Path | Volume], dict[str, int]]] = {
 }
 
 
-def as_another_person(mirror: Record) -> Record:
+def as_another_person(mirror: StoredScan) -> StoredScan:
     """A mirror image under an id of its own."""
     return replace(mirror, scan=replace(mirror.scan, participant=f"{mirror.scan.participant}mirrored"))
 
@@ -63,7 +63,7 @@ class Versions:
 
     def __init__(self, data: Path, folder: Path) -> None:
         self.data, self.folder = data, folder
-        self._read: dict[str, dict[str, dict[str, Record]]] = {}
+        self._read: dict[str, dict[str, dict[str, StoredScan]]] = {}
 
     def _processed(self, name: str, fill: Callable[[Path], object]) -> Path:
         def make(partial: Path) -> None:
@@ -72,7 +72,7 @@ class Versions:
 
         return made_once(self.folder / name, make)
 
-    def _records(self, version: str, source: str) -> dict[str, Record]:
+    def _records(self, version: str, source: str) -> dict[str, StoredScan]:
         alter, steps = _VERSIONS[version]
 
         def fill(bids_dir: Path) -> None:
@@ -80,9 +80,9 @@ class Versions:
                 add_scan(bids_dir, _id_in(source, name), alter(path))
 
         out_dir = self._processed(f"{version}-{source}", fill) / "out"
-        return {record.scan.participant: record for record in records_of(out_dir)}
+        return {stored.scan.participant: stored for stored in stored_scans_of(out_dir)}
 
-    def of(self, version: str) -> dict[str, dict[str, Record]]:
+    def of(self, version: str) -> dict[str, dict[str, StoredScan]]:
         """For each dataset that has this version, its people's records by their ids, which begin with its name."""
         if version not in self._read:
             self._read[version] = {source: self._records(version, source) for source in _VERSIONS[version][1]}

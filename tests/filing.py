@@ -13,10 +13,10 @@ from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import people_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, UNDETERMINED
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 MATCH = Evidence(600, 300, 10, 0.5, False, 0.7, 0.45)
 MIRROR = Evidence(600, 10, 300, 0.5, False, 0.25, -0.45)
@@ -105,8 +105,8 @@ def reviewed(text, overrides=(), **options):
 
 def cohort_of(filed, bids_dir=None):
     """Records without stored outputs in the folder ``OUT``."""
-    records = [
-        Record(
+    stored_scans = [
+        StoredScan(
             scan,
             ScanFiles.of(OUT, scan.name, scan.participant, scan.session, "anat", scan.contrast),
             f"bids:raw:{one.path}",
@@ -114,4 +114,4 @@ def cohort_of(filed, bids_dir=None):
         for one in filed
         for scan in [one.scan]
     ]
-    return Cohort(records, [], CohortLabels(), bids_dir=bids_dir)
+    return Cohort(stored_scans, [], CohortLabels(), bids_dir=bids_dir)

@@ -101,7 +101,7 @@ def _group_level(args: argparse.Namespace, execution: Execution, settled: "Settl
     if settled and settled.scans:
         own = replace(own, unchanged=settled.unchanged(repaired_participants(args.bids_dir)))
     cohort = read_cohort([own, *pooled], _selection(args, ()), settings, columns, execution)
-    _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {record.error}" for record in cohort.failed)])
+    _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {stored.error}" for stored in cohort.failed)])
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     mark_group_finished(args.output_dir)

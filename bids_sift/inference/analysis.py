@@ -1,4 +1,4 @@
-"""A cohort's distances, verified pairs and labels, turned into findings and predictions."""
+"""A cohort's distances, compared pairs and labels, turned into findings and predictions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from bids_sift.inference.prediction.label_checks import (
 from bids_sift.inference.prediction.portraits import LikenessOf, read_portraits
 from bids_sift.settings import CHECKS
 from bids_sift.similarity.search.jaccard import Pairs
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 
 @dataclass(frozen=True, eq=False)

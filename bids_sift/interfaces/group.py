@@ -66,17 +66,17 @@ class SearchSketches(_Step):
 
 
 class ChooseCandidates(_Step):
-    """Join the shards into distances, and list the pairs to verify."""
+    """Join the shards into distances, and list the pairs to compare."""
 
     def _step(self, plan: steps.GroupPlan) -> None:
         steps.choose_candidates(plan)
 
 
-class VerifyPairs(_Step):
-    """Verify one share of the candidates."""
+class ComparePairs(_Step):
+    """Compare one share of the candidates."""
 
     def _step(self, plan: steps.GroupPlan) -> None:
-        steps.verify_part(plan, self.inputs.part)
+        steps.compare_part(plan, self.inputs.part)
 
 
 class _ConclusionOutputs(_StepOutputs):

@@ -10,7 +10,7 @@ from bids_sift.interfaces.base import Job, JobInputs
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.scan import process_scan
-from bids_sift.store.records import files_of
+from bids_sift.store.stored_scans import files_of
 
 
 class _ScanInputs(JobInputs):

@@ -11,7 +11,7 @@ from bids_sift.intake.sources import FOLDER
 from bids_sift.repair.samples import sample_of
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.freshness import has_changed
-from bids_sift.store.records import read_record, sidecars
+from bids_sift.store.stored_scans import read_stored_scan, sidecars
 
 _FILE, _FORMAT_VERSION = "group/remedies.json", 1
 
@@ -93,8 +93,8 @@ def require_unchanged(offer: Offer, tree: Tree, out_dir: Path) -> None:
     """Raise unless the participants of a case are as the group level saw them."""
 
     def has_new_scans(name: str) -> bool:
-        records = (read_record(path, out_dir / name) for path in sidecars(out_dir / name))
-        return any(tree.root and not r.error and has_changed(r, tree.root, out_dir) for r in records)
+        stored_scans = (read_stored_scan(path, out_dir / name) for path in sidecars(out_dir / name))
+        return any(tree.root and not r.error and has_changed(r, tree.root, out_dir) for r in stored_scans)
 
     if changed := [n for n, mark in offer.fingerprints.items() if fingerprint(tree, n) != mark or has_new_scans(n)]:
         raise RefusedError(f"the dataset has changed since the run, in {some(changed)}; run both levels again")

@@ -21,7 +21,7 @@ from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import column
 from bids_sift.store.freshness import has_changed, raw_path
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 _MOST_SHOWN = 300  # cases whose every way is planned for the report; the command plans any
 _NOT_AT_HAND = "the raw files were not at hand"
@@ -52,32 +52,32 @@ class Repair:
     ways: list[Shown] = field(default_factory=list)
 
 
-def own_raw_path(record: Record, out_dir: Path) -> str | None:
+def own_raw_path(stored: StoredScan, out_dir: Path) -> str | None:
     """Where a scan is in the raw dataset, unless it is pooled from another."""
-    return raw_path(record) if _is_own(record, out_dir) else None
+    return raw_path(stored) if _is_own(stored, out_dir) else None
 
 
-def _is_own(record: Record, out_dir: Path) -> bool:
-    return record.files.participant_dir.parent == out_dir.absolute()
+def _is_own(stored: StoredScan, out_dir: Path) -> bool:
+    return stored.files.participant_dir.parent == out_dir.absolute()
 
 
 class Proposer:
     """Proposes for the cases of one cohort."""
 
     def __init__(self, cohort: Cohort, out_dir: Path) -> None:
-        self.records, self.out_dir, self.tree = cohort.records, out_dir, Tree(cohort.bids_dir, strict=False)
-        self._path = functools.cache(lambda number: own_raw_path(self.records[number], out_dir))
+        self.stored_scans, self.out_dir, self.tree = cohort.stored_scans, out_dir, Tree(cohort.bids_dir, strict=False)
+        self._path = functools.cache(lambda number: own_raw_path(self.stored_scans[number], out_dir))
         self.samples = KeptSamples(out_dir)
         self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree, sample=self.samples.sample_of))
         self._offers: dict[str, Offer] = {}
 
     @functools.cached_property
     def _filed(self) -> dict[str, list[int]]:
-        names = column(self.records, "scan.participant")
+        names = column(self.stored_scans, "scan.participant")
         return grouped(range(len(names)), names.__getitem__)
 
     def _folder(self, name: str) -> str:
-        return self.records[self._filed[name][0]].files.participant_dir.name
+        return self.stored_scans[self._filed[name][0]].files.participant_dir.name
 
     def _paths(self, numbers: Iterable[int]) -> list[str]:
         return sorted(filter(None, map(self._path, numbers)))
@@ -85,14 +85,14 @@ class Proposer:
     def _obstacle(self, remedy: Remedy) -> str:
         numbers = [*remedy.aside, *(number for move in remedy.moves for number in move.visit.scans)]
         owners = [self._filed[move.owner or ""][0] for move in remedy.moves]
-        if not all(_is_own(self.records[number], self.out_dir) for number in (*numbers, *owners)):
+        if not all(_is_own(self.stored_scans[number], self.out_dir) for number in (*numbers, *owners)):
             return "a pooled dataset is involved"
         for number in numbers:
-            record = self.records[number]
+            stored = self.stored_scans[number]
             if self._path(number) is None:
-                return f"the raw file of {record.scan.name} is not known"
-            if self.tree.root and has_changed(record, self.tree.root, self.out_dir):
-                return f"{record.scan.name} has changed since the participant level; run that again"
+                return f"the raw file of {stored.scan.name} is not known"
+            if self.tree.root and has_changed(stored, self.tree.root, self.out_dir):
+                return f"{stored.scan.name} has changed since the participant level; run that again"
         return "" if all(map(self.tree.has, self._paths(numbers))) else _NOT_AT_HAND
 
     def _way(self, remedy: Remedy) -> Way:
@@ -110,13 +110,13 @@ class Proposer:
     def offer(self, case: Case) -> Offer:
         """It rests on the ids of the case's scans, and on those that they would go to."""
         if case.id not in self._offers:
-            remedies = () if self.records[case.scans[0]].scan.found_in else case.remedies
+            remedies = () if self.stored_scans[case.scans[0]].scan.found_in else case.remedies
             ways = [self._way(remedy) for remedy in remedies]
-            names = {self.records[number].scan.participant for number in case.scans if remedies}
+            names = {self.stored_scans[number].scan.participant for number in case.scans if remedies}
             names |= {move.owner or "" for remedy in remedies for move in remedy.moves}
-            names |= {self.records[n].scan.participant for remedy in remedies for n in remedy.aside}
+            names |= {self.stored_scans[n].scan.participant for remedy in remedies for n in remedy.aside}
             names |= {move.visit.participant for remedy in remedies for move in remedy.moves}
-            own = sorted(name for name in names if _is_own(self.records[self._filed[name][0]], self.out_dir))
+            own = sorted(name for name in names if _is_own(self.stored_scans[self._filed[name][0]], self.out_dir))
             checked = {self._folder(name): self._paths(self._filed[name]) for name in own}
             marks = {folder: self._fingerprint(folder) for folder in checked}
             self._offers[case.id] = Offer(case.id, case.explanation, case.decided, False, ways, checked, marks)

@@ -14,8 +14,8 @@ from bids_sift.repair.names import is_aside, participant_of
 from bids_sift.repair.tree import lacks_content
 from bids_sift.store.derivatives import split_uri
 from bids_sift.store.freshness import has_changed
-from bids_sift.store.records import DAMAGE, Record, files_of, read_record, sidecars
 from bids_sift.store.spares import put_aside, take_back
+from bids_sift.store.stored_scans import DAMAGE, StoredScan, files_of, read_stored_scan, sidecars
 from bids_sift.store.trackers import mark_group_outdated
 
 
@@ -31,8 +31,8 @@ def _in_turn(out_dir: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _path_today(path: str, record: Record, history: Sequence[tuple[float, dict[str, str]]]) -> str:
-    written = record.files.record.stat().st_mtime
+def _path_today(path: str, stored: StoredScan, history: Sequence[tuple[float, dict[str, str]]]) -> str:
+    written = stored.files.any_sidecar.stat().st_mtime
     for time, moves in history:
         path = moves.get(path, path) if time > written else path
     return path
@@ -60,19 +60,19 @@ def follow_repairs(discovery: Discovery, out_dir: Path) -> set[str]:
     losers, contents = set(), {}
     with _in_turn(out_dir):
         for name in sorted(name for name in group if group[name] in selected or name in gone):
-            for record in [read_record(path, out_dir / name) for path in sidecars(out_dir / name)]:
-                dataset, path = split_uri(record.source)
+            for stored in [read_stored_scan(path, out_dir / name) for path in sidecars(out_dir / name)]:
+                dataset, path = split_uri(stored.source)
                 if dataset != "raw" or path not in moved:
                     continue
-                today = _path_today(path, record, history)
-                if today != path or not os.path.lexists(root / path) or has_changed(record, root, out_dir):
+                today = _path_today(path, stored, history)
+                if today != path or not os.path.lexists(root / path) or has_changed(stored, root, out_dir):
                     with suppress(*DAMAGE):  # a failure has no digest
-                        contents[today] = read_json(record.files.record)["InputDigest"]
+                        contents[today] = read_json(stored.files.any_sidecar)["InputDigest"]
                     mark_group_outdated(out_dir)
-                    put_aside(record.files, out_dir)
+                    put_aside(stored.files, out_dir)
                     losers.add(name)
         for source in (source for source in scans if source.dataset == "raw" and source.relative in moved):
-            if not (files := files_of(source, out_dir)).record.exists():
+            if not (files := files_of(source, out_dir)).any_sidecar.exists():
                 mark_group_outdated(out_dir)
                 take_back(source, files, out_dir, contents.get(source.relative) if lacks_content(source.path) else None)
     return {name for name in losers if sidecars(out_dir / name)}

@@ -55,11 +55,11 @@ class Cards:
         self.out_dir, self.cohort, self.analysis, self.review, self.album = out_dir, cohort, analysis, review, album
         self.scans, self.raw = analysis.scans, ScanTimes(Tree(cohort.bids_dir, strict=False))
         self.suspects = {number for case in review.cases for number in case.scans}
-        self.verified: dict[int, list[int]] = defaultdict(list)
+        self.compared: dict[int, list[int]] = defaultdict(list)
         for a, b in analysis.verdicts if self.suspects else ():
             for one, other in ((a, b), (b, a)):
                 if one in self.suspects:
-                    self.verified[one].append(other)
+                    self.compared[one].append(other)
 
     @functools.cached_property
     def _command(self) -> str:
@@ -80,7 +80,7 @@ class Cards:
     def _witnesses(self, subject: int) -> tuple[int, ...]:
         """The best scan of the claimed owner that does not match, and the best of another id that does."""
         own, statuses, claimed, matching = self.scans[subject], self.review.statuses, [], []
-        for other in self.verified[subject]:
+        for other in self.compared[subject]:
             verdict, scan = self.analysis.verdicts[_pair(subject, other)], self.scans[other]
             rank = (
                 other not in self.suspects,
@@ -112,11 +112,11 @@ class Cards:
                 yield _View(first, others)
 
     def _facts(self, number: int) -> dict[str, str | None]:
-        record, labels = self.cohort.records[number], self.analysis.labels
-        scan, path = self.scans[number], own_raw_path(record, self.out_dir)
+        stored, labels = self.cohort.stored_scans[number], self.analysis.labels
+        scan, path = self.scans[number], own_raw_path(stored, self.out_dir)
         age = labels.ages.get(scan.name)
         return {
-            "acq_time": (self.raw.acq_time(path) if path else None) or record.acquired,
+            "acq_time": (self.raw.acq_time(path) if path else None) or stored.acquired,
             "scanner": scan.scanner,
             "age": None if age is None else f"{age:.3g}",
             "sex": labels.sexes.get(scan.participant),

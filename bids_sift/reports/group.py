@@ -66,10 +66,10 @@ def write_group_report(
     """
     review = review or review_of(analysis)
     by_edges = any(found.edge_lead is not None for found in analysis.evidence.values())
-    album = Album(cohort.records, detail_for(len(review.cases)), by_edges, load_pictures(out_dir))
+    album = Album(cohort.stored_scans, detail_for(len(review.cases)), by_edges, load_pictures(out_dir))
     cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs or {})
     save_pictures(out_dir, album.drawn)
-    pictured = range(len(cohort.records) if len(cohort.records) <= _ALL_PICTURED_UP_TO else 0)
+    pictured = range(len(cohort.stored_scans) if len(cohort.stored_scans) <= _ALL_PICTURED_UP_TO else 0)
     reports = sorted(reported_participants(out_dir))
     data = {
         "tables": {
@@ -108,7 +108,7 @@ def write_group_report(
         settings=settings,
         by_edges=by_edges,
         searched=bool(analysis.contrasts),
-        atlas=(cohort.records[0].settings or {}).get("Atlas"),
+        atlas=(cohort.stored_scans[0].settings or {}).get("Atlas"),
         has_dwi=any(scan.contrast == "dwi" for scan in analysis.scans),
     )
     write_text(out_dir / "group.html", render("group.html", **page))

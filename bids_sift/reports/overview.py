@@ -30,7 +30,7 @@ def undecided_table(analysis: Analysis) -> dict[str, Any]:
 def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
     """Name, participant, session, contrast, status and case of each scan. The usable ones keep their numbers."""
     case_of = {number: case.id for case in review.cases[::-1] for number in case.scans}
-    scans = [*cohort.scans, *(record.scan for record in cohort.failed), *cohort.unchecked]
+    scans = [*cohort.scans, *(stored.scan for stored in cohort.failed), *cohort.unchecked]
     states = [status.identity for status in review.statuses]
     states += [NOT_CHECKED] * (len(scans) - len(states))
     return [
@@ -40,7 +40,7 @@ def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
 
 
 def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:
-    """For each verified pair: its scans, the shared fraction, the edge lead, its verdict's number, and its case."""
+    """For each compared pair: its scans, the shared fraction, the edge lead, its verdict's number, and its case."""
     case_of = {(finding.a, finding.b): case.id for case in review.cases for finding in case.findings}
     code = {verdict: number for number, verdict in enumerate(VERDICTS)}
     rows = []

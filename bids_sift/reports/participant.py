@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bids_sift.files import write_text
 from bids_sift.reports.pages import embedded, render
-from bids_sift.store.records import read_record, sidecars
+from bids_sift.store.stored_scans import read_stored_scan, sidecars
 
 MASKS = {
     "derivatives": "from --derivatives",
@@ -16,8 +16,8 @@ MASKS = {
 
 
 def _page(participant_dir: Path) -> str:
-    records = [read_record(path, participant_dir) for path in sidecars(participant_dir)]
-    scans = [(r, {kind: embedded(r.files.figure(kind)) for kind in ("outlines", "blobs")}) for r in records]
+    stored_scans = [read_stored_scan(path, participant_dir) for path in sidecars(participant_dir)]
+    scans = [(r, {kind: embedded(r.files.figure(kind)) for kind in ("outlines", "blobs")}) for r in stored_scans]
     return render("participant.html", participant=participant_dir.name, scans=scans, masks=MASKS)
 
 

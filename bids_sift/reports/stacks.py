@@ -17,7 +17,7 @@ from bids_sift.reports.slices import CENTRE, HEIGHT, PLANES
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.likeness import Likeness
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 #: Of the stored picture, the frames that have one shape. Registered frames have it too.
 STORED_FRAMES, FRAME_WIDTH = 3, PLANES[0].width
@@ -56,13 +56,13 @@ class Album:
 
     def __init__(
         self,
-        records: Sequence[Record],
+        stored_scans: Sequence[StoredScan],
         detail: Detail,
         use_likeness: bool = True,
         earlier: Mapping[str, bytes] | None = None,
     ) -> None:
         self._earlier, self.drawn = earlier or {}, dict[str, bytes]()
-        self.records, self.detail, self.use_likeness = records, detail, use_likeness
+        self.stored_scans, self.detail, self.use_likeness = stored_scans, detail, use_likeness
         self.pictures: list[str] = []
         self.size = 0
         self.stored = functools.cache(self._stored)
@@ -70,7 +70,7 @@ class Album:
 
     def _read_likeness(self, number: int) -> Likeness | None:
         try:
-            return self.records[number].likeness() if self.use_likeness else None
+            return self.stored_scans[number].likeness() if self.use_likeness else None
         except BidsSiftError:
             return None
 
@@ -87,7 +87,7 @@ class Album:
     def _stored(self, number: int) -> int | None:
         """The participant level's picture, which lies in the atlas."""
         try:
-            with Image.open(self.records[number].files.figure("slices")) as whole:
+            with Image.open(self.stored_scans[number].files.figure("slices")) as whole:
                 image = whole.crop((0, 0, STORED_FRAMES * FRAME_WIDTH, HEIGHT))
         except OSError:
             return None
@@ -112,7 +112,7 @@ class Album:
             return None
         strips = [self._slices(own.brain, own.to_atlas)]
         for (number, mirrored), other in zip(others, filter(None, theirs), strict=True):
-            distorted = any(self.records[n].scan.contrast in ECHO_PLANAR for n in (subject, number))
+            distorted = any(self.stored_scans[n].scan.contrast in ECHO_PLANAR for n in (subject, number))
             match = compare_edges(own, other, distorted=distorted)
             strips.append(self._slices(other.brain, own.to_atlas @ (match.mirror_matrix if mirrored else match.matrix)))
         return strips
@@ -120,7 +120,9 @@ class Album:
     def stacks(self, subject: int, others: Sequence[tuple[int, bool]]) -> Stacks:
         """A scan, and others registered to it, mirrored where their flag says so. Without likenesses, as stored."""
         shown = [(subject, False), *others]
-        sources = [(self.records[n].likeness_digest, self.records[n].scan.contrast, flag) for n, flag in shown]
+        sources = [
+            (self.stored_scans[n].likeness_digest, self.stored_scans[n].scan.contrast, flag) for n, flag in shown
+        ]
         keys = [digest([__version__, astuple(self.detail), sources, place]) for place in range(len(shown))]
         known = self.use_likeness and all(key in self._earlier for key in keys)
         strips = [self._earlier[key] for key in keys] if known else self._registered(subject, others)

@@ -1,1 +1,1 @@
-"""From many keypoint sets to distances: neighbour search, soft Jaccard and pair verification."""
+"""From many keypoint sets to distances: neighbour search, soft Jaccard and pair comparison."""

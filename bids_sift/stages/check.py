@@ -25,7 +25,7 @@ from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.origins import origins
 from bids_sift.store.spares import keep_only
-from bids_sift.store.unchecked import unchecked_image, unchecked_record, write_unchecked_table
+from bids_sift.store.unchecked import unchecked_image, unchecked_stored_scan, write_unchecked_table
 
 log = logging.getLogger(__name__)
 
@@ -81,12 +81,12 @@ def _staged(sources: Sequence[Found], out_dir: Path, settings: ScanSettings, scr
 
 def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> None:
     """Without a group level, nothing else would say what became of the images."""
-    if (usable := sum(not record.error for record in outcome.records)) < 2:
+    if (usable := sum(not stored.error for stored in outcome.stored_scans)) < 2:
         for stale in (out_dir / "group.html", *(out_dir / "group").glob("*.tsv")):
             remove(stale)
         unchecked = [
             *map(unchecked_image, intake.passed_over),
-            *(unchecked_record(r) for r in outcome.records if r.unchecked),
+            *(unchecked_stored_scan(r) for r in outcome.stored_scans if r.unchecked),
         ]
         write_unchecked_table(out_dir / "group", unchecked)
         others = (
@@ -119,7 +119,7 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
     for note in (*cohort.notes, *cohort.gaps):
         log.warning("%s", note)
     title = "; ".join(filter(None, [some(dict.fromkeys(source.found_in for source in intake.sources)), cohort.title]))
-    compared = dict.fromkeys(record.scan.found_in for record in scans.records if not record.error)
+    compared = dict.fromkeys(stored.scan.found_in for stored in scans.stored_scans if not stored.error)
     gaps = [f"Of the {len(paths):,} paths, only {some(compared)} had scans to compare."] * (len(compared) < len(paths))
     notes = [intake.about_ids, *intake.notes, *cohort.notes]
     cohort = replace(cohort, title=title, notes=notes, gaps=gaps + cohort.gaps)

@@ -1,4 +1,4 @@
-"""The group level: index, search in shards, verify the candidates, conclude."""
+"""The group level: index, search in shards, compare the candidates, conclude."""
 
 import logging
 from collections import Counter
@@ -12,19 +12,19 @@ from bids_sift.execution.messages import phases
 from bids_sift.execution.pool import spare_workers
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
-from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, Conclude, SearchShard, SearchSketches, VerifyPairs
+from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, ComparePairs, Conclude, SearchShard, SearchSketches
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
 from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.steps.group import GroupPlan
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.evidence import drop_damaged
 from bids_sift.store.stored_index import IndexPlan, plan_identity_indexes, plan_indexes
-from bids_sift.store.verified import drop_damaged
 
 log = logging.getLogger(__name__)
 _SCANS_PER_PART, _MOST_PARTS = 500, 48
-_PHASES = {"candidates": "Searching", "verify": "Verifying pairs", "conclude": "Writing the results"}
+_PHASES = {"candidates": "Searching", "compare": "Comparing pairs", "conclude": "Writing the results"}
 
 
 def _phase(node_name: str) -> str:
@@ -36,7 +36,7 @@ def _planned(
 ) -> tuple[list[IndexPlan], GroupMemory]:
     planner = plan_indexes if settings.searches_descriptors else plan_identity_indexes
     indexes = planner(cohort, out_dir.absolute(), settings.similarity)
-    return indexes, estimate(indexes, settings.similarity, resources, len(cohort.records))
+    return indexes, estimate(indexes, settings.similarity, resources, len(cohort.stored_scans))
 
 
 def _sketch_nodes(plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
@@ -90,20 +90,20 @@ def init_group_wf(
     resources = resources or Resources.within_allocation(None, None, None)
     drop_damaged(out_dir)
     indexes, memory = _planned(cohort, out_dir, settings, resources)
-    scans, threads = len(cohort.records), resources.threads
+    scans, threads = len(cohort.stored_scans), resources.threads
     parts = max(min(resources.cpus // threads, scans // 8), min(scans // _SCANS_PER_PART, _MOST_PARTS), 1)
     plan = GroupPlan(cohort, indexes, settings, out_dir.absolute(), work_dir.absolute(), memory.block_rows, parts)
     saved, workflow = str(plan.save()), Workflow(name)
     choose = make_node(ChooseCandidates(plan=saved), "candidates", "joining the shards", memory.conclude, threads)
-    verify = [
-        make_node(VerifyPairs(plan=saved, part=part), f"verify_{part:04d}", "verifying pairs", memory.search, threads)
+    compare = [
+        make_node(ComparePairs(plan=saved, part=part), f"compare_{part:04d}", "comparing pairs", memory.search, threads)
         for part in range(parts)
     ]
     conclude = make_node(Conclude(plan=saved), "conclude", "writing the results", memory.conclude, threads)
     searches = _index_nodes(workflow, plan, saved, memory, threads) + _sketch_nodes(plan, saved, memory, threads)
     run_after(workflow, searches, [choose])
-    run_after(workflow, [choose], verify)
-    run_after(workflow, verify, [conclude])
+    run_after(workflow, [choose], compare)
+    run_after(workflow, compare, [conclude])
     return workflow
 
 
@@ -117,10 +117,10 @@ class GroupOutcome:
 
 def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, execution: Execution) -> GroupOutcome:
     """Compare a cohort, or refuse at once if that cannot be done in the memory allowed."""
-    resources, what = execution.resources, f"comparing {count(len(cohort.records), 'scan')}"
+    resources, what = execution.resources, f"comparing {count(len(cohort.stored_scans), 'scan')}"
     memory = _planned(cohort, out_dir, settings, resources)[1]
     workers = resources.workers(max(memory.search, memory.build), memory.conclude, what)
-    workers = min(workers, max(len(cohort.records) // 8 + 1, spare_workers()))
+    workers = min(workers, max(len(cohort.stored_scans) // 8 + 1, spare_workers()))
     log.info("%s%s", what.capitalize(), "" if execution.plugin else f" with {count(workers, 'worker')}")
     log.debug("Memory for each worker, in GB: %s", memory)
     outcomes = []

@@ -15,7 +15,7 @@ _BYTES_PER_PAIR = 190
 _BYTES_PER_HEAD = 130_000  # for predicting labels
 _BYTES_PER_SCAN = 3_000  # in any worker: the plan, with its sketches
 _BYTES_PER_ROW = 4_000  # and in the last step, for the tables and the report
-_REPORT_GB = _VERIFYING_GB = 0.15
+_REPORT_GB = _COMPARING_GB = 0.15
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def estimate(
     pairs = sum(n * (n / 2 if n <= ALL_PAIRS_UP_TO else _KEPT_PER_SCAN) for n in scans)
     return GroupMemory(
         build=base + (40 * rows + window + min(rows, 300_000) * 4 * width) / GB,
-        search=max(mapped + block * per_row, base + _VERIFYING_GB),
+        search=max(mapped + block * per_row, base + _COMPARING_GB),
         conclude=base
         + _REPORT_GB
         + (n_scans * _BYTES_PER_ROW + pairs * _BYTES_PER_PAIR + max(scans, default=0) * _BYTES_PER_HEAD) / GB,

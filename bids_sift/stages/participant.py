@@ -28,7 +28,7 @@ from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
 from bids_sift.store.finished import is_finished
-from bids_sift.store.records import Record, files_of, read_record
+from bids_sift.store.stored_scans import StoredScan, files_of, read_stored_scan
 from bids_sift.store.trackers import mark_group_outdated
 from bids_sift.store.unchecked import store_passed_over
 
@@ -80,24 +80,24 @@ def init_participant_wf(
 
 @dataclass(frozen=True)
 class ParticipantOutcome:
-    """The record of every selected scan, and how many of them were finished before.
+    """The stored scan of every selected scan, and how many of them were finished before.
 
     ``unchecked`` has the suffix of each scan of another modality that has no outputs.
     """
 
-    records: list[Record]
+    stored_scans: list[StoredScan]
     skipped: int
     unchecked: tuple[str, ...] = ()
 
     @property
-    def failed(self) -> list[Record]:
+    def failed(self) -> list[StoredScan]:
         """The scans that could not be used."""
-        return [record for record in self.records if record.status == "failed"]
+        return [stored for stored in self.stored_scans if stored.status == "failed"]
 
     def summary(self) -> list[str]:
         """In plain words."""
-        status = Counter(record.status for record in self.records)
-        ready, read = status["ok"] + status["unaligned"], len(self.records) - status["unchecked"]
+        status = Counter(stored.status for stored in self.stored_scans)
+        ready, read = status["ok"] + status["unaligned"], len(self.stored_scans) - status["unchecked"]
         lines = [f"{ready:,} of {count(read, 'scan')} ready for the group level." if read else "No scan to check."]
         if self.skipped:
             lines.append(f"{count(self.skipped, 'scan')} skipped: finished earlier with the same input and settings.")
@@ -109,12 +109,12 @@ class ParticipantOutcome:
             lines.append(f"{others} went unchecked ({kinds}); add --modalities all to include every scan.")
         if status["unchecked"]:
             lines.append(f"{count(status['unchecked'], 'image')} showed no brain to compare; see group/unchecked.tsv.")
-        return lines + [f"Failed: {record.error}" for record in self.failed]
+        return lines + [f"Failed: {stored.error}" for stored in self.failed]
 
 
-def _stored(source: Source, out_dir: Path) -> Record:
+def _stored(source: Source, out_dir: Path) -> StoredScan:
     files = files_of(source, out_dir)
-    return read_record(files.record, files.participant_dir)
+    return read_stored_scan(files.any_sidecar, files.participant_dir)
 
 
 def _check_requirements(settings: ScanSettings) -> None:
@@ -142,14 +142,14 @@ def _process(
 
         def finished(node: Any) -> None:
             if isinstance(node.interface, ProcessScan):
-                record = _stored(node.inputs.source, out_dir)
-                if record.status == "failed":
+                stored = _stored(node.inputs.source, out_dir)
+                if stored.status == "failed":
                     if stop_on_first:
-                        raise BadDataError(record.error)
-                    log.warning(record.error)
-                for note in record.notes:
-                    log.warning("%s: %s", record.scan.name, note)
-                log.debug("%s: %s", record.scan.name, record.status)
+                        raise BadDataError(stored.error)
+                    log.warning(stored.error)
+                for note in stored.notes:
+                    log.warning("%s: %s", stored.scan.name, note)
+                log.debug("%s: %s", stored.scan.name, stored.status)
                 advance()
 
         for start in range(0, len(by_participant), _BATCH):
@@ -182,10 +182,10 @@ def run_participant_level(
     # A run may have been killed between a participant's last scan and the report.
     for participant in sorted({*bereft, *(s.participant for s in discovery.sources)} - {s.participant for s in todo}):
         write_participant_report(out_dir / participant)
-    records = [_stored(source, out_dir) for source in discovery.sources]
+    stored_scans = [_stored(source, out_dir) for source in discovery.sources]
     for participant, session in {*discovery.idle, *((s.participant, s.session) for s in discovery.sources)}:
         mark_session(out_dir / participant, session)
     store_passed_over(discovery, out_dir)
     others = ((source.suffix, files_of(source, out_dir)) for source in discovery.others)
-    unchecked = tuple(suffix for suffix, files in others if not files.record.exists())
-    return ParticipantOutcome(records, len(records) - len(todo), unchecked)
+    unchecked = tuple(suffix for suffix, files in others if not files.any_sidecar.exists())
+    return ParticipantOutcome(stored_scans, len(stored_scans) - len(todo), unchecked)

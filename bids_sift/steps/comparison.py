@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bids_sift.inference.identity import verdicts
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.steps.loose_scans import LooseScan, compare_specimens
 
 _MEANING = {

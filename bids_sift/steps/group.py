@@ -17,24 +17,24 @@ from bids_sift.similarity.search.index import open_index
 from bids_sift.similarity.search.jaccard import symmetrise
 from bids_sift.similarity.search.shards import Votes, search_shard
 from bids_sift.similarity.search.votes import FORMULAS, set_sizes
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.steps.handover import hand_over, take_over
-from bids_sift.steps.pair_checks import Verifier
+from bids_sift.steps.pair_checks import PairComparer
 from bids_sift.steps.results import write_results
 from bids_sift.store import stored_index
 from bids_sift.store.catalogue import finish
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.evidence import load_evidence, save_evidence
 from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.stored_index import IndexPlan, main_plan
 from bids_sift.store.stored_nearest import SketchPlan, plan_sketches, save_nearest, sketch_stack
-from bids_sift.store.verified import load_verified, save_verified
 
-_SAVE_EVERY = 2000  # verified pairs, which is all that a killed run loses
+_SAVE_EVERY = 2000  # compared pairs, which is all that a killed run loses
 
 
 @dataclass(frozen=True, eq=False)
 class GroupPlan:
-    """All that the steps need. ``scratch`` belongs to this run; ``parts`` is the number of verifying steps."""
+    """All that the steps need. ``scratch`` belongs to this run; ``parts`` is the number of comparing steps."""
 
     cohort: Cohort
     indexes: list[IndexPlan]
@@ -47,11 +47,11 @@ class GroupPlan:
     @functools.cached_property
     def sketch_plan(self) -> SketchPlan:
         """The search by sketches that is left to do."""
-        return plan_sketches(self.cohort.records, stored_index.index_root(self.out_dir))
+        return plan_sketches(self.cohort.stored_scans, stored_index.index_root(self.out_dir))
 
     @functools.cached_property
     def _earlier_evidence(self) -> dict[str, Evidence]:
-        return load_verified(self.out_dir)
+        return load_evidence(self.out_dir)
 
     def save(self) -> Path:
         """Write the plan into the work folder."""
@@ -87,12 +87,12 @@ def search(plan: GroupPlan, index: int, shard: int) -> None:
 def search_sketches(plan: GroupPlan, shard: int) -> None:
     """Compare the sketches of one shard's scans with the others."""
     own = plan.sketch_plan
-    found = search_span(sketch_stack(plan.cohort.records), own.owners, own.order, own.spans[shard])
+    found = search_span(sketch_stack(plan.cohort.stored_scans), own.owners, own.order, own.spans[shard])
     hand_over(found, plan.scratch / f"nearest-{shard}.pickle")
 
 
 def choose_candidates(plan: GroupPlan) -> None:
-    """Join the shards into distances and nearest sketches, and list the pairs to verify."""
+    """Join the shards into distances and nearest sketches, and list the pairs to compare."""
     scans, settings, tables = plan.cohort.scans, plan.settings.similarity, {}
     sketches, nearest = plan.sketch_plan, Nearest.empty(len(scans))
     nearest.add(sketches.known, sketches.owners)
@@ -111,17 +111,17 @@ def choose_candidates(plan: GroupPlan) -> None:
     hand_over((np.array(sorted(candidates), np.int32).reshape(-1, 2), nearest), plan.scratch / "candidates.pickle")
 
 
-def _search_keypoints(plan: GroupPlan, verifier: Verifier, mine: Sequence[int], unconfirmed: Sequence[int]) -> None:
+def _search_keypoints(plan: GroupPlan, comparer: PairComparer, mine: Sequence[int], unconfirmed: Sequence[int]) -> None:
     """Look up the scans whose owner neither the sketches nor a search of their own contrast can have found."""
     if not plan.indexes:
         return
-    records, settings, main = plan.cohort.records, plan.settings.similarity, main_plan(plan.indexes)
+    stored_scans, settings, main = plan.cohort.stored_scans, plan.settings.similarity, main_plan(plan.indexes)
     for own in plan.indexes:
-        if not own.shards and (bare := {n for n in own.members if not records[n].sketch}.intersection(mine)):
-            verifier.search_keypoints(sorted(bare), own, settings)
-    sketched, inside = all(records[n].sketch for n in main.members), set(main.members)
-    if others := [n for n in unconfirmed if n not in inside and not (sketched and records[n].sketch)]:
-        verifier.search_keypoints(others, main, settings)
+        if not own.shards and (bare := {n for n in own.members if not stored_scans[n].sketch}.intersection(mine)):
+            comparer.search_keypoints(sorted(bare), own, settings)
+    sketched, inside = all(stored_scans[n].sketch for n in main.members), set(main.members)
+    if others := [n for n in unconfirmed if n not in inside and not (sketched and stored_scans[n].sketch)]:
+        comparer.search_keypoints(others, main, settings)
 
 
 def _vouched_for(plan: GroupPlan) -> Callable[[Sequence[int]], bool]:
@@ -136,14 +136,18 @@ def _vouched_for(plan: GroupPlan) -> Callable[[Sequence[int]], bool]:
     return allowed
 
 
-def verify_part(plan: GroupPlan, part: int) -> None:
-    """Check one share of the participants, and verify the candidates that begin with their scans."""
-    verifier, scans, owners = Verifier(plan.cohort, plan._earlier_evidence), plan.cohort.scans, plan.sketch_plan.owners
+def compare_part(plan: GroupPlan, part: int) -> None:
+    """Check one share of the participants, and compare the candidates that begin with their scans."""
+    comparer, scans, owners = (
+        PairComparer(plan.cohort, plan._earlier_evidence),
+        plan.cohort.scans,
+        plan.sketch_plan.owners,
+    )
 
     def keep(more_than: int) -> None:
-        if len(verifier.fresh) > more_than:
-            save_verified(plan.out_dir, verifier.fresh)
-            verifier.fresh.clear()
+        if len(comparer.fresh) > more_than:
+            save_evidence(plan.out_dir, comparer.fresh)
+            comparer.fresh.clear()
 
     candidates, nearest = take_over(plan.scratch / "candidates.pickle")
     mine, by_sketches = np.flatnonzero(owners % plan.parts == part).tolist(), _vouched_for(plan)
@@ -151,17 +155,17 @@ def verify_part(plan: GroupPlan, part: int) -> None:
     pairs_of, unconfirmed, highest = grouped(pairs, lambda pair: owners.item(pair[0])), [], nearest.scores[:, 0]
     for owner, members in grouped(mine, owners.item).items():
         rivals = highest[members] if by_sketches(members) else None
-        loose = verifier.confirm(members, rivals) if len(members) > 1 else members
-        verifier.check(pairs_of.get(owner, ()))
+        loose = comparer.confirm(members, rivals) if len(members) > 1 else members
+        comparer.check(pairs_of.get(owner, ()))
         # In a large cohort, a nearest sketch that does not stand out is nearly always a stranger's.
         unnamed = scans[members[0]].anonymous and len(scans) <= LIMITS.vouching_from
-        verifier.search_sketches(loose if len(members) > 1 or unnamed else (), nearest)
+        comparer.search_sketches(loose if len(members) > 1 or unnamed else (), nearest)
         unconfirmed += loose
         keep(_SAVE_EVERY)
-    _search_keypoints(plan, verifier, mine, unconfirmed)
-    verifier.verify_suspects()
+    _search_keypoints(plan, comparer, mine, unconfirmed)
+    comparer.compare_suspects()
     keep(0)
-    hand_over(verifier.evidence, plan.scratch / f"evidence-{part}.pickle")
+    hand_over(comparer.evidence, plan.scratch / f"evidence-{part}.pickle")
 
 
 def _gaps(plan: GroupPlan) -> list[str]:
@@ -170,8 +174,8 @@ def _gaps(plan: GroupPlan) -> list[str]:
     return [f"Scans without a sketch ({count:,}) were compared within their ids only, as the cohort is large."]
 
 
-def _notes(verifier: Verifier) -> list[str]:
-    if not (count := sum(found.sketch is not None for found in verifier.evidence.values())):
+def _notes(comparer: PairComparer) -> list[str]:
+    if not (count := sum(found.sketch is not None for found in comparer.evidence.values())):
         return []
     return [
         f"As the cohort is large, {count:,} pairs under one id were confirmed by their sketches alone. "
@@ -182,23 +186,23 @@ def _notes(verifier: Verifier) -> list[str]:
 def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
     """Write the tables, the metrics and the report. Returns the number of findings, and the verdict."""
     settings = plan.settings
-    verifier = Verifier(plan.cohort, load_verified(plan.out_dir))
+    comparer = PairComparer(plan.cohort, load_evidence(plan.out_dir))
     for part in range(plan.parts):
-        verifier.evidence.update(take_over(plan.scratch / f"evidence-{part}.pickle"))
-    verifier.close_groups()
-    notes, gaps = plan.cohort.notes + _notes(verifier), plan.cohort.gaps + _gaps(plan)
-    cohort = replace(plan.cohort, records=verifier.noted_records(), notes=notes, gaps=gaps)
+        comparer.evidence.update(take_over(plan.scratch / f"evidence-{part}.pickle"))
+    comparer.close_groups()
+    notes, gaps = plan.cohort.notes + _notes(comparer), plan.cohort.gaps + _gaps(plan)
+    cohort = replace(plan.cohort, stored_scans=comparer.scans_with_notes(), notes=notes, gaps=gaps)
     analysis = analyse(
         cohort.scans,
         take_over(plan.scratch / "pairs.pickle"),
-        dict(sorted(verifier.evidence.items())),
+        dict(sorted(comparer.evidence.items())),
         cohort.labels,
         settings.similarity.kernel,
-        likeness_of=lambda number: read_portrait(cohort.records[number]),
+        likeness_of=lambda number: read_portrait(cohort.stored_scans[number]),
         checks=settings.checks,
         members={own.contrast: own.members for own in plan.indexes},
     )
     (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it vouches for the tables
     spare = not settings.searches_descriptors
-    finish(plan.out_dir, cohort, plan.indexes, settings.similarity, verifier.by_key(), spare)
+    finish(plan.out_dir, cohort, plan.indexes, settings.similarity, comparer.by_key(), spare)
     return write_results(plan.out_dir, cohort, analysis, settings)

@@ -21,7 +21,7 @@ from bids_sift.scans.preparation import PreparedScan, require_keypoints
 from bids_sift.scans.series import series_size
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.likeness import Likeness
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 
 @dataclass(frozen=True, eq=False)

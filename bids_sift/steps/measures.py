@@ -27,6 +27,6 @@ def write_measures(
     for own in samples if set(analysis.checks) - {"identity"} else ():
         if len(own.contrast.members) < MIN_SCANS:
             continue
-        maps = match_locations(analysis, own, lambda number: cohort.records[number].in_atlas(), similarity.seed)
+        maps = match_locations(analysis, own, lambda number: cohort.stored_scans[number].in_atlas(), similarity.seed)
         figures += save_figures(analysis, own, maps, folder / "figures")
     return measured, figures

@@ -1,4 +1,4 @@
-"""Verifying pairs of stored scans, with earlier evidence used again."""
+"""Comparing pairs of stored scans, with earlier evidence used again."""
 
 import functools
 import logging
@@ -22,17 +22,17 @@ from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.edges.sketches import Nearest
 from bids_sift.similarity.search.index import open_index
 from bids_sift.similarity.search.lookup import distances_to, nearest_scans
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import Rows, picked
-from bids_sift.store.records import Record
+from bids_sift.store.evidence import pair_key
 from bids_sift.store.stored_index import IndexPlan
 from bids_sift.store.stored_nearest import sketch_stack
-from bids_sift.store.verified import pair_key
+from bids_sift.store.stored_scans import StoredScan
 
 log = logging.getLogger(__name__)
 _LOOKED_UP = 3  # nearest scans that an unconfirmed scan is held against
-_LARGEST_CLOSED_GROUP = 8  # scans of one person, up to which every pair among them is verified
+_LARGEST_CLOSED_GROUP = 8  # scans of one person, up to which every pair among them is compared
 _SPECIMENS_KEPT = 32  # of about 4 MB each
 
 
@@ -41,29 +41,29 @@ def _by_sketch(cosine: float) -> Evidence:
     return Evidence(0, 0, 0, 0.0, False, sketch=cosine)
 
 
-class Verifier:
+class PairComparer:
     """Gathers ``evidence`` by pair. ``fresh`` has, by ``pair_key``, the part that was not known before."""
 
     def __init__(self, cohort: Cohort, known: Mapping[str, Evidence]) -> None:
-        self.records, self._known, self._scans = cohort.records, known, cohort.scans
+        self.stored_scans, self._known, self._scans = cohort.stored_scans, known, cohort.scans
         self.evidence: dict[Pair, Evidence] = {}
         self.fresh: dict[str, Evidence] = {}
-        self._sketches = sketch_stack(cohort.records)
+        self._sketches = sketch_stack(cohort.stored_scans)
         self._specimen = functools.lru_cache(maxsize=_SPECIMENS_KEPT)(self._load)
 
     def _load(self, number: int) -> Specimen | None:
-        record = self.records[number]
+        stored = self.stored_scans[number]
         try:
-            return Specimen(record.scan, record.keypoints(), record.to_atlas, record.likeness())
+            return Specimen(stored.scan, stored.keypoints(), stored.to_atlas, stored.likeness())
         except BadDataError as error:
-            log.warning("%s; run the participant level again for %s.", error, record.files.participant_dir.name)
+            log.warning("%s; run the participant level again for %s.", error, stored.files.participant_dir.name)
             return None
 
     def verdict(self, first: int, second: int) -> str | None:
-        """Verify a pair unless it has been. None if a scan's files cannot be read."""
+        """Compare a pair unless it has been. None if a scan's files cannot be read."""
         pair = min(first, second), max(first, second)
         if pair not in self.evidence or self.evidence[pair].sketch is not None:
-            a, b = (self.records[number] for number in pair)
+            a, b = (self.stored_scans[number] for number in pair)
             found = self._known.get(key := pair_key(a, b))
             if found is None or (found.edge_lead is None and a.sketch and b.sketch):  # a likeness was unreadable then
                 one, other = map(self._specimen, pair)
@@ -74,13 +74,13 @@ class Verifier:
         return judge(self.evidence[pair], self._scans[pair[0]], self._scans[pair[1]])
 
     def check(self, pairs: Iterable[Pair]) -> None:
-        """Verify the pairs that have no evidence yet."""
+        """Compare the pairs that have no evidence yet."""
         for pair in pairs:
             self.verdict(*pair)
 
     def _log_lengths(self, numbers: Sequence[int]) -> np.ndarray:
         """(N, 3), of the brains along the atlas's axes."""
-        matrices = np.array([np.eye(4) if m is None else m for m in picked(self.records, "to_atlas", numbers)])
+        matrices = np.array([np.eye(4) if m is None else m for m in picked(self.stored_scans, "to_atlas", numbers)])
         return -np.log(np.square(matrices[:, :3, :3]).sum(axis=2)) / 2
 
     def confirm(self, members: Sequence[int], rivals: np.ndarray | None = None) -> list[int]:
@@ -100,7 +100,7 @@ class Verifier:
             for (a, b), cosine in vouched.links.items():
                 self.evidence.setdefault((a, b), _by_sketch(round(cosine, 2)))
                 links[place[a], place[b]] = SAME
-            self.check(vouched.verify)
+            self.check(vouched.to_compare)
             if len(asked := vouched.speakers) == 1:
                 return []
         check_participant(self._scans, asked, {n: stack[place[n]] for n in asked if stack[place[n]].any()}, matches)
@@ -123,7 +123,7 @@ class Verifier:
         for number in numbers:
             if (specimen := self._specimen(number)) is None:
                 continue
-            scan, keypoints = specimen.scan, self.records[number].in_atlas()
+            scan, keypoints = specimen.scan, self.stored_scans[number].in_atlas()
             alike = scan.contrast == plan.contrast and not scan.coarse
             keypoints = keypoints if alike else gradient_part(keypoints)
             if alike or (keypoints.layout == "hog" and index.descriptors.shape[1] == 64):
@@ -137,7 +137,7 @@ class Verifier:
     def _vouched_ids(self) -> set[str]:
         return {self._scans[a].participant for (a, _), found in self.evidence.items() if found.sketch is not None}
 
-    def verify_suspects(self) -> None:
+    def compare_suspects(self) -> None:
         """Take back what sketches alone have confirmed under any id on which some verdict casts doubt."""
         suspects, scans = set[str](), self._scans
         for (a, b), found in self.evidence.items():
@@ -154,27 +154,29 @@ class Verifier:
                 self.confirm(members)
 
     def close_groups(self) -> None:
-        """Verify the remaining pairs among a few scans that a chain of matches shows to be one person."""
-        self.verify_suspects()
-        person, vouched = people_of(len(self.records), judge_all(self._scans, self.evidence)), self._vouched_ids()
+        """Compare the remaining pairs among a few scans that a chain of matches shows to be one person."""
+        self.compare_suspects()
+        person, vouched = people_of(len(self.stored_scans), judge_all(self._scans, self.evidence)), self._vouched_ids()
         sizes = np.bincount(person)[person]
         few = np.flatnonzero((sizes > 2) & (sizes <= _LARGEST_CLOSED_GROUP)).tolist()
         for members in grouped((n for n in few if self._scans[n].participant not in vouched), person.item).values():
             self.check(combinations(members, 2))
 
-    def noted_records(self) -> Sequence[Record]:
-        """The records, with a note on each whose voxel size another scan of its person belies."""
+    def scans_with_notes(self) -> Sequence[StoredScan]:
+        """The stored scans, with a note on each whose voxel size another scan of its person belies."""
         notes: dict[int, str] = {}
         for pair, evidence in sorted(item for item in self.evidence.items() if item[1].stretch):
-            a, b = (self.records[number] for number in pair)
+            a, b = (self.stored_scans[number] for number in pair)
             if a.to_atlas is None or b.to_atlas is None or judge(evidence, a.scan, b.scan) not in (SAME, MIRRORED):
                 continue
             if found := voxel_size_note(evidence, (a.scan, b.scan), (a.to_atlas, b.to_atlas)):
                 notes.setdefault(pair[found[0]], found[1])
-        noted = {n: replace(self.records[n], notes=(*self.records[n].notes, note)) for n, note in notes.items()}
-        return Rows.of(Record, self.records).replaced(noted)
+        noted = {
+            n: replace(self.stored_scans[n], notes=(*self.stored_scans[n].notes, note)) for n, note in notes.items()
+        }
+        return Rows.of(StoredScan, self.stored_scans).replaced(noted)
 
     def by_key(self) -> dict[str, Evidence]:
         """All the evidence that is worth storing, as it is stored."""
-        verified = ((pair, found) for pair, found in self.evidence.items() if found.sketch is None)
-        return {pair_key(self.records[a], self.records[b]): found for (a, b), found in verified}
+        compared = ((pair, found) for pair, found in self.evidence.items() if found.sketch is None)
+        return {pair_key(self.stored_scans[a], self.stored_scans[b]): found for (a, b), found in compared}

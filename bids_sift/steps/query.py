@@ -17,7 +17,7 @@ from bids_sift.similarity.search.index import open_index
 from bids_sift.similarity.search.lookup import distances_to, nearest_scans
 from bids_sift.steps.loose_scans import LooseScan, compare_specimens, contrast_of, load_loose_scan
 from bids_sift.store.catalogue import Shelf, read_catalogue
-from bids_sift.store.records import read_record
+from bids_sift.store.stored_scans import read_stored_scan
 
 _MATCHES = (IDENTICAL, SAME, MIRRORED)
 _BLOCK = 256  # sketches, which stay in the cache as floats
@@ -77,16 +77,16 @@ class FinishedCohort:
         row |= {"shared_fraction": None, "edge_agreement": None, "edge_lead": None, "predicted": UNDETERMINED}
         if not file.is_file():
             return row | {"reason": "Its stored keypoints are missing."}
-        record = read_record(file.with_suffix(".json"), file.parent)
+        stored = read_stored_scan(file.with_suffix(".json"), file.parent)
         found, verdict = compare_specimens(
-            new.specimen, Specimen(scan, read_npz(file), record.to_atlas, record.likeness())
+            new.specimen, Specimen(scan, read_npz(file), stored.to_atlas, stored.likeness())
         )
         edges = {"edge_agreement": found.edge_agreement, "edge_lead": found.edge_lead}
         why = rule(found, new.scan, scan).reason
         return row | edges | {"shared_fraction": found.fraction, "predicted": predicted(verdict), "reason": why}
 
     def matches(self, new: LooseScan, count: int) -> list[dict[str, Any]]:
-        """The nearest scans by keypoints and by sketches, each verified. Matches come first, and are never cut off."""
+        """The nearest scans by keypoints and by sketches, each compared. Matches come first, and are never cut off."""
         stored, by_sketch = self._stored_for(new.scan.contrast), self._by_sketch(new, count)
         nearest: dict[int, float | None] = {}
         try:

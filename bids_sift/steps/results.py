@@ -29,7 +29,7 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     proposer = Proposer(cohort, out_dir)
     repairs = proposer.repairs(review.open_cases)
     write_offers(out_dir, proposer.offers(review.cases, review.open_cases))
-    if len(cohort.records) >= KEPT_FROM:
+    if len(cohort.stored_scans) >= KEPT_FROM:
         proposer.samples.save()
     rows = scan_rows(cohort, review)
     write_group_tables(out_dir / "group", cohort, analysis, review, rows)

@@ -20,8 +20,8 @@ from bids_sift.settings import ScanSettings
 from bids_sift.steps.stand_ins import prepare_vouched
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, is_finished
-from bids_sift.store.records import files_of
 from bids_sift.store.scan_outputs import write_failure, write_scan, write_unchecked
+from bids_sift.store.stored_scans import files_of
 from bids_sift.threads import steady_threads
 
 log = logging.getLogger(__name__)

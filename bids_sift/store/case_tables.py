@@ -62,5 +62,5 @@ def write_case_tables(
         for old, new in repair.renames.items()
     )
     write_tsv(folder / "repairs.tsv", (dict(zip(REPAIRS, row, strict=True)) for row in renames), REPAIRS)
-    groups = split_groups(analysis, review, (record.scan.participant for record in cohort.failed))
+    groups = split_groups(analysis, review, (stored.scan.participant for stored in cohort.failed))
     write_tsv(folder / "people.tsv", (dict(zip(PEOPLE, row, strict=True)) for row in groups.items()), PEOPLE)

@@ -16,14 +16,14 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.keypoints.npz import write_arrays
 from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
 from bids_sift.similarity.edges.atlas_edges import LENGTH
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import UNREADABLE, Rows, Stack, column, open_arrays
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.records import Record
+from bids_sift.store.evidence import load_evidence, save_evidence
 from bids_sift.store.stored_index import IndexPlan, index_root, plan_indexes
 from bids_sift.store.stored_nearest import sketch_stack
-from bids_sift.store.verified import load_verified, save_verified
+from bids_sift.store.stored_scans import StoredScan
 
 CATALOGUE, SKETCHES = "catalogue.json", "sketches.npz"
 _SCANS = "scans.npz"
@@ -112,20 +112,20 @@ def _write_sketches(stack: Stack, path: Path) -> None:
 
 
 def _write_catalogue(out_dir: Path, cohort: Cohort, plans: Sequence[IndexPlan], settings: SimilaritySettings) -> None:
-    root, records = index_root(out_dir), Rows.of(Record, cohort.records)
+    root, stored_scans = index_root(out_dir), Rows.of(StoredScan, cohort.stored_scans)
     members = defaultdict(list, {plan.contrast: list(plan.members) for plan in plans})
     indexed, folders = {n for plan in plans for n in plan.members}, {plan.contrast: plan.folder.name for plan in plans}
-    for number, contrast in enumerate(column(records, "scan.contrast")):
+    for number, contrast in enumerate(column(stored_scans, "scan.contrast")):
         if number not in indexed:
             members[contrast].append(number)
     arrays = {f"members.{name}": np.array(own, np.int32) for name, own in members.items()}
     for name in ("scan", "files"):
-        arrays |= records.part(name).to_arrays(name, out_dir.absolute())
+        arrays |= stored_scans.part(name).to_arrays(name, out_dir.absolute())
     remove(root / CATALOGUE)
-    _write_sketches(sketch_stack(records), root / SKETCHES)
+    _write_sketches(sketch_stack(stored_scans), root / SKETCHES)
     write_arrays({"format_version": _FORMAT_VERSION} | arrays, root / _SCANS)
     shelves = {
-        name: {"Index": folders.get(name), "Settings": records[own[0]].settings} for name, own in members.items()
+        name: {"Index": folders.get(name), "Settings": stored_scans[own[0]].settings} for name, own in members.items()
     }
     write_json(
         root / CATALOGUE, {"FormatVersion": _FORMAT_VERSION, "Similarity": asdict(settings), "Contrasts": shelves}
@@ -145,7 +145,7 @@ def finish(
     if spare and any(root.glob("*-*/")):  # an earlier index that still fits goes on serving queries
         plans = [plan for plan in plan_indexes(cohort, out_dir, settings) if plan.is_built]
     _write_catalogue(out_dir, cohort, plans, settings)
-    current = {save_verified(out_dir, {**(load_verified(out_dir) if spare else {}), **evidence}, "verified.npz")}
+    current = {save_evidence(out_dir, {**(load_evidence(out_dir) if spare else {}), **evidence}, "verified.npz")}
     current.update(plan.votes_file(shard) for plan in plans for shard in range(len(plan.shards)))
     for path in (*root.glob("verified*.npz"), *(() if spare else root.glob("*/votes-*.npz"))):
         if path not in current:

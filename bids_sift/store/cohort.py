@@ -23,8 +23,8 @@ from bids_sift.store.freshness import still_standing, survey_of, with_prefix
 from bids_sift.store.holdings import Holdings, lost_keypoints
 from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins  # where the manual has programs import it
-from bids_sift.store.records import Record, sidecars
-from bids_sift.store.unchecked import unchecked_record
+from bids_sift.store.stored_scans import StoredScan, sidecars
+from bids_sift.store.unchecked import unchecked_stored_scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class Cohort:
     ``unchecked`` are all other images that were found.
     """
 
-    records: Sequence[Record]
-    failed: list[Record]
+    stored_scans: Sequence[StoredScan]
+    failed: list[StoredScan]
     labels: CohortLabels
     notes: list[str] = field(default_factory=list)
     title: str = ""
@@ -46,40 +46,45 @@ class Cohort:
 
     @property
     def scans(self) -> list[Scan]:
-        """What inference knows of each record."""
-        return column(self.records, "scan")
+        """What inference knows of each stored scan."""
+        return column(self.stored_scans, "scan")
 
 
-def _as_asked(records: Rows[Record], settings: GroupSettings) -> Rows[Record]:
-    """A record whose keypoints are altered counts as failed.
+def _as_asked(stored_scans: Rows[StoredScan], settings: GroupSettings) -> Rows[StoredScan]:
+    """A stored scan whose keypoints are altered counts as failed.
 
     A check of identity alone reads few keypoint files, so it takes those of the right size on trust until then.
     """
     changes = {}
-    states = zip(each(records, "error"), each(records, "likeness_digest"), strict=True)
+    states = zip(each(stored_scans, "error"), each(stored_scans, "likeness_digest"), strict=True)
     for number, (error, likeness) in enumerate(states):
         trusted = likeness and not settings.searches_descriptors
         if error or (trusted and not settings.keypoints_only):
             continue
-        record = records[number]
-        if not trusted and file_digest(record.files.keypoints) != record.keypoints_digest:
-            changes[number] = lost_keypoints(record)
+        stored = stored_scans[number]
+        if not trusted and file_digest(stored.files.keypoints) != stored.keypoints_digest:
+            changes[number] = lost_keypoints(stored)
         elif settings.keypoints_only:
-            changes[number] = record.without_likeness()
-    return records.replaced(changes)
+            changes[number] = stored.without_likeness()
+    return stored_scans.replaced(changes)
 
 
-def _require_same_settings(records: Sequence[Record]) -> None:
+def _require_same_settings(stored_scans: Sequence[StoredScan]) -> None:
     """Keypoints made in different ways would make the scans of each way look alike."""
     seen: dict[str, dict[str, str]] = defaultdict(dict)
-    ways = zip(map(id, each(records, "settings")), each(records, "mask"), each(records, "scan.contrast"), strict=True)
+    ways = zip(
+        map(id, each(stored_scans, "settings")),
+        each(stored_scans, "mask"),
+        each(stored_scans, "scan.contrast"),
+        strict=True,
+    )
     first: dict[tuple[int, str | None, str], int] = {}
     for number, way in enumerate(ways):
         first.setdefault(way, number)
     for number in first.values():
-        record = records[number]
-        settings, scan = record.settings or {}, record.scan
-        whole = settings.get("SkullStrip") == "none" and record.mask != "derivatives"
+        stored = stored_scans[number]
+        settings, scan = stored.settings or {}, stored.scan
+        whole = settings.get("SkullStrip") == "none" and stored.mask != "derivatives"
         aspects = {
             "release of the method": settings.get("Algorithm"),
             "--orientation": settings.get("Orientation"),
@@ -98,11 +103,11 @@ def _require_same_settings(records: Sequence[Record]) -> None:
             )
 
 
-def _add_labels(into: CohortLabels, labels: Labels, prefix: str, records: Sequence[Record]) -> None:
+def _add_labels(into: CohortLabels, labels: Labels, prefix: str, stored_scans: Sequence[StoredScan]) -> None:
     into.related.update({(prefix + a, prefix + b): kind for (a, b), kind in related_pairs(labels.people).items()})
     into.families.update({prefix + name: prefix + family for name, family in family_groups(labels.people).items()})
     visits: dict[tuple[str, str | None], list[str]] = defaultdict(list)
-    columns = (each(records, f"scan.{key}") for key in ("name", "participant", "session"))
+    columns = (each(stored_scans, f"scan.{key}") for key in ("name", "participant", "session"))
     for name, participant, session in zip(*columns, strict=True):
         visits[participant, session].append(name)
     for (participant, session), names in visits.items():
@@ -122,8 +127,8 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, records: Sequen
 
 def _taking_part(
     holdings: Holdings, origin: Origin, selection: Selection, notes: list[str], gaps: list[str], unchecked: list[Scan]
-) -> Rows[Record]:
-    """The records that the dataset still stands for. What else there is to say is added to the three lists."""
+) -> Rows[StoredScan]:
+    """The stored scans that the dataset still stands for. What else there is to say is added to the three lists."""
     held, prefix = holdings.held, origin.prefix
     if prefix:
         held = held.changed("record.scan.name", prefix.__add__).changed("record.scan.participant", prefix.__add__)
@@ -156,7 +161,7 @@ def load_cohort(
     gaps: list[str] = []
     known: set[str] = set()
     present: set[str] = set()
-    parts: list[Rows[Record]] = []
+    parts: list[Rows[StoredScan]] = []
     unchecked: list[Scan] = []
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
@@ -175,12 +180,12 @@ def load_cohort(
         present.update(people)
         no_brain = np.array([bool(reason) for reason in column(found, "unchecked")], bool)
         parts.append(found.take(np.flatnonzero(~no_brain)))
-        unchecked += [unchecked_record(found[number], origin.prefix) for number in np.flatnonzero(no_brain)]
-    records = Rows.join(parts)
-    names, errors = column(records, "scan.name"), column(records, "error")
-    order = sorted(range(len(records)), key=names.__getitem__)
-    usable, failed = records.take(n for n in order if not errors[n]), [records[n] for n in order if errors[n]]
-    _require_enough(usable, records, sources[0].out_dir)
+        unchecked += [unchecked_stored_scan(found[number], origin.prefix) for number in np.flatnonzero(no_brain)]
+    stored_scans = Rows.join(parts)
+    names, errors = column(stored_scans, "scan.name"), column(stored_scans, "error")
+    order = sorted(range(len(stored_scans)), key=names.__getitem__)
+    usable, failed = stored_scans.take(n for n in order if not errors[n]), [stored_scans[n] for n in order if errors[n]]
+    _require_enough(usable, stored_scans, sources[0].out_dir)
     if unknown:
         there = some(sorted(known), 12) or "none"
         raise UsageError(
@@ -194,10 +199,10 @@ def load_cohort(
     return Cohort(usable, failed, labels, notes, title, gaps, bids_dir and bids_dir.absolute(), unchecked)
 
 
-def _require_enough(usable: Sequence[Record], records: Sequence[Record], out_dir: Path) -> None:
-    if not records and any(sidecars(folder) for folder in out_dir.glob("sub-*")):
+def _require_enough(usable: Sequence[StoredScan], stored_scans: Sequence[StoredScan], out_dir: Path) -> None:
+    if not stored_scans and any(sidecars(folder) for folder in out_dir.glob("sub-*")):
         raise NothingSelectedError(f"{out_dir}: none of the stored scans matches the selection")
-    if not records:
+    if not stored_scans:
         raise MissingInputError(f"{out_dir}: has no scans; run the participant level first")
     if len(usable) < 2:
         have = f"only one usable scan, {usable[0].scan.name}" if usable else "no usable scan"

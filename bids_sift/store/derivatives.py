@@ -90,7 +90,7 @@ class ScanFiles:
         return self.folder / self._named("_unchecked.json")
 
     @property
-    def record(self) -> Path:
+    def any_sidecar(self) -> Path:
         """Whichever of these three there is; the sidecar if there is none."""
         return next((path for path in (self.sidecar, self.failure, self.unchecked) if path.exists()), self.sidecar)
 

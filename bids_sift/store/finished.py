@@ -11,8 +11,8 @@ from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
 from bids_sift.settings import ALGORITHM_VERSION, ECHO_PLANAR, ScanSettings
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.records import DAMAGE, FORMAT_VERSION, files_of, parse_record
 from bids_sift.store.stand_ins import source_used, trial_holds
+from bids_sift.store.stored_scans import DAMAGE, FORMAT_VERSION, files_of, parse_sidecar
 
 
 def stored_settings(settings: ScanSettings, modality: str) -> dict[str, Any]:
@@ -84,13 +84,13 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
     """
     files = files_of(source, out_dir)
     try:
-        stored = read_json(files.record)
+        stored = read_json(files.any_sidecar)
         tried, source = trial_holds(stored, source), source_used(stored, source)
         return bool(
             tried
             and stored["Settings"] == stored_settings(settings, source.suffix)
             and stored.items() >= source_fields(source).items()
-            and (parse_record(stored, files, "").unchecked or _is_whole(stored, files, source, settings))
+            and (parse_sidecar(stored, files, "").unchecked or _is_whole(stored, files, source, settings))
             and (not source.path.exists() or stored["InputDigest"] == input_digest(source))
         )
     except (OSError, *DAMAGE):
@@ -100,7 +100,7 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
 def looks_finished_with(source: Source, files: ScanFiles) -> dict[str, Any] | None:
     """The ``stored_settings`` with which a scan passes for finished, likeness and all, if no content is hashed."""
     try:
-        stored = read_json(files.record)
+        stored = read_json(files.any_sidecar)
         source = source_used(stored, source)
         whole = stored.get("Unchecked") or ("Likeness" in stored and _looks_whole(stored, files, source))
         return dict(stored["Settings"]) if whole and stored.items() >= source_fields(source).items() else None

@@ -18,8 +18,8 @@ from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import input_digest
-from bids_sift.store.records import Record
 from bids_sift.store.stand_ins import raw_replaced
+from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.unchecked import Unchecked, unchecked_image
 
 _NOT_PROCESSED = "the participant level has not processed it; run that level again"
@@ -29,23 +29,23 @@ _IGNORED = "Outputs of scans that .bidsignore names were left out"
 _EARLIER = "Earlier outputs of scans that were processed again were left out"
 
 
-def raw_path(record: Record) -> str | None:
-    """The raw scan behind a record, relative to its dataset, also where a preprocessed image stood in for it."""
-    link, relative = split_uri(record.source)
+def raw_path(stored: StoredScan) -> str | None:
+    """The raw scan behind a stored scan, relative to its dataset, also where a preprocessed image stood in for it."""
+    link, relative = split_uri(stored.source)
     if link == "raw":
         return relative
     try:
-        return split_uri(read_json(record.files.record)["RawSource"])[1]
+        return split_uri(read_json(stored.files.any_sidecar)["RawSource"])[1]
     except (BidsSiftError, LookupError, TypeError):
         return None
 
 
-def passes_filters(record: Record, filters: Mapping[str, Filter]) -> bool:
-    """Whether a record's raw scan passes, as it had to at the participant level."""
-    scan, files = record.scan, record.files
+def passes_filters(stored: StoredScan, filters: Mapping[str, Filter]) -> bool:
+    """Whether a stored scan's raw scan passes, as it had to at the participant level."""
+    scan, files = stored.scan, stored.files
     if not (wanted := filters.get(scan.contrast)):
         return True
-    raw, folders = raw_path(record), (files.participant_dir.name, *([f"ses-{scan.session}"] if scan.session else []))
+    raw, folders = raw_path(stored), (files.participant_dir.name, *([f"ses-{scan.session}"] if scan.session else []))
     name = parse_name(Path(raw).name if raw else f"{files.entities}_{files.suffix}", folders)
     known = name.entities | {folder[:3]: folder[4:] for folder in folders}
     known |= {"suffix": scan.contrast, "datatype": files.folder.name}
@@ -54,24 +54,24 @@ def passes_filters(record: Record, filters: Mapping[str, Filter]) -> bool:
     return passes(known | {"extension": name.extension}, wanted)
 
 
-def _written(record: Record) -> float:
-    return path.stat().st_mtime if (path := record.files.record).exists() else 0
+def _written(stored: StoredScan) -> float:
+    return path.stat().st_mtime if (path := stored.files.any_sidecar).exists() else 0
 
 
-def why_left_out(records: Sequence[Record], bids_dir: Path | None) -> list[str | None]:
-    """For each record: a cause, an empty one if it stands, or None if its raw scan is not known."""
-    raw = {record: path for record in records if (path := raw_path(record))}
-    latest: dict[str, Record] = {}
-    for record, path in raw.items():
-        latest[path] = max(latest[path], record, key=_written) if path in latest else record
+def why_left_out(stored_scans: Sequence[StoredScan], bids_dir: Path | None) -> list[str | None]:
+    """For each stored scan: a cause, an empty one if it stands, or None if its raw scan is not known."""
+    raw = {stored: path for stored in stored_scans if (path := raw_path(stored))}
+    latest: dict[str, StoredScan] = {}
+    for stored, path in raw.items():
+        latest[path] = max(latest[path], stored, key=_written) if path in latest else stored
     ignored = read_ignored(bids_dir, Notes()) if bids_dir else ()
 
-    def cause(record: Record, path: str) -> str:
-        if path in ignored or latest[path] is not record:
+    def cause(stored: StoredScan, path: str) -> str:
+        if path in ignored or latest[path] is not stored:
             return _IGNORED if path in ignored else _EARLIER
         return GONE if bids_dir and not os.path.lexists(f"{bids_dir}/{path}") else ""
 
-    return [cause(record, raw[record]) if record in raw else None for record in records]
+    return [cause(stored, raw[stored]) if stored in raw else None for stored in stored_scans]
 
 
 def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: list[str]) -> list[int]:
@@ -85,14 +85,14 @@ def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: li
     return [number for number, cause in enumerate(causes) if cause not in counted]
 
 
-def _differs(record: Record, source: Source, out_dir: Path, suspect: bool) -> bool:
+def _differs(stored_scan: StoredScan, source: Source, out_dir: Path, suspect: bool) -> bool:
     try:
         paths = filter(None, (source.path, source.bval, source.bvec))
         touched = max(max(path.stat().st_ctime, path.lstat().st_ctime) for path in paths)
-        if touched < _written(record) and not suspect:
+        if touched < _written(stored_scan) and not suspect:
             return False
-        stored, mask = read_json(record.files.record), None
-        if split_uri(record.source)[0] != "raw":
+        stored, mask = read_json(stored_scan.files.any_sidecar), None
+        if split_uri(stored_scan.source)[0] != "raw":
             return raw_replaced(stored, source.path)
         for link, relative in map(split_uri, stored["Sources"][1:]):
             if (root := linked_dataset(out_dir, link)) is None:
@@ -109,31 +109,35 @@ def _top_files(bids_dir: Path, changed_ns: int) -> list[Entry]:
     return list_root(bids_dir, "raw")[1]
 
 
-def has_changed(record: Record, bids_dir: Path, out_dir: Path, top_files: Sequence[Entry] | None = None) -> bool:
+def has_changed(stored: StoredScan, bids_dir: Path, out_dir: Path, top_files: Sequence[Entry] | None = None) -> bool:
     """Whether a raw scan differs from what its outputs were made of. What cannot be read tells nothing.
 
     Only an image that was written or renamed after its outputs is read.
     """
     try:
-        if (raw := raw_path(record)) is None:
+        if (raw := raw_path(stored)) is None:
             return False
         top = _top_files(bids_dir.absolute(), bids_dir.stat().st_ctime_ns) if top_files is None else top_files
-        return _differs(record, raw_source(bids_dir, raw, top), out_dir, False)
+        return _differs(stored, raw_source(bids_dir, raw, top), out_dir, False)
     except (OSError, BidsSiftError):
         return False
 
 
 @dataclass(frozen=True)
 class RawScans:
-    """The raw scans that have no outputs, the source of each record that has one, and the records that are outdated."""
+    """The raw scans that have no outputs, the sources of stored scans, and the stored scans that are outdated."""
 
     unprocessed: list[Unchecked] = field(default_factory=list)
-    sources: dict[Record, Source] = field(default_factory=dict)
-    changed: list[Record] = field(default_factory=list)
+    sources: dict[StoredScan, Source] = field(default_factory=dict)
+    changed: list[StoredScan] = field(default_factory=list)
 
 
 def hold_against(
-    bids_dir: Path, out_dir: Path, records: Sequence[Record], selection: Selection, suspects: Collection[str] = ()
+    bids_dir: Path,
+    out_dir: Path,
+    stored_scans: Sequence[StoredScan],
+    selection: Selection,
+    suspects: Collection[str] = (),
 ) -> RawScans:
     """Walk the dataset once. The images of the participants in ``suspects`` are read however old they seem."""
     found = RawScans()
@@ -142,11 +146,13 @@ def hold_against(
     except BidsSiftError:  # the group level needs no images
         return found
     stored, preprocessed = {}, set()
-    for record in records:
-        if raw := raw_path(record):
-            stored[raw] = record
+    for stored_scan in stored_scans:
+        if raw := raw_path(stored_scan):
+            stored[raw] = stored_scan
         else:  # 0.1.0 did not record which scan a preprocessed image stood in for
-            preprocessed.add((record.files.participant_dir.name, record.scan.session, record.scan.contrast))
+            preprocessed.add(
+                (stored_scan.files.participant_dir.name, stored_scan.scan.session, stored_scan.scan.contrast)
+            )
     for scan, name in scans.items():
         who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
         if own := stored.get(scan.relative):

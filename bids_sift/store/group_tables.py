@@ -12,7 +12,7 @@ from bids_sift.store.columns import without
 from bids_sift.store.derivatives import split_uri
 from bids_sift.store.label_tables import write_label_tables
 from bids_sift.store.pair_table import write_pair_table
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.tsv import Row, write_tsv
 from bids_sift.store.unchecked import write_unchecked_table
 
@@ -51,31 +51,31 @@ FINDINGS = {
 }
 
 
-def scan_row(record: Record) -> Row:
+def scan_row(stored: StoredScan) -> Row:
     """One row of scans.tsv."""
-    scan = record.scan
+    scan = stored.scan
     return {
         "scan": scan.name,
         "participant_id": scan.participant,
-        "status": record.status,
-        "n_keypoints": None if record.error else record.n_keypoints,
-        "alignment_inliers": record.inliers,
-        "alignment_correlation": record.correlation,
+        "status": stored.status,
+        "n_keypoints": None if stored.error else stored.n_keypoints,
+        "alignment_inliers": stored.inliers,
+        "alignment_correlation": stored.correlation,
         "coverage": scan.coverage,
         "anatomy": scan.anatomy,
-        "n_places": None if record.error else record.n_places,
+        "n_places": None if stored.error else stored.n_places,
         "session": scan.session,
         "modality": scan.contrast,
-        "mask": record.mask,
-        "notes": record.error or " ".join(record.notes),
-        "source": split_uri(record.source)[1],
+        "mask": stored.mask,
+        "notes": stored.error or " ".join(stored.notes),
+        "source": split_uri(stored.source)[1],
     }
 
 
 def scan_rows(cohort: Cohort, review: Review | None = None) -> list[Row]:
     """Usable and failed scans, by name."""
-    usable = without(cohort.records, "files", "to_atlas", "view", "sketch")
-    rows = [scan_row(record) for record in chain(usable, cohort.failed)]
+    usable = without(cohort.stored_scans, "files", "to_atlas", "view", "sketch")
+    rows = [scan_row(stored) for stored in chain(usable, cohort.failed)]
     for row, status in zip(rows, review.statuses if review else (), strict=False):
         row.update(identity=status.identity, person=status.person, belongs_to=status.belongs_to)
     return sorted(rows, key=lambda row: str(row["scan"]))

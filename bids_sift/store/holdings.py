@@ -11,9 +11,9 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.store.columns import Rows, column
 from bids_sift.store.finished import looks_finished_with
 from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out
-from bids_sift.store.origins import Origin, selected_records
-from bids_sift.store.records import Record
+from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
+from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
 
 _RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
@@ -32,10 +32,10 @@ class Watch:
 
 @dataclass(frozen=True)
 class Held:
-    """A record, ``why_left_out`` it is, whether its scan has ``changed``, and what it ``looks_finished_with``."""
+    """A stored scan, ``why_left_out`` it is, whether its scan has ``changed``, and what it ``looks_finished_with``."""
 
     participant: str
-    record: Record
+    record: StoredScan
     left_out: str | None
     changed: bool
     finished_with: dict[str, Any] | None
@@ -82,18 +82,18 @@ def _size(path: Path) -> int:
         return -1
 
 
-def lost_keypoints(record: Record) -> Record:
-    """The record as a failure."""
-    return replace(record, error=f"{record.files.keypoints.name}: {_LOST}")
+def lost_keypoints(stored: StoredScan) -> StoredScan:
+    """The stored scan as a failure."""
+    return replace(stored, error=f"{stored.files.keypoints.name}: {_LOST}")
 
 
-def _checked(record: Record) -> Record:
-    """A record whose keypoints are missing or cut counts as failed, and one whose likeness is, as having none."""
-    if not record.error and _size(record.files.keypoints) != record.sizes[0]:
-        return lost_keypoints(record)
-    if record.sketch and _size(record.files.likeness) != record.sizes[1]:
-        return replace(record.without_likeness(), notes=(*record.notes, f"{record.files.likeness.name}: {_LOST}."))
-    return record
+def _checked(stored: StoredScan) -> StoredScan:
+    """A stored scan whose keypoints are missing or cut counts as failed, and one whose likeness is, as having none."""
+    if not stored.error and _size(stored.files.keypoints) != stored.sizes[0]:
+        return lost_keypoints(stored)
+    if stored.sketch and _size(stored.files.likeness) != stored.sizes[1]:
+        return replace(stored.without_likeness(), notes=(*stored.notes, f"{stored.files.likeness.name}: {_LOST}."))
+    return stored
 
 
 def _passed_over(origin: Origin, selection: Selection, name: str, has_images: bool) -> list[Any]:
@@ -119,17 +119,17 @@ def examine(
             name, take_stamp(origin.out_dir, name, _OUT_ENDINGS), take_stamp(origin.bids_dir, name, _RAW_ENDINGS)
         )
 
-    watches, records = map_patiently(watch, names), selected_records(origin, selection)
-    causes, raw = why_left_out(records, origin.bids_dir), RawScans()
-    standing = [record for record, cause in zip(records, causes, strict=True) if not cause or cause == GONE]
+    watches, stored_scans = map_patiently(watch, names), selected_stored_scans(origin, selection)
+    causes, raw = why_left_out(stored_scans, origin.bids_dir), RawScans()
+    standing = [stored for stored, cause in zip(stored_scans, causes, strict=True) if not cause or cause == GONE]
     if origin.bids_dir:
         raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection, suspects)
     held, changed, doubtful = [], set(raw.changed), set()
-    for record, checked, cause in zip(records, map_patiently(_checked, records), causes, strict=True):
-        name, source = record.files.participant_dir.name, raw.sources.get(record)
-        finished_with = looks_finished_with(source, record.files) if source else None
-        held.append(Held(name, checked, cause, record in changed, finished_with))
-        if checked is not record or not record.source:  # the fault may be one of this reading only
+    for stored, checked, cause in zip(stored_scans, map_patiently(_checked, stored_scans), causes, strict=True):
+        name, source = stored.files.participant_dir.name, raw.sources.get(stored)
+        finished_with = looks_finished_with(source, stored.files) if source else None
+        held.append(Held(name, checked, cause, stored in changed, finished_with))
+        if checked is not stored or not stored.source:  # the fault may be one of this reading only
             doubtful.add(name)
     others = [Other(image.participant, image, True) for image in raw.unprocessed]
     listed = {*map(raw_path, standing), *(image.path for image in raw.unprocessed)}

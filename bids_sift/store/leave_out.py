@@ -25,6 +25,6 @@ def to_leave_out(review: Review) -> dict[int, str]:
 
 def write_leave_out(folder: Path, cohort: Cohort, review: Review) -> None:
     """The table and its sidecar."""
-    chosen = ((cohort.records[number], case) for number, case in to_leave_out(review).items())
+    chosen = ((cohort.stored_scans[number], case) for number, case in to_leave_out(review).items())
     rows = ((split_uri(own.source)[1], path_of(own.scan), own.scan.name, case) for own, case in chosen)
     write_tsv(folder / "leave_out.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in rows), _COLUMNS)

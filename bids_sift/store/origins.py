@@ -13,8 +13,8 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.freshness import passes_filters
-from bids_sift.store.records import Record, read_record, sidecars
 from bids_sift.store.stamps import map_patiently
+from bids_sift.store.stored_scans import StoredScan, read_stored_scan, sidecars
 
 
 @dataclass(frozen=True)
@@ -71,20 +71,20 @@ def reported_participants(out_dir: Path) -> set[str]:
     return {name.removesuffix(".html") for name in names if name.startswith("sub-") and name.endswith(".html")}
 
 
-def selected_records(origin: Origin, selection: Selection) -> list[Record]:
+def selected_stored_scans(origin: Origin, selection: Selection) -> list[StoredScan]:
     """No modalities stands for all that the participant level has stored."""
     modalities, root = set(map(modality, selection.modalities)), origin.out_dir.absolute()  # steps run elsewhere
 
-    def stored_in(folder: Path) -> list[Record]:
-        return [read_record(path, folder, origin.prefix) for path in sidecars(folder)]
+    def stored_in(folder: Path) -> list[StoredScan]:
+        return [read_stored_scan(path, folder, origin.prefix) for path in sidecars(folder)]
 
     folders = [root / name for name in sorted(selection.participant_ids or participant_folders(root))]
-    records = [record for own in map_patiently(stored_in, folders) for record in own]
-    filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in records}), Notes())
+    stored_scans = [stored for own in map_patiently(stored_in, folders) for stored in own]
+    filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in stored_scans}), Notes())
     return [
-        record
-        for record in records
-        if selection.takes_session(record.scan.session)
-        and (not modalities or record.scan.contrast in modalities)
-        and passes_filters(record, filters)
+        stored
+        for stored in stored_scans
+        if selection.takes_session(stored.scan.session)
+        and (not modalities or stored.scan.contrast in modalities)
+        and passes_filters(stored, filters)
     ]

@@ -23,7 +23,7 @@ PAIRS = {
     "scan_b": "Second scan",
     "jaccard": "Soft Jaccard index; n/a between contrasts",
     "distance": "-log(jaccard); it depends on the cohort",
-    "shared_fraction": "Share of the smaller scan's places that agree within 2 mm; n/a if not verified",
+    "shared_fraction": "Share of the smaller scan's places that agree within 2 mm; n/a if not compared",
     "labelled": "SM same participant, MZ, DZ, FS, HS, SIB (one family, kind unknown) or UR",
     "predicted": "identical, same, mirrored, related, unrelated or undetermined",
     "shared_places": "Number of places that agree",
@@ -38,10 +38,10 @@ _NOT_COMPARED = "The two were not compared with each other, and no other scan ti
 
 
 def pair_reasons(analysis: Analysis) -> dict[Pair, str]:
-    """Why verified pairs were left open. The ids that sketches alone have confirmed have no bearing on that."""
+    """Why compared pairs were left open. The ids that sketches alone have confirmed have no bearing on that."""
     scans, evidence = analysis.scans, analysis.evidence
-    verified = {scans[n].participant for pair, found in evidence.items() if found.sketch is None for n in pair}
-    return reasons(scans, {pair: found for pair, found in evidence.items() if scans[pair[0]].participant in verified})
+    compared = {scans[n].participant for pair, found in evidence.items() if found.sketch is None for n in pair}
+    return reasons(scans, {pair: found for pair, found in evidence.items() if scans[pair[0]].participant in compared})
 
 
 def _pair_row(
@@ -78,14 +78,14 @@ def _listed(analysis: Analysis, contrast: Contrast) -> np.ndarray:
     if pairs.n_scans <= ALL_PAIRS_UP_TO:
         return np.arange(len(pairs.a))
     nearest = nearest_rows(pairs.a, pairs.b, pairs.distance(analysis.kernel), LISTED_NEAREST)[2]
-    verified = np.array(list(analysis.verdicts), int).reshape(-1, 2)
-    verified = np.searchsorted(contrast.members, verified[np.isin(verified, contrast.members).all(axis=1)])
-    rows = np.unique(np.r_[nearest, np.flatnonzero(contrast.labelled != "UR"), pairs.find(*verified.T)])
+    compared = np.array(list(analysis.verdicts), int).reshape(-1, 2)
+    compared = np.searchsorted(contrast.members, compared[np.isin(compared, contrast.members).all(axis=1)])
+    rows = np.unique(np.r_[nearest, np.flatnonzero(contrast.labelled != "UR"), pairs.find(*compared.T)])
     return rows[rows >= 0]
 
 
 def _pair_rows(analysis: Analysis) -> Iterator[Row]:
-    """The pairs within each contrast, then the other verified ones."""
+    """The pairs within each contrast, then the other compared ones."""
     scans, remaining, why = analysis.scans, set(analysis.verdicts), pair_reasons(analysis)
     unflipped = (pair for pair, verdict in analysis.verdicts.items() if verdict in (SAME, IDENTICAL))
     person = components(len(scans), unflipped).tolist()

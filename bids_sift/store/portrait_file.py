@@ -8,12 +8,12 @@ from bids_sift.keypoints.npz import opened_archive, read_array
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store.likeness_file import FORMAT_VERSION
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 
-def read_portrait(record: Record) -> Portrait | Likeness | None:
+def read_portrait(stored: StoredScan) -> Portrait | Likeness | None:
     """Any file that is not as expected is left to the full reader, which says what is wrong with it."""
-    if record.likeness_digest:
-        with suppress(BadDataError), opened_archive(record.files.likeness, FORMAT_VERSION, "likeness") as archive:
+    if stored.likeness_digest:
+        with suppress(BadDataError), opened_archive(stored.files.likeness, FORMAT_VERSION, "likeness") as archive:
             return Portrait(read_array(archive, "vector", "f").reshape(2, LENGTH), read_array(archive, "head", "u"))
-    return record.likeness()
+    return stored.likeness()

@@ -16,7 +16,7 @@ from bids_sift.intake.sources import FOLDER, Found
 from bids_sift.scans.atlases import space_name
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, source_fields
-from bids_sift.store.records import DAMAGE, files_of, read_record, sidecars
+from bids_sift.store.stored_scans import DAMAGE, files_of, read_stored_scan, sidecars
 
 _SPARES = ".spare"
 _OF_THE_SOURCE = ("Scan", "Participant", "Session", "Sources", "FoundIn", "GivenId", "Series")
@@ -97,12 +97,12 @@ def keep_only(sources: Sequence[Found], out_dir: Path) -> int:
     others = [(path, home) for home in out_dir.glob("sub-*/") for path in sidecars(home) if path not in claimed]
     if any(path.parent.name != FOLDER for path, _ in others):
         raise UsageError(f"{out_dir}: holds the outputs of a BIDS dataset; choose another folder, and --pool this one")
-    earlier = [read_record(path, home) for path, home in others]
-    for record in earlier:
-        put_aside(record.files, out_dir)
+    earlier = [read_stored_scan(path, home) for path, home in others]
+    for stored in earlier:
+        put_aside(stored.files, out_dir)
     if any((out_dir / _SPARES).glob("*")):
         for files, source in wanted.items():
-            if not files.record.exists():
+            if not files.any_sidecar.exists():
                 take_back(source, files, out_dir)
     _remove_if_empty(out_dir / _SPARES)
-    return len({record.scan.name for record in earlier} - {source.name for source in sources})
+    return len({stored.scan.name for stored in earlier} - {source.name for source in sources})

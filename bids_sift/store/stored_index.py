@@ -20,8 +20,8 @@ from bids_sift.similarity.search.index import FORMAT_VERSION, MANIFEST, Index, R
 from bids_sift.similarity.search.neighbours import uses_cells
 from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, plan_shards
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import sketch_stack
+from bids_sift.store.stored_scans import StoredScan
 
 _MOST_LOOKED_UP = 0.1
 _LOOKED_UP_AMONG = 10_000  # scans, beyond which a few without a sketch are not worth an index of all
@@ -58,15 +58,15 @@ class IndexPlan:
             return False
 
 
-def _labelled_partners(records: Sequence[Record], cohort: Cohort) -> dict[int, list[int]]:
+def _labelled_partners(stored_scans: Sequence[StoredScan], cohort: Cohort) -> dict[int, list[int]]:
     """For each scan, the scans of its participant and of their kin, whose votes a large cohort must keep."""
     scans_of, kin = defaultdict(list), defaultdict(list)
-    for number, record in enumerate(records):
-        scans_of[record.scan.participant].append(number)
+    for number, stored in enumerate(stored_scans):
+        scans_of[stored.scan.participant].append(number)
     for a, b in cohort.labels.related:
         kin[a].append(b)
         kin[b].append(a)
-    people = [record.scan.participant for record in records]
+    people = [stored.scan.participant for stored in stored_scans]
     return {i: sorted(j for who in (name, *kin[name]) for j in scans_of[who]) for i, name in enumerate(people)}
 
 
@@ -85,12 +85,12 @@ def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) ->
     """
     plans = []
     for contrast, members in _by_contrast(cohort).items():
-        records = [cohort.records[i] for i in members]
-        counts = [record.n_keypoints for record in records]
-        content = [(r.keypoints_digest, None if r.to_atlas is None else r.to_atlas.tolist()) for r in records]
+        stored_scans = [cohort.stored_scans[i] for i in members]
+        counts = [stored.n_keypoints for stored in stored_scans]
+        content = [(r.keypoints_digest, None if r.to_atlas is None else r.to_atlas.tolist()) for r in stored_scans]
         made_from = digest([FORMAT_VERSION, content, uses_cells(settings.search, sum(counts)), settings.seed])
-        also = _labelled_partners(records, cohort) if len(records) > ALL_PAIRS_UP_TO else {}
-        shards = plan_shards(counts, settings.search) if len(records) > 1 else []
+        also = _labelled_partners(stored_scans, cohort) if len(stored_scans) > ALL_PAIRS_UP_TO else {}
+        shards = plan_shards(counts, settings.search) if len(stored_scans) > 1 else []
         votes = digest([ALGORITHM_VERSION, settings.neighbors, settings.formulas, settings.search, shards, also])
         folder = index_root(out_dir) / f"{contrast}-{made_from[:12]}"
         plans.append(IndexPlan(contrast, members, sum(counts), folder, shards, also, votes[:12]))
@@ -99,13 +99,16 @@ def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) ->
 
 def _bare_contrasts(cohort: Cohort) -> Counter[str]:
     """How many scans of each contrast have keypoints to search by, and no sketch."""
-    scans = (cohort.records[number].scan for number in np.flatnonzero(~sketch_stack(cohort.records).filled).tolist())
+    scans = (
+        cohort.stored_scans[number].scan
+        for number in np.flatnonzero(~sketch_stack(cohort.stored_scans).filled).tolist()
+    )
     return Counter(scan.contrast for scan in scans if not (scan.coarse or scan.template))
 
 
 def not_looked_up(cohort: Cohort) -> int:
     """The number of scans without a sketch that a check of identity alone holds only against their own id."""
-    bare, count = _bare_contrasts(cohort).total(), len(cohort.records)
+    bare, count = _bare_contrasts(cohort).total(), len(cohort.stored_scans)
     return bare if count > _LOOKED_UP_AMONG and bare <= _MOST_LOOKED_UP * count else 0
 
 
@@ -141,9 +144,9 @@ def _earlier_router(plan: IndexPlan, width: int) -> Router | None:
 
 def build(plan: IndexPlan, cohort: Cohort, settings: SimilaritySettings) -> Index:
     """Write the index of a plan. Votes cast on a damaged one go with it."""
-    records = [cohort.records[i] for i in plan.members]
+    stored_scans = [cohort.stored_scans[i] for i in plan.members]
     shutil.rmtree(plan.folder, ignore_errors=True)
-    router = _earlier_router(plan, records[0].keypoints().descriptor.shape[1])
-    scans = ((Rows.of(record.in_atlas()), record.scan.aligned) for record in records)
+    router = _earlier_router(plan, stored_scans[0].keypoints().descriptor.shape[1])
+    scans = ((Rows.of(stored.in_atlas()), stored.scan.aligned) for stored in stored_scans)
     cells = uses_cells(settings.search, plan.n_rows)
     return build_index(scans, plan.folder, cells=cells, seed=settings.seed, router=router)

@@ -12,20 +12,20 @@ from bids_sift.keypoints.npz import write_arrays
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans
 from bids_sift.store.columns import UNREADABLE, Stack, column, each, open_arrays
-from bids_sift.store.records import Record
+from bids_sift.store.stored_scans import StoredScan
 
 FORMAT_VERSION = 1
 _NAME = "nearest.npz"
 
 
-def sketch_stack(records: Sequence[Record]) -> Stack:
+def sketch_stack(stored_scans: Sequence[StoredScan]) -> Stack:
     """The sketches by the number of the scan."""
-    return Stack(records, "sketch", LENGTH)
+    return Stack(stored_scans, "sketch", LENGTH)
 
 
-def stacked_sketches(records: Sequence[Record]) -> np.ndarray:
+def stacked_sketches(stored_scans: Sequence[StoredScan]) -> np.ndarray:
     """(N, LENGTH) int8, with zeros for a scan that has no sketch."""
-    return sketch_stack(records)[:]
+    return sketch_stack(stored_scans)[:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +65,14 @@ def _recall(folder: Path, keys: np.ndarray, known: Nearest) -> np.ndarray:
     return done
 
 
-def plan_sketches(records: Sequence[Record], folder: Path) -> SketchPlan:
+def plan_sketches(stored_scans: Sequence[StoredScan], folder: Path) -> SketchPlan:
     """What is left to search, given the table in ``folder``."""
-    participants, known = column(records, "scan.participant"), Nearest.empty(len(records))
-    keys = np.array(list(map(_key, participants, column(records, "scan.name"), each(records, "sketch"))), "S24")
+    participants, known = column(stored_scans, "scan.participant"), Nearest.empty(len(stored_scans))
+    keys = np.array(
+        list(map(_key, participants, column(stored_scans, "scan.name"), each(stored_scans, "sketch"))), "S24"
+    )
     owners = np.unique(participants, return_inverse=True)[1].astype(np.int32)
-    sketched = sketch_stack(records).filled & ~np.array(column(records, "scan.template"), bool)
+    sketched = sketch_stack(stored_scans).filled & ~np.array(column(stored_scans, "scan.template"), bool)
     done = _recall(folder, keys, known)
     new = np.flatnonzero(sketched & ~done)
     return SketchPlan(keys, owners, np.r_[new, np.flatnonzero(sketched & done)].astype(np.int32), len(new), known)

@@ -13,7 +13,7 @@ from bids_sift.errors import BadDataError
 from bids_sift.files import read_json, remove, write_json
 from bids_sift.inference.cohort import Scan
 from bids_sift.store.derivatives import split_uri
-from bids_sift.store.records import DAMAGE, Record
+from bids_sift.store.stored_scans import DAMAGE, StoredScan
 from bids_sift.store.tsv import write_tsv
 
 _FORMAT_VERSION = 1
@@ -39,11 +39,11 @@ def unchecked_image(image: PassedOver, prefix: str = "") -> Unchecked:
     return Unchecked(*who, image.suffix or name.suffix, aligned=False, path=prefix + image.path, reason=image.reason)
 
 
-def unchecked_record(record: Record, prefix: str = "") -> Unchecked:
+def unchecked_stored_scan(stored: StoredScan, prefix: str = "") -> Unchecked:
     """For an image that the participant level read, and found to show no folds."""
-    scan, path = record.scan, prefix + split_uri(record.source)[1]
+    scan, path = stored.scan, prefix + split_uri(stored.source)[1]
     who = scan.name, scan.participant, scan.session, scan.contrast
-    return Unchecked(*who, aligned=False, path=path, reason=record.unchecked)
+    return Unchecked(*who, aligned=False, path=path, reason=stored.unchecked)
 
 
 def _list_path(out_dir: Path, participant: str, session: str | None) -> Path:

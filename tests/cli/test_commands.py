@@ -146,8 +146,8 @@ def test_results_do_not_depend_on_workers_and_added_scans_reuse_the_rest(demo_di
     (tmp_path / "linear.yml").write_text("plugin: Linear")
     group += ["--search", "cells", "--use-plugin", str(tmp_path / "linear.yml")]
     assert main([*group, "--participant-label", *(f"{n:02d}" for n in range(1, 14))]) == 0
-    verified, verify = [], pair_checks.examine
-    monkeypatch.setattr(pair_checks, "examine", lambda *pair: verified.append(pair) or verify(*pair))
+    verified, examine = [], pair_checks.examine
+    monkeypatch.setattr(pair_checks, "examine", lambda *pair: verified.append(pair) or examine(*pair))
     monkeypatch.setattr(index, "train_centres", None)  # the cells must not be learned again
     assert main(group) == 0
     total = json.loads((out_dir / "group" / "metrics.json").read_text())["counts"]["verified_pairs"]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import faults
-from benchmarks.studies import records_of
+from benchmarks.studies import stored_scans_of
 from bids_sift.inference.identity.templates import is_template
 from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.registration.mni import mni_template
@@ -43,11 +43,11 @@ def test_a_smoothed_and_a_resampled_template_do_not_confirm_each_other(tmp_path,
 
 
 def test_the_average_of_a_cohort_is_a_template_and_none_of_its_people_is(data, oasis_out, tmp_path):
-    records, grid, total = records_of(oasis_out), mni_template().depth, 0
-    assert not any(record.scan.template or is_template(record.likeness()) for record in records)
-    for record in {record.scan.participant: record for record in records}.values():
-        image = nib.load(data / "oasis" / record.source.split(":", 2)[2])
-        volume = Volume(image.get_fdata(dtype=np.float32), record.to_atlas @ image.affine)
+    stored_scans, grid, total = stored_scans_of(oasis_out), mni_template().depth, 0
+    assert not any(stored.scan.template or is_template(stored.likeness()) for stored in stored_scans)
+    for stored in {stored.scan.participant: stored for stored in stored_scans}.values():
+        image = nib.load(data / "oasis" / stored.source.split(":", 2)[2])
+        volume = Volume(image.get_fdata(dtype=np.float32), stored.to_atlas @ image.affine)
         brain = resampled(volume, grid.data.shape, grid.affine).data
         total += brain / np.median(brain[brain > 0])
     save_image(Volume(total, grid.affine), tmp_path / "average_T1w.nii")

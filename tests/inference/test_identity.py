@@ -4,7 +4,7 @@ from itertools import combinations
 from bids_sift.inference.cases.findings import identity_findings
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.judging import judge_all
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0)
 

@@ -6,7 +6,7 @@ import pytest
 
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.judging import judge_all, reasons
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 
 def cohort(*kinds):

@@ -17,7 +17,7 @@ from bids_sift.inference.kinship.sites import LOOK, Factor
 from bids_sift.inference.prediction.groups import predict_groups, shared_keypoints
 from bids_sift.inference.prediction.portraits import Portrait
 from bids_sift.similarity.search.jaccard import Pairs
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 COUNT = 60
 NAMES = [f"sub-{n:02d}" for n in range(COUNT)]

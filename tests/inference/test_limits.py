@@ -12,7 +12,7 @@ from bids_sift.inference.identity.templates import is_template
 from bids_sift.inference.identity.verdicts import judge
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.similarity.edges.likeness import Likeness
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0, anatomy=1.0)
 FLAIR, KEYS = replace(T1, contrast="FLAIR"), Scan("a.key", contrast="")

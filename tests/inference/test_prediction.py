@@ -19,7 +19,7 @@ from bids_sift.inference.statistics import auc
 from bids_sift.reports.figures import save_figures
 from bids_sift.reports.pages import render
 from bids_sift.similarity.search.jaccard import Pairs
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 COUNT = 48
 MALE = np.arange(COUNT) % 2 == 1

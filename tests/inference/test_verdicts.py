@@ -11,7 +11,7 @@ from bids_sift.inference.graphs import components
 from bids_sift.inference.identity.anchors import check_participant
 from bids_sift.inference.identity.verdicts import judge, predicted, reason, rule
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0)
 T2 = replace(T1, contrast="T2w")

@@ -59,7 +59,7 @@ def test_a_link_needs_a_high_cosine_and_no_nearer_id(cosine, other, rival, linke
     ],
 )
 def test_what_may_be_a_copy_or_a_wrong_voxel_size_is_verified(cosine, other, stretch, verified):
-    assert vouched(cosine, other, stretch=stretch).verify == [(0, 1)] * verified
+    assert vouched(cosine, other, stretch=stretch).to_compare == [(0, 1)] * verified
 
 
 @pytest.mark.parametrize(

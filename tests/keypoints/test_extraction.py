@@ -9,7 +9,7 @@ from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.symmetry import in_state, mirrored, signed_descriptors
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
 from bids_sift.registration.matching import match
-from bids_sift.similarity.verification import verify
+from bids_sift.similarity.shared_keypoints import compare_keypoints
 from tests.synthetic import random_motion, share_repeated, texture
 
 OASIS = "oasis/sub-0101/ses-1/anat/sub-0101_ses-1_T1w.nii.gz"
@@ -73,7 +73,7 @@ def test_keypoints_follow_an_oblique_header(plain, seed):
     motion = random_motion(np.random.default_rng(seed))
     found = extract_keypoints(Volume(texture(0).data, motion))
     assert share_repeated(plain.transformed(motion), found, 0.5) > 0.9
-    assert verify(plain, found).fraction > 0.85
+    assert compare_keypoints(plain, found).fraction > 0.85
 
 
 def test_keypoints_survive_a_rotation_and_other_voxels(plain):
@@ -81,7 +81,9 @@ def test_keypoints_survive_a_rotation_and_other_voxels(plain):
     grid = np.diag([0.8, 0.8, 1.3, 1])
     grid[:3, 3] = (motion @ [36, 40, 38, 1])[:3] - 42
     assert (
-        verify(plain, extract_keypoints(resampled(Volume(texture(0).data, motion), (105, 105, 65), grid))).fraction
+        compare_keypoints(
+            plain, extract_keypoints(resampled(Volume(texture(0).data, motion), (105, 105, 65), grid))
+        ).fraction
         > 0.5
     )
 
@@ -89,7 +91,7 @@ def test_keypoints_survive_a_rotation_and_other_voxels(plain):
 def test_mirroring_keypoints_is_mirroring_the_image():
     volume = texture(0, (110, 120, 114))  # with enough places that the few which fit by chance are a small share
     found = extract_keypoints(Volume(volume.data, np.diag([-1.0, 1, 1, 1])))
-    evidence = verify(mirrored(extract_keypoints(volume)), found)
+    evidence = compare_keypoints(mirrored(extract_keypoints(volume)), found)
     assert evidence.fraction > 0.85 and evidence.mirror_fraction < 0.05
 
 
@@ -120,7 +122,7 @@ def test_a_real_scan_in_another_axis_order_and_scale(data):
 def test_the_reference_programs_keypoints_are_found_and_matched(data):
     theirs, ours = bids_sift.load_keypoints(data / "volumes/sub-0101_ses-1_T1w.key"), bids_sift.extract(data / OASIS)
     assert share_repeated(theirs, ours, 2.0) >= 0.7
-    assert verify(theirs, ours).fraction > 0.5
+    assert compare_keypoints(theirs, ours).fraction > 0.5
 
 
 def test_a_coarse_scan_keeps_enough_keypoints(data):

@@ -193,9 +193,9 @@ def test_reports_load_nothing_from_elsewhere(demo_dir, name):
 def test_ten_thousand_scans_stay_usable_also_without_likenesses(demo_dir, tmp_path, show):
     cohort, analysis = large_cohort(demo_dir / "out", 10_000, 300)
     scans = [replace(scan, name=f"<i>scan{n}", anatomy=None) for n, scan in enumerate(analysis.scans)]
-    records = [replace(record, scan=scans[n], n_keypoints=n) for n, record in enumerate(cohort.records)]
+    stored_scans = [replace(stored, scan=scans[n], n_keypoints=n) for n, stored in enumerate(cohort.stored_scans)]
     evidence = {pair: replace(found, edge_lead=None) for pair, found in analysis.evidence.items()}
-    cohort, analysis = replace(cohort, records=records), replace(analysis, scans=scans, evidence=evidence)
+    cohort, analysis = replace(cohort, stored_scans=stored_scans), replace(analysis, scans=scans, evidence=evidence)
     group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), {"prediction": {}}, [])
     assert (tmp_path / "group.html").stat().st_size < 20e6
     page = show(tmp_path / "group.html")

@@ -15,7 +15,7 @@ from bids_sift.scans.images import save_image
 from bids_sift.scans.tensors import require_dipy
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import jaccard_matrix
-from bids_sift.similarity.verification import verify
+from bids_sift.similarity.shared_keypoints import compare_keypoints
 
 pytest.importorskip("dipy")
 
@@ -82,7 +82,7 @@ def test_repeats_are_each_others_nearest(scans):
 
 def test_only_repeats_share_many_places(scans):
     for a, b in combinations(range(5), 2):
-        found = verify(scans[a].keypoints, scans[b].keypoints)
+        found = compare_keypoints(scans[a].keypoints, scans[b].keypoints)
         if (a, b) in REPEATS:
             assert found.fraction > 0.17 and found.shared > 2 * found.mirror_shared
         else:
@@ -94,7 +94,7 @@ def test_a_copy_with_another_handedness_and_unit(images, scans):
     copy = nib.Nifti1Image(copy.get_fdata(dtype=np.float32) / 4096, copy.affine)
     scan = prepare_diffusion(copy, ScanSettings(), *sibling_gradients(images[4]))
     assert scan.digest == scans[4].digest and not scan.notes
-    found = verify(scan.keypoints, scans[4].keypoints)
+    found = compare_keypoints(scan.keypoints, scans[4].keypoints)
     assert found.fraction > 0.95 and found.residual < 0.05
 
 
@@ -104,7 +104,7 @@ def test_the_form_that_fits_a_head_is_used(images, scans):
     faulty.header.set_qform(real.affine, code=1)
     scan = prepare_diffusion(faulty, ScanSettings(), *sibling_gradients(images[4]))
     assert "the qform fits a head" in scan.notes[0] and scan.digest == scans[4].digest
-    assert verify(scan.keypoints, scans[4].keypoints).fraction > 0.9
+    assert compare_keypoints(scan.keypoints, scans[4].keypoints).fraction > 0.9
 
 
 @pytest.mark.parametrize("axis", range(3))

@@ -17,7 +17,7 @@ from bids_sift.scans.masks import load_mask
 from bids_sift.scans.preparation import choose_brain, prepare, prepare_loaded
 from bids_sift.scans.shading import measure_shading
 from bids_sift.settings import ScanSettings
-from bids_sift.similarity.verification import verify
+from bids_sift.similarity.shared_keypoints import compare_keypoints
 
 SETTINGS = ScanSettings()
 
@@ -109,14 +109,17 @@ def overlap(mask, volume, other):
 def test_an_ordinary_scan_is_described_as_it_is(rescan, sound):
     np.testing.assert_array_equal(sound.volume.data, rescan.dataobj)
     plain = extract_keypoints(sound.volume.masked(sound.mask))
-    assert not sound.notes and verify(plain, sound.keypoints).fraction > 0.98
+    assert not sound.notes and compare_keypoints(plain, sound.keypoints).fraction > 0.98
 
 
 @pytest.mark.parametrize("strength", [None, 3, 8], ids=["unnormalised", "3", "8"])
 def test_shading_changes_neither_alignment_nor_mask_nor_keypoints(damage, rescan, sound, strength):
     scan = prepare(damage.bias_field(rescan, strength) if strength else damage.unnormalised_twin(rescan), SETTINGS)
     assert apart(scan.alignment.matrix, sound.alignment.matrix) < 1
-    assert overlap(scan.mask, scan.volume, sound) > 0.98 and verify(scan.keypoints, sound.keypoints).fraction > 0.7
+    assert (
+        overlap(scan.mask, scan.volume, sound) > 0.98
+        and compare_keypoints(scan.keypoints, sound.keypoints).fraction > 0.7
+    )
     assert any("bias field" in note for note in scan.notes) == (strength == 8)
 
 

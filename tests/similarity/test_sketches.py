@@ -7,8 +7,8 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.candidates import sketch_candidates
 from bids_sift.similarity.edges import sketch_products, sketches
 from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans, search_span, sketch_of
-from bids_sift.store.records import Record
 from bids_sift.store.stored_nearest import plan_sketches, save_nearest, stacked_sketches
+from bids_sift.store.stored_scans import StoredScan
 
 
 def random_sketches(count, seed=0):
@@ -49,20 +49,22 @@ def test_the_products_are_those_of_whole_numbers_on_any_processor(monkeypatch, n
 
 def test_a_rerun_searches_only_what_has_changed_and_finds_the_same(tmp_path):
     stack = random_sketches(310)
-    records = [Record(Scan(f"s{n}", f"p{n // 2}"), None, "", sketch=row.tobytes()) for n, row in enumerate(stack)]
+    stored_scans = [
+        StoredScan(Scan(f"s{n}", f"p{n // 2}"), None, "", sketch=row.tobytes()) for n, row in enumerate(stack)
+    ]
 
-    def searched(records):
-        plan, stack = plan_sketches(records, tmp_path), stacked_sketches(records)
+    def searched(stored_scans):
+        plan, stack = plan_sketches(stored_scans, tmp_path), stacked_sketches(stored_scans)
         for span in plan.spans:
             plan.known.add(search_span(stack, plan.owners, plan.order, span), plan.owners)
         save_nearest(plan, plan.known, tmp_path)
         assert plan.known.scans.tolist() == plainly(stack, plan.owners)
         return plan.new
 
-    assert [searched(records[10:]), searched(records[10:]), searched(records)] == [300, 0, 10]
-    assert 0 < searched(records[:-1]) < 30
+    assert [searched(stored_scans[10:]), searched(stored_scans[10:]), searched(stored_scans)] == [300, 0, 10]
+    assert 0 < searched(stored_scans[:-1]) < 30
     (tmp_path / "nearest.npz").write_bytes(b"damaged")
-    assert searched(records) == 310
+    assert searched(stored_scans) == 310
 
 
 def test_only_pairs_that_stand_out_are_candidates_mirrored_or_not():

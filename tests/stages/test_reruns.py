@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from benchmarks.interruptions import contents, differences
-from bids_sift.store.records import read_record
+from bids_sift.store.stored_scans import read_stored_scan
 from tests.support import dataset, finished, reference, run_here, scan_path, sidecar_path, stamps, table
 
 
@@ -127,11 +127,11 @@ def test_a_sidecar_with_a_wrong_value_is_failed_or_well_typed(pair, value):
             stored = json.loads(text)
             (stored[section] if section else stored)[key] = value
             path.write_text(json.dumps(stored))
-            record = read_record(path, pair[1] / "sub-02")
-            numbers = record.scan.coverage, record.scan.voxel_mm, record.inliers, record.correlation
+            stored_scan = read_stored_scan(path, pair[1] / "sub-02")
+            numbers = stored_scan.scan.coverage, stored_scan.scan.voxel_mm, stored_scan.inliers, stored_scan.correlation
             assert all(isinstance(number, int | float | None) for number in numbers)
-            assert isinstance(record.source, str) and isinstance(record.scan.session, str | None)
-            failed += "is damaged" in (record.error or "")
+            assert isinstance(stored_scan.source, str) and isinstance(stored_scan.scan.session, str | None)
+            failed += "is damaged" in (stored_scan.error or "")
     assert failed
 
 

@@ -24,18 +24,18 @@ EVERYONE = {f"sub-{label}" for label in SESSIONS}
 @pytest.fixture
 def read(monkeypatch):
     """The participants whose sidecars are read. Small cohorts get a table too."""
-    names, reader = set(), origins.read_record
+    names, reader = set(), origins.read_stored_scan
     monkeypatch.setattr(cohort_table, "KEPT_FROM", 0)
     monkeypatch.setattr(settled, "_SETTLED_FROM", 0)
-    monkeypatch.setattr(origins, "read_record", lambda *given: names.add(given[1].name) or reader(*given))
+    monkeypatch.setattr(origins, "read_stored_scan", lambda *given: names.add(given[1].name) or reader(*given))
     return names
 
 
 def loaded(bids, out, selection=Selection(modalities=())):  # noqa: B008 (frozen)
     time.sleep(0.03)  # a folder that has just changed gets no stamp
     cohort = load_cohort([Origin(out, bids_dir=bids)], selection, GroupSettings(), LabelColumns(), keep=True)
-    records = [repr(record) for record in (*cohort.records, *cohort.failed)]
-    return records, cohort.notes, cohort.gaps, cohort.unchecked
+    stored_scans = [repr(stored) for stored in (*cohort.stored_scans, *cohort.failed)]
+    return stored_scans, cohort.notes, cohort.gaps, cohort.unchecked
 
 
 def pieces(out):

@@ -9,9 +9,9 @@ from bids_sift.dataset.discovery import discover
 from bids_sift.dataset.sources import Selection
 from bids_sift.stages.participant import ParticipantOutcome
 from bids_sift.store.freshness import hold_against, still_standing, survey_of, why_left_out
-from bids_sift.store.origins import Origin, selected_records
-from bids_sift.store.records import files_of
+from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.scan_outputs import write_failure
+from bids_sift.store.stored_scans import files_of
 from tests.dataset.test_discovery import PREPROC, T1, touch
 
 RAW = "sub-01/ses-1/anat/sub-01_ses-1_part-mag_T1w.nii"
@@ -25,14 +25,14 @@ def store(root, *derivatives):
 
 
 def left(origin, selection=Selection(modalities=())):  # noqa: B008 (frozen)
-    records = selected_records(origin, selection)
-    names = [record.scan.name for record in records]
-    return [names[number] for number in still_standing(names, why_left_out(records, origin.bids_dir), [])]
+    stored_scans = selected_stored_scans(origin, selection)
+    names = [stored.scan.name for stored in stored_scans]
+    return [names[number] for number in still_standing(names, why_left_out(stored_scans, origin.bids_dir), [])]
 
 
-def survey(bids_dir, out_dir, records, selection, prefix=""):
-    unprocessed = hold_against(bids_dir, out_dir, records, selection).unprocessed
-    return survey_of(unprocessed, [], (record.scan.contrast for record in records), selection, prefix)
+def survey(bids_dir, out_dir, stored_scans, selection, prefix=""):
+    unprocessed = hold_against(bids_dir, out_dir, stored_scans, selection).unprocessed
+    return survey_of(unprocessed, [], (stored.scan.contrast for stored in stored_scans), selection, prefix)
 
 
 def unchecked_scans(*given):
@@ -46,7 +46,7 @@ def stale_outputs(*given):
 def test_scans_without_outputs_are_listed_and_only_expected_ones_are_a_gap(tmp_path):
     origin, _ = store(touch(tmp_path, T1))
     touch(tmp_path, OTHER, "sub-01/func/sub-01_task-a_bold.nii", "sub-01/func/sub-01_task-a_part-phase_bold.nii")
-    given = tmp_path, origin.out_dir, selected_records(origin, Selection())
+    given = tmp_path, origin.out_dir, selected_stored_scans(origin, Selection())
     scans = unchecked_scans(*given, Selection(modalities=()), "old:")
     assert [(scan.name, scan.participant, scan.contrast) for scan in scans] == [
         ("old:sub-01_task-a_bold", "old:sub-01", "bold"),
@@ -72,7 +72,7 @@ def test_filters_apply_to_the_raw_scan_behind_a_preprocessed_image(tmp_path, sec
         files.failure.write_text(json.dumps({key: value for key, value in stored.items() if key != "RawSource"}))
     (path := tmp_path / "filter.json").write_text(json.dumps({"t1w": section}))
     assert left(origin, Selection(filter_file=path)) == ["sub-01_desc-preproc_T1w"]
-    assert not unchecked_scans(tmp_path, origin.out_dir, selected_records(origin, Selection()), Selection())
+    assert not unchecked_scans(tmp_path, origin.out_dir, selected_stored_scans(origin, Selection()), Selection())
     path.write_text(json.dumps({"t1w": {"session": "2"} if released else {"part": None}}))
     assert not left(origin, Selection(filter_file=path))
 

@@ -1,4 +1,4 @@
-"""Identity findings: which verified pairs contradict their ids, and which scan is the odd one out."""
+"""Identity findings: which compared pairs contradict their ids, and which scan is the odd one out."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -17,7 +17,7 @@ from bids_sift.inference.identity.verdicts import (
     SAME,
     grounds,
 )
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 # The kind of finding and its claim, by the verdict and by whether the scans have one id.
 _CLAIMS = {

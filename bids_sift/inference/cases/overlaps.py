@@ -7,7 +7,7 @@ from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import Pair, components, grouped
 from bids_sift.inference.identity.links import ONE_PERSON, people_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, grounds
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 _KIND = "same_person_in_two_paths"
 

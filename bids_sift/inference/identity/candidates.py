@@ -1,4 +1,4 @@
-"""Which pairs are worth verifying: a few for each scan, however large the cohort."""
+"""Which pairs are worth comparing: a few for each scan, however large the cohort."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.similarity.edges.sketches import Nearest
 from bids_sift.similarity.search.jaccard import Pairs, nearest_rows
 
-ALL_VERIFIED_UP_TO = 12  # scans
-NEAREST_VERIFIED_UP_TO = 200  # scans; in a larger cohort, the nearest to a sketch must also stand out
+ALL_COMPARED_UP_TO = 12  # scans
+NEAREST_COMPARED_UP_TO = 200  # scans; in a larger cohort, the nearest to a sketch must also stand out
 _ALWAYS = {"geometry": 2, "appearance": 1}  # nearest scans of other participants
 _LOOKED_AT = 12
 _PER_OWNER = 3
@@ -20,7 +20,7 @@ _PER_OWNER = 3
 
 def copy_candidates(scans: Sequence[Scan]) -> set[Pair]:
     """Pairs with one picture, each scan with a few; in a very small cohort, all pairs."""
-    if len(scans) <= ALL_VERIFIED_UP_TO:
+    if len(scans) <= ALL_COMPARED_UP_TO:
         return set(pairs_within([0] * len(scans)))
     earlier: dict[str, list[int]] = defaultdict(list)
     found: set[Pair] = set()
@@ -35,7 +35,7 @@ def near_candidates(scans: Sequence[Scan], pairs: Pairs) -> set[Pair]:
     """Each scan's nearest scans of other participants, and its nearest of its own, among scans of one contrast."""
     owner = np.unique([scan.participant for scan in scans], return_inverse=True)[1]
     aligned = np.array([scan.aligned for scan in scans])
-    sketched = np.array([scan.anatomy is not None and len(scans) > NEAREST_VERIFIED_UP_TO for scan in scans])
+    sketched = np.array([scan.anatomy is not None and len(scans) > NEAREST_COMPARED_UP_TO for scan in scans])
     own = np.flatnonzero(owner[pairs.a] == owner[pairs.b])
     own = own[nearest_rows(pairs.a[own], pairs.b[own], pairs.distance("appearance")[own], 1)[2]]
     found: set[Pair] = set(zip(pairs.a[own].tolist(), pairs.b[own].tolist(), strict=True))
@@ -56,7 +56,7 @@ def sketch_candidates(nearest: Nearest, owners: np.ndarray) -> set[Pair]:
     """The pairs whose sketches stand out. A scan is held against only a few scans of any other participant."""
     scores = nearest.scores
     chosen = (scores >= LIMITS.candidate_cosine) | (scores >= scores[:, -1:] + LIMITS.cosine_stands_out)
-    chosen[:, 0] |= len(scores) <= NEAREST_VERIFIED_UP_TO
+    chosen[:, 0] |= len(scores) <= NEAREST_COMPARED_UP_TO
     scan, place = np.nonzero(chosen & (nearest.scans >= 0))
     order = np.argsort(-scores[scan, place], kind="stable")
     asked: Counter[tuple[int, int]] = Counter()

@@ -7,7 +7,7 @@ from bids_sift.inference.identity.kinds import across_contrasts, gauged_anatomy,
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.equal_terms import FAINT
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 # Suffixes whose images differ in contrast among themselves, by echo, inversion time or flip angle.
 _SEVERAL_CONTRASTS = ("MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH", "PDT2")

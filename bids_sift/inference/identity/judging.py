@@ -20,7 +20,7 @@ from bids_sift.inference.identity.verdicts import (
     weighed_lead,
 )
 from bids_sift.settings import IDENTITY_ONLY
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 _ALIKE_BY_OTHERS = "Other scans of the two agree more than those of strangers."
 

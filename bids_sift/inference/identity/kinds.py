@@ -3,7 +3,7 @@
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import IDENTITY_ONLY
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 # Their anatomy comes from the ventricles, and does not tell whether their folds would match.
 _UNGAUGED = ("CT", "pet")

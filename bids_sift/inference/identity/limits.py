@@ -71,19 +71,19 @@ class Limits:
     wrong_stretch: float = 1.08
     #: Some axis must be within scanners' tolerance, since a child grows along all.
     right_stretch: float = 1.04
-    #: Two ids' scans are verified from this cosine of their sketches. Strangers have up to 0.15, rescans 0.34 or more.
+    #: Two ids' scans are compared from this cosine of their sketches. Strangers have up to 0.15, rescans 0.34 or more.
     candidate_cosine: float = 0.45
     #: Or with this much more than the eighth nearest participant has, which grows with the cohort.
     cosine_stands_out: float = 0.07
     #: The same in -log J, over the twelfth nearest scan. One person's scans are nearer by 1.3 or more.
     distance_stands_out: float = 0.4
-    #: Among many scans of one id, two with this cosine are verified even if both are confirmed.
+    #: Among many scans of one id, two with this cosine are compared even if both are confirmed.
     fellow_cosine: float = 0.8
-    #: Scans in a cohort, beyond which sketches alone may confirm an id. Verifying 2,000 takes a minute or two.
+    #: Scans in a cohort, beyond which sketches alone may confirm an id. Comparing 2,000 takes a minute or two.
     vouching_from: int = 2000
     #: The cosine that does so: twice that of the closest strangers, and seven of their standard deviations.
     vouching_cosine: float = 0.3
-    #: From here on, two scans are verified all the same, as they may be copies.
+    #: From here on, two scans are compared all the same, as they may be copies.
     copy_cosine: float = 0.95
     #: So are two whose brains differ this much in shape (the logarithm of a ratio of axes). Rescans reach 0.058.
     vouching_stretch: float = 0.06

@@ -10,7 +10,7 @@ from bids_sift.inference.identity.kinds import across_contrasts, one_acquisition
 from bids_sift.inference.identity.limits import LIMITS, Limits
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import IDENTITY_ONLY
-from bids_sift.similarity.verification import Evidence, verify
+from bids_sift.similarity.shared_keypoints import Evidence, compare_keypoints
 
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
@@ -30,7 +30,9 @@ _CONTRADICTION = Ruling(UNDETERMINED, "The keypoints and the edges contradict ea
 
 def gather_evidence(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> Evidence:
     """What the keypoints alone show. ``witnesses.examine`` adds the edges."""
-    return verify(first, second, either_polarity=a.contrast != b.contrast, distorted=a.contrast == b.contrast == "dwi")
+    return compare_keypoints(
+        first, second, either_polarity=a.contrast != b.contrast, distorted=a.contrast == b.contrast == "dwi"
+    )
 
 
 def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
@@ -143,7 +145,7 @@ def grounds(evidence: Evidence, a: Scan, b: Scan) -> str:
 
 
 def predicted(verdict: str | None, related: bool = False) -> str:
-    """The word for users. ``verdict`` is None for a pair too distant to have been verified."""
+    """The word for users. ``verdict`` is None for a pair too distant to have been compared."""
     if verdict in (IDENTICAL, SAME, MIRRORED):
         return verdict
     if related:

@@ -1,7 +1,7 @@
 """Confirming the scans of one id by their sketches alone.
 
-Verifying a pair takes some 40 ms and four files, and a biobank has several pairs for each person. But two sketches
-that were not chosen for being alike, and are far more alike than those of any strangers, leave little to verify.
+Comparing a pair takes some 40 ms and four files, and a biobank has several pairs for each person. But two sketches
+that were not chosen for being alike, and are far more alike than those of any strangers, leave little to compare.
 """
 
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ from bids_sift.similarity.edges.sketches import cosines
 
 @dataclass(frozen=True)
 class Vouched:
-    """The ``links`` with their cosines, the best scan of each group that they join, and the pairs to ``verify``.
+    """The ``links`` with their cosines, the best scan of each group that they join, and the pairs to ``to_compare``.
 
     Those may be copies, or differ in shape as a wrong voxel size makes them, neither of which a sketch can tell.
     """
 
     links: dict[Pair, float] = field(default_factory=dict)
     speakers: list[int] = field(default_factory=list)
-    verify: list[Pair] = field(default_factory=list)
+    to_compare: list[Pair] = field(default_factory=list)
 
 
 def _leaves_room_for_twins(cosine: float, a: Scan, b: Scan) -> bool:
@@ -57,13 +57,13 @@ def vouch(
             group = [group[a] if was == group[b] else was for was in group]
             found.links[pair := (members[a], members[b])] = cosine
             if _may_be_copies(cosine, own[a], own[b]):
-                found.verify.append(pair)
+                found.to_compare.append(pair)
     place, speaker_of, shapes = {number: n for n, number in enumerate(members)}, dict[int, int](), lengths.tolist()
     for number in best_first(scans, members):
         speaker = speaker_of.setdefault(group[place[number]], number)
         if speaker != number and not {scans[number].contrast, scans[speaker].contrast} & {*IDENTITY_ONLY}:
             stretch = [a - b for a, b in zip(shapes[place[number]], shapes[place[speaker]], strict=True)]
             if max(stretch) - min(stretch) > LIMITS.vouching_stretch:
-                found.verify.append((speaker, number))
+                found.to_compare.append((speaker, number))
     found.speakers.extend(sorted(speaker_of.values()))
     return found

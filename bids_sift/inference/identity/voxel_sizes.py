@@ -5,7 +5,7 @@ import numpy as np
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.settings import IDENTITY_ONLY
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 
 _AXES = ("left-right (x)", "front-back (y, anterior-posterior)", "head-foot (z, superior-inferior)")
 

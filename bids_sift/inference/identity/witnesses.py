@@ -12,7 +12,7 @@ from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.edges.comparison import compare_edges, stretch_between
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.equal_terms import on_equal_terms
-from bids_sift.similarity.verification import Evidence, verify, verify_and_place
+from bids_sift.similarity.shared_keypoints import Evidence, compare_and_place, compare_keypoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ def _keypoints_again(first: Specimen, second: Specimen, evidence: Evidence) -> E
     if first.to_atlas is not None and second.to_atlas is not None:
         sets.append((first.keypoints.transformed(first.to_atlas), second.keypoints.transformed(second.to_atlas)))
     for pair in sets:
-        again = verify(*pair, either_polarity=True)
+        again = compare_keypoints(*pair, either_polarity=True)
         if by_keypoints(again, a, b) and again.shared + again.mirror_shared > evidence.shared + evidence.mirror_shared:
             evidence = again
     return evidence
@@ -54,7 +54,7 @@ def examine(first: Specimen, second: Specimen) -> Evidence:
     """The evidence on two scans. It takes longer for two that have one id, or none, and do not match at once."""
     a, b = first.scan, second.scan
     unlike = a.contrast != b.contrast or a.misnamed or b.misnamed or is_unnamed(a)
-    evidence, hints = verify_and_place(first.keypoints, second.keypoints, unlike, a.contrast == b.contrast == "dwi")
+    evidence, hints = compare_and_place(first.keypoints, second.keypoints, unlike, a.contrast == b.contrast == "dwi")
     one_id, matched = a.participant == b.participant, by_keypoints(evidence, a, b)
     if first.likeness is not None and second.likeness is not None:
         evidence = _with_edges(evidence, first, second, None)

@@ -1,4 +1,4 @@
-// Shared keypoints against edge lead for every verified pair. Pairs that keypoints decided alone lie in a band below.
+// Shared keypoints against edge lead for every compared pair. Pairs that keypoints decided alone lie in a band below.
 const SYMBOLS = {
   different: ["#7d8791", (c, x, y, r) => (c.moveTo(x - r, y - r), c.lineTo(x + r, y + r), c.moveTo(x + r, y - r), c.lineTo(x - r, y + r))],
   undetermined: ["#c98a00", (c, x, y, r) => (c.moveTo(x - r, y), c.lineTo(x + r, y), c.moveTo(x, y - r), c.lineTo(x, y + r))],

@@ -47,10 +47,10 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
     """Offer the members of cells ``first`` to ``last`` to the pools of their visitors."""
     descriptors, owners = members
     bounds, first, last = cells
-    values, query_ranks, records, pools, k = queries
+    values, query_ranks, stored_scans, pools, k = queries
     visitors, visit_bounds = visits
     tile, scores, spare = room
-    size, record = len(pools) // len(values), len(records) // len(values)
+    size, stored = len(pools) // len(values), len(stored_scans) // len(values)
     for cell in range(first, last):
         if visit_bounds[cell] == visit_bounds[cell + 1]:
             continue
@@ -65,21 +65,21 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
                 else:
                     tile[at + words * GROUP] = NOBODY
             for visit in range(visit_bounds[cell], visit_bounds[cell + 1]):
-                later = element(visitors, visit + 2 * _AHEAD) * record
-                prefetch(records, later)
-                prefetch(records, later + record - 1)
+                later = element(visitors, visit + 2 * _AHEAD) * stored
+                prefetch(stored_scans, later)
+                prefetch(stored_scans, later + stored - 1)
                 later = element(visitors, visit + _AHEAD)
-                prefetch(pools, later * size + element(records, (later + 1) * record - _FIELDS + _COUNT))
+                prefetch(pools, later * size + element(stored_scans, (later + 1) * stored - _FIELDS + _COUNT))
                 query = np.intp(element(visitors, visit))
-                fields, pool = (query + 1) * record - _FIELDS, query * size
-                length, owner = element(records, fields + _LENGTH), element(records, fields + _OWNER)
-                limit, held = element(records, fields + _LIMIT), np.intp(element(records, fields + _COUNT))
+                fields, pool = (query + 1) * stored - _FIELDS, query * size
+                length, owner = element(stored_scans, fields + _LENGTH), element(stored_scans, fields + _OWNER)
+                limit, held = element(stored_scans, fields + _LIMIT), np.intp(element(stored_scans, fields + _COUNT))
                 if not ranks:
                     _pack_pairs(values, query, spare, np.intp(0), np.intp(1))
                 for group in range(start, start + count, GROUP):
                     at = (group - start) * (words + 1)
                     if ranks:
-                        near: int = compare_ranks(tile, at, records, query * record, words, limit, scores)  # type: ignore[call-arg]
+                        near: int = compare_ranks(tile, at, stored_scans, query * stored, words, limit, scores)  # type: ignore[call-arg]
                     else:
                         near = compare_group(tile, at, spare, 0, words, limit, scores)  # type: ignore[call-arg]
                     while near:
@@ -91,7 +91,7 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
                         if held == size:
                             held, bound = cut_back(pools, pool, size, k, k + k // 8)
                             limit = np.int32((bound >> ROW_BITS) - length)
-                records[np.uintp(fields + _LIMIT)], records[np.uintp(fields + _COUNT)] = limit, held
+                stored_scans[np.uintp(fields + _LIMIT)], stored_scans[np.uintp(fields + _COUNT)] = limit, held
 
 
 @bare_kernel

@@ -1,4 +1,4 @@
-"""Pair verification: how many places two scans share, whatever else is in the cohort.
+"""Pair comparison: how many places two scans share, whatever else is in the cohort.
 
 Mutual nearest descriptors vote for a similarity transform, and the places that then agree within 2 mm are
 counted. Diffusion scans may also be displaced along one axis. docs/method.md gives the measurements on real
@@ -75,15 +75,17 @@ def best_agreement(
     return max(found, key=lambda hypothesis: len(hypothesis.inliers))
 
 
-def verify(first: Keypoints, second: Keypoints, *, either_polarity: bool = False, distorted: bool = False) -> Evidence:
+def compare_keypoints(
+    first: Keypoints, second: Keypoints, *, either_polarity: bool = False, distorted: bool = False
+) -> Evidence:
     """Compare two scans. ``either_polarity`` also tries inverted contrast, as between T1w and T2w.
 
     ``distorted`` allows for the distortion of echo-planar scans. Diffusion descriptors on both sides imply it.
     """
-    return verify_and_place(first, second, either_polarity, distorted)[0]
+    return compare_and_place(first, second, either_polarity, distorted)[0]
 
 
-def verify_and_place(
+def compare_and_place(
     first: Keypoints, second: Keypoints, either_polarity: bool, distorted: bool
 ) -> tuple[Evidence, list[np.ndarray]]:
     """Also returns the second-to-first transforms that were found, of which one may mirror."""

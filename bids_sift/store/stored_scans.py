@@ -29,7 +29,7 @@ DAMAGE = (BidsSiftError, LookupError, TypeError, ValueError, AttributeError, Ari
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class StoredScan:
     """One scan's sidecar. ``error`` is set for a scan that cannot be compared, which has only a name and a source.
 
     If that is no failure but the kind of image, ``unchecked`` says why, without the file's name.
@@ -77,8 +77,8 @@ class Record:
             log.warning("%s; run the participant level again.", error)
             return None
 
-    def without_likeness(self) -> "Record":
-        """The record as if only its keypoints were stored."""
+    def without_likeness(self) -> "StoredScan":
+        """The stored scan as if only its keypoints were stored."""
         return replace(self, scan=replace(self.scan, anatomy=None), sketch=b"", likeness_digest="")
 
     def in_atlas(self) -> Keypoints:
@@ -102,13 +102,13 @@ def _optional(kind: type, value: Any) -> Any:
     return None if value is None else kind(value)
 
 
-def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Record:
+def parse_sidecar(stored: dict[str, Any], files: ScanFiles, prefix: str) -> StoredScan:
     """Raises one of ``DAMAGE`` if the content is not that of a sidecar."""
     session, source = _optional(str, stored["Session"]), str(stored["Sources"][0])
     modality = str(stored.get("Recognised") or stored["Modality"])
     who = prefix + stored["Scan"], prefix + stored["Participant"], session, modality
     if "Error" in stored:
-        return Record(
+        return StoredScan(
             Scan(*who, aligned=False), files, source, str(stored["Error"]), unchecked=str(stored.get("Unchecked", ""))
         )
     alignment = stored["Alignment"]
@@ -140,7 +140,7 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
         anonymous=stored.get("GivenId") == "",
         series=str(stored.get("Series", "")),
     )
-    return Record(
+    return StoredScan(
         scan=scan,
         files=files,
         source=source,
@@ -161,17 +161,17 @@ def parse_record(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Recor
     )
 
 
-def read_record(path: Path, participant_dir: Path, prefix: str = "") -> Record:
+def read_stored_scan(path: Path, participant_dir: Path, prefix: str = "") -> StoredScan:
     """Read a sidecar. One that is damaged reads as a failed scan; one of a later release is refused."""
     entities, _, rest = path.name.rpartition("_desc-")
     files = ScanFiles(path.parent, participant_dir, entities, rest.split("_")[0])
     try:
         stored = read_json(path)
         if (version := int(stored["FormatVersion"])) == FORMAT_VERSION:
-            return parse_record(stored, files, prefix)
+            return parse_sidecar(stored, files, prefix)
     except DAMAGE:
         scan = Scan(f"{prefix}{entities}_{files.suffix}", prefix + participant_dir.name, None, files.suffix, False)
-        return Record(scan, files, "", f"{path.name}: is damaged; run the participant level again")
+        return StoredScan(scan, files, "", f"{path.name}: is damaged; run the participant level again")
     raise BadDataError(f"{path}: has format version {version}, and this release reads {FORMAT_VERSION}; upgrade it")
 
 

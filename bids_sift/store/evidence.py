@@ -1,4 +1,4 @@
-"""The evidence on the pairs that were verified, kept so that no pair is verified twice."""
+"""The evidence on the pairs that were compared, kept so that no pair is compared twice."""
 
 import math
 import uuid
@@ -13,15 +13,15 @@ import numpy as np
 from bids_sift.files import digest, remove
 from bids_sift.keypoints.npz import write_arrays
 from bids_sift.settings import ALGORITHM_VERSION
-from bids_sift.similarity.verification import Evidence
+from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.columns import UNREADABLE, Rows, open_arrays
-from bids_sift.store.records import Record
 from bids_sift.store.stored_index import index_root
+from bids_sift.store.stored_scans import StoredScan
 
 _FORMAT_VERSION = 2  # the first had no number, and a row of ``values`` for each pair
 
 
-def pair_key(a: Record, b: Record) -> str:
+def pair_key(a: StoredScan, b: StoredScan) -> str:
     """What a pair's evidence depends on: the two scans' files, and how they were compared."""
     scans = sorted((r.keypoints_digest, r.likeness_digest, r.scan.contrast, r.scan.misnamed) for r in (a, b))
     return digest([ALGORITHM_VERSION, scans, a.scan.participant == b.scan.participant])
@@ -51,8 +51,8 @@ def _from_row(row: list[float]) -> Evidence:
     return replace(found, edge_agreement=edges[0], edge_lead=edges[1], edge_overlap=edges[2], stretch=tuple(edges[3:]))
 
 
-def load_verified(out_dir: Path) -> dict[str, Evidence]:
-    """The evidence of earlier runs by ``pair_key``. A damaged file only costs the time to verify again."""
+def load_evidence(out_dir: Path) -> dict[str, Evidence]:
+    """The evidence of earlier runs by ``pair_key``. A damaged file only costs the time to compare again."""
     known: dict[str, Evidence] = {}
     for path in sorted(index_root(out_dir).glob("verified*.npz"), reverse=True):  # the parts are the later ones
         with suppress(*UNREADABLE), open_arrays(path) as stored:
@@ -64,7 +64,7 @@ def load_verified(out_dir: Path) -> dict[str, Evidence]:
     return known
 
 
-def save_verified(out_dir: Path, evidence: Mapping[str, Evidence], name: str | None = None) -> Path:
+def save_evidence(out_dir: Path, evidence: Mapping[str, Evidence], name: str | None = None) -> Path:
     """Store evidence under a name of its own, so that shards need not take turns."""
     path, keys = index_root(out_dir) / (name or f"verified-{uuid.uuid4().hex[:12]}.npz"), sorted(evidence)
     columns = Rows.of(Evidence, [evidence[key] for key in keys]).to_arrays("evidence", out_dir)
