@@ -27,10 +27,27 @@ __all__ = ["Keypoints", "check", "compare", "extract", "load_keypoints", "regist
 
 
 def extract(image: ImageLike, *, orientation: str = "gradient", spacing: float = 1.0, dense: bool = False) -> Keypoints:
-    """The keypoints of a path or a nibabel image, in world RAS millimetres. Nothing is masked.
+    """Find the 3D SIFT keypoints of an image. Nothing is masked or aligned.
 
-    ``orientation`` is ``gradient`` or ``tensor``; ``spacing`` is the working voxel size in millimetres.
-    ``dense`` keeps about three times as many blobs, which helps to register different people.
+    Parameters
+    ----------
+    image : path or nibabel image
+    orientation : {"gradient", "tensor"}
+        Whether frames come from the peaks of the gradients' directions, or from their structure tensor.
+    spacing : float
+        The working voxel size, in millimetres.
+    dense : bool
+        Keep about three times as many blobs, which helps to register different people.
+
+    Returns
+    -------
+    Keypoints
+        In the image's world RAS millimetres.
+
+    Raises
+    ------
+    MissingInputError, BadDataError
+        If the file does not exist, or holds no usable 3D image.
     """
     return extract_keypoints(load_image(image).volume, ExtractionSettings(spacing, orientation, dense))
 
@@ -51,10 +68,26 @@ def register(
     model: str = "similarity",
     orientation: str = "gradient",
 ) -> Registration:
-    """Register two images, keypoint files or ``Keypoints``; the result's ``matrix`` maps moving to fixed.
+    """Find the transform between two scans, from any pose.
 
-    Raises ``RegistrationError`` if they have too little in common. The method ``edges`` takes only images, and is
-    the one for two contrasts of one head, CT and PET among them.
+    Parameters
+    ----------
+    fixed, moving : Keypoints, nibabel image, or the path of an image or of keypoints
+    method : {"sift-cpd", "sift-cpd-star", "cpd", "icp20", "icp100", "edges"}
+        ``edges`` takes only images, and is the one for two contrasts of one head, CT and PET among them.
+    model : {"similarity", "rigid", "affine"}
+    orientation : {"gradient", "tensor"}
+        As for ``extract``.
+
+    Returns
+    -------
+    Registration
+        Its (4, 4) ``matrix`` takes the world of ``moving`` to that of ``fixed``.
+
+    Raises
+    ------
+    MissingInputError, BadDataError
+        If a file cannot be read, or the two have too little in common.
     """
     try:
         if method == "edges":
@@ -77,18 +110,57 @@ def soft_jaccard(
     search: str = SimilaritySettings.search,
     seed: int = 0,
 ) -> np.ndarray:
-    """The symmetric (S, S) matrix of soft Jaccard indices; the distance is minus its logarithm.
+    """Compute the soft Jaccard index of every pair of scans. The distance is minus its logarithm.
 
-    The default kernel needs no alignment. Use ``geometry`` for sets that are in one space already.
+    Parameters
+    ----------
+    keypoint_sets : sequence of Keypoints, nibabel images, or paths of either
+    kernel : {"appearance", "hard", "geometry"}
+        ``geometry`` also weighs place and scale, and is for sets that are in one space already.
+    neighbors : int
+        How many nearest descriptors each descriptor votes for.
+    formulas : {"tuned", "printed"}
+        ``printed`` takes the kernels as the thesis gives them.
+    search : {"auto", "exact", "cells", "nndescent"}
+    seed : int
+        For the approximate searches.
+
+    Returns
+    -------
+    (S, S) array
+        Symmetric, in the order of ``keypoint_sets``.
+
+    Raises
+    ------
+    MissingInputError, BadDataError
+        If a file cannot be read.
+    ValueError
+        If an option has none of its values.
     """
     settings = SimilaritySettings(neighbors, kernel, formulas, search, seed)
     return jaccard_matrix([_keypoints(source) for source in keypoint_sets], settings)
 
 
 def compare(a: ImageLike, b: ImageLike, *, skull_strip: str = "auto", keypoints_only: bool = False) -> "Comparison":
-    """Whether two scans show one person: the ``verdict`` and its ``evidence``.
+    """Tell whether two scans show one person, in any contrast.
 
-    Each is a nibabel image, or the path of an image or of keypoints. The options are those of ``bids_sift compare``.
+    Parameters
+    ----------
+    a, b : nibabel image, or the path of an image or of keypoints
+    skull_strip : {"auto", "none", "atlas", "deepbet"}
+        How the brain is found.
+    keypoints_only : bool
+        Leave the edges out, which alone confirm most scans across contrasts.
+
+    Returns
+    -------
+    Comparison
+        With the ``verdict``, its ``evidence``, and the ``reason`` if it is left open.
+
+    Raises
+    ------
+    MissingInputError, BadDataError
+        If a file does not exist, or cannot be used.
     """
     from bids_sift.intake.image_copies import copy_to
     from bids_sift.steps.comparison import compare_loose_scans
@@ -124,10 +196,43 @@ def check(
     mem_gb: float | None = None,
     work_dir: PathLike | None = None,
 ) -> "Tables":
-    """Run ``bids_sift check``, whose flags the options are, and return its tables as data frames.
+    """Find out who is who in folders of images or DICOM, as ``bids_sift check`` does.
 
-    A scan that cannot be read has the status ``failed`` in ``scans``. What would end the command raises a
-    ``BidsSiftError``. The workers are new interpreters that do not import the caller's script.
+    The workers are new interpreters that do not import the caller's script, so it needs no ``__main__`` guard.
+
+    Parameters
+    ----------
+    paths : path or iterable of paths
+        Folders, archives or files. A person who is in two of them is an overlap.
+    output : path
+        The output folder. A second call does only what is new.
+    id_pattern : str, optional
+        A regular expression with the groups ``id`` and, if wanted, ``session``.
+    manifest : path, optional
+        A table of paths with their ids, sessions, contrasts and labels.
+    predict : str or iterable of str
+        Further columns of the manifest to check.
+    reviewed : path, optional
+        A table of decisions.
+    pool : path or iterable of paths
+        Other output folders to compare with, each as ``[NAME=]OUT_DIR``.
+    whole_series : bool
+        Read each series to its end, however long that takes.
+    nprocs, mem_gb : optional
+        Processors and memory to use, if fewer than the job has.
+    work_dir : path, optional
+        Where temporary files go.
+
+    Returns
+    -------
+    Tables
+        The ``summary``, and each table of ``group`` as a data frame. A scan that cannot be read has the status
+        ``failed`` in ``scans``.
+
+    Raises
+    ------
+    BidsSiftError
+        For whatever would end the command, such as a missing path.
     """
     from bids_sift.execution.pool import keeping_workers
     from bids_sift.execution.resources import Resources

@@ -2,7 +2,13 @@
 
 
 class BidsSiftError(Exception):
-    """A problem whose message names the file or option and the cause; shown without a traceback."""
+    """The base of all errors that a user can act on. The message names the file or option, and the cause.
+
+    Attributes
+    ----------
+    exit_code : int
+        What the command exits with.
+    """
 
     exit_code = 1
 

@@ -22,7 +22,23 @@ def require_keypoint_name(path: Path) -> None:
 
 
 def load_keypoints(path: str | os.PathLike[str]) -> Keypoints:
-    """Read a ``.npz`` file of this program or a ``.key`` file of 3DSIFT-Rank."""
+    """Read stored keypoints.
+
+    Parameters
+    ----------
+    path : path
+        A ``.npz`` file of this program, or a ``.key`` file of 3DSIFT-Rank.
+
+    Returns
+    -------
+    Keypoints
+        In the world RAS millimetres of their scan.
+
+    Raises
+    ------
+    UsageError, MissingInputError, BadDataError
+        If the name has another extension, the file does not exist, or it is damaged.
+    """
     path = Path(path)
     require_keypoint_name(path)
     require_file(path)
