@@ -36,7 +36,7 @@ def _check_usage(args: argparse.Namespace) -> None:
 
 
 def _plan(args: argparse.Namespace) -> tuple[Plan | None, list[str]]:
-    """The plan, and lines on the cases that are not in it."""
+    """Return the plan, and lines on the cases that are not in it."""
     tree, remarks = Tree(args.bids_dir), list[str]()
     if args.moves:
         return make_plan(tree, [request_of(tree, read_moves(args.moves, args.bids_dir))]), []
@@ -89,8 +89,8 @@ def _undo(root: Path) -> None:
     )
 
 
-def _settles(root: Path, purpose: str) -> bool:
-    """Deal with what was cut short. Returns whether that was all that this call asked for."""
+def _resume(root: Path, purpose: str) -> bool:
+    """Finish or take back what was cut short, and return whether that is all that this call asked for."""
     if not (found := transaction.recover(root)):
         return False
     what = "An undo" if found.purpose == UNDO else "A repair"
@@ -101,12 +101,12 @@ def _settles(root: Path, purpose: str) -> bool:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Without ``--apply`` or ``--undo``, nothing is written."""
+    """Run the command. Without ``--apply`` or ``--undo``, nothing is written."""
     _check_usage(args)
     if not (args.apply or args.undo):
         _show(args)
         return 0
     with transaction.locked(args.bids_dir):
-        if not _settles(args.bids_dir, UNDO if args.undo else APPLY):
+        if not _resume(args.bids_dir, UNDO if args.undo else APPLY):
             _undo(args.bids_dir) if args.undo else _apply(args)
     return 0

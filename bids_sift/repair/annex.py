@@ -34,11 +34,11 @@ class Repositories:
         return self._of_folder(folder_of(folder))
 
     def of(self, path: str) -> str:
-        """The folder of the subdataset; empty for the dataset itself."""
+        """Return the folder of the subdataset; empty for the dataset itself."""
         return self._of_folder(folder_of(path))
 
     def save_command(self, paths: Iterable[str], message: str) -> str | None:
-        """What records the changes of these paths, if they are under version control."""
+        """Return what records the changes of these paths, if they are under version control."""
         inner = sorted({self.of(path) for path in paths} - {""})
         tops = [self.root] if os.path.lexists(self.root / ".git") else [self.root / folder for folder in inner]
         recursive = ["-r"] if inner and tops == [self.root] else []
@@ -46,8 +46,8 @@ class Repositories:
         return " && ".join(commands) or None
 
 
-def carried(repositories: Repositories, renames: Mapping[str, str], staying: Iterable[str] = ()) -> dict[str, Content]:
-    """By old path, what must stand at the new one where a rename will not do: a new link, or the content itself.
+def relinked(repositories: Repositories, renames: Mapping[str, str], staying: Iterable[str] = ()) -> dict[str, Content]:
+    """Return a new link, or a copy of the content, for each link that a bare rename would break, by its old path.
 
     Links among the ``staying`` files follow their targets.
     """

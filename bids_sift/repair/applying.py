@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.repair import journal, transaction
-from bids_sift.repair.annex import Repositories, carried
+from bids_sift.repair.annex import Repositories, relinked
 from bids_sift.repair.planning import Plan
 from bids_sift.repair.transaction import Changes
 from bids_sift.repair.tree import RefusedError
@@ -19,12 +19,12 @@ def _asked(plan: Plan) -> dict[str, str]:
 
 
 def refuse_repeats(root: Path, renames: Mapping[str, str], case: str = "") -> None:
-    """A swap that is applied twice is no swap. A case or a move is a repeat while what it moved is still in place."""
+    """Refuse a case or a move that was applied before and is still in place: a second swap would undo the first."""
     for entry in (entry for entry in journal.entries(root) if not entry.undone):
         moves, after, asked = (entry.content[key] for key in ("Moves", "After", "Asked"))
         for old, new in asked.items():
             is_same, end = renames.get(old) == new or case in entry.content["Cases"], moves.get(old)
-            if is_same and end in after and journal.is_as_left(root / end, after[end]):
+            if is_same and end in after and journal.is_unchanged(root / end, after[end]):
                 what = "its repair" if case else f"{old}: its move to {new}"
                 raise RefusedError(f"{what} was applied already ({entry.path}); to take that back, use --undo")
 
@@ -37,8 +37,6 @@ def check_plan(root: Path, plan: Plan) -> None:
 
 def apply_plan(root: Path, plan: Plan) -> str:
     """Make all changes or none, and return the path of their journal."""
-    if not plan.draft.everywhere:
-        raise ValueError("this plan was made only to be shown")
     check_plan(root, plan)
     changes = replace(plan.changes, contents=dict(plan.changes.contents))
     about = {
@@ -49,7 +47,7 @@ def apply_plan(root: Path, plan: Plan) -> str:
         "Asked": _asked(plan),
         "Moves": plan.moves,
     }
-    path = journal.record(root, changes, about)
+    path = journal.add_entry(root, changes, about)
     transaction.commit(root, changes, APPLY)
     return path
 
@@ -60,7 +58,7 @@ def undo_last(root: Path) -> journal.Entry:
         raise RefusedError(f"{root}: there is no repair to undo")
     entry = applied[-1]
     after, before, renamed = (entry.content[key] for key in ("After", "Before", "Renamed"))
-    if changed := [path for path, state in after.items() if not journal.is_as_left(root / path, state)]:
+    if changed := [path for path, state in after.items() if not journal.is_unchanged(root / path, state)]:
         raise RefusedError(
             f"{entry.path}: cannot be undone, as these have changed since, or are not fetched: {some(changed)}"
         )
@@ -69,7 +67,7 @@ def undo_last(root: Path) -> journal.Entry:
         if not (link.parent.resolve() / before[old]["Link"]).resolve().is_file():
             raise RefusedError(f"{entry.path}: cannot be undone, as the content of {old} has left its old repository")
     back = {new: old for old, new in renamed.items()}
-    annexed_since = carried(Repositories(root), {new: old for new, old in back.items() if "Link" not in after[new]})
+    annexed_since = relinked(Repositories(root), {new: old for new, old in back.items() if "Link" not in after[new]})
     renames = {new: old for new, old in back.items() if new not in annexed_since}
     changes = Changes(
         renames=renames,

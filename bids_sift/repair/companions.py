@@ -29,7 +29,7 @@ def _follows(path: str, scan: str) -> bool:
 
 
 def companions(tree: Tree, scan: str, staying: Collection[str] = ()) -> list[str]:
-    """A scan, its sidecars and the other files of its run, but for ``staying`` images and their sidecars."""
+    """List a scan, its sidecars and the other files of its run, but for ``staying`` images and their sidecars."""
     if "sub" not in name_of(scan).entities:
         return [scan]
     run, kept = run_of(scan), {name_of(path).stem for path in staying}
@@ -42,6 +42,6 @@ def companions(tree: Tree, scan: str, staying: Collection[str] = ()) -> list[str
 
 
 def whole_run(tree: Tree, path: str) -> list[str]:
-    """The companions of the scan that a file is, or goes with."""
+    """Return the companions of the scan that a file is, or goes with."""
     mains = (other for other in tree.beside(folder_of(path)) if run_of(other) == run_of(path) and _is_main(other))
     return companions(tree, path if _is_main(path) else next(mains, path))

@@ -1,21 +1,22 @@
 """A repair while it is being planned: what the dataset will hold, and what to tell the user."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.notes import some
 from bids_sift.repair.names import ASIDE, folder_of, home_of, is_aside, is_listing, participant_of, renamed, session_of
 from bids_sift.repair.tree import Tree
+from bids_sift.repair.verbatim import Line, Sheet, plain
+
+_MOST_SHOWN = 12  # columns in which two merged rows disagree
 
 
-@dataclass(frozen=True)
-class Mention:
-    """A place in ``file`` (a row's ``filename``, or ``IntendedFor``) that names a file which is to be renamed."""
-
-    file: str
-    field: str
-    entry: str
+def _agree(a: str, b: str) -> bool:
+    try:
+        return a == b or float(a) == float(b)
+    except ValueError:
+        return False
 
 
 class Draft:
@@ -26,8 +27,8 @@ class Draft:
     A draft that has not looked ``everywhere`` can be shown, but not applied.
     """
 
-    def __init__(self, tree: Tree, renames: Mapping[str, str], everywhere: bool) -> None:
-        self.tree, self.everywhere = tree, everywhere
+    def __init__(self, root: Path, tree: Tree, renames: Mapping[str, str], everywhere: bool) -> None:
+        self.root, self.tree, self.everywhere = root, tree, everywhere
         self.renames = {old: new for old, new in renames.items() if not is_listing(old) and old != new}
         self.listings = {old: new for old, new in renames.items() if is_listing(old) and old != new}
         self.scope = {participant_of(path) for pair in self.renames.items() for path in pair} - {ASIDE}
@@ -36,25 +37,24 @@ class Draft:
         self.removed: set[str] = set()
         self.edits: dict[str, list[str]] = {}
         self.harms: dict[str, list[str]] = {}
-        self.mentions: list[Mention] = []
         self.merged_rows: list[dict[str, Any]] = []
         self._cautions: dict[str, dict[str, None]] = {}
 
     def place(self, path: str) -> str:
-        """Where an item will be."""
+        """Return where an item will be."""
         return self.renames.get(path, path)
 
     def items(self) -> list[str]:
-        """The old paths of all items of the participants that are involved."""
+        """Return the old paths of all items of the participants that are involved."""
         return [path for participant in sorted(self.scope) for path in self.tree.items(participant)]
 
     def destinations(self, folder: str) -> set[str]:
-        """The final paths of the data below a folder. Sidecars, tables of rows and hidden files are no data."""
+        """Return the final paths of the data below a folder. Sidecars, tables of rows and hidden files are no data."""
         below = (path for path in self.tree.below(folder) if path not in self.removed and "/." not in path)
         return {self.place(path) for path in below if not is_listing(path) and not path.endswith(".json")}
 
     def follow(self, path: str) -> str | None:
-        """Where a file or folder will be. One that does not exist goes with its folder, or else gives None."""
+        """Return where a file or folder will be. One that does not exist goes with its folder, or else gives None."""
         if path in self.removed:
             return next((new for new, old in self.written_for.items() if old == path), None)
         if self.tree.has(path):
@@ -91,9 +91,28 @@ class Draft:
             self.harms[path].append(what)
 
     def caution(self, cause: str, *cases: str) -> None:
-        """Something to know before applying, worded so that a colon and the ``cases`` can follow."""
+        """Add something to know before applying, worded so that a colon and the ``cases`` can follow."""
         self._cautions.setdefault(cause, {}).update(dict.fromkeys(cases))
 
     def cautions(self, most: int = 5) -> list[str]:
-        """A sentence for each cause, with at ``most`` so many of its cases."""
+        """Return a sentence for each cause, with at ``most`` so many of its cases."""
         return [f"{cause}: {some(cases, most)}." if cases else f"{cause}." for cause, cases in self._cautions.items()]
+
+    def merge_row(self, sheet: Sheet, kept: Line, other: Mapping[str, str], keys: Collection[str]) -> None:
+        """Fill the gaps of a row from ``other``. Where they disagree it keeps its value, and a caution gives both."""
+        own, disputes = sheet.cells(kept), []
+        for column, cell in other.items():
+            if column in keys or not (value := plain(cell)):
+                continue
+            if not (mine := plain(own.get(column, ""))):
+                sheet.put(kept, column, cell)
+            elif not _agree(mine, value):
+                disputes.append(f"{column} stays {mine}, not {value}")
+        rows = [{column: plain(cell) for column, cell in row.items()} for row in (own, other)]
+        self.merged_rows.append({"Table": sheet.path, "Kept": rows[0], "Merged": rows[1]})
+        if disputes:
+            first, second = (" ".join(row.get(key, "") for key in keys).strip() for row in rows)
+            self.caution(
+                f"In {sheet.path}, the row of {first} disagrees with that of {second}, which joins it: "
+                f"{some(disputes, _MOST_SHOWN)}. Check which is right; the journal keeps both"
+            )

@@ -36,13 +36,13 @@ _Kind = tuple[str | None, ...]
 
 
 def _is_data(path: str) -> bool:
-    """Whether anything can apply to a file. Tables of events are such files too, as they have sidecars."""
+    """Tell whether anything can apply to a file. Tables of events are such files too, as they have sidecars."""
     described = not path.endswith((".json", ".bval", ".bvec")) and not is_listing(path)
     return described and "sub" in name_of(path).entities
 
 
 def _associated(inheritance: Inheritance, path: str) -> dict[_Kind, list[str]]:
-    """The files that apply other than sidecars and images, by kind. The last of each counts."""
+    """Return the files that apply other than sidecars and images, by kind. The last of each counts."""
     found: dict[_Kind, list[str]] = {}
     for kind, files in inheritance.associated(path).items():
         for file in files if kind != "json" else ():
@@ -59,7 +59,7 @@ def _sidecar(path: str) -> str:
 
 
 def _own(path: str, general: str) -> str:
-    """The name that a general file has if it is written out for one scan."""
+    """Return the name that a general file has if it is written out for one scan."""
     name, own = name_of(general), name_of(path)
     if name.suffix == own.suffix:
         return f"{folder_of(path)}/{own.stem}{name.extension}"
@@ -153,7 +153,7 @@ class _Attempt:
                     self._rivals(old, new, files, _associated(self.before.tree.inheritance, old).get(kind, []))
 
     def _rivals(self, old: str, new: str, files: list[str], earlier: list[str]) -> None:
-        """BIDS allows one file of a kind in each folder. Two that came together are no new fault."""
+        """Note two files of a kind in one folder, which BIDS forbids, unless they came together."""
         for general, specific in itertools.pairwise(files):
             if folder_of(general) == folder_of(specific):
                 holder = self.origin.get(self.holders.get(general, ""), "")
@@ -233,7 +233,7 @@ def _number(draft: Draft, attempt: _Attempt, holder: str, other: str) -> None:
 
 
 def _clashing(draft: Draft, before: _Before) -> set[str]:
-    """The general files whose new names are taken."""
+    """Return the general files whose new names are taken."""
     ends, clashing = Counter(map(draft.place, draft.items())), set()
     for old, new in draft.renames.items():
         if old in before.users and ends[new] > 1:
@@ -243,7 +243,7 @@ def _clashing(draft: Draft, before: _Before) -> set[str]:
 
 
 def _is_needed_elsewhere(draft: Draft, path: str) -> bool:
-    """Whether a file at the top of the dataset applies to a participant who is not involved."""
+    """Tell whether a file at the top of the dataset applies to a participant who is not involved."""
     tree, suffix = draft.tree, name_of(path).suffix
     others = (item for name in tree.participants if name not in draft.scope for item in tree.items(name))
     alike = (item for item in itertools.chain(tree.beside(""), others) if name_of(item).suffix == suffix)

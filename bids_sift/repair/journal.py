@@ -1,4 +1,4 @@
-"""The record of each repair in ``code/bids_sift``: all that it takes to undo it, and to see what was done."""
+"""The journal of each repair in ``code/bids_sift``: all that it takes to undo it, and to see what was done."""
 
 import base64
 import datetime
@@ -38,7 +38,7 @@ def _names(root: Path) -> list[re.Match[str]]:
 
 
 def entries(root: Path) -> list[Entry]:
-    """All repairs, the oldest first."""
+    """Return all repairs, the oldest first."""
     found = []
     for name in _names(root):
         content = read_json(path := root / JOURNAL / name[0])
@@ -51,7 +51,7 @@ def entries(root: Path) -> list[Entry]:
 
 
 def history(root: Path) -> list[tuple[float, dict[str, str]]]:
-    """The time and the moves of each repair and of each undoing, in order."""
+    """Return the time and the moves of each repair and of each undoing, in order."""
     events = []
     for content in (entry.content for entry in entries(root)):
         for key, moves in (("Time", content["Moves"]), ("Undone", {new: old for old, new in content["Moves"].items()})):
@@ -91,8 +91,8 @@ def _state_of(root: Path, content: Content) -> dict[str, Any]:
     return {"Digest": hashlib.sha256(content.content).hexdigest()[:24]}
 
 
-def is_as_left(path: Path, state: dict[str, Any]) -> bool:
-    """Whether a file is as a repair left it. It may have been put in the annex since."""
+def is_unchanged(path: Path, state: dict[str, Any]) -> bool:
+    """Tell whether a file is as a repair left it. It may have been put in the annex since."""
     if "Link" in state:
         return path.is_symlink() and os.readlink(path) == state["Link"]  # noqa: PTH115
     if not path.is_file():
@@ -118,15 +118,15 @@ def _kept(path: Path) -> dict[str, Any]:
 
 
 def restored(kept: dict[str, Any]) -> Content:
-    """A file as it was before a repair replaced or removed it."""
+    """Return a file as it was before a repair replaced or removed it."""
     if "Link" in kept:
         return Link(kept["Link"])
     content = kept["Text"].encode("utf-8") if "Text" in kept else base64.b64decode(kept["Base64"])
     return Data(content, kept["Mode"], kept["Modified"])
 
 
-def record(root: Path, changes: Changes, about: dict[str, Any]) -> str:
-    """Add its own entry to changes that are yet to be made, and return the entry's path."""
+def add_entry(root: Path, changes: Changes, about: dict[str, Any]) -> str:
+    """Add a journal to the changes that it describes, before they are made, and return its path."""
     names = _names(root)
     path = f"{JOURNAL}/repair-{int(names[-1][1]) + 1 if names else 1:04d}.json"
     after = {new: _state(root / old) for old, new in changes.renames.items()}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bids_sift.inference.graphs import grouped
-from bids_sift.repair.draft import Draft, Mention
+from bids_sift.repair.draft import Draft
 from bids_sift.repair.names import (
     IMAGING,
     datatype_of,
@@ -18,7 +18,6 @@ from bids_sift.repair.names import (
     participant_of,
     session_of,
 )
-from bids_sift.repair.rows import merge_row
 from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import Line, Sheet, edited_json, parse_json, plain
 
@@ -40,7 +39,7 @@ def _table_in(folder: str, suffix: str) -> str:
 
 
 def _home_aside(old: str, new: str) -> str:
-    """The folder that stands for its session, of a file that is set aside."""
+    """Return the folder that stands for its session, of a file that is set aside."""
     return folder_of(new).removesuffix(f"/{datatype_of(old)}")
 
 
@@ -63,14 +62,14 @@ class _Listings:
         return plain(sheet.cells(line).get(sheet.column(self.column) or "", ""))
 
     def all(self) -> Iterator[Sheet]:
-        """Those of the participants from whom something moves."""
+        """Yield those of the participants from whom something moves."""
         for participant in sorted(set(map(participant_of, self.draft.renames))):
             for path in self.draft.tree.items(participant):
                 if path.endswith(f"_{self.suffix}.tsv") and (sheet := self.sheet(path)):
                     yield sheet
 
     def carry_out(self, transfers: list[_Transfer]) -> None:
-        """Rows first leave and then arrive, each in the place of one that had its name."""
+        """Edit the tables. Rows first leave and then arrive, each in the place of one that had its name."""
         draft, places = self.draft, {}
         cells = {transfer: transfer.sheet.cells(transfer.line) for transfer in transfers}
         for transfer in transfers:
@@ -88,7 +87,7 @@ class _Listings:
             for transfer in arrivals:
                 row = {column if k == transfer.sheet.column(self.column) else k: v for k, v in cells[transfer].items()}
                 if transfer.key in present:
-                    merge_row(draft, sheet, present[transfer.key], row, [column])
+                    draft.merge_row(sheet, present[transfer.key], row, [column])
                     continue
                 old = transfer.line if transfer.sheet is sheet else places.get((path, transfer.key))
                 place = sheet.lines.index(old) if old in sheet.lines else None
@@ -104,7 +103,7 @@ class _Listings:
                 draft.remove(path, "all its rows have moved")
 
     def _describe(self, table: str, source: str, sheet: Sheet) -> None:
-        """The descriptions of the columns go along with the rows."""
+        """Copy the descriptions of the columns along with the rows."""
         draft, tree, own = self.draft, self.draft.tree, table.removesuffix(".tsv") + ".json"
         theirs, ours = (tree.inheritance.sidecars(path) if not is_aside(path) else [] for path in (source, table))
         if theirs == ours or not theirs:
@@ -125,7 +124,7 @@ class _Listings:
 
 
 def _scans_table(listings: _Listings, source: str, old: str, new: str) -> str:
-    """Some datasets list the files of all sessions in one table for the participant."""
+    """Choose the table for a moved file's row. Some datasets list all sessions in one for the participant."""
     if is_aside(new):
         return f"{_home_aside(old, new)}/{source.rpartition('/')[2]}"
     own, general = _table_in(home_of(new), "scans"), _table_in(participant_of(new), "scans")
@@ -151,13 +150,12 @@ def _scan_rows(listings: _Listings) -> Iterator[_Transfer]:
                     yield _Transfer(sheet, line, _table_in(end, "scans"), entry)
             elif new and new != old:
                 table = _scans_table(listings, sheet.path, old, new)
-                draft.mentions.append(Mention(sheet.path, "filename", entry))
                 draft.harm(old, f"its row in {sheet.path} is left wrong")
                 yield _Transfer(sheet, line, table, new[len(folder_of(table)) + 1 :])
 
 
 def _session_rows(listings: _Listings, homes: set[str]) -> Iterator[_Transfer]:
-    """A row goes with the whole session. If only its MRI goes, a session that is new gets a copy."""
+    """Move a row with its whole session. If only its MRI goes, a session that is new gets a copy."""
     draft = listings.draft
     for sheet in list(listings.all()):
         participant = participant_of(sheet.path)
@@ -194,7 +192,7 @@ def _session_rows(listings: _Listings, homes: set[str]) -> Iterator[_Transfer]:
 
 
 def _list_new_sessions(listings: _Listings) -> None:
-    """A table of sessions has a row for each."""
+    """Give each new session a row, where its participant has a table of sessions."""
     draft = listings.draft
     arrived = {(participant_of(new), session_of(new)) for new in draft.renames.values() if not is_aside(new)}
     for participant, session in sorted(arrived, key=str):

@@ -36,7 +36,7 @@ _LABEL = re.compile(r"[0-9a-zA-Z+]+")
 
 
 def _inside(text: str, root: Path) -> str:
-    """A path as people type it, relative to the dataset."""
+    """Make a path, as people type it, relative to the dataset."""
     path = posixpath.normpath(re.sub("[\u2010-\u2015\u2212]", "-", text).replace("\\", "/"))
     if path.startswith("/"):
         tops = (top for top in (os.path.abspath(root), os.path.realpath(root)) if path.startswith(f"{top}/"))  # noqa: PTH100
@@ -47,7 +47,7 @@ def _inside(text: str, root: Path) -> str:
 
 
 def read_moves(path: Path, root: Path) -> list[tuple[str, str]]:
-    """The old and the new path of each row."""
+    """Return the old and the new path of each row."""
     table = read_table(path, header_names=_COLUMNS)
     columns = [[name for name in table.columns if column_key(name) == column_key(wanted)] for wanted in _COLUMNS]
     for wanted, found in zip(_COLUMNS, columns, strict=True):
@@ -70,7 +70,7 @@ def read_moves(path: Path, root: Path) -> list[tuple[str, str]]:
 
 
 def labels_after(session: str | None) -> Iterator[str]:
-    """The label itself, and then those that count on from it."""
+    """Yield the label itself, and then those that count on from it."""
     stem, digits = re.fullmatch(r"(.*?)(\d*)", session or "1").groups()  # type: ignore[union-attr]
     yield session or "1"
     for number in itertools.count(int(digits or 1) + 1):
@@ -92,7 +92,7 @@ class _Reader:
                 raise RefusedError(f"{path}: the label of {name} may have only letters, digits and +")
 
     def _session(self, item: str, owner: str, wanted: str | None, picked: dict[str, str]) -> str | None:
-        """The session of an item that goes to a folder; a participant's folder leaves that open."""
+        """Return the session of an item that goes to a folder; a participant's folder leaves that open."""
         if wanted:
             return wanted
         there = () if owner in self.vacated else self.tree.items(owner)
@@ -109,7 +109,7 @@ class _Reader:
         return picked[owner]
 
     def into_folder(self, items: Sequence[str], old: str, new: str) -> dict[str, str]:
-        """The items of ``old``, in the folder of a participant, session or datatype, or set aside."""
+        """Return the items of ``old``, in the folder of a participant, session or datatype, or set aside."""
         if is_aside(new):
             keeps_path = new == ASIDE or new.endswith("/")
             return {item: new.rstrip("/") + (f"/{item}" if keeps_path else item[len(old) :]) for item in items}
@@ -154,7 +154,7 @@ class _Reader:
             )
 
     def with_companions(self, old: str, new: str) -> dict[str, str]:
-        """Each companion's name changes as that of the file does."""
+        """Rename a file, and each of its companions likewise."""
         items = companions(self.tree, old) if not old.endswith((".json", ".bval", ".bvec")) else [old]
         is_folder = not name_of(new).extension and name_of(old).extension if is_aside(new) else _FOLDER.fullmatch(new)
         if new.endswith("/") or (is_folder and (is_aside(new) or "_" not in new or self.tree.below(new))):
@@ -175,7 +175,7 @@ class _Reader:
         return moved | {old: new}
 
     def item_of(self, old: str, new: str) -> tuple[str, str]:
-        """A row for a file within a recording stands for the whole recording."""
+        """Widen a row for a file within a recording's folder to the whole recording."""
         self.tree.items(participant_of(old))
         for depth in range(1, old.count("/")):
             if (item := old.rsplit("/", depth)[0]) in self.tree.bundles and new.count("/") > depth:
@@ -184,7 +184,7 @@ class _Reader:
 
 
 def request_of(tree: Tree, rows: Sequence[tuple[str, str]]) -> Request:
-    """All items that the rows name or imply, each with its new path."""
+    """Return all items that the rows name or imply, each with its new path."""
     reader, folders, implied, named = _Reader(tree, rows), dict[str, str](), dict[str, str](), dict[str, str]()
     for old, new in sorted(rows, key=lambda row: row[0].count("/")):
         if not old.startswith("sub-"):

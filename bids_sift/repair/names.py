@@ -18,67 +18,67 @@ _WITHIN_RUN = ("mod", "echo", "flip", "inv", "mt", "part", "recording", "chunk",
 
 @lru_cache(maxsize=1 << 17)
 def name_of(path: str) -> FileName:
-    """The parts of the name of a file in a participant's folder."""
+    """Return the parts of the name of a file in a participant's folder."""
     *folders, name = path.split("/")
     return parse_name(name, tuple(folder for folder in folders if folder.startswith(("sub-", "ses-"))))
 
 
 def folder_of(path: str) -> str:
-    """The folder that holds a file; empty at the top."""
+    """Return the folder that holds a file; empty at the top."""
     return path.rpartition("/")[0]
 
 
 def participant_of(path: str) -> str:
-    """The first name of a path."""
+    """Return the first name of a path."""
     return path.partition("/")[0]
 
 
 def session_of(path: str) -> str | None:
-    """The label of the session folder that holds a file."""
+    """Return the label of the session folder that holds a file."""
     _, *folders, _ = path.split("/")
     return folders[0].removeprefix("ses-") if folders and folders[0].startswith("ses-") else None
 
 
 def home(participant: str, session: str | None) -> str:
-    """The folder of a session, or of a participant without sessions."""
+    """Return the folder of a session, or of a participant without sessions."""
     return participant if session is None else f"{participant}/ses-{session}"
 
 
 def home_of(path: str) -> str:
-    """The session's folder that holds a file, or else the participant's."""
+    """Return the session's folder that holds a file, or else the participant's."""
     return home(participant_of(path), session_of(path))
 
 
 def datatype_of(path: str) -> str:
-    """The folder below a file's home, such as anat; empty for a file that lies in its home."""
+    """Return the folder below a file's home, such as anat; empty for a file that lies in its home."""
     return folder_of(path)[len(home_of(path)) + 1 :].partition("/")[0] if "/" in path else ""
 
 
 def is_aside(path: str) -> bool:
-    """Whether a path is outside the raw data, in ``sourcedata``."""
+    """Tell whether a path is outside the raw data, in ``sourcedata``."""
     return participant_of(path) == ASIDE
 
 
 def is_listing(path: str) -> bool:
-    """Whether a file is a ``*_scans.tsv``, a ``*_sessions.tsv``, or the sidecar of one."""
+    """Tell whether a file is a ``*_scans.tsv``, a ``*_sessions.tsv``, or the sidecar of one."""
     return path.endswith(("_scans.tsv", "_scans.json", "_sessions.tsv", "_sessions.json"))
 
 
 def run_of(path: str) -> tuple[str, frozenset[tuple[str, str]]]:
-    """Equal for the files of one run."""
+    """Return a key that the files of one run share."""
     entities = name_of(path).entities.items()
     return folder_of(path), frozenset((k, comparable(k, v)) for k, v in entities if k not in _WITHIN_RUN)
 
 
 @cache
 def allowed_entities(suffix: str, datatype: str) -> frozenset[str]:
-    """The keys that BIDS allows in such a file's name; all of them if it does not know such files."""
+    """Return the keys that BIDS allows in such a file's name; all of them if it does not know such files."""
     rules = [rule for rule in FILE_RULES if suffix in rule.suffixes and datatype in rule.datatypes]
     return frozenset(key for rule in rules for key in rule.entities) or frozenset(ENTITIES)
 
 
 def file_name(path: str, changes: Mapping[str, str | None], ending: str | None = None) -> str:
-    """The name of a file with other entities, of which None drops one. ``ending`` replaces suffix and extension."""
+    """Name a file with other entities, of which None drops one. ``ending`` replaces suffix and extension."""
     name, file = name_of(path), path.rpartition("/")[2]
     if "sub" not in name.entities and ending is None:
         return file
@@ -95,7 +95,7 @@ def file_name(path: str, changes: Mapping[str, str | None], ending: str | None =
 
 
 def renamed(path: str, participant: str, session: str | None, run: int | None = None) -> str:
-    """The path of a file under another participant and session, and with another run number if one is given."""
+    """Return the path of a file under another participant and session, and with another run number if one is given."""
     changes: dict[str, str | None] = {"sub": participant.removeprefix("sub-")}
     if session != session_of(path):
         changes["ses"] = session
@@ -114,5 +114,5 @@ def _patterns() -> list[re.Pattern[str]]:
 
 
 def is_valid(path: str) -> bool:
-    """Whether BIDS allows a raw file or recording folder of this name in this place."""
+    """Tell whether BIDS allows a raw file or recording folder of this name in this place."""
     return any(pattern.fullmatch(path) or pattern.fullmatch(f"{path}/") for pattern in _patterns())

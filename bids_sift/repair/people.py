@@ -5,7 +5,6 @@ from collections.abc import Collection, Mapping
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.draft import Draft
 from bids_sift.repair.names import ASIDE, home, participant_of, session_of
-from bids_sift.repair.rows import merge_row
 from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import Line, Sheet, plain
 
@@ -19,7 +18,7 @@ def _id(text: str) -> str:
 
 
 def _heirs(draft: Draft, listed: set[str], distinct: Collection[str]) -> dict[str, str]:
-    """The id to which each id's rows go.
+    """Return the id to which each id's rows go.
 
     They follow if all of its data goes to one id and nothing takes its place: that is a merge, or a new name. Where
     data takes the place of other data, it was filed under the wrong people, whose rows are right. A chain of such
@@ -72,15 +71,14 @@ def _relabel(draft: Draft, sheet: Sheet, heirs: Mapping[str, str]) -> bool:
                 draft.caution("These tables have several rows for one id, which are all kept", sheet.path)
             continue
         for line in same[1:]:
-            merge_row(draft, sheet, same[0], before[line], keys)
+            draft.merge_row(sheet, same[0], before[line], keys)
             same[0].end = same[0].end or line.end
             sheet.lines.remove(line)
     return bool(moving)
 
 
 def _phenotypes(draft: Draft) -> list[str]:
-    if (root := draft.tree.root) is None:
-        return []
+    root = draft.root
     return sorted(path.relative_to(root).as_posix() for glob in _OTHER_TABLES for path in root.glob(glob))
 
 

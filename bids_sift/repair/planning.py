@@ -10,8 +10,8 @@ from bids_sift.dataset.notes import some
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
 from bids_sift.dataset.schema import DATATYPES
 from bids_sift.inference.graphs import grouped
-from bids_sift.repair.annex import Repositories, carried
-from bids_sift.repair.bookkeeping import keep_ignored, note_changes
+from bids_sift.repair.annex import Repositories, relinked
+from bids_sift.repair.bookkeeping import keep_ignored, list_stale, note_changes
 from bids_sift.repair.draft import Draft
 from bids_sift.repair.inheritance import keep_inherited
 from bids_sift.repair.listings import move_rows
@@ -19,7 +19,6 @@ from bids_sift.repair.names import datatype_of, home_of, is_aside, participant_o
 from bids_sift.repair.people import update_people
 from bids_sift.repair.recordings import file_renames, keep_readable
 from bids_sift.repair.references import follow_references
-from bids_sift.repair.stale import list_stale
 from bids_sift.repair.transaction import Changes, Copy, Data, folders_above
 from bids_sift.repair.tree import RefusedError, Tree
 
@@ -50,7 +49,7 @@ class Plan:
     changes: Changes
 
     def cautions(self, most: int = 5) -> list[str]:
-        """All that to know before applying, with at ``most`` so many files named in each sentence."""
+        """Return all that to know before applying, with at ``most`` so many files named in each sentence."""
         return [
             *dict.fromkeys(text for request in self.requests for text in request.cautions),
             *self.draft.cautions(most),
@@ -58,7 +57,7 @@ class Plan:
 
 
 def _refuse_collisions(draft: Draft, among_data: bool) -> None:
-    """An image collides with the same one compressed, too. Sidecars and the like may yet give way."""
+    """Refuse two files in one place, also if one is compressed. ``among_data`` spares sidecars and the like."""
 
     def key(path: str) -> str:
         return draft.place(path).removesuffix(".gz") if path.endswith(IMAGE_EXTENSIONS) else draft.place(path)
@@ -94,9 +93,9 @@ def _summary(requests: Sequence[Request], draft: Draft) -> list[str]:
     return lines[:_MOST_NOTED] + [f"{len(lines) - _MOST_NOTED} more; see code/bids_sift."] * (len(lines) > _MOST_NOTED)
 
 
-def _left_folders(root: Path, draft: Draft, leaving: Sequence[str]) -> list[str]:
-    """The folders that may be left empty, with the empty ones in a session or participant that is gone."""
-    folders = folders_above(leaving)
+def _left_folders(draft: Draft, leaving: Sequence[str]) -> list[str]:
+    """Return the folders that may be left empty, with the empty ones in a session or participant that is gone."""
+    root, folders = draft.root, folders_above(leaving)
     filled = {home_of(draft.place(path)) for path in draft.items() if path not in draft.removed}
     filled |= set(map(participant_of, filled))
     for home in sorted({home for path in leaving if "/" in path for home in (home_of(path), participant_of(path))}):
@@ -106,11 +105,11 @@ def _left_folders(root: Path, draft: Draft, leaving: Sequence[str]) -> list[str]
     return sorted(set(folders))
 
 
-def _changes(root: Path, draft: Draft, moves: Mapping[str, str], repositories: Repositories) -> Changes:
+def _changes(draft: Draft, moves: Mapping[str, str], repositories: Repositories) -> Changes:
     changes, origin = Changes(), {new: old for old, new in moves.items()}
     plain = {old: new for old, new in moves.items() if new not in draft.written}
     staying = (p for p in draft.items() if p not in draft.renames and p not in draft.removed and p not in draft.written)
-    special = carried(repositories, plain, staying)
+    special = relinked(repositories, plain, staying)
     changes.renames = {old: new for old, new in plain.items() if old not in special}
     changes.removals = [*special, *(old for old in moves if old not in plain), *sorted(draft.removed)]
     for old, content in special.items():
@@ -118,19 +117,19 @@ def _changes(root: Path, draft: Draft, moves: Mapping[str, str], repositories: R
         draft.harm(old, "its content is in another repository" if isinstance(content, Copy) else "the link dangles")
     gone = {*changes.leaving}
     for new, data in draft.written.items():
-        model = root / origin.get(new, new)
+        model = draft.root / origin.get(new, new)
         mode = stat.S_IMODE(model.stat().st_mode) if model.is_file() and not model.is_symlink() else None
         changes.contents[new] = Data(data, mode)
         if new not in gone and draft.tree.occupied(new):
             if is_aside(new) and new in draft.written_for and draft.tree.peek(new) != data:
                 raise RefusedError(f"{new}: is taken, and would be overwritten; choose another folder")
             changes.removals.append(new)
-    changes.prune = _left_folders(root, draft, changes.leaving)
+    changes.prune = _left_folders(draft, changes.leaving)
     return changes
 
 
 def _tell_of_repositories(draft: Draft, repositories: Repositories) -> list[str]:
-    """Returns the subdatasets that are left without data."""
+    """Add cautions on moves between repositories, and return the subdatasets that are left without data."""
     crossing = {old: new for old, new in draft.renames.items() if repositories.of(old) != repositories.of(new)}
     for old, new in crossing.items():
         ends = (repositories.of(path) or "the dataset itself" for path in (old, new))
@@ -148,8 +147,10 @@ def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = Tru
 
     Unless ``everywhere``, only what concerns the participants involved is read: enough to show a plan, not to apply it.
     """
-    draft, root = Draft(tree, {old: new for r in requests for old, new in r.renames.items()}, everywhere), tree.root
-    if root is None or not draft.renames:
+    if (root := tree.root) is None:
+        raise RefusedError("nothing would move")
+    draft = Draft(root, tree, {old: new for r in requests for old, new in r.renames.items()}, everywhere)
+    if not draft.renames:
         raise RefusedError(f"nothing would move{': ' + some(draft.listings) if draft.listings else ''}")
     _refuse_collisions(draft, among_data=True)
     _tell_of_mixed_levels(draft)
@@ -165,4 +166,4 @@ def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = Tru
     list_stale(draft)
     note_changes(draft, _summary(requests, draft))
     moves = file_renames(draft)
-    return Plan(requests, draft, moves, _changes(root, draft, moves, repositories))
+    return Plan(requests, draft, moves, _changes(draft, moves, repositories))

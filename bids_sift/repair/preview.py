@@ -20,7 +20,7 @@ def _way(old: str, new: str) -> tuple[str, str]:
 
 
 def move_lines(renames: Mapping[str, str], everything: bool = False) -> list[str]:
-    """A line for each file if they are few, or else for all that go from one session to another."""
+    """Return a line for each file if they are few, or else for all that go from one session to another."""
     lines: list[str] = []
     for (start, end), own in grouped(renames.items(), lambda pair: _way(*pair)).items():
         if everything or len(own) == 1 or len(renames) <= 4:
@@ -32,7 +32,7 @@ def move_lines(renames: Mapping[str, str], everything: bool = False) -> list[str
 
 
 def edit_lines(edits: Mapping[str, Sequence[str]], everything: bool = False) -> list[str]:
-    """A line for each file, or for each kind of edit that many get."""
+    """Return a line for each file, or for each kind of edit that many get."""
     lines: list[str] = []
     for what, paths in grouped(edits, lambda path: "; ".join(edits[path])).items():
         if everything or len(paths) <= 2:
@@ -43,7 +43,7 @@ def edit_lines(edits: Mapping[str, Sequence[str]], everything: bool = False) -> 
 
 
 def preview(plan: Plan, everything: bool = False) -> list[str]:
-    """All but the cautions. An edit is shown under the first case that involves its participant."""
+    """Return all but the cautions. An edit is shown under the first case that involves its participant."""
     requests, draft = plan.requests, plan.draft
     case_of: dict[str, int] = {}
     for number, request in enumerate(requests):
@@ -69,6 +69,6 @@ def preview(plan: Plan, everything: bool = False) -> list[str]:
 
 
 def caution_lines(plan: Plan, everything: bool = False) -> list[str]:
-    """None is left out, though each names only a few files."""
+    """Return all cautions, each naming only a few files unless ``everything`` is wanted."""
     cautions = plan.cautions(_ALL if everything else 5)
     return ["Cautions:", *(f"  - {caution}" for caution in cautions)] if cautions else []

@@ -11,7 +11,6 @@ from bids_sift.inference.cases.ownership import ENROLLED_TWICE, SWAP
 from bids_sift.inference.cases.remedies import Remedy
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.choosing import Choice, requests_for
-from bids_sift.repair.draft import Mention
 from bids_sift.repair.names import participant_of
 from bids_sift.repair.offers import Offer, Transfer, Way, fingerprint
 from bids_sift.repair.planning import Plan, Request, make_plan
@@ -40,13 +39,12 @@ class Shown:
 
 @dataclass
 class Repair:
-    """For one case: new paths by old path, the entries that name those files, and what to know first.
+    """For one case: new paths by old path, and what to know first.
 
     ``harms`` says by old path what would break if the files were only renamed. ``ways`` are all ways to close it.
     """
 
     renames: dict[str, str] = field(default_factory=dict)
-    mentions: list[Mention] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     harms: dict[str, str] = field(default_factory=dict)
     ways: list[Shown] = field(default_factory=list)
@@ -162,8 +160,6 @@ class Proposer:
                 row = file if file in repair.renames else next(iter(repair.renames), file)
                 told = "; ".join(harms if row == file else (f"for {old}, {harm}" for harm in harms))
                 repair.harms[row] = "; ".join(filter(None, (repair.harms.get(row), told)))
-        for mention in draft.mentions:
-            repairs[hosts.get(participant_of(mention.file), 0)].mentions.append(mention)
 
     def _add_renames(self, repairs: Sequence[Repair], choices: Sequence[Choice]) -> None:
         tree = self.tree

@@ -24,7 +24,7 @@ def _rewrite_brainvision(draft: Draft, old: str, new: str) -> None:
 
 def _names_next_part(draft: Draft, path: str) -> bool:
     try:
-        with open(f"{draft.tree.root}/{path}", "rb") as stream:  # noqa: PTH123
+        with (draft.root / path).open("rb") as stream:
             stream.seek(max(stream.seek(0, os.SEEK_END) - _FIF_LINKS, 0))
             return os.fsencode(path.rpartition("/")[2].partition("_split-")[0]) in stream.read()
     except OSError:
@@ -50,6 +50,6 @@ def keep_readable(draft: Draft) -> None:
 
 
 def file_renames(draft: Draft) -> dict[str, str]:
-    """The renames file by file. In a recording that is a folder, the files that share its name get its new one."""
+    """Return the renames file by file. In a recording's folder, the files that share its name get its new one."""
     files = (file for item in draft.renames for file in draft.tree.files_of(item))
     return {file: draft.renames.get(file) or draft.follow(file) or file for file in files}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bids_sift.dataset.references import readings
-from bids_sift.repair.draft import Draft, Mention
+from bids_sift.repair.draft import Draft
 from bids_sift.repair.names import is_aside, is_listing, participant_of
 from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import decoded, edited_json, parse_json
@@ -16,7 +16,7 @@ _OF_ONE_PERSON = ("IntendedFor", "AnatomicalImage")
 
 
 def _followed(draft: Draft, key: str, text: str, old: str, new: str) -> Any:
-    """The text for a file that was at ``old`` and will be at ``new``."""
+    """Return the text for a file that was at ``old`` and will be at ``new``."""
     found = list(readings(text, old))
     for reference in [r for r in found if draft.tree.occupied(r.target)] or found:
         if (target := draft.follow(reference.target)) is None:
@@ -30,7 +30,6 @@ def _followed(draft: Draft, key: str, text: str, old: str, new: str) -> Any:
             result = _CUT
         elif (result := reference.spelled(target, new)) == reference.spelled(reference.target, old):
             return text
-        draft.mentions.append(Mention(old, key, text))
         draft.harm(reference.target if reference.target in draft.renames else old, f"{key} in {old} is left wrong")
         return result
     return text
@@ -49,7 +48,7 @@ def _rewritten(draft: Draft, key: str, value: Any, old: str, new: str) -> Any:
 
 
 def _holders(draft: Draft) -> Iterator[tuple[str, str, bytes]]:
-    """The old and the final path and the content of each JSON file that may refer to something that moves."""
+    """Yield the old and the final path and the content of each JSON file that may refer to something that moves."""
     tree, ids = draft.tree, {participant_of(path) for path in draft.renames}
     yield from [(draft.written_for[new], new, text) for new, text in draft.written.items() if new.endswith(".json")]
     others = [name for name in tree.participants if name not in draft.scope] if draft.everywhere else []

@@ -15,7 +15,7 @@ _SAMPLE = 1 << 14  # bytes from the middle of each file; the participant level h
 
 
 def sample_of(root: Path | None, item: str) -> str:
-    """An annexed file counts by its key, whether or not its content is there."""
+    """Return a file's size and a hash of its middle. A link, as to annexed content, counts by its target's name."""
     path = f"{root}/{item}"
     try:
         if os.path.islink(path):  # noqa: PTH114
@@ -37,7 +37,7 @@ class KeptSamples:
             self._earlier.update(read_json(self._path))
 
     def sample_of(self, root: Path | None, item: str) -> str:
-        """As the function of this name."""
+        """Return what the function of this name does, without opening a file that has not changed."""
         stamp = take_stamp(root, item, ()).value
         if not stamp or os.path.islink(f"{root}/{item}"):  # noqa: PTH114 (a stamp is that of a link's target)
             return sample_of(root, item)

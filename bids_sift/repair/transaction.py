@@ -76,7 +76,7 @@ class Changes:
 
 
 def folders_above(paths: Iterable[str]) -> list[str]:
-    """All folders on the way to these paths, each after the one that holds it."""
+    """Return all folders on the way to these paths, each after the one that holds it."""
     found: set[str] = set()
     for path in paths:
         while (path := folder_of(path)) and path not in found:
@@ -146,7 +146,7 @@ def _make(root: Path, path: Path, content: Content) -> None:
 
 
 def _discard(pending: Path) -> None:
-    """One rename ends the work, however far the clearing away then gets."""
+    """Delete the staging folder. One rename ends the work, however far the clearing away then gets."""
     pending.rename(spent := pending.with_name(_SPENT))
     shutil.rmtree(spent, ignore_errors=True)
 

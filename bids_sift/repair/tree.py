@@ -19,7 +19,7 @@ class RefusedError(BadDataError):
 
 
 def lacks_content(path: Path) -> bool:
-    """Whether a file is a dangling link, or the pointer that git-annex or Git LFS leaves for content not fetched."""
+    """Tell whether a file is a dangling link, or a pointer of git-annex or Git LFS to content not fetched."""
     try:
         with path.open("rb") as stream:
             return stream.read(64).startswith(_POINTERS)
@@ -84,27 +84,27 @@ class Tree:
         return [entry.name for entry in self._top if not entry.is_dir()]
 
     def beside(self, folder: str) -> list[str]:
-        """The items that lie directly in a folder."""
+        """Return the items that lie directly in a folder."""
         return self._by_folder(participant_of(folder)).get(folder, []) if folder else self._top_files
 
     def below(self, folder: str) -> list[str]:
-        """The items at any depth of a participant's folder, or of one in it."""
+        """Return the items at any depth of a participant's folder, or of one in it."""
         return [path for path in self.items(participant_of(folder)) if path.startswith(f"{folder}/")]
 
     def files_of(self, item: str) -> list[str]:
-        """The item itself, or the files in it."""
+        """Return the item itself, or the files in it."""
         return list(self._walk(item, whole=True)) if item in self.bundles else [item]
 
     def has(self, path: str) -> bool:
-        """Whether there is such an item."""
+        """Tell whether there is such an item."""
         return path in self.beside(folder_of(path))
 
     def occupied(self, path: str) -> bool:
-        """Whether anything at all has this name."""
+        """Tell whether anything at all has this name."""
         return os.path.lexists(f"{self.root}/{path}") if self.root else self.has(path)
 
     def peek(self, path: str) -> bytes | None:
-        """A file's content, which is not remembered; None if it is not at hand."""
+        """Read a file without remembering it. Returns None if its content is not at hand."""
         try:
             with open(f"{self.root}/{path}", "rb") as stream:  # noqa: PTH123 (there may be a million)
                 content = stream.read()
@@ -113,7 +113,7 @@ class Tree:
         return None if content.startswith(_POINTERS) else content
 
     def read(self, path: str) -> bytes:
-        """The content of a file that the repair cannot do without."""
+        """Return the content of a file that the repair cannot do without."""
         if path not in self._contents:
             if (content := self.peek(path)) is None:
                 raise RefusedError(f"{path}: cannot be read, and the repair needs it; in DataLad: datalad get {path}")

@@ -18,7 +18,7 @@ _CELL = re.compile(r'("(?:[^"]|"")*"(?=[\t\r\n]|\Z)|[^\t\r\n]*)(\t|\r*\n|\r|\Z)'
 
 
 def decoded(content: bytes) -> tuple[str, str]:
-    """The text, with its byte-order mark, and the encoding that gives the very same bytes again."""
+    """Return the text, with its byte-order mark, and the encoding that gives the very same bytes again."""
     encoding = json.detect_encoding(content).removesuffix("-sig")
     if encoding in ("utf-16", "utf-32"):
         encoding += "-le" if content.startswith(b"\xff") else "-be"
@@ -29,13 +29,13 @@ def decoded(content: bytes) -> tuple[str, str]:
 
 
 def line_end(text: str) -> str:
-    """That of the first line."""
+    """Return that of the first line."""
     found = re.search(r"\r*\n|\r", text)
     return found[0] if found else "\n"
 
 
 def parse_json(content: bytes, path: str) -> dict[str, Any]:
-    """The members of a sidecar. An empty file has none."""
+    """Return the members of a sidecar. An empty file has none."""
     try:
         members = _DECODER.decode(decoded(content)[0].lstrip(_MARK).strip() or "{}")
     except (ValueError, RecursionError) as error:
@@ -46,7 +46,7 @@ def parse_json(content: bytes, path: str) -> dict[str, Any]:
 
 
 def _parts(text: str) -> list[tuple[Any, int, int]]:
-    """Each value of an array, or each key and value of an object, with where it starts and ends."""
+    """List each value of an array, or each key and value of an object, with where it starts and ends."""
     parts, end = [], 1
     while (start := _GAP.match(text, end).end()) < len(text) - 1:  # type: ignore[union-attr]
         value, end = _DECODER.raw_decode(text, start)
@@ -81,7 +81,7 @@ def _rewritten(text: str, old: Any, new: Any, ascii_only: bool) -> str:
 
 
 def edited_json(content: bytes | None, members: Mapping[str, Any]) -> bytes:
-    """A sidecar with these members: a new one, or ``content`` with only what differs written anew."""
+    """Return a sidecar with these members: a new one, or ``content`` with only what differs written anew."""
     text, encoding = decoded(content or b"")
     body = text.lstrip(_MARK).strip()
     if not (old := parse_json(content or b"", "")):
@@ -92,7 +92,7 @@ def edited_json(content: bytes | None, members: Mapping[str, Any]) -> bytes:
 
 
 def plain(cell: str) -> str:
-    """A cell's value without quotes and padding; empty if it is missing."""
+    """Return a cell's value without quotes and padding; empty if it is missing."""
     value = cell.strip()
     value = value[1:-1].replace('""', '"') if len(value) > 1 and value[0] == value[-1] == '"' else value
     return "" if value.lower() == MISSING else value
@@ -118,7 +118,7 @@ class Sheet:
 
     @classmethod
     def read(cls, tree: Tree, path: str, about: Collection[str] = ()) -> "Sheet":
-        """A table of the dataset; if it is only to be looked at, just the rows that hold a word of ``about``."""
+        """Read a table of the dataset; if it is only to be looked at, just the rows that hold a word of ``about``."""
         text, encoding = decoded(content := tree.read(path))
         if encoding == "latin-1" and tree.root:
             try:  # its true code page, so that a row can go to a table in another
@@ -141,7 +141,7 @@ class Sheet:
         return cls(path, encoding, text[: len(text) - len(body)], lines[0], lines[1:])
 
     def blank(self, path: str) -> "Sheet":
-        """A table of the same form and columns, without rows."""
+        """Return a table of the same form and columns, without rows."""
         return replace(self, path=path, header=Line([*self.header.cells], self.header.end), lines=[])
 
     @property
@@ -155,11 +155,11 @@ class Sheet:
         return [line for line in self.lines if any(cell.strip() for cell in line.cells)]
 
     def column(self, name: str) -> str | None:
-        """The column of this name, in any spelling."""
+        """Return the column of this name, in any spelling."""
         return next((own for own in self.columns if column_key(own) == column_key(name)), None)
 
     def cells(self, line: Line) -> dict[str, str]:
-        """A row by column, as it is written. Columns that have no name, or a repeated one, go by their place."""
+        """Return a row by column, as it is written. Columns with no name, or a repeated one, go by their place."""
         names = self.columns
         keys = [name if name and name not in names[:i] else f"#{i + 1}" for i, name in enumerate(names)]
         keys += [f"#{i + 1}" for i in range(len(keys), len(line.cells))]
@@ -189,7 +189,7 @@ class Sheet:
         return line
 
     def content(self) -> bytes:
-        """The bytes of the file."""
+        """Return the bytes of the file."""
         lines, usual = [self.header, *self.lines], self.header.end or "\n"
         closed = all(line.end for line in lines)
         ends = [*(line.end or usual for line in lines[:-1]), lines[-1].end if closed else ""]

@@ -7,7 +7,6 @@ from typing import Any
 from bids_sift.files import write_text
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import ACCEPTED, Review
-from bids_sift.inference.conclusions import review_of
 from bids_sift.repair.proposals import Repair
 from bids_sift.reports import folders, overview
 from bids_sift.reports.cards import Cards
@@ -18,7 +17,6 @@ from bids_sift.reports.stacks import FRAME_WIDTH, STORED_FRAMES, Album, detail_f
 from bids_sift.reports.wording import coverage, headline, remarks, skipped_checks
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.group_tables import scan_rows
 from bids_sift.store.origins import reported_participants
 from bids_sift.store.stored_pictures import load_pictures, save_pictures
 from bids_sift.store.tsv import Row
@@ -56,24 +54,23 @@ def write_group_report(
     settings: SimilaritySettings,
     metrics: dict[str, Any],
     figures: Sequence[SavedFigure],
-    review: Review | None = None,
-    repairs: Mapping[str, Repair] | None = None,
-    rows: Sequence[Row] = (),
+    review: Review,
+    repairs: Mapping[str, Repair],
+    rows: Sequence[Row],
 ) -> None:
-    """Long tables, the grid and the pictures are data, of which the page draws only what is in view.
+    """Write the report, with the ``rows`` of ``scans.tsv``.
 
-    ``rows`` are the ``scan_rows``, if the caller has them.
+    Long tables, the grid and the pictures go in as data, of which the page draws only what is in view.
     """
-    review = review or review_of(analysis)
     by_edges = any(found.edge_lead is not None for found in analysis.evidence.values())
     album = Album(cohort.stored_scans, detail_for(len(review.cases)), by_edges, load_pictures(out_dir))
-    cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs or {})
+    cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs)
     save_pictures(out_dir, album.drawn)
     pictured = range(len(cohort.stored_scans) if len(cohort.stored_scans) <= _ALL_PICTURED_UP_TO else 0)
     reports = sorted(reported_participants(out_dir))
     data = {
         "tables": {
-            "scans": overview.table(rows or scan_rows(cohort, review), _SCAN_COLUMNS) | {"reports": reports},
+            "scans": overview.table(rows, _SCAN_COLUMNS) | {"reports": reports},
             "undecided": overview.undecided_table(analysis),
         },
         "scans": overview.grid_rows(cohort, review),

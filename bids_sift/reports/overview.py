@@ -12,7 +12,7 @@ from bids_sift.store.pair_table import pair_reasons
 
 
 def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str, Any]:
-    """A table for ``tables.js``."""
+    """Return these columns of the rows as ``tables.js`` takes them."""
 
     def cell(value: Any) -> Any:
         return value if not isinstance(value, float) else round(value, 3) if value == value else None
@@ -21,14 +21,14 @@ def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str
 
 
 def undecided_table(analysis: Analysis) -> dict[str, Any]:
-    """The pairs under one id that prove nothing, and why."""
+    """Return the pairs under one id that prove nothing, and why."""
     scans, why = analysis.scans, pair_reasons(analysis)
     rows = [[scans[a].name, scans[b].name, why.get((a, b))] for a, b in undecided(analysis)]
     return {"columns": ("scan_a", "scan_b", "reason"), "rows": rows}
 
 
 def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
-    """Name, participant, session, contrast, status and case of each scan. The usable ones keep their numbers."""
+    """List each scan's name, participant, session, contrast, status and case. Usable scans keep their numbers."""
     case_of = {number: case.id for case in review.cases[::-1] for number in case.scans}
     scans = [*cohort.scans, *(stored.scan for stored in cohort.failed), *cohort.unchecked]
     states = [status.identity for status in review.statuses]
@@ -40,7 +40,7 @@ def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
 
 
 def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:
-    """For each compared pair: its scans, the shared fraction, the edge lead, its verdict's number, and its case."""
+    """List each compared pair's scans, shared fraction, edge lead, verdict (by number) and case."""
     case_of = {(finding.a, finding.b): case.id for case in review.cases for finding in case.findings}
     code = {verdict: number for number, verdict in enumerate(VERDICTS)}
     rows = []

@@ -11,7 +11,7 @@ _PACKED_FROM = 2000  # rows
 
 
 def _column(cells: Sequence[Any]) -> dict[str, Any]:
-    """Each distinct value once, and unless all are, a little-endian code of ``width`` bytes for each row."""
+    """Keep each distinct value once, and unless all are, a little-endian code of ``width`` bytes for each row."""
     values = list(dict.fromkeys(cells))
     if len(values) == len(cells):
         return {"values": values}
@@ -27,7 +27,7 @@ def _is_long_table(data: Any) -> bool:
 
 
 def packed(data: Any) -> Any:
-    """The data with each long list of rows, whose cells are text, numbers or None, as ``packing.js`` takes it."""
+    """Pack each long list of rows in the data, whose cells are text, numbers or None, for ``packing.js``."""
     if isinstance(data, dict):
         return {key: packed(value) for key, value in data.items()}
     if not _is_long_table(data):

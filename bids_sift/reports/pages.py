@@ -32,12 +32,12 @@ def render(template: str, **context: Any) -> str:
 
 
 def data_uri(content: bytes, kind: str) -> str:
-    """A picture of this ``kind``, png or jpeg, as text for a page."""
+    """Turn a picture of this ``kind``, png or jpeg, into text for a page."""
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 def embedded(path: Path) -> str | None:
-    """A picture as a data URI, or None if it is not at hand."""
+    """Return a picture as a data URI, or None if it is not at hand."""
     try:
         return data_uri(path.read_bytes(), "png" if path.suffix == ".png" else "jpeg")
     except OSError:
@@ -45,5 +45,5 @@ def embedded(path: Path) -> str | None:
 
 
 def count(number: int, noun: str) -> str:
-    """``1 scan``, ``2 scans``."""
+    """Word a count: ``1 scan``, ``2 scans``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -22,7 +22,7 @@ def _page(participant_dir: Path) -> str:
 
 
 def report_path(participant_dir: Path) -> Path:
-    """Beside the participant's folder."""
+    """Return where a participant's report goes: beside their folder."""
     return participant_dir.with_name(f"{participant_dir.name}.html")
 
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from bids_sift.store.raw_files import Mention, RawFiles
 
 from bids_sift.files import write_text
 from bids_sift.inference.cohort import CohortLabels
@@ -17,6 +16,7 @@ from bids_sift.repair import proposals as planning
 from bids_sift.repair.choosing import requests_for
 from bids_sift.repair.offers import Offer, Transfer, Way, write_offers
 from bids_sift.repair.planning import make_plan
+from bids_sift.repair.scan_times import ScanTimes
 from bids_sift.repair.tree import Tree
 from bids_sift.store.case_tables import write_case_tables
 from tests.filing import OUT, Filed, analysed, cohort_of, parse
@@ -62,14 +62,9 @@ def test_swapped_sessions_move_with_all_their_files_and_that_is_applied_once(roo
         a.format(*file): b.format(*file) for file in [*own, ("anat/", "T1w.nii.gz"), ("fmap/", "dir-AP_epi.json")]
     }
     assert repair.renames == expected | {b.format("anat/", "T1w.nii.gz"): a.format("anat/", "T1w.nii.gz")}
-    assert repair.mentions == [
-        *(Mention(field_map, "IntendedFor", entry) for entry in intended),
-        Mention(a.format("", "scans.tsv"), "filename", "anat/sub-A_ses-3_T1w.nii.gz"),
-    ]
     assert "sub-A_ses-3_dwi. Check them first with --modalities all" in repair.cautions[0]
-    assert RawFiles(root).acq_time(a.format("anat/", "T1w.nii.gz")) == "2020-01-02T03:04:05"
+    assert ScanTimes(Tree(root)).acq_time(a.format("anat/", "T1w.nii.gz")) == "2020-01-02T03:04:05"
 
-    assert sorted(RawFiles(root).mentions(repair.renames), key=str) == sorted(repair.mentions, key=str)
     cautions = {row["old_path"]: row["caution"] for row in table(root.parent / "out/group/repairs.tsv")}
     assert "IntendedFor" in cautions[a.format("dwi/", "dwi.nii.gz")] and cautions[a.format("dwi/", "dwi.bval")] == "n/a"
 

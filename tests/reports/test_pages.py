@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 from benchmarks.report import chromium, chromium_path, large_cohort
+from bids_sift.inference.conclusions import review_of
 from bids_sift.reports import group
 from bids_sift.settings import SimilaritySettings
+from bids_sift.store.group_tables import scan_rows
 from tests.support import run, run_here, table
 
 MARKUP = "</script><img id=evil src=x>"
@@ -196,7 +198,9 @@ def test_ten_thousand_scans_stay_usable_also_without_likenesses(demo_dir, tmp_pa
     stored_scans = [replace(stored, scan=scans[n], n_keypoints=n) for n, stored in enumerate(cohort.stored_scans)]
     evidence = {pair: replace(found, edge_lead=None) for pair, found in analysis.evidence.items()}
     cohort, analysis = replace(cohort, stored_scans=stored_scans), replace(analysis, scans=scans, evidence=evidence)
-    group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), {"prediction": {}}, [])
+    review, metrics = review_of(analysis), {"prediction": {}}
+    rows = scan_rows(cohort, review)
+    group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), metrics, [], review, {}, rows)
     assert (tmp_path / "group.html").stat().st_size < 20e6
     page = show(tmp_path / "group.html")
     assert page.locator(".case .viewer").count() == 300 and page.locator("#grid tbody tr").count() < 100
