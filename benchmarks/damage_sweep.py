@@ -34,7 +34,7 @@ PEOPLE = (
     ("oasis/sub-0111/ses-2/anat/*_T1w", "oasis/sub-0111/ses-1/anat/*ses-1_T1w"),
     ("epi/sub-02/ses-1/anat/*_T1w", "epi/sub-02/ses-2/func/*_bold"),
 )
-#: A second scan of the damaged visit, by person. It gets the same fault, and the two may then vouch for each other.
+#: A second scan of the damaged visit, by person. It gets the same fault, and the two may then match each other.
 MATES = {0: "protocols/sub-01/ses-2/anat/*_FLAIR", 1: "protocols/sub-03/ses-2/anat/*_FLAIR"}
 _MARKS = {
     verdicts.SAME: ("o", "#1a7f37"),

@@ -9,13 +9,13 @@ import numpy as np
 
 from benchmarks.common import add_scan, arguments, both_levels, run, scratch, span, table, volume_of
 from benchmarks.studies import stored_scans_of
-from bids_sift.inference.identity.verdicts import gather_evidence
 from bids_sift.keypoints.volume import Volume, isotropic, resampled
 from bids_sift.registration.mni import mni_template, mni_volume
 from bids_sift.scans.images import save_image
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.edges.comparison import MIRROR
 from bids_sift.similarity.search.jaccard import jaccard_matrix
+from bids_sift.similarity.shared_keypoints import compare_keypoints
 
 
 def margin(name: str, nearness: np.ndarray, same: np.ndarray) -> None:
@@ -49,7 +49,7 @@ def oasis_margins(data: Path, folder: Path, extract: Path, match: Path) -> None:
     a, b = np.triu_indices(len(stored_scans), 1)
     same = np.array([x.scan.participant == y.scan.participant for x, y in combinations(stored_scans, 2)])
     print(f"oasis: {same.sum()} pairs of one person, {(~same).sum()} of two")
-    evidence = [gather_evidence(x.keypoints(), y.keypoints(), x.scan, y.scan) for x, y in combinations(stored_scans, 2)]
+    evidence = [compare_keypoints(x.keypoints(), y.keypoints()) for x, y in combinations(stored_scans, 2)]
     margin("shared fraction", np.array([found.fraction for found in evidence]), same)
     for formulas in ("tuned", "printed"):
         jaccard = jaccard_matrix([stored.in_atlas() for stored in stored_scans], SimilaritySettings(formulas=formulas))

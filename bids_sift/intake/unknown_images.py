@@ -54,12 +54,12 @@ def _may_be_ct(data: np.ndarray) -> bool:
     return bool(high - low < _FLAT_TISSUE * (middle - air))
 
 
-def prepare_unnamed(path: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
-    """One volume, as CT if its values say so."""
+def prepare_unnamed(path: ImageLike, settings: ScanSettings) -> PreparedScan:
+    """Prepare one volume, as CT if its values say so."""
     loaded = load_image(path)
     if _may_be_ct(loaded.volume.data) and looks_like_ct(loaded.volume):
-        return replace(prepare_ct(path, settings, mask), recognised="CT")
-    return prepare_loaded(loaded, image_name(path), settings, mask)
+        return replace(prepare_ct(path, settings), recognised="CT")
+    return prepare_loaded(loaded, image_name(path), settings)
 
 
 def _best_channel(series: Series, numbers: list[int], settings: ScanSettings) -> PreparedScan:

@@ -8,6 +8,7 @@ from bids_sift.registration.solvers import apply, fit
 
 LOCATION_K, LOCATION_FLOOR = 12.0, 200.0  # the thesis's k and sigma_T^2
 _NEGLIGIBLE = 20.0  # exponent beyond which a pair is skipped
+_MOST_STEPS = 150
 _MIN_VARIANCE = 1e-4
 
 
@@ -56,13 +57,7 @@ def _expect(
 
 
 def expectation(
-    fixed: Keypoints,
-    moved: Keypoints,
-    variance: float,
-    background: float,
-    *,
-    geometry: bool,
-    polarity: int = 0,
+    fixed: Keypoints, moved: Keypoints, variance: float, background: float, *, geometry: bool, polarity: int = 0
 ) -> np.ndarray:
     """(M, 5) sums over the fixed points of p, p x and p |x|^2, for the thesis's probabilities p."""
     sums = np.zeros((len(moved), 5))
@@ -76,11 +71,10 @@ def coherent_point_drift(
     moving: Keypoints,
     start: np.ndarray,
     *,
-    model: str = "similarity",
+    model: str,
     geometry: bool = True,
     polarity: int = 0,
-    variance: float = 9.0,
-    iterations: int = 150,
+    variance: float,
 ) -> np.ndarray:
     """Refine the moving-to-fixed matrix ``start``, whose error has about this ``variance`` in mm^2.
 
@@ -89,7 +83,7 @@ def coherent_point_drift(
     """
     matrix, outliers = start, 0.5
     room = float(np.prod(np.ptp(fixed.location, axis=0) + 1.0))
-    for _ in range(iterations):
+    for _ in range(_MOST_STEPS):
         moved = moving.transformed(matrix)
         background = (2 * np.pi * variance) ** 1.5 * outliers / (1 - outliers) * len(moving) / room
         sums = expectation(fixed, moved, variance, background, geometry=geometry, polarity=polarity)

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from bids_sift.errors import BadDataError
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.symmetry import STATES, gradient_part
 from bids_sift.registration.cpd import coherent_point_drift
 from bids_sift.registration.hough import Hypothesis, Tolerance, support, vote
-from bids_sift.registration.icp import iterative_closest_point
 from bids_sift.registration.matching import Matches, join, match
-from bids_sift.registration.solvers import apply, scale_of
+from bids_sift.registration.solvers import apply, fit, scale_of
 from bids_sift.settings import METHODS, require_choice
 
 BETWEEN_PEOPLE = Tolerance(8.0, 0.6)
@@ -100,6 +100,17 @@ def count_inliers(fixed: Keypoints, moving: Keypoints, matches: Matches, matrix:
     return len(support(fixed, moving, matches, matrix, BETWEEN_PEOPLE).inliers)
 
 
+def _closest_points(fixed: np.ndarray, moving: np.ndarray, start: np.ndarray, model: str, steps: int) -> np.ndarray:
+    """Refine ``start`` by iterative closest point (Besl and McKay 1992), the baseline that the thesis compares with."""
+    tree, matrix, partners = KDTree(fixed), start, np.empty(0, int)
+    for _ in range(steps):
+        previous, partners = partners, tree.query(apply(matrix, moving))[1]
+        if np.array_equal(previous, partners):
+            break
+        matrix = fit(fixed[partners], moving, model)
+    return matrix
+
+
 def polish(
     fixed: Keypoints,
     moving: Keypoints,
@@ -111,8 +122,7 @@ def polish(
     require_choice("method", method, METHODS)
     variance = max(float(np.mean(start.errors**2)), 1.0)
     if method.startswith("icp"):
-        points = fixed.places().location, moving.places().location
-        return iterative_closest_point(*points, start.matrix, model=model, iterations=int(method[3:]))
+        return _closest_points(fixed.places().location, moving.places().location, start.matrix, model, int(method[3:]))
     if method == "cpd":
         places = fixed.places(), moving.places()
         return coherent_point_drift(*places, start.matrix, model=model, geometry=False, variance=variance)

@@ -57,7 +57,7 @@ class View:
     smooth: Volume
 
 
-def make_view(grid: Volume, coarse: Probe, fine: Probe, known: np.ndarray | None = None) -> View:
+def make_view(grid: Volume, coarse: Probe, fine: Probe, known: np.ndarray | None) -> View:
     """Filter a comparison grid. Voxels that are not ``known`` leave no edge, and count as out of view."""
     layers = [grid.data] if known is None else [grid.data * known, known.astype(np.float32)]
     sharp = [filtered(Volume(layer, grid.affine), fine.sigma) for layer in layers]

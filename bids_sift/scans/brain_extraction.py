@@ -10,7 +10,6 @@ from bids_sift.keypoints.volume import (
     box_within,
     cropped,
     enlarged,
-    isotropic,
     nearest_values,
     resampled,
     sample,
@@ -18,7 +17,7 @@ from bids_sift.keypoints.volume import (
     zero_background,
 )
 from bids_sift.registration.atlas import Template
-from bids_sift.registration.intensity import SPACING, spread_points
+from bids_sift.registration.intensity import spread_points
 from bids_sift.registration.solvers import apply
 
 _CORE_MM = 8.0  # deeper than this in the template is brain in everyone
@@ -75,13 +74,12 @@ def _without_cuts(mask: np.ndarray, volume: Volume, blank: Volume) -> np.ndarray
     return mask
 
 
-def atlas_mask(volume: Volume, to_atlas: np.ndarray, template: Template, grid: Volume | None = None) -> np.ndarray:
-    """A brain mask on the scan's grid, for any contrast. ``grid`` is the scan at 2 mm, if that is at hand.
+def atlas_mask(volume: Volume, to_atlas: np.ndarray, template: Template, grid: Volume) -> np.ndarray:
+    """A brain mask on the scan's grid, for any contrast. ``grid`` is the scan at 2 mm.
 
     Near the template's outline, voxels count as brain if they are about as bright as the tissue further in.
     Thin bridges to the scalp are then cut, and the sulci closed.
     """
-    grid = grid or isotropic(cropped(volume), SPACING)
     depth, to_scan = template.depth.data, np.linalg.inv(to_atlas) @ template.depth.affine
     image = resampled(grid, depth.shape, to_scan, np.nan).data
     unseen = np.isnan(image)

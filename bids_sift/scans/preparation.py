@@ -22,7 +22,7 @@ from bids_sift.scans.masks import deepbet_mask, load_mask
 from bids_sift.scans.shading import Shading, measure_shading
 from bids_sift.scans.voxel_faults import fill_empty_slices
 from bids_sift.settings import ScanSettings
-from bids_sift.similarity.edges.brain_size import grid_factor
+from bids_sift.similarity.edges.small_brain import grid_factor
 
 MIN_PLACES = 5
 _LARGEST_BRAIN_ML = 2200.0
@@ -98,7 +98,7 @@ def _find_brain(volume: Volume, settings: ScanSettings) -> Brain:
     return Brain(volume.data != 0 if stripped else None, "stripped" if stripped else "none", None, alignment, shading)
 
 
-def choose_brain(volume: Volume, settings: ScanSettings, mask: Path | None, forms: Sequence[np.ndarray] = ()) -> Brain:
+def choose_brain(volume: Volume, settings: ScanSettings, mask: Path | None, forms: Sequence[np.ndarray]) -> Brain:
     """The given mask, or else the one that the settings ask for. ``forms`` are as for ``load_mask``."""
     if mask is not None:
         return Brain(load_mask(mask, volume, forms), "derivatives")

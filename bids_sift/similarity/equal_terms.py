@@ -15,8 +15,7 @@ from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.solvers import apply
 from bids_sift.similarity.edges.comparison import MIRROR
-from bids_sift.similarity.edges.drawing import drawn_by_weight
-from bids_sift.similarity.edges.fields import EdgeField, eroded, fine_field
+from bids_sift.similarity.edges.fields import EdgeField, drawn_by_weight, eroded, fine_field
 from bids_sift.similarity.edges.fit import Warp, refine
 from bids_sift.similarity.edges.kernels import UNIT
 from bids_sift.similarity.edges.likeness import Likeness

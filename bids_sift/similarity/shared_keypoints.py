@@ -60,9 +60,7 @@ def comparable(first: Keypoints, second: Keypoints) -> tuple[Keypoints, Keypoint
     return (first, second) if first.layout == second.layout else (gradient_part(first), gradient_part(second))
 
 
-def best_agreement(
-    first: Keypoints, second: Keypoints, polarities: tuple[int, ...] = (1,), distorted: bool = False
-) -> Hypothesis:
+def _best_agreement(first: Keypoints, second: Keypoints, polarities: tuple[int, ...], distorted: bool) -> Hypothesis:
     """The second-to-first transform on which most places of two ``comparable`` sets agree."""
     found = [Hypothesis(np.eye(4), Matches(*np.empty((3, 0), np.intp)), np.empty(0))]
     if first.layout == second.layout:
@@ -93,9 +91,9 @@ def compare_and_place(
     given = comparable(first, second)
     first, second = sorted(given, key=lambda k: (len(k), k.descriptor.tobytes()))  # symmetry
     polarities = (1, -1) if either_polarity else (1,)
-    direct = best_agreement(first, second, polarities, distorted)
+    direct = _best_agreement(first, second, polarities, distorted)
     inliers, plain = direct.inliers, (gradient_part(first), gradient_part(second))
-    flipped = best_agreement(plain[0], mirrored(plain[1]), polarities, distorted) if plain[1].layout == "hog" else None
+    flipped = _best_agreement(plain[0], mirrored(plain[1]), polarities, distorted) if plain[1].layout == "hog" else None
     evidence = Evidence(
         places=min(first.n_places, second.n_places),
         shared=len(inliers),

@@ -49,5 +49,5 @@ def _keypoint_doubt(evidence: Evidence, a: Scan, b: Scan) -> str | None:
 
 
 def doubt(evidence: Evidence, a: Scan, b: Scan, proven: tuple[float, float]) -> str | None:
-    """None if a true pair would surely have matched. ``proven`` is the anatomy that other matches vouch for."""
+    """None if a true pair would surely have matched. ``proven`` is the anatomy that other matches have proven."""
     return _keypoint_doubt(evidence, a, b) if evidence.edge_lead is None else _edge_doubt(evidence, a, b, proven)

@@ -8,9 +8,8 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.doubts import doubt
 from bids_sift.inference.identity.kinds import across_contrasts, one_acquisition, shows_anatomy
 from bids_sift.inference.identity.limits import LIMITS, Limits
-from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import IDENTITY_ONLY
-from bids_sift.similarity.shared_keypoints import Evidence, compare_keypoints
+from bids_sift.similarity.shared_keypoints import Evidence
 
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
@@ -28,15 +27,8 @@ _TOO_ALIKE = Ruling(POSSIBLY_SAME, "The scans are too alike for strangers, and n
 _CONTRADICTION = Ruling(UNDETERMINED, "The keypoints and the edges contradict each other.")
 
 
-def gather_evidence(first: Keypoints, second: Keypoints, a: Scan, b: Scan) -> Evidence:
-    """What the keypoints alone show. ``witnesses.examine`` adds the edges."""
-    return compare_keypoints(
-        first, second, either_polarity=a.contrast != b.contrast, distorted=a.contrast == b.contrast == "dwi"
-    )
-
-
 def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
-    """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no likeness.
+    """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no resemblance.
 
     The count with one scan mirrored measures what chance and common anatomy give this very pair, so the other count
     must exceed it by more than the error of counting, however large a share of few places it is.
@@ -65,7 +57,7 @@ def _lead_of_twins(evidence: Evidence, a: Scan, b: Scan) -> float:
 
 
 def by_edges(evidence: Evidence, a: Scan, b: Scan, limits: Limits = LIMITS) -> str | None:
-    """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no likeness. ``limits`` are those for the cohort's size.
+    """SAME, MIRRORED, POSSIBLY_SAME, or None where they show no resemblance. ``limits`` suit the cohort's size.
 
     A slight lead between two poor scans tells nothing, as it may be that of their artefacts.
     """
@@ -83,8 +75,8 @@ def _is_copy(evidence: Evidence, a: Scan, b: Scan) -> bool:
     return exact and by_keypoints(evidence, a, b) == SAME and not (a.coarse or b.coarse)
 
 
-def _likeness(evidence: Evidence, keypoints: str | None, edges: str | None) -> Ruling:
-    """Where at least one witness has seen some. Keypoints never outvote edges that show nothing."""
+def _joint_ruling(evidence: Evidence, keypoints: str | None, edges: str | None) -> Ruling:
+    """Rule on a pair in which a witness sees some resemblance. Keypoints never outvote edges that show nothing."""
     said = {keypoints, edges} - {None}
     if MIRRORED in said and len(said) > 1:
         return _CONTRADICTION
@@ -98,10 +90,10 @@ def _likeness(evidence: Evidence, keypoints: str | None, edges: str | None) -> R
 def rule(
     evidence: Evidence, a: Scan, b: Scan, limits: Limits = LIMITS, proven: tuple[float, float] = (0.0, 0.0)
 ) -> Ruling:
-    """The verdict with its reason. ``proven`` is the anatomy of each scan that its other matches vouch for.
+    """The verdict with its reason. ``proven`` is the anatomy of each scan that its other matches have proven.
 
     Either witness can show one person, unless the other contradicts it. Two people takes that neither shows any
-    likeness, in scans that would have shown it.
+    resemblance, in scans that would have shown it.
     """
     if a.template or b.template:
         return Ruling(UNDETERMINED, f"{(a if a.template else b).name} is a template or an average, and shows nobody.")
@@ -113,7 +105,7 @@ def rule(
         return Ruling(UNDETERMINED, f"{(a if a.changes_person else b).name} shows two people, one after the other.")
     keypoints, edges = by_keypoints(evidence, a, b), by_edges(evidence, a, b, limits)
     if keypoints or edges:
-        return _likeness(evidence, keypoints, edges)
+        return _joint_ruling(evidence, keypoints, edges)
     why = doubt(evidence, a, b, proven)
     return Ruling(UNDETERMINED if why else DIFFERENT, why)
 
@@ -153,6 +145,6 @@ def predicted(verdict: str | None, related: bool = False) -> str:
     return "unrelated" if verdict in (DIFFERENT, None) else UNDETERMINED
 
 
-def thresholds(scans: int = 2) -> dict[str, float]:
+def thresholds(scans: int) -> dict[str, float]:
     """The limits in a cohort of so many scans, for the record."""
     return asdict(LIMITS.for_cohort(scans))

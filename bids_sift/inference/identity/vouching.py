@@ -1,4 +1,4 @@
-"""Confirming the scans of one id by their sketches alone.
+"""Vouching: confirming the scans of one id by their sketches alone.
 
 Comparing a pair takes some 40 ms and four files, and a biobank has several pairs for each person. But two sketches
 that were not chosen for being alike, and are far more alike than those of any strangers, leave little to compare.

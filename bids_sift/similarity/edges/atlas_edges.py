@@ -58,7 +58,7 @@ def _add_products(normals: np.ndarray, cells: np.ndarray, out: np.ndarray) -> No
         out[4, cell] += (x * x + y * y - 2 * z * z) * 0.28867513
 
 
-def cell_products(normals: np.ndarray) -> np.ndarray:
+def _cell_products(normals: np.ndarray) -> np.ndarray:
     """(2, 5, z, y, x): the directions of edges in 4 mm cells, whatever their sign, slightly blurred."""
     shape = tuple(n // 2 for n in _HALF_SHAPE)
     products = np.zeros((2, 5, *shape), np.float32)
@@ -83,7 +83,7 @@ def _hashed(values: np.ndarray, salt: int) -> np.ndarray:
 
 def edge_vector(normals: np.ndarray) -> np.ndarray:
     """(2, LENGTH) for the scan and its mirror image: a sum and a difference of what its hemispheres share and not."""
-    right, left = cell_products(normals)
+    right, left = _cell_products(normals)
     even, odd = _hashed(right + left, 0), _hashed(right - left, 1)
     vector = np.stack([even + odd, even - odd])
     return (vector / max(float(np.linalg.norm(vector[0])), 1e-30)).astype(np.float32)

@@ -1,23 +1,24 @@
 """The directions of a brain's edges: normalised gradient fields (Haber and Modersitzki 2006)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.solvers import apply
-from bids_sift.similarity.edges.kernels import directions_at, fill_field, gradient_lengths
+from bids_sift.similarity.edges.kernels import UNIT, directions_at, fill_field, gradient_lengths
 
 _SOFTNESS = 0.7  # of the median gradient length; weaker edges count less
 _ADULT_VOXEL_MM = 2.0
 _POINTS = 16_000
 _JITTER = np.random.default_rng(0).uniform(-0.5, 0.5, (2 * _POINTS, 3)).astype(np.float32)
+_JITTER_STEPS = np.sqrt([2.0, 3.0, 7.0])
 
 
 @dataclass(frozen=True, eq=False)
 class EdgeField:
-    """A field as ``edge_kernels`` takes it, its voxel-to-world matrix, and evenly spread samples of it.
+    """A field as ``kernels`` takes it, its voxel-to-world matrix, and evenly spread samples of it.
 
     ``points`` (N, 3) are in world millimetres, and ``normals`` (N, 3) along the world's axes.
     ``millilitres`` is the volume that they are spread over. A small brain's finer voxels count as an adult's.
@@ -87,3 +88,17 @@ def coarse_field(brain: Volume, points: int = _POINTS // 10) -> EdgeField:
     filled = np.where(inside, data, np.uint8(data[::3, ::3, ::3].sum() / max(inside[::3, ::3, ::3].sum(), 1)))
     image = np.ascontiguousarray(gaussian_blur(filled, 1.0)[::2, ::2, ::2])
     return _field(image, eroded(inside[::2, ::2, ::2], 1), brain.affine @ np.diag([2, 2, 2, 1]), points)
+
+
+def drawn_by_weight(edges: EdgeField, count: int) -> EdgeField:
+    """Sample a field anew at ``count`` points, as dense as its |n|^2 is high. All then count alike."""
+    weights = edges.field[..., 3].ravel()
+    total = np.cumsum(weights, dtype=np.int64)
+    if not total[-1]:
+        return edges
+    chosen = np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
+    steps = np.arange(count)[:, None] * _JITTER_STEPS % 1 - 0.5
+    voxels = np.stack(np.unravel_index(chosen, edges.field.shape[:3])[::-1], axis=1) + 0.99 * steps
+    to_world = (edges.affine[:3, :3].T / np.linalg.norm(edges.affine[:3, 0])).astype(np.float32)
+    normals = edges.at(voxels) @ to_world * np.sqrt(UNIT / weights[chosen], dtype=np.float32)[:, None]
+    return replace(edges, points=apply(edges.affine, voxels).astype(np.float32), normals=normals)

@@ -7,8 +7,7 @@ import numpy as np
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, canonical, cut_out, isotropic, resampled
 from bids_sift.registration import solvers
-from bids_sift.similarity.edges.drawing import drawn_by_weight
-from bids_sift.similarity.edges.fields import EdgeField, eroded, fine_field
+from bids_sift.similarity.edges.fields import EdgeField, drawn_by_weight, eroded, fine_field
 from bids_sift.similarity.edges.fit import Warp, agreement, refine
 
 _SPACINGS_MM = (4.0, 2.0, 1.0)

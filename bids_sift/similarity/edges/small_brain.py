@@ -6,14 +6,20 @@ from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, canonical, cropped, isotropic
 from bids_sift.registration.mni import mni_template
-from bids_sift.similarity.edges.brain_size import grid_factor
+from bids_sift.registration.solvers import scale_of
 from bids_sift.similarity.edges.fields import eroded
 
 _SPACING_MM = 2.0
 _MOST_ML = 2300.0  # a larger brain gets larger voxels, which bounds the size of its file
+_SMALLEST_ADULT = 0.8  # of the MNI template's lengths
 _SIGMA_MM = 1.0  # with the central differences that follow, about 1.2 mm in all
 _SURROUND_MM = 12.0
 _BEYOND_TEMPLATE_MM = 4.0  # whatever a mask says, nothing further out is kept, and so nothing of the face
+
+
+def grid_factor(to_mni: np.ndarray | None) -> float:
+    """Return the factor on a working voxel's size that gives an infant as many keypoints and edges as an adult."""
+    return 1.0 if to_mni is None else min(1 / (scale_of(to_mni) * _SMALLEST_ADULT), 1.0)
 
 
 @bare_kernel
