@@ -21,6 +21,7 @@ from bids_sift.files import write_json
 from bids_sift.inference.graphs import grouped
 from bids_sift.intake.conversion import converted
 from bids_sift.intake.finding import find_sources
+from bids_sift.intake.sources import DicomSource
 from bids_sift.scans.gradients import sibling_gradients
 
 DATASETS = ("protocols", "tumours", "epi", "oasis")
@@ -108,7 +109,7 @@ def _visit(data: Path, folder: Path) -> None:
         sorting, intake = timed(find_sources, [export], folder / "out")
         start = time.perf_counter()
         for source in intake.sources:
-            assert source.series
+            assert isinstance(source, DicomSource)
             with converted(source.series, source.name):
                 pass
         converting, processor = time.perf_counter() - start, sum(os.times()[:4]) - before

@@ -1,5 +1,7 @@
 """Errors that users can act on, each with its exit code from the draft BIDS execution specification."""
 
+from bids_sift.reasons import Reason
+
 
 class BidsSiftError(Exception):
     """The base of all errors that a user can act on. The message names the file or option, and the cause.
@@ -46,9 +48,13 @@ class BadDataError(BidsSiftError, ValueError):
 class NoBrainError(BadDataError):
     """A sound image that by its kind shows nobody's folds. In a dataset it is unchecked, which is no failure."""
 
-    def __init__(self, path: object, reason: str = "") -> None:
+    def __init__(self, path: object, reason: Reason | None = None) -> None:
         super().__init__(f"{path}: {reason}" if reason else str(path))
-        self.reason = reason or str(path)
+        self.reason = reason or Reason("unknown", str(path))  # made again from its message, in another process
+
+
+class NoAnatomyError(BadDataError):
+    """An image has too little structure to compare."""
 
 
 class MissingInputError(BidsSiftError):

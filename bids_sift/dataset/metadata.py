@@ -7,7 +7,6 @@ from typing import Any
 
 from bids_sift.dataset.inheritance import inherited_files
 from bids_sift.dataset.scan_names import parse_name
-from bids_sift.dataset.sources import Source
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 
@@ -25,11 +24,6 @@ def sidecar_values(image: Path, suffix: str) -> dict[str, Any]:
         with suppress(BidsSiftError):
             values |= content if isinstance(content := read_json(path), dict) else {}
     return values
-
-
-def _effective_sidecar(source: Source) -> dict[str, Any]:
-    """All that the sidecars say of a scan. A preprocessed image has the values of its raw scan."""
-    return sidecar_values((source.raw or source).path, source.suffix)
 
 
 def _text(value: Any) -> str:
@@ -54,9 +48,8 @@ def _derived(image_type: Any) -> str:
     return text if text.startswith("DERIVED") else ""
 
 
-def acquisition_facts(source: Source) -> dict[str, str]:
-    """``Scanner``, ``AcquisitionTime`` and ``Derived``, where they are known."""
-    values = _effective_sidecar(source)
+def acquisition_facts(values: dict[str, Any]) -> dict[str, str]:
+    """Pick ``Scanner``, ``AcquisitionTime`` and ``Derived`` from the ``sidecar_values``, where they are known."""
     make, model, site, station, serial, moment, day, time = (
         _text(values.get(key))
         for key in (

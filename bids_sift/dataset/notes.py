@@ -17,7 +17,7 @@ class Notes:
         self._cases: dict[str, dict[str, None]] = {}
 
     def add(self, cause: str, *cases: str) -> None:
-        """StoredScan a cause, worded so that a colon and a list of cases can follow."""
+        """Record a cause, worded so that a colon and a list of cases can follow."""
         self._cases.setdefault(cause, {}).update(dict.fromkeys(cases))
 
     def sentences(self) -> list[str]:

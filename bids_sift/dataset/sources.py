@@ -1,12 +1,17 @@
 """What discovery is asked for, and what it finds."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any, ClassVar
 
+from bids_sift.dataset.metadata import acquisition_facts, sidecar_values
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.scan_names import MAGNITUDES, MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import Located
+from bids_sift.files import digest, file_digest
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,9 @@ class Selection:
 
 @dataclass(frozen=True)
 class Source:
-    """One scan. Links in ``path`` are not resolved, as DataLad's lead to names without meaning.
+    """One scan of a BIDS dataset, which names, opens and describes itself. ``intake/sources`` has the other kinds.
 
+    Links in ``path`` are not resolved, as DataLad's lead to names without meaning.
     ``name`` is the file name without extension, changed only where it would mislead or not be unique.
     ``session`` is that of the acquisition, even if a preprocessed image's name has none. ``raw`` is the
     scan that such an image stands in for.
@@ -64,6 +70,41 @@ class Source:
     bval: Path | None = None
     bvec: Path | None = None
     raw: Located | None = None
+    #: Whether its suffix says what it is. Otherwise the image has the last word, and may be no scan at all.
+    is_declared: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        """What a message calls it."""
+        return str(self.path)
+
+    @contextmanager
+    def opened(self) -> Iterator[Path]:
+        """Give the path of an image that can be read meanwhile."""
+        yield self.path
+
+    def reworded(self, note: str, image: Path) -> str:
+        """Put a note on the ``opened`` image in terms that the user knows."""
+        return note
+
+    def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
+        """Hash the content of all that it is made from. ``of_image`` hashes an image by its path and suffix."""
+        paths = (self.mask.path if self.mask else None, self.bval, self.bvec)
+        return digest([of_image(self.path, self.suffix), *(path and file_digest(path) for path in paths)])
+
+    def origin(self) -> dict[str, Any]:
+        """Say where it is and whose it is said to be, as fields of its sidecar."""
+        return {
+            "Scan": self.name,
+            "Participant": self.participant,
+            "Session": self.session,
+            "Modality": self.suffix,
+            "Sources": [f"bids:{item.dataset}:{item.relative}" for item in (self, self.mask) if item],
+        }
+
+    def recorded(self) -> dict[str, Any]:
+        """Say what was recorded of the acquisition, likewise. A preprocessed image has the records of its raw scan."""
+        return acquisition_facts(sidecar_values((self.raw or self).path, self.suffix))
 
 
 @dataclass(frozen=True)

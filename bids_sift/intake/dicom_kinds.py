@@ -3,7 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from bids_sift import reasons
 from bids_sift.intake.dicom_headers import Header
+from bids_sift.reasons import Reason
 
 UNKNOWN = "image"
 _BY_MODALITY = {"CT": "CT", "PT": "pet"}
@@ -22,25 +24,26 @@ _LOCALISER = re.compile(
 )
 # Words of ImageType, by what they make of a series. DERIVED alone tells nothing: anonymisers set it on everything.
 _BY_TYPE = {
-    "a localiser": {"LOCALIZER"},
-    "a phase image": {"P", "PHASE", "PHASE MAP", "PHASE_MAP"},
-    "a map that the scanner computed": {"ADC", "EADC", "FA", "TENSOR", "TRACEW", "EXP", "RCBF", "CBF", "TTEST", "SUB"},
-    "a projection": {"MIP", "MNIP", "MIP_SAG", "MIP_COR", "MIP_TRA", "PROJECTION IMAGE"},
-    "a picture of the screen": {"SCREEN SAVE", "CSA REPORT", "DOSE_INFO"},
+    reasons.LOCALISER: {"LOCALIZER"},
+    reasons.PHASE_SERIES: {"P", "PHASE", "PHASE MAP", "PHASE_MAP"},
+    reasons.SCANNER_MAP: {"ADC", "EADC", "FA", "TENSOR", "TRACEW", "EXP", "RCBF", "CBF", "TTEST", "SUB"},
+    reasons.PROJECTION: {"MIP", "MNIP", "MIP_SAG", "MIP_COR", "MIP_TRA", "PROJECTION IMAGE"},
+    reasons.SCREEN: {"SCREEN SAVE", "CSA REPORT", "DOSE_INFO"},
 }
 _ANATOMICAL = {"FLAIR": r"flair|dark.?fluid", "T1w": r"(?<![a-z0-9])t1|mp.?rage", "T2w": r"(?<![a-z0-9])t2"}
 
 
-def why_no_scan(header: Header, types: Sequence[set[str]]) -> str | None:
+def why_no_scan(header: Header, types: Sequence[set[str]]) -> Reason | None:
     """What a series is, if not a scan to check. ``types`` has the words of each ImageType among its files."""
     if (modality := header.text("Modality").upper()) not in _SCANS:
-        return f"is {_NOT_SCANS.get(modality, 'no MRI, CT or PET image')} (modality {modality[:16]})"
+        known = _NOT_SCANS.get(modality)
+        return reasons.NO_IMAGE.about(known, modality) if known else reasons.OTHER_MODALITY.about(modality[:16])
     if header.text("SOPClassUID").startswith(_NO_IMAGE_CLASSES):
-        return "holds raw data or spectra, and no image"
+        return reasons.RAW_DATA
     if _LOCALISER.search(header.text("SeriesDescription") or header.text("ProtocolName")):
-        return "is a localiser"
+        return reasons.LOCALISER
     kinds = [next((kind for kind, words in _BY_TYPE.items() if words & own), None) for own in types]
-    return f"is {kinds[0]}" if all(kinds) else None
+    return kinds[0] if all(kinds) else None
 
 
 def contrast_of_series(header: Header, types: Sequence[set[str]]) -> str:

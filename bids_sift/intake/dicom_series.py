@@ -11,6 +11,7 @@ from bids_sift.intake.archives import Member
 from bids_sift.intake.dicom_headers import Header
 from bids_sift.intake.dicom_kinds import contrast_of_series, why_no_scan
 from bids_sift.intake.privacy import Redactor, is_placeholder
+from bids_sift.reasons import Reason
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class DicomSeries:
     acquired: str
     scanner: str
     contrast: str
-    reason: str | None
+    reason: Reason | None
     fingerprint: str
     members: tuple[Member, ...] = field(repr=False)
     scratch: Path | None = None

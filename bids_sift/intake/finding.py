@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from bids_sift.dataset.notes import Notes, some
@@ -13,11 +14,11 @@ from bids_sift.errors import BadDataError, NothingSelectedError, UsageError
 from bids_sift.files import digest
 from bids_sift.intake import ids
 from bids_sift.intake.dicom_kinds import UNKNOWN
-from bids_sift.intake.image_files import companions, stem_of
+from bids_sift.intake.image_files import stem_of
 from bids_sift.intake.listing import Image, list_images
 from bids_sift.intake.manifest import Manifest, Row
 from bids_sift.intake.paths import labelled_paths
-from bids_sift.intake.sources import DATASET, FOLDER, Found
+from bids_sift.intake.sources import DATASET, FOLDER, DicomSource, Found, PlainFile
 
 _NO_LIST_ITEM = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=+@-]|\s$")
 
@@ -112,7 +113,8 @@ def _participant(image: Image, name: str) -> str:
 
 
 def _source(image: Image, name: str) -> Found:
-    return Found(
+    kind = partial(DicomSource, series=image.series) if image.series else PlainFile
+    return kind(
         path=image.path,
         name=name,
         participant=_participant(image, name),
@@ -125,8 +127,6 @@ def _source(image: Image, name: str) -> Found:
         bvec=image.gradients[1],
         found_in=image.found_in,
         given_id=image.claim.id,
-        companions=() if image.series else companions(image.path),
-        series=image.series,
     )
 
 

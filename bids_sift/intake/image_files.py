@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_sift import reasons
 from bids_sift.dataset.scan_names import MODALITIES
 from bids_sift.errors import BidsSiftError
 from bids_sift.intake.dicom_kinds import UNKNOWN
+from bids_sift.reasons import Reason
 from bids_sift.scans import itk_formats
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import reading
@@ -42,14 +44,14 @@ def companions(path: Path) -> tuple[Path, ...]:
     return ()
 
 
-def why_not_by_name(source: str) -> str | None:
+def why_not_by_name(source: str) -> Reason | None:
     """What a file is, if its name or nnU-Net's folder says that it is no scan."""
     folder, _, name = source.rpartition("/")
     stem = stem_of(name) or ""
     is_mask = _MASK_NAME.search(stem) and not _NOT_BRAIN_ONLY.search(source)
     if is_mask or folder.rpartition("/")[2] in ("labelsTr", "labelsTs"):
-        return "is a mask or a label map, by its name"
-    return "is a localiser, by its name" if _LOCALISER_NAME.search(stem) else None
+        return reasons.MASK_NAME
+    return reasons.LOCALISER_NAME if _LOCALISER_NAME.search(stem) else None
 
 
 def named_contrast(text: str) -> str | None:

@@ -14,6 +14,7 @@ from bids_sift.intake.ids import Claim, layout_claims, study_labels, told_apart
 from bids_sift.intake.image_files import contrast_of_file, why_not_by_name
 from bids_sift.intake.privacy import Redactor
 from bids_sift.intake.walk import Contents, contents_of
+from bids_sift.reasons import EMPTY_DATASET, Reason
 from bids_sift.scans.gradients import sibling_gradients
 
 
@@ -33,7 +34,7 @@ class Image:
     scope: str = ""
     gradients: tuple[Path | None, Path | None] = (None, None)
     series: DicomSeries | None = None
-    reason: str | None = None
+    reason: Reason | None = None
 
 
 class _Lister:
@@ -42,7 +43,7 @@ class _Lister:
     def __init__(self, label: str, root: Path, notes: Notes) -> None:
         self.label, self.root, self.notes = label, root, notes
 
-    def image(self, source: str, path: Path | None = None, reason: str | None = None) -> Image:
+    def image(self, source: str, path: Path | None = None, reason: Reason | None = None) -> Image:
         place = f"{self.root}{source[len(self.label) :]}"
         return Image(source, self.label, path or self.root, place, reason=reason)
 
@@ -64,7 +65,7 @@ class _Lister:
         try:
             found = discover(root, Selection(modalities=("all",)), validate=False)
         except (NothingSelectedError, InvalidBidsError):
-            yield self.image(name, reason="is a BIDS dataset with no scan to check")
+            yield self.image(name, reason=EMPTY_DATASET)
             return
         for sentence in found.notes:
             self.notes.add(f"{name}: {sentence}")

@@ -1,66 +1,41 @@
-"""A scan that was found outside BIDS, as the participant level takes it."""
+"""The kinds of ``Source`` that are found outside BIDS: a plain file, and a DICOM series."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from bids_sift.dataset.sources import Source
-from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
+from bids_sift.errors import BadDataError, MissingInputError, NoBrainError
 from bids_sift.files import digest, file_digest
-from bids_sift.intake.conversion import converted
+from bids_sift.intake import archives
+from bids_sift.intake.conversion import converted, converter
 from bids_sift.intake.dicom_series import DicomSeries
-from bids_sift.intake.unknown_images import prepare_head
-from bids_sift.scans.any_scan import image_fingerprint
-from bids_sift.scans.preparation import PreparedScan
-from bids_sift.settings import ScanSettings
+from bids_sift.intake.image_files import companions
 
 #: The ``datatype`` of such a scan, and the ``dataset`` in its BIDS URI.
 FOLDER, DATASET = "images", "input"
 _CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii": "the series"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Found(Source):
-    """``relative`` is its ``source`` in scans.tsv, and ``name`` is that made unique and fit for a list.
+    """What these kinds share. ``relative`` is its ``source`` in scans.tsv, and ``name`` is that made unique.
 
-    ``found_in`` names its ``PATH``, which is also the ``path`` of a DICOM ``series``. Without a ``given_id``, the
-    participant is made up. ``companions`` hold the values of which ``path`` is the header.
+    ``found_in`` names its ``PATH``. Without a ``given_id``, the participant is made up.
     """
 
-    found_in: str = ""
-    given_id: str = ""
-    companions: tuple[Path, ...] = ()
-    series: DicomSeries | None = None
+    found_in: str
+    given_id: str
+    is_declared: ClassVar[bool] = False
 
-    def fields(self) -> dict[str, Any]:
-        """What its sidecar says beyond that of any scan."""
-        fields = {"FoundIn": self.found_in, "GivenId": self.given_id}
-        if series := self.series:
-            facts = {"AcquisitionTime": series.acquired, "Scanner": series.scanner}
-            fields["Series"] = f"{series.number or 'unnumbered'} {series.description}".strip()
-            fields |= {key: value for key, value in facts.items() if value}
-        return fields
+    @property
+    def label(self) -> str:
+        return self.name
 
-    def fingerprint(self) -> str:
-        """A hash that changes with the content of its files."""
-        if self.series:
-            return self.series.fingerprint
-        with self._named_in_errors(self.path):
-            others = filter(None, (*self.companions, self.bval, self.bvec))
-            return digest([image_fingerprint(self.path, self.suffix), *map(file_digest, others)])
-
-    def prepare(self, settings: ScanSettings) -> PreparedScan:
-        """Mask, describe and align it. A DICOM series is an image only meanwhile."""
-        opened = converted(self.series, self.name) if self.series else nullcontext(self.path)
-        with opened as image, self._named_in_errors(image):
-            prepared = prepare_head(image, self.suffix, settings, (self.bval, self.bvec))
-        if self.series:  # the user has never seen the converted files
-            for file, words in _CONVERTED.items():
-                name = image.with_suffix(file).name
-                prepared = replace(prepared, notes=tuple(note.replace(name, words) for note in prepared.notes))
-        return prepared
+    def origin(self) -> dict[str, Any]:
+        return super().origin() | {"FoundIn": self.found_in, "GivenId": self.given_id}
 
     @contextmanager
     def _named_in_errors(self, image: Path) -> Iterator[None]:
@@ -72,7 +47,56 @@ class Found(Source):
         except (BadDataError, MissingInputError) as error:
             message = str(error).replace(str(image), self.name).replace(f"{image.parent}/", "")
             raise type(error)(message if self.name in message else f"{self.name}: {message}") from None
-        except BidsSiftError:
-            raise
-        except Exception as error:  # the caller would name it by its path, which for DICOM is the whole export
-            raise BadDataError(f"{self.name}: could not be processed ({type(error).__name__}: {error})") from error
+
+
+class PlainFile(Found):
+    """An image file. Its values may be in another file, of which ``path`` is the header."""
+
+    @contextmanager
+    def opened(self) -> Iterator[Path]:
+        with self._named_in_errors(self.path):
+            yield self.path
+
+    def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
+        with self.opened() as path:
+            others = filter(None, (*companions(path), self.bval, self.bvec))
+            return digest([of_image(path, self.suffix), *map(file_digest, others)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class DicomSource(Found):
+    """A DICOM series, which is an image only while it is open. ``path`` is the ``PATH`` that holds it."""
+
+    series: DicomSeries
+
+    @contextmanager
+    def opened(self) -> Iterator[Path]:
+        with converted(self.series, self.name) as image, self._named_in_errors(image):
+            yield image
+
+    def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
+        return self.series.fingerprint
+
+    def origin(self) -> dict[str, Any]:
+        return super().origin() | {"Series": f"{self.series.number or 'unnumbered'} {self.series.description}".strip()}
+
+    def recorded(self) -> dict[str, Any]:
+        facts = {"AcquisitionTime": self.series.acquired, "Scanner": self.series.scanner}
+        return {key: value for key, value in facts.items() if value}
+
+    def reworded(self, note: str, image: Path) -> str:
+        for extension, words in _CONVERTED.items():
+            note = note.replace(image.with_suffix(extension).name, words)
+        return note
+
+
+def staged(sources: Sequence[Found], scratch: Path, is_wanted: Callable[[Source], bool]) -> list[Found]:
+    """Give the wanted DICOM series a folder to be converted in, and quick access to their files."""
+    todo = {own.name: own for own in sources if isinstance(own, DicomSource) and is_wanted(own)}
+    if todo:
+        converter()  # fail once, and not for every series
+    places = archives.spooled((own.series.members for own in todo.values()), scratch / "unpacked")
+    for name, own in todo.items():
+        members = tuple(places.get(member, member) for member in own.series.members)
+        todo[name] = replace(own, series=replace(own.series, scratch=scratch, members=members))
+    return [todo.get(source.name, source) for source in sources]

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.errors import BadDataError, NoBrainError
+from bids_sift import reasons
+from bids_sift.errors import NoAnatomyError, NoBrainError
 from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.image_files import MOST_CHANNELS
 from bids_sift.scans.any_scan import prepare_any
@@ -22,16 +23,15 @@ _FEWEST_LEVELS = 8
 _PIECEWISE = 0.6  # of neighbouring voxels that are equal: under 0.3 in scans, and over 0.75 in label maps
 _DIFFUSION_WEIGHTED = 0.6  # of the brightest volume
 _AIR_HU, _LEAST_BONE, _FLAT_TISSUE = -500, 0.002, 0.12
-_NO_HEAD = "no brain was found in it: it is no head, or shows too little of one"
 
 
 def _require_volume(path: Path) -> None:
     with reading(path) as image:
         shape, size = image.shape, " x ".join(map(str, image.shape))
         if image.get_data_dtype().kind == "V":
-            raise NoBrainError(path, "is a picture in colour")
+            raise NoBrainError(path, reasons.COLOUR)
         if len(shape) < 3 or 0 < min(shape[:3]) < MIN_AXIS:
-            raise NoBrainError(path, f"is a localiser, or has too few slices ({size})")
+            raise NoBrainError(path, reasons.TOO_FEW_SLICES.about(size))
 
 
 def _is_label_map(data: np.ndarray) -> bool:
@@ -70,7 +70,7 @@ def _best_channel(series: Series, numbers: list[int], settings: ScanSettings) ->
         if (prepared := as_brain(loaded, series.name, settings, None)) is not None:
             note = f"Of its {series.count} volumes, number {number + 1} was used."
             return replace(prepared, notes=(note, *prepared.notes))
-    raise NoBrainError(series.name, _NO_HEAD)
+    raise NoBrainError(series.name, reasons.NO_HEAD)
 
 
 def prepare_unknown(
@@ -83,7 +83,7 @@ def prepare_unknown(
         start = series.read(range(min(series.count, MOST_CHANNELS))).volume.data
         scans = [number for number in range(start.shape[3]) if not _is_label_map(start[..., number])]
         if not scans:
-            raise NoBrainError(path, "is blank" if start.min() == start.max() else "is a mask or a label map")
+            raise NoBrainError(path, reasons.BLANK if start.min() == start.max() else reasons.LABEL_MAP)
         light = start[::3, ::3, ::3, scans].mean(axis=(0, 1, 2))
         del start
         if series.count > 1 and suffix not in (*ECHO_PLANAR, *MAGNITUDES, "pet"):
@@ -101,10 +101,8 @@ def prepare_head(
     """``prepare_unknown``, which also raises ``NoBrainError`` for whatever does not align to a brain."""
     try:
         prepared = prepare_unknown(path, suffix, settings, gradients)
-    except BadDataError as error:
-        if "it shows no anatomy" in str(error):
-            raise NoBrainError(path, _NO_HEAD) from None
-        raise
+    except NoAnatomyError:
+        raise NoBrainError(path, reasons.NO_HEAD) from None
     if not prepared.alignment.aligned:
-        raise NoBrainError(path, _NO_HEAD)
+        raise NoBrainError(path, reasons.NO_HEAD)
     return prepared

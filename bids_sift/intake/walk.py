@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
+from bids_sift import reasons
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import fetch_advice, read_json
 from bids_sift.intake import archives
@@ -17,6 +18,7 @@ from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
 from bids_sift.intake.dicom_series import DicomSeries, Sorter
 from bids_sift.intake.image_files import companions, stem_of
 from bids_sift.intake.privacy import Redactor
+from bids_sift.reasons import Reason
 
 _DESCRIPTION = "dataset_description.json"
 _DICOM_NAMES = (".dcm", ".ima", ".dicom")
@@ -33,7 +35,7 @@ class Contents:
     images: dict[str, Path] = field(default_factory=dict)
     datasets: dict[str, Path] = field(default_factory=dict)
     series: list[DicomSeries] = field(default_factory=list)
-    unread: dict[str, str] = field(default_factory=dict)
+    unread: dict[str, Reason] = field(default_factory=dict)
 
 
 def _is_hidden(name: str) -> bool:
@@ -77,7 +79,7 @@ class _Walker:
             with os.scandir(path) as listed:
                 entries = {entry.name: entry for entry in listed if not _is_hidden(entry.name)}
         except OSError as error:
-            self.found.unread[name] = f"is a folder that cannot be read ({error.strerror})"
+            self.found.unread[name] = reasons.CLOSED_FOLDER.about(error.strerror)
             return
         if (kind := _kind_of_folder(path, entries)) != "plain":
             self.found.datasets |= {name: path} if kind == "bids" else {}
@@ -97,15 +99,15 @@ class _Walker:
         elif lower.endswith(archives.EXTENSIONS):
             self.archive(Path(path), name)
             if advice := _unfetched(path):
-                self.found.unread[name] = f"is a pointer, not an archive; {advice}"
+                self.found.unread[name] = reasons.ARCHIVE_POINTER.about(advice)
         elif lower.endswith(_NOT_OPENED):
-            self.found.unread[name] = "is in a format that is not read; unpack or convert it"
+            self.found.unread[name] = reasons.UNREAD_FORMAT
         elif self.plain_dicom(path, folder or name, lower):
             return
         elif lower.endswith(".img"):
-            self.found.unread[name] = "has no header (.hdr) beside it"
+            self.found.unread[name] = reasons.NO_HEADER
         elif (lower.endswith(_DICOM_NAMES) or not Path(own).suffix[1:].isalpha()) and (advice := _unfetched(path)):
-            self.found.unread[folder or name] = f"has pointers in place of files; {advice}"
+            self.found.unread[folder or name] = reasons.POINTERS.about(advice)
 
     def plain_dicom(self, path: str, folder: str, own: str) -> bool:
         try:
@@ -138,15 +140,15 @@ class _Walker:
                 if any(map(_is_hidden, (*folders, own))) or self.dicom(folder, lower, member, stream):
                     continue
                 if stem_of(own) or lower.endswith((*archives.EXTENSIONS, *_NOT_OPENED)):
-                    self.found.unread[f"{folder}/{own}"] = "is in an archive, of which only DICOM is read; unpack it"
+                    self.found.unread[f"{folder}/{own}"] = reasons.IN_ARCHIVE
         except archives.DAMAGE as error:  # the libraries' messages can name its files
             cause = str(error) if type(error) is ValueError else getattr(error, "strerror", None) or "it is damaged"
-            self.found.unread[name] = f"is an archive that cannot be read to its end ({cause})"
+            self.found.unread[name] = reasons.DAMAGED_ARCHIVE.about(cause)
 
     def finish(self) -> Contents:
         self.found.series = self.sorter.series()
         for folder, number in (+self.damaged).items():
-            self.found.unread.setdefault(folder, f"has files that cannot be read as DICOM ({number:,})")
+            self.found.unread.setdefault(folder, reasons.DAMAGED_DICOM.about(f"{number:,}"))
         return self.found
 
 

@@ -18,7 +18,6 @@ from bids_sift.reports import wording
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.leave_out import to_leave_out
-from bids_sift.store.unchecked import reason_for
 
 _MOST_TOLD = 10  # people that the summary spells out
 _OF_IDS = (SWAP, MISFILED, CONFLICT, ENROLLED_TWICE)
@@ -83,7 +82,7 @@ def _about_people(analysis: Analysis, review: Review) -> str:
 def _remarks(cohort: Cohort, analysis: Analysis, review: Review) -> list[str]:
     """Outside BIDS, a reason says more of an image than its suffix does."""
     lines = wording.remarks(replace(cohort, unchecked=[]), analysis, review)
-    if reasons := Counter(reason_for(image).partition(" (")[0] for image in cohort.unchecked):
+    if reasons := Counter(image.reason.text.partition(" (")[0] for image in cohort.unchecked):
         kinds = "; ".join(f"{reason}: {number:,}" for reason, number in reasons.most_common(3))
         more = "; and others" if len(reasons) > 3 else ""
         lines.append(f"{count(reasons.total(), 'image')} went unchecked ({kinds}{more}). See group/unchecked.tsv.")
@@ -174,7 +173,7 @@ def adapted(cohort: Cohort, analysis: Analysis, review: Review, /, **page: Any) 
         _adapt_card(card, scans, by_name)
     for row in data["scans"]:
         row[1] = row[1] or "other files"
-    unchecked = sorted([getattr(image, "path", image.name), reason_for(image)] for image in cohort.unchecked)
+    unchecked = sorted([image.path, image.reason.text] for image in cohort.unchecked)
     data["tables"]["people"] = _people_table(analysis, review)
     data["tables"]["unchecked"] = {"columns": ("path", "reason"), "rows": unchecked}
     return page

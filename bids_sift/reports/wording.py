@@ -3,7 +3,6 @@
 from collections import Counter
 
 from bids_sift.dataset.notes import some
-from bids_sift.dataset.passed_over import NOT_SELECTED
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import REPAIR, Review
 from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
@@ -12,9 +11,9 @@ from bids_sift.inference.evaluation import not_checked
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.links import ONE_PERSON, people_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
+from bids_sift.reasons import NOT_SELECTED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.unchecked import reason_for
 
 NOT_CHECKED = "not checked"
 _MOST_TOLD = 10  # cases that the summary spells out
@@ -138,7 +137,7 @@ def _unchecked(cohort: Cohort) -> list[str]:
         return []
     kinds = some((f"{number:,} {name}" for name, number in contrasts.most_common()), 8)
     line = f"{count(contrasts.total(), 'scan')} went unchecked ({kinds}); group/unchecked.tsv says why."
-    if left_out := sum(reason_for(scan) == NOT_SELECTED for scan in cohort.unchecked):
+    if left_out := sum(scan.reason == NOT_SELECTED for scan in cohort.unchecked):
         which = "them" if left_out == contrasts.total() else f"{left_out:,} of them"
         line += f" Run both levels with --modalities all to include {which}."
     return [line]

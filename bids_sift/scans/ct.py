@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_sift import reasons
 from bids_sift.errors import NoBrainError
 from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, box_within, canonical, cropped, spread_over, thinned, zero_background
@@ -141,5 +142,5 @@ def prepare_ct(image: ImageLike, settings: ScanSettings, mask: Path | None = Non
                 mark = content_digest(zero_background(loaded.volume))
                 return replace(prepared, mask_source="skull" if own else prepared.mask_source, digest=mark)
         if settings.atlas is None and mask is None:
-            raise NoBrainError(name, "no head was found in this CT scan")
+            raise NoBrainError(name, reasons.NO_HEAD_IN_CT)
     return prepare_loaded(loaded, name, settings, mask)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from bids_sift import reasons
 from bids_sift.errors import BadDataError, NoBrainError
 from bids_sift.scans.images import ImageLike, LoadedImage, image_name, load_image
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
@@ -22,5 +23,5 @@ def as_brain(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path 
 def prepare_angiogram(image: ImageLike, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """By the tissue between its vessels, where that shows."""
     if (prepared := as_brain(load_image(image), image_name(image), settings, mask)) is None:
-        raise NoBrainError(image_name(image), "this angiogram shows no folds of the brain")
+        raise NoBrainError(image_name(image), reasons.FOLDLESS_ANGIOGRAM)
     return prepared

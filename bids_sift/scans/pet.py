@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_sift import reasons
 from bids_sift.dataset.metadata import sidecar_values
 from bids_sift.errors import BadDataError, NoBrainError
 from bids_sift.files import digest, file_digest
@@ -101,14 +102,14 @@ def prepare_pet(path: Path, settings: ScanSettings, mask: Path | None = None) ->
     sidecar = sidecar_values(path, "pet")
     with open_series(path) as series:
         if str(sidecar.get("Modality")).upper() in _SPECT:
-            raise NoBrainError(path, "SPECT shows no folds of the brain")
+            raise NoBrainError(path, reasons.SPECT)
         frames = _frames(sidecar, series.count)
         sums = [_summed(series, numbers, frames.weights) for numbers in _windows(frames, _activities(series))]
     if not np.ptp(sums[0].volume.data):
         raise BadDataError(f"{path}: is blank: its frames have the same value in every voxel")
     found = [scan for total in sums if (scan := as_brain(_smoothed(total), str(path), settings, mask))]
     if not found and settings.skull_strip != "none":
-        raise NoBrainError(path, "no brain was found in this PET scan")
+        raise NoBrainError(path, reasons.NO_BRAIN_IN_PET)
     best = max(found, key=lambda scan: scan.alignment.correlation or 0, default=None)
     best = best or prepare_loaded(sums[0], str(path), settings, mask)
     untimed = series.count > 1 and frames.times is None

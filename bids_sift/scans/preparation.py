@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.errors import BadDataError, NoBrainError
+from bids_sift import reasons
+from bids_sift.errors import NoAnatomyError, NoBrainError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume, cut_out, working_grid, zero_background
@@ -133,7 +134,7 @@ def _brain_notes(brain: Brain, settings: ScanSettings) -> list[str]:
 def require_keypoints(keypoints: Keypoints, image: ImageLike) -> None:
     """Raise if there is too little structure to compare."""
     if keypoints.n_places < MIN_PLACES:
-        raise BadDataError(f"{image_name(image)}: has only {keypoints.n_places} keypoints; it shows no anatomy")
+        raise NoAnatomyError(f"{image_name(image)}: has only {keypoints.n_places} keypoints; it shows no anatomy")
 
 
 def _has_two_values(data: np.ndarray) -> bool:
@@ -144,7 +145,7 @@ def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) 
     """Mask, describe and align a scalar image. A given ``mask`` takes the place of skull stripping."""
     loaded = load_image(image)
     if settings.skull_strip != "none" and _has_two_values(loaded.volume.data):
-        raise NoBrainError(image_name(image), "is a mask, not a scan")
+        raise NoBrainError(image_name(image), reasons.MASK)
     return prepare_loaded(loaded, image_name(image), settings, mask)
 
 

@@ -10,10 +10,8 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, UsageError
 from bids_sift.execution.runner import Execution, scratch_folder
 from bids_sift.files import remove
-from bids_sift.intake import archives
-from bids_sift.intake.conversion import converter
 from bids_sift.intake.finding import Intake, find_sources
-from bids_sift.intake.sources import Found
+from bids_sift.intake.sources import staged
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.labels.decisions import read_decisions
 from bids_sift.reports.pages import count
@@ -68,17 +66,6 @@ def _group_settings(intake: Intake, options: CheckSettings) -> GroupSettings:
     return GroupSettings(predict=options.predict or GroupSettings.predict, checks=tuple(checks), reviewed=reviewed)
 
 
-def _staged(sources: Sequence[Found], out_dir: Path, settings: ScanSettings, scratch: Path) -> list[Found]:
-    """Give the DICOM series that are still to do a folder to be converted in, and quick access to their files."""
-    todo = {s.name: s.series for s in sources if s.series and not is_finished(s, out_dir, settings)}
-    if todo:
-        converter()  # fail once, and not for every series
-    places = archives.spooled((series.members for series in todo.values()), scratch / "unpacked")
-    for name, series in todo.items():
-        todo[name] = replace(series, scratch=scratch, members=tuple(places.get(m, m) for m in series.members))
-    return [replace(source, series=todo.get(source.name, source.series)) for source in sources]
-
-
 def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> None:
     """Without a group level, nothing else would say what became of the images."""
     if (usable := sum(not stored.error for stored in outcome.stored_scans)) < 2:
@@ -111,8 +98,8 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
         )
     remove(out_dir / "unchecked.json")
     with scratch_folder(execution, out_dir) as scratch:
-        staged = replace(intake, sources=_staged(intake.sources, out_dir, of_scans, scratch))
-        scans = run_participant_level(staged.discovery, out_dir, of_scans, execution)
+        ready = staged(intake.sources, scratch, lambda source: not is_finished(source, out_dir, of_scans))
+        scans = run_participant_level(replace(intake, sources=ready).discovery, out_dir, of_scans, execution)
         _require_two(intake, scans, out_dir)
         stores = origins(None, out_dir, intake.write_labels(scratch), options.pool)
         cohort = read_cohort(stores, Selection(modalities=()), settings, LabelColumns(), execution)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.inference.identity.verdicts import judge
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.intake.image_files import contrast_of_file
@@ -22,6 +22,7 @@ from bids_sift.scans.series import series_size
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.shared_keypoints import Evidence
+from bids_sift.store.scan_facts import image_facts, scan_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +61,8 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
         require_keypoints(keypoints, path)
         alignment = align(keypoints, None, load_atlas(settings.atlas, settings.orientation))
         contrast = contrast_of(path) if keypoints.layout == "hog" else "dwi"
-        return LooseScan(
-            Scan(path.name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa"),
-            keypoints,
-            alignment,
-        )
+        scan = Scan(path.name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa")
+        return LooseScan(scan, keypoints, alignment)
     if contrast := contrast_of(path):
         return loose_scan_of(prepare_file(path, settings), path.name, contrast, settings)
     if series_size(path)[1] < 2:
@@ -76,20 +74,12 @@ def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
 
 def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: ScanSettings) -> LooseScan:
     """What is compared of an image that is prepared already."""
-    alignment, likeness = prepared.alignment, likeness_of(prepared, contrast, settings)
-    scan = Scan(
-        name,
-        contrast=contrast,
-        aligned=alignment.aligned,
-        coverage=alignment.coverage,
-        voxel_mm=float(prepared.volume.zooms.max()),
-        digest=prepared.digest,
-        anatomy=likeness.anatomy if likeness else None,
-        described=prepared.described,
-        misnamed=prepared.misnamed,
-        template=is_template(likeness),
+    likeness = likeness_of(prepared, contrast, settings)
+    fields: dict[str, Any] = {"Scan": name, "Participant": "", "Session": None, "Modality": contrast} | image_facts(
+        prepared, likeness
     )
-    return LooseScan(scan, prepared.keypoints, alignment, (*prepared.notes, *template_notes(likeness)), likeness)
+    scan = scan_of(fields | {"Likeness": likeness and {"Anatomy": likeness.anatomy}})
+    return LooseScan(scan, prepared.keypoints, prepared.alignment, tuple(fields["Notes"]), likeness)
 
 
 def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]:

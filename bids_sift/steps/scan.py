@@ -1,6 +1,7 @@
 """The step of the participant level: one scan from its file to its stored outputs."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
 from bids_sift.files import remove
-from bids_sift.intake.sources import Found
+from bids_sift.intake.unknown_images import prepare_head
 from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
 from bids_sift.scans.any_scan import prepare_any
@@ -27,11 +28,15 @@ from bids_sift.threads import steady_threads
 log = logging.getLogger(__name__)
 
 
-def _prepare(source: Source, settings: ScanSettings) -> PreparedScan:
-    if isinstance(source, Found):
-        return source.prepare(settings)
-    mask = source.mask.path if source.mask else None
-    return prepare_any(source.path, source.suffix, settings, mask, source.bval, source.bvec)
+def prepare_source(source: Source, settings: ScanSettings) -> PreparedScan:
+    """Open a source of any kind, and mask, describe and align it."""
+    with source.opened() as image:
+        if source.is_declared:
+            mask = source.mask.path if source.mask else None
+            prepared = prepare_any(image, source.suffix, settings, mask, source.bval, source.bvec)
+        else:
+            prepared = prepare_head(image, source.suffix, settings, (source.bval, source.bvec))
+    return replace(prepared, notes=tuple(source.reworded(note, image) for note in prepared.notes))
 
 
 def _store(
@@ -63,7 +68,7 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
     try:
         made_from = input_digest(source)
         with steady_threads():
-            used, prepared, more = prepare_vouched(source, lambda image: _prepare(image, settings), settings)
+            used, prepared, more = prepare_vouched(source, lambda image: prepare_source(image, settings), settings)
             if files.sidecar.exists() and not is_finished(source, out_dir, settings):
                 remove(files.sidecar)  # it must not vouch for a mixture of old and new files
             _store(used, files, prepared, settings, made_from if used is source else input_digest(used), more)
@@ -76,7 +81,7 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
         raise
     except Exception as error:  # whatever one scan does to the code, the others go on
         log.debug("Traceback for %s", source.name, exc_info=True)
-        problem = f"{source.path}: could not be processed ({type(error).__name__}: {error})"
+        problem = f"{source.label}: could not be processed ({type(error).__name__}: {error})"
     else:
         return ""
     write_failure(source, files, problem)

@@ -24,7 +24,7 @@ from bids_sift.store.holdings import Holdings, lost_keypoints
 from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins  # where the manual has programs import it
 from bids_sift.store.stored_scans import StoredScan, sidecars
-from bids_sift.store.unchecked import unchecked_stored_scan
+from bids_sift.store.unchecked import Unchecked, unchecked_stored_scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Cohort:
     title: str = ""
     gaps: list[str] = field(default_factory=list)
     bids_dir: Path | None = None
-    unchecked: list[Scan] = field(default_factory=list)
+    unchecked: list[Unchecked] = field(default_factory=list)
 
     @property
     def scans(self) -> list[Scan]:
@@ -126,7 +126,12 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, stored_scans: S
 
 
 def _taking_part(
-    holdings: Holdings, origin: Origin, selection: Selection, notes: list[str], gaps: list[str], unchecked: list[Scan]
+    holdings: Holdings,
+    origin: Origin,
+    selection: Selection,
+    notes: list[str],
+    gaps: list[str],
+    unchecked: list[Unchecked],
 ) -> Rows[StoredScan]:
     """The stored scans that the dataset still stands for. What else there is to say is added to the three lists."""
     held, prefix = holdings.held, origin.prefix
@@ -162,7 +167,7 @@ def load_cohort(
     known: set[str] = set()
     present: set[str] = set()
     parts: list[Rows[StoredScan]] = []
-    unchecked: list[Scan] = []
+    unchecked: list[Unchecked] = []
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:

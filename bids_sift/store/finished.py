@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.sources import Source
-from bids_sift.files import digest, file_digest, read_json
-from bids_sift.intake.sources import Found
+from bids_sift.files import file_digest, read_json
 from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
 from bids_sift.settings import ALGORITHM_VERSION, ECHO_PLANAR, ScanSettings
@@ -29,10 +28,7 @@ def stored_settings(settings: ScanSettings, modality: str) -> dict[str, Any]:
 
 def input_digest(source: Source) -> str:
     """A hash of the content of every file that a scan is made from."""
-    if isinstance(source, Found):
-        return source.fingerprint()
-    paths = (source.mask.path if source.mask else None, source.bval, source.bvec)
-    return digest([image_fingerprint(source.path, source.suffix), *(path and file_digest(path) for path in paths)])
+    return source.fingerprint(image_fingerprint)
 
 
 def _has_likeness_as_asked(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
@@ -110,11 +106,4 @@ def looks_finished_with(source: Source, files: ScanFiles) -> dict[str, Any] | No
 
 def source_fields(source: Source) -> dict[str, Any]:
     """What every sidecar says of the scan that it stands for."""
-    return {
-        "FormatVersion": FORMAT_VERSION,
-        "Scan": source.name,
-        "Participant": source.participant,
-        "Session": source.session,
-        "Modality": source.suffix,
-        "Sources": [f"bids:{item.dataset}:{item.relative}" for item in (source, source.mask) if item],
-    } | (source.fields() if isinstance(source, Found) else {})
+    return {"FormatVersion": FORMAT_VERSION} | source.origin()

@@ -9,20 +9,20 @@ from pathlib import Path
 from bids_sift.dataset.discovery import raw_scans, raw_source
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes, some
-from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
+from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.scan_filters import Filter, passes
 from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
 from bids_sift.dataset.scan_tree import Entry, Located, list_root
 from bids_sift.dataset.sources import Selection, Source
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
+from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import input_digest
 from bids_sift.store.stand_ins import raw_replaced
 from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.unchecked import Unchecked, unchecked_image
 
-_NOT_PROCESSED = "the participant level has not processed it; run that level again"
 #: Why outputs are left out.
 GONE = "Outputs whose scan is no longer in the dataset were left out"
 _IGNORED = "Outputs of scans that .bidsignore names were left out"
@@ -185,9 +185,7 @@ def survey_of(
 ) -> Survey:
     """Scans of the selected modalities are expected to have outputs; with none selected, those of the ``stored``."""
     expected = set(map(modality, selection.modalities) if selection.modalities else stored)
-    unchecked = [
-        replace(image, reason=_NOT_PROCESSED) if image.contrast in expected else image for image in unprocessed
-    ]
+    unchecked = [replace(image, reason=NOT_PROCESSED) if image.contrast in expected else image for image in unprocessed]
     causes = {
         "Scans that the participant level has not processed went unchecked": [
             image.name for image in unprocessed if image.contrast in expected

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bids_sift.dataset.metadata import acquisition_facts
 from bids_sift.dataset.sources import Source
 from bids_sift.files import file_digest, write_json
-from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.keypoints.npz import write_npz
 from bids_sift.keypoints.volume import Volume
+from bids_sift.reasons import Reason
 from bids_sift.registration.itk import write_itk
 from bids_sift.scans.atlases import space_name
 from bids_sift.scans.images import save_image
@@ -22,6 +21,7 @@ from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import has_dipy, source_fields, stored_settings
+from bids_sift.store.scan_facts import image_facts, rounded
 
 
 def _provenance(source: Source) -> dict[str, Any]:
@@ -33,13 +33,9 @@ def _stored_likeness(likeness: Likeness, path: Path) -> dict[str, Any]:
     likeness_file.write_likeness(likeness, path)
     return {
         "Digest": file_digest(path),
-        "Anatomy": _rounded(likeness.anatomy),
+        "Anatomy": rounded(likeness.anatomy),
         "Sketch": base64.b64encode(sketch_of(likeness.vector).tobytes()).decode(),
     }
-
-
-def _rounded(values: Any) -> Any:
-    return None if values is None else (np.round(np.asarray(values, float), 6) + 0.0).tolist()
 
 
 def write_scan(
@@ -51,7 +47,6 @@ def write_scan(
     extra: list[Path],
     made_from: str,
     likeness: Likeness | None = None,
-    misnamed: bool = False,
     more: dict[str, Any] | None = None,
 ) -> None:
     """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files.
@@ -75,30 +70,12 @@ def write_scan(
         identity["Likeness"] = likeness and _stored_likeness(likeness, files.likeness)
     if source.suffix == "dwi":
         identity["TensorsTried"] = has_dipy()
-    sidecar = identity | acquisition_facts(source) | (more or {})
+    sidecar = identity | source.recorded() | image_facts(prepared, likeness) | (more or {})
     sidecar |= {
         "Settings": stored_settings(settings, source.suffix),
         "InputDigest": made_from,
-        "ImageDigest": prepared.digest,
         "KeypointsDigest": file_digest(files.keypoints),
-        "VoxelSize": _rounded(prepared.volume.zooms),
-        "Keypoints": len(prepared.keypoints),
-        "Places": prepared.keypoints.n_places,
-        "Described": prepared.described,
-        "Recognised": prepared.recognised,
-        "Misnamed": misnamed or prepared.misnamed,
-        "ChangesPerson": prepared.changes_person,
-        "Template": is_template(likeness),
-        "Mask": prepared.mask_source,
-        "Alignment": {
-            "Aligned": bool(alignment.aligned),
-            "Inliers": alignment.inliers,
-            "Correlation": _rounded(alignment.correlation),
-            "Coverage": _rounded(alignment.coverage),
-            "Matrix": _rounded(alignment.matrix if alignment.aligned else None),
-        },
-        "View": _rounded(view),
-        "Notes": [*prepared.notes, *template_notes(likeness)],
+        "View": rounded(view),
         "Files": {path.relative_to(files.participant_dir).as_posix(): path.stat().st_size for path in written},
     }
     files.clear(keep=[files.sidecar, *written])
@@ -115,9 +92,9 @@ def write_failure(source: Source, files: ScanFiles, message: str) -> None:
     write_json(files.failure, _provenance(source) | {"Error": message})
 
 
-def write_unchecked(source: Source, files: ScanFiles, reason: str, settings: ScanSettings, made_from: str) -> None:
+def write_unchecked(source: Source, files: ScanFiles, reason: Reason, settings: ScanSettings, made_from: str) -> None:
     """Record that an image shows no folds. Unlike a failure, this is not tried again while the input is the same."""
     files.clear(keep=[files.unchecked])
     made = {"Settings": stored_settings(settings, source.suffix), "InputDigest": made_from}
-    why = {"Error": f"{source.path.name}: {reason}", "Unchecked": reason}
+    why = {"Error": f"{source.path.name}: {reason}", "Unchecked": reason.text, "Reason": reason.code}
     write_json(files.unchecked, _provenance(source) | made | why)

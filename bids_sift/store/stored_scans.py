@@ -15,12 +15,13 @@ from bids_sift.files import read_json
 from bids_sift.inference.cohort import Scan
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.npz import read_npz
+from bids_sift.reasons import Reason, stored_reason
 from bids_sift.registration.solvers import scale_of
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.stand_ins import is_unvouched, stale_image
+from bids_sift.store.scan_facts import optional, scan_of
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
@@ -56,7 +57,7 @@ class StoredScan:
     sketch: bytes = b""
     likeness_digest: str = ""
     sizes: tuple[int, int] = (0, 0)
-    unchecked: str = ""
+    unchecked: Reason | None = None
 
     @property
     def status(self) -> str:
@@ -98,48 +99,19 @@ def _matrix(values: Any) -> np.ndarray:
     return matrix
 
 
-def _optional(kind: type, value: Any) -> Any:
-    return None if value is None else kind(value)
-
-
 def parse_sidecar(stored: dict[str, Any], files: ScanFiles, prefix: str) -> StoredScan:
     """Raises one of ``DAMAGE`` if the content is not that of a sidecar."""
-    session, source = _optional(str, stored["Session"]), str(stored["Sources"][0])
-    modality = str(stored.get("Recognised") or stored["Modality"])
-    who = prefix + stored["Scan"], prefix + stored["Participant"], session, modality
+    scan, source = scan_of(stored, prefix), str(stored["Sources"][0])
     if "Error" in stored:
-        return StoredScan(
-            Scan(*who, aligned=False), files, source, str(stored["Error"]), unchecked=str(stored.get("Unchecked", ""))
-        )
+        reason = stored_reason(str(stored["Unchecked"]), stored.get("Reason")) if "Unchecked" in stored else None
+        return StoredScan(scan, files, source, str(stored["Error"]), unchecked=reason)
     alignment = stored["Alignment"]
     to_atlas = _matrix(alignment["Matrix"]) if alignment["Aligned"] else None
-    size = None if to_atlas is None else 1 / scale_of(to_atlas)
-    coverage, voxel = _optional(float, alignment["Coverage"]), float(max(stored["VoxelSize"]))
     likeness = stored.get("Likeness") or {}
     sketch = base64.b64decode(likeness.get("Sketch", ""))
     if likeness and len(sketch) != LENGTH:
         raise ValueError("the sketch is cut")
     sizes = {name.rpartition("_")[2]: int(size) for name, size in stored["Files"].items()}
-    scan = Scan(
-        *who,
-        aligned=to_atlas is not None,
-        coverage=coverage,
-        voxel_mm=voxel,
-        size=size,
-        digest=str(stored["ImageDigest"]),
-        anatomy=_optional(float, likeness.get("Anatomy")),
-        scanner=_optional(str, stored.get("Scanner")),
-        described=str(stored.get("Described", "fa" if who[3] == "dwi" else "image")),
-        misnamed=bool(stored.get("Misnamed")),
-        template=bool(stored.get("Template")),
-        derived=str(stored.get("Derived", "")),
-        changes_person=bool(stored.get("ChangesPerson")),
-        stale=stale_image(stored),
-        unvouched=is_unvouched(stored),
-        found_in=prefix + stored["FoundIn"] if "FoundIn" in stored else "",
-        anonymous=stored.get("GivenId") == "",
-        series=str(stored.get("Series", "")),
-    )
     return StoredScan(
         scan=scan,
         files=files,
@@ -149,12 +121,12 @@ def parse_sidecar(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Stor
         n_keypoints=int(stored["Keypoints"]),
         n_places=int(stored["Places"]),
         mask=str(stored["Mask"]),
-        inliers=_optional(int, alignment["Inliers"]),
-        correlation=_optional(float, alignment["Correlation"]),
+        inliers=optional(int, alignment["Inliers"]),
+        correlation=optional(float, alignment["Correlation"]),
         to_atlas=to_atlas,
         view=_matrix(stored["View"]),
         notes=tuple(map(str, stored["Notes"])),
-        acquired=_optional(str, stored.get("AcquisitionTime")),
+        acquired=optional(str, stored.get("AcquisitionTime")),
         sketch=sketch,
         likeness_digest=str(likeness.get("Digest", "")),
         sizes=(sizes.get("keypoints.npz", 0), sizes.get("likeness.npz", 0)),

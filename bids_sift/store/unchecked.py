@@ -2,16 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from glob import escape
 from pathlib import Path
+from typing import Any
 
-from bids_sift.dataset.passed_over import NOT_SELECTED, PassedOver
+from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.scan_names import NO_SESSION, parse_name
 from bids_sift.dataset.sources import Discovery
 from bids_sift.errors import BadDataError
 from bids_sift.files import read_json, remove, write_json
 from bids_sift.inference.cohort import Scan
+from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED, Reason, stored_reason
 from bids_sift.store.derivatives import split_uri
 from bids_sift.store.stored_scans import DAMAGE, StoredScan
 from bids_sift.store.tsv import write_tsv
@@ -28,7 +30,7 @@ class Unchecked(Scan):
     """An image that has a place in the grid and in the counts, and a row in ``unchecked.tsv``."""
 
     path: str
-    reason: str
+    reason: Reason
 
 
 def unchecked_image(image: PassedOver, prefix: str = "") -> Unchecked:
@@ -43,12 +45,20 @@ def unchecked_stored_scan(stored: StoredScan, prefix: str = "") -> Unchecked:
     """For an image that the participant level read, and found to show no folds."""
     scan, path = stored.scan, prefix + split_uri(stored.source)[1]
     who = scan.name, scan.participant, scan.session, scan.contrast
-    return Unchecked(*who, aligned=False, path=path, reason=stored.unchecked)
+    return Unchecked(*who, aligned=False, path=path, reason=stored.unchecked or NOT_PROCESSED)
 
 
 def _list_path(out_dir: Path, participant: str, session: str | None) -> Path:
     name = f"{participant}/{participant}_ses-{session or NO_SESSION}_unchecked.json"
     return out_dir / (name if participant else "unchecked.json")
+
+
+def _as_stored(image: PassedOver) -> dict[str, Any]:
+    return vars(image) | {"reason": image.reason.text, "code": image.reason.code}
+
+
+def _as_read(reason: str, code: str | None = None, **rest: Any) -> PassedOver:
+    return PassedOver(reason=stored_reason(reason, code), **rest)
 
 
 def store_passed_over(discovery: Discovery, out_dir: Path) -> None:
@@ -60,7 +70,7 @@ def store_passed_over(discovery: Discovery, out_dir: Path) -> None:
     for path in {_list_path(out_dir, s.participant, s.session) for s in discovery.sources} - lists.keys():
         remove(path)
     for path, images in lists.items():
-        write_json(path, {"FormatVersion": _FORMAT_VERSION, "Images": [asdict(image) for image in images]})
+        write_json(path, {"FormatVersion": _FORMAT_VERSION, "Images": [*map(_as_stored, images)]})
 
 
 def passed_over_in(folder: Path) -> list[PassedOver]:
@@ -68,7 +78,7 @@ def passed_over_in(folder: Path) -> list[PassedOver]:
     images = []
     for path in sorted([*folder.glob("unchecked.json"), *folder.glob(f"{escape(folder.name)}_*_unchecked.json")]):
         try:
-            images += [PassedOver(**image) for image in read_json(path)["Images"]]
+            images += [_as_read(**image) for image in read_json(path)["Images"]]
         except DAMAGE:
             raise BadDataError(f"{path}: is damaged; run the participant level again") from None
     return images
@@ -80,12 +90,7 @@ def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None], pr
     return [unchecked_image(image, prefix) for image in images if image.path not in done]
 
 
-def reason_for(image: Scan) -> str:
-    """A caller may list a plain scan as unchecked, which stands for one of another modality."""
-    return image.reason if isinstance(image, Unchecked) else NOT_SELECTED
-
-
-def write_unchecked_table(folder: Path, images: Sequence[Scan]) -> None:
+def write_unchecked_table(folder: Path, images: Sequence[Unchecked]) -> None:
     """In order of the paths."""
-    rows = sorted((getattr(image, "path", image.name), reason_for(image)) for image in images)
+    rows = sorted((image.path, image.reason.text) for image in images)
     write_tsv(folder / "unchecked.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in rows), _COLUMNS)

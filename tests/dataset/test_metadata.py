@@ -3,7 +3,6 @@ import json
 import pytest
 
 from bids_sift.dataset.discovery import discover
-from bids_sift.dataset.metadata import acquisition_facts
 from bids_sift.dataset.sources import Selection
 from tests.dataset.test_discovery import touch
 
@@ -14,7 +13,7 @@ def facts(root, sidecars, derivatives=()):
     for name, content in sidecars.items():
         (touch(root, name) / name).write_text(content if isinstance(content, str) else json.dumps(content))
     (source,) = discover(touch(root, f"{STEM}.nii.gz"), Selection(), derivatives).sources
-    return acquisition_facts(source)
+    return source.recorded()
 
 
 def test_nearer_sidecars_win_and_those_of_other_scans_do_not_count(tmp_path):

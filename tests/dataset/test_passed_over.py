@@ -46,7 +46,7 @@ def test_reasons(root, path, words):
     found = discover(root, Selection(modalities=("all",), filter_file=root / "filter.json"))
     (image,) = found.passed_over
     assert (names(found), image.participant, image.path) == (["sub-01_T1w"], "sub-01", f"sub-01/{path}")
-    assert words in image.reason
+    assert words in image.reason.text
 
 
 def test_images_count_within_the_selected_sessions(root):
@@ -85,4 +85,4 @@ def test_every_image_that_bids_allows_is_accounted_for_without_a_warning(root, s
     assert sorted([s.relative for s in found.sources + found.others] + [p.path for p in found.passed_over]) == sorted(
         paths
     )
-    assert len(paths) > 70 and not found.notes and not any("misnamed" in p.reason for p in found.passed_over)
+    assert len(paths) > 70 and not found.notes and not any("misnamed" in p.reason.text for p in found.passed_over)

@@ -53,4 +53,4 @@ def write_series(folder, image=None, *, patient="P1", day="20240102", number=1, 
 def found(*paths, **options):
     """The sources by name, the reasons of the other images by path, and the intake."""
     intake = find_sources(paths, paths[0].with_name("out"), **options)
-    return {s.name: s for s in intake.sources}, {image.path: image.reason for image in intake.passed_over}, intake
+    return {s.name: s for s in intake.sources}, {image.path: image.reason.text for image in intake.passed_over}, intake

@@ -89,7 +89,7 @@ def test_every_form_gives_the_same_voxels_and_leaves_nothing(tmp_path, form):
 def test_new_pixels_change_the_fingerprint_and_a_new_place_does_not(tmp_path):
     for name, data in (("a", NOISE), ("b", NOISE), ("c", NOISE + 1)):
         write_series(tmp_path / name, nib.Nifti1Image(data, np.eye(4)))
-    a, b, c = (s.fingerprint() for s in found(*(tmp_path / name for name in "abc"))[0].values())
+    a, b, c = (s.series.fingerprint for s in found(*(tmp_path / name for name in "abc"))[0].values())
     assert a == b != c
 
 

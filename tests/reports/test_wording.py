@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.inference.cases.review import Decision
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.identity.verdicts import UNDETERMINED
+from bids_sift.reasons import NOT_SELECTED
 from bids_sift.reports.wording import verdict_lines
+from bids_sift.store.unchecked import unchecked_image
 from tests.filing import analysed, cohort_of, parse
 
 
@@ -21,7 +24,8 @@ def test_no_problems_are_claimed_only_if_all_was_confirmed():
 
 
 def test_unchecked_scans_and_missing_likenesses_come_with_their_remedy():
-    filed, others = parse("A1a B1b"), [scan.scan for scan in parse("A1a:bold A1a:bold B1b:T2w")]
+    filed = parse("A1a B1b")
+    others = [unchecked_image(PassedOver("sub-A", "1", "a.nii", NOT_SELECTED, own)) for own in ("bold", "bold", "T2w")]
     analysis = analysed(filed)
     analysis = replace(analysis, scans=[replace(analysis.scans[0], anatomy=None), analysis.scans[1]])
     headline, likeness, unchecked = verdict_lines(replace(cohort_of(filed), unchecked=others), analysis)

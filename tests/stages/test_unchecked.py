@@ -2,6 +2,7 @@
 
 import shutil
 
+from bids_sift import reasons
 from bids_sift.errors import NoBrainError
 from bids_sift.steps import scan as step
 from tests.support import finished, run_here, scan_path, stamps, table
@@ -15,7 +16,7 @@ def test_an_image_without_folds_is_no_failure_and_is_listed_also_without_the_dat
         shutil.copy(scan_path(bids, "02"), path)
 
     def refuse(path, *_):
-        raise NoBrainError(path, "is no head")
+        raise NoBrainError(path, reasons.BLANK)
 
     monkeypatch.setattr(step, "prepare_any", refuse)
     assert run_here(bids, out, "participant", "--stop-on-first-crash") == 0
@@ -28,5 +29,5 @@ def test_an_image_without_folds_is_no_failure_and_is_listed_also_without_the_dat
         assert "2 not checked" in capsys.readouterr().out
         assert len(table(out / "group/scans.tsv")) == 2
         first, second = table(out / "group/unchecked.tsv")
-        assert first == {"path": phantom.relative_to(bids).as_posix(), "reason": "is no head"}
+        assert first == {"path": phantom.relative_to(bids).as_posix(), "reason": "is blank"}
         assert second["path"] == other.relative_to(bids).as_posix() and "--modalities all" in second["reason"]

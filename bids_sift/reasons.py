@@ -1,0 +1,114 @@
+"""Why an image is not compared. Each reason is worded here, and says whether an all-clear can stand beside it."""
+
+import re
+from dataclasses import dataclass, replace
+from enum import Enum
+
+
+class Bearing(Enum):
+    """What an unchecked image means for the answer."""
+
+    NOBODY = "it was recognised as a kind of image that shows no person"
+    CHOSEN = "the user left it out"
+    UNJUDGED = "it could show a person, so there is no all-clear"
+
+
+@dataclass(frozen=True)
+class Reason:
+    """One of the constants below. ``code`` is stored and never changes; ``text`` follows the image's name."""
+
+    code: str
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+    def about(self, *details: object) -> "Reason":
+        """Fill in the blanks of the text."""
+        return replace(self, text=self.text.format(*details))
+
+    @property
+    def bearing(self) -> Bearing:
+        """What it means for the answer. A code of another release is taken for the worst."""
+        return _BEARINGS.get(self.code, Bearing.UNJUDGED)
+
+    @property
+    def bars_all_clear(self) -> bool:
+        """Whether the image could show a person, and was not left out on purpose."""
+        return self.bearing is Bearing.UNJUDGED
+
+
+_BEARINGS: dict[str, Bearing] = {}
+_KNOWN: list[Reason] = []
+
+
+def _reason(bearing: Bearing, code: str, text: str) -> Reason:
+    _BEARINGS[code] = bearing
+    _KNOWN.append(Reason(code, text))
+    return _KNOWN[-1]
+
+
+def stored_reason(text: str, code: str | None) -> Reason:
+    """Read a reason back. Up to release 0.3.0 only its text was stored."""
+    fits = (own.code for own in _KNOWN if re.fullmatch(".*".join(map(re.escape, own.text.split("{}"))), text))
+    return Reason(code or next(fits, "unknown"), text)
+
+
+_NOBODY, _CHOSEN, _UNJUDGED = Bearing
+
+NOT_SELECTED = _reason(_CHOSEN, "not_selected", "its modality was not selected; add --modalities all")
+IGNORED = _reason(_CHOSEN, "ignored", ".bidsignore names it")
+FILTERED = _reason(_CHOSEN, "filtered", "the filter file leaves it out")
+
+# By its name in a BIDS dataset.
+NOT_PROCESSED = _reason(_UNJUDGED, "not_processed", "the participant level has not processed it; run that level again")
+OUTSIDE = _reason(_UNJUDGED, "outside", "lies outside the participants' folders")
+NOT_NIFTI = _reason(_UNJUDGED, "not_nifti", "not a .nii or .nii.gz file; convert it to NIfTI")
+WRONG_FOLDER = _reason(_UNJUDGED, "wrong_folder", "in the wrong folder: {} belongs in {}")
+MISNAMED = _reason(_UNJUDGED, "misnamed", "misnamed: {} is not a BIDS suffix")
+WARPED = _reason(_UNJUDGED, "warped", "warped to a template's space")
+OTHER_KIND = _reason(_UNJUDGED, "other_kind", "a kind of image that is not compared ({})")
+ANGIOGRAM = _reason(_UNJUDGED, "angiogram", "an angiogram, which shows vessels and not the folds of the brain")
+OTHER_VERSION = _reason(_NOBODY, "other_version", "another version or an average of scans that are in the dataset")
+DIFFUSION_MAP = _reason(_NOBODY, "diffusion_map", "a map derived from a diffusion series ({})")
+PHASE = _reason(_NOBODY, "phase", "a phase, real or imaginary image, which shows no folds of the brain")
+MASK_SUFFIX = _reason(_NOBODY, "mask_suffix", "a mask, not a scan")
+SEGMENTATION = _reason(_NOBODY, "segmentation", "a segmentation, not a scan")
+NOISE = _reason(_NOBODY, "noise", "a recording of noise, which shows no head")
+FIELD_MAP = _reason(_NOBODY, "field_map", "a map of the scanner's fields, which shows no folds of the brain")
+SPECTROSCOPY = _reason(_NOBODY, "spectroscopy", "spectroscopy, which shows no folds of the brain")
+
+# By its name in a plain folder, or by its DICOM header.
+MASK_NAME = _reason(_NOBODY, "mask_name", "is a mask or a label map, by its name")
+LOCALISER_NAME = _reason(_NOBODY, "localiser_name", "is a localiser, by its name")
+LOCALISER = _reason(_NOBODY, "localiser", "is a localiser")
+OTHER_MODALITY = _reason(_UNJUDGED, "other_modality", "is no MRI, CT or PET image (modality {})")
+NO_IMAGE = _reason(_NOBODY, "no_image", "is {} (modality {})")
+RAW_DATA = _reason(_NOBODY, "raw_data", "holds raw data or spectra, and no image")
+PHASE_SERIES = _reason(_NOBODY, "phase_series", "is a phase image")
+SCANNER_MAP = _reason(_NOBODY, "scanner_map", "is a map that the scanner computed")
+PROJECTION = _reason(_NOBODY, "projection", "is a projection")
+SCREEN = _reason(_NOBODY, "screen", "is a picture of the screen")
+
+# It cannot be read.
+EMPTY_DATASET = _reason(_UNJUDGED, "empty_dataset", "is a BIDS dataset with no scan to check")
+CLOSED_FOLDER = _reason(_UNJUDGED, "closed_folder", "is a folder that cannot be read ({})")
+UNREAD_FORMAT = _reason(_UNJUDGED, "unread_format", "is in a format that is not read; unpack or convert it")
+NO_HEADER = _reason(_UNJUDGED, "no_header", "has no header (.hdr) beside it")
+POINTERS = _reason(_UNJUDGED, "pointers", "has pointers in place of files; {}")
+ARCHIVE_POINTER = _reason(_UNJUDGED, "archive_pointer", "is a pointer, not an archive; {}")
+IN_ARCHIVE = _reason(_UNJUDGED, "in_archive", "is in an archive, of which only DICOM is read; unpack it")
+DAMAGED_ARCHIVE = _reason(_UNJUDGED, "damaged_archive", "is an archive that cannot be read to its end ({})")
+DAMAGED_DICOM = _reason(_UNJUDGED, "damaged_dicom", "has files that cannot be read as DICOM ({})")
+
+# By its content.
+BLANK = _reason(_NOBODY, "blank", "is blank")
+MASK = _reason(_NOBODY, "mask", "is a mask, not a scan")
+LABEL_MAP = _reason(_NOBODY, "label_map", "is a mask or a label map")
+COLOUR = _reason(_NOBODY, "colour", "is a picture in colour")
+TOO_FEW_SLICES = _reason(_UNJUDGED, "too_few_slices", "is a localiser, or has too few slices ({})")
+NO_HEAD = _reason(_UNJUDGED, "no_head", "no brain was found in it: it is no head, or shows too little of one")
+NO_HEAD_IN_CT = _reason(_UNJUDGED, "no_head_in_ct", "no head was found in this CT scan")
+NO_BRAIN_IN_PET = _reason(_UNJUDGED, "no_brain_in_pet", "no brain was found in this PET scan")
+FOLDLESS_ANGIOGRAM = _reason(_UNJUDGED, "foldless_angiogram", "this angiogram shows no folds of the brain")
+SPECT = _reason(_UNJUDGED, "spect", "SPECT shows no folds of the brain")
