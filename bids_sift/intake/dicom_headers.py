@@ -1,15 +1,13 @@
 """The few fields at the start of a DICOM file by which it is sorted. pydicom is imported late, as it is slow to."""
 
 import io
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import IO, Any
-
-from bids_sift.intake.dicom_skimming import skim
 
 _TAGS = {
     "SpecificCharacterSet": 0x00080005,
@@ -37,10 +35,12 @@ _TAGS = {
     "SeriesNumber": 0x00200011,
     "InstanceNumber": 0x00200013,
 }
-_WANTED, _LAST = frozenset(_TAGS.values()), max(_TAGS.values())
+_LAST = max(_TAGS.values())
+_WANTED: Any = [*_TAGS.values(), 0x00280010]  # Rows ends the search in an image that lacks the last field
+_SYNTAX: Any = [0x00020010]
 _HEAD, _LONGEST_HEAD, _SAMPLE = 1 << 14, 1 << 24, 1 << 12
 _DIRECTORY = "1.2.840.10008.1.3.10"  # DICOMDIR
-_DEFLATED = b"1.2.840.10008.1.2.1.99"
+_DEFLATED, _BIG_ENDIAN = b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.2"
 
 
 class UnreadableError(Exception):
@@ -49,23 +49,22 @@ class UnreadableError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """``values`` are the bytes of each field, and ``start`` is the file as far as it has them.
+    """pydicom's raw ``elements`` by tag. ``mark`` is a checksum of the file's start and middle, so of pixels too."""
 
-    ``mark`` is a checksum of the file's start and middle, so that it changes with the pixels too.
-    """
-
-    values: dict[int, bytes]
-    start: bytes
+    elements: dict[int, Any]
     mark: int
 
     def raw(self, *keywords: str) -> tuple[bytes, ...]:
-        """Values that serve to compare files, with no decoding."""
-        return tuple(self.values.get(_TAGS[keyword], b"") for keyword in keywords)
+        """Return values that serve to compare files, with no decoding."""
+        values = (getattr(self.elements.get(_TAGS[keyword]), "value", None) for keyword in keywords)
+        return tuple(value.strip(b" \0") if isinstance(value, bytes) else b"" for value in values)
 
     def text(self, keyword: str) -> str:
-        """A value in the file's own character set, with backslashes between its parts; empty if it is unusable."""
+        """Return a value in the file's character set, with backslashes between its parts; empty if it is unusable."""
+        from pydicom import Dataset
+
         try:
-            value = _parsed(self.start)[0].get(keyword)
+            value = Dataset({element.tag: element for element in self.elements.values()}).get(keyword)
         except Exception:  # pydicom has many errors for wrong values
             return ""
         is_many = type(value).__name__ == "MultiValue"
@@ -87,32 +86,24 @@ def quietly() -> Iterator[None]:
         logger.disabled = was_disabled
 
 
-@lru_cache(maxsize=1)  # a series is asked for one text after another
-def _parsed(head: bytes) -> tuple[Any, bool]:
-    """The wanted fields, and whether the bytes reach beyond them."""
-    from pydicom.filereader import read_partial
+def _fields(head: bytes) -> tuple[dict[int, Any], bool]:
+    """Return pydicom's raw elements for the wanted fields, and whether ``head`` reaches beyond them.
 
-    passed = []
+    Taking the elements one by one is twice as quick as ``dcmread``, and an export has 100,000 files.
+    """
+    from pydicom.filereader import data_element_generator as elements
 
-    def is_beyond(tag: int, *unused: Any) -> bool:
-        if int.__gt__(tag, _LAST):  # pydicom's own comparison of tags would take a third of the time
-            passed.append(tag)
-        return bool(passed)
-
-    try:
-        return read_partial(io.BytesIO(head), is_beyond, force=True, specific_tags=[*_WANTED]), bool(passed)  # type: ignore[arg-type]
-    except Exception:  # cut inside a sequence, or damaged
-        return None, False
-
-
-def _fields(head: bytes, is_marked: bool) -> tuple[dict[int, bytes], int | None]:
-    """The bytes of the wanted fields, and a length that holds them all; None if there may be more."""
-    if is_marked and (skimmed := skim(head, _WANTED, _LAST)):
-        return skimmed
-    dataset, is_whole = _parsed(head)
-    found = {} if dataset is None else {tag: dataset.get_item(tag).value for tag in _WANTED if tag in dataset}
-    values = {tag: v.strip(b" \0") if isinstance(v, bytes) else str(v or "").encode() for tag, v in found.items()}
-    return values, len(head) if is_whole else None
+    stream, found = io.BytesIO(head), {}
+    stream.seek(132 if head[128:132] == b"DICM" else 0)
+    with suppress(Exception):  # cut inside a sequence, or damaged
+        meta = elements(stream, False, True, lambda tag, *_: tag >> 16 != 2, specific_tags=_SYNTAX)
+        is_little = _BIG_ENDIAN not in b"".join(element.value or b"" for element in meta)
+        is_implicit = not re.fullmatch(b"[A-Z]{2}", head[stream.tell() + 4 : stream.tell() + 6])  # files may lie
+        for element in elements(stream, is_implicit, is_little, specific_tags=_WANTED):
+            found[tag := int(element.tag)] = element
+            if tag >= _LAST:
+                return found, True
+    return found, False
 
 
 def _middle(stream: IO[bytes], head: bytes, size: int) -> bytes:
@@ -128,18 +119,15 @@ def read_header(stream: IO[bytes], size: int) -> Header | None:
     is_marked = head[128:132] == b"DICM"
     if not is_marked and head[:2] not in (b"\x02\0", b"\x08\0"):  # old files begin with their first group
         return None
-    if _DEFLATED in head[:1024]:  # dcm2niix cannot read it, and pydicom would inflate it without limit
+    if _DEFLATED in head[:1024]:  # dcm2niix cannot read it
         raise UnreadableError
-    values, end = _fields(head, is_marked)
-    while (
-        end is None
-        and len(head) < min(size, _LONGEST_HEAD)
-        and (more := stream.read(min(size, 8 * len(head)) - len(head)))
-    ):
+    elements, is_whole = _fields(head)
+    while not is_whole and len(head) < _LONGEST_HEAD and (more := stream.read(min(size, 8 * len(head)) - len(head))):
         head += more
-        values, end = _fields(head, is_marked)
-    if any(values.get(_TAGS[keyword]) for keyword in ("SeriesInstanceUID", "SeriesNumber")):
-        return Header(values, head[:end], zlib.crc32(_middle(stream, head, size), zlib.crc32(head[:_HEAD])))
+        elements, is_whole = _fields(head)
+    header = Header(elements, zlib.crc32(_middle(stream, head, size), zlib.crc32(head[:_HEAD])))
+    if any(header.raw("SeriesInstanceUID", "SeriesNumber")):
+        return header
     if is_marked and _DIRECTORY.encode() not in head[:1024]:
         raise UnreadableError
     return None

@@ -39,8 +39,7 @@ def companions(path: Path) -> tuple[Path, ...]:
     if extension.lower().startswith(".hdr"):
         return (path.with_name(stem + extension.replace("hdr", "img").replace("HDR", "IMG")),)
     if extension.lower() in (".nhdr", ".mhd"):
-        with suppress(OSError, ValueError):  # reading the image will tell
-            return tuple(filter(None, [itk_formats.detached_data(path)]))
+        return tuple(filter(None, [itk_formats.detached_data(path)]))
     return ()
 
 

@@ -2,12 +2,11 @@
 
 import io
 import math
-import re
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from bids_sift.keypoints.model import COLUMN_TYPES, MAX_ROWS, Keypoints, check
 
 FORMAT_VERSION = 1
 _MAX_ARRAY_BYTES = MAX_ROWS * 128
-_PLAIN_HEADER = re.compile(rb"{'descr': '([<>|][a-zA-Z]\d+)', 'fortran_order': False, 'shape': \(([\d, ]*)\), } *\n")
 
 
 def write_arrays(arrays: Mapping[str, Any], path: Path, deflated: Collection[str] = ()) -> None:
@@ -36,15 +34,6 @@ def write_npz(keypoints: Keypoints, path: Path) -> None:
     write_arrays(arrays | {name: getattr(keypoints, name) for name in COLUMN_TYPES}, path)
 
 
-def _header(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """Shape, Fortran order and type. NumPy parses a header as Python, which takes longer than reading the array."""
-    length = member.read(2)
-    text = member.read(int.from_bytes(length, "little"))
-    if plain := _PLAIN_HEADER.fullmatch(text):
-        return tuple(map(int, re.findall(rb"\d+", plain[2]))), False, np.dtype(plain[1].decode())
-    return np.lib.format.read_array_header_1_0(io.BytesIO(length + text))
-
-
 def read_array(archive: zipfile.ZipFile, name: str, kinds: str) -> np.ndarray:
     """Read one member, after checking what its header claims."""
     if f"{name}.npy" not in archive.namelist():
@@ -52,7 +41,7 @@ def read_array(archive: zipfile.ZipFile, name: str, kinds: str) -> np.ndarray:
     with archive.open(f"{name}.npy") as member:
         if np.lib.format.read_magic(member) != (1, 0):
             raise ValueError(f"'{name}' has an unknown header")
-        shape, fortran, dtype = _header(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
         size = math.prod(shape) * dtype.itemsize
         if dtype.kind not in kinds:
             raise ValueError(f"'{name}' holds {dtype} values")

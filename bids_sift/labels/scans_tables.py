@@ -7,7 +7,6 @@ from pathlib import Path
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BidsSiftError
 from bids_sift.labels.headers import column_key
-from bids_sift.labels.table_text import DAMAGED
 from bids_sift.labels.tables import read_table
 from bids_sift.labels.values import is_missing
 
@@ -36,7 +35,7 @@ def read_scans_table(path: Path) -> ScansTable:
         time = row[columns["acqtime"]] if "acqtime" in columns else ""
         if not (readable := time.replace("\xa0", " ").isascii()):
             lost.append(str(line))
-        if name := row[columns["filename"]].replace(DAMAGED, ""):
+        if name := row[columns["filename"]]:
             times[name] = time if readable and not is_missing(time) else None
     if lost:
         notes.append(f"{path}: an acq_time with a stray character counts as unknown (line {some(lost)}).")

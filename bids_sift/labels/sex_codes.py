@@ -28,17 +28,11 @@ def folded(text: str) -> str:
 
 
 _SEXES = {folded(word): sex for sex, words in _WORDS.items() for word in words.split()}
-_PLAIN_LETTERS = {"f": "F", "m": "M", "o": "O"}
 
 
 def sex_of_word(text: str) -> str | None:
     """F, M or O for a word in one of the known languages; None for a Latin letter or a number."""
     return _SEXES.get(folded(text))
-
-
-def sex_of_code(text: str) -> str | None:
-    """As ``sex_of_word``, and F, M and O as in English."""
-    return sex_of_word(text) or _PLAIN_LETTERS.get(folded(text))
 
 
 def is_legend(text: str) -> bool:

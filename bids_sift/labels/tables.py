@@ -13,11 +13,12 @@ from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
 from bids_sift.labels.cell_text import is_error, is_not_available, unescaped
 from bids_sift.labels.headers import MOST_TITLE_ROWS, Row, cell_at, column_key, is_named, split_header
-from bids_sift.labels.table_text import DAMAGED, read_text
+from bids_sift.labels.table_text import read_text
 from bids_sift.labels.workbooks import Sheet, is_zip, read_sheets
 
 _DELIMITERS = "\t;,|"
-ROW_NAMES = "row names"  # for a first column without a name, if it may hold the ids
+_ROW_NAMES = "row names"  # for a first column without a name, if it may hold the ids
+_GARBLED = re.compile("[\x00-\x08\x0e-\x1b\ufffd]")
 _ROW_NUMBER = re.compile("0|[1-9][0-9]{0,4}")
 # Ways in which people force a spreadsheet to keep leading zeros: ="007" and '007.
 _KEPT_AS_TEXT = re.compile(r"""="([^"]*)"|'([0-9]+)""")
@@ -41,18 +42,20 @@ def read_table(
 
     A row that holds one of ``header_names`` is taken as the header; otherwise the first full row is. Of a workbook's
     sheets with such a header, the first with the most of ``wanted_names`` is read. With ``salvage``, a stray
-    byte, quote or cell in a text table gives a note, and the rest is read.
+    quote or cell in a text table gives a note, and the rest is read.
     """
     keys, wanted = set(map(column_key, header_names)), set(map(column_key, wanted_names))
     if is_zip(path):
         return _workbook_table(path, keys, wanted)
-    text, code_page = read_text(path, salvage=salvage)
+    text, code_page = read_text(path)
     if declared := re.match(r'"?sep=(.)"?[\t;, ]*$', text.partition("\n")[0], re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:
         delimiter = _delimiter(text, keys)
     guessed = f"not Unicode, so read as code page {code_page}; if its text looks wrong, save it as UTF-8"
     notes = [guessed] if code_page else []
+    if garbled := [str(number) for number, line in enumerate(text.split("\n"), 1) if _GARBLED.search(line)]:
+        notes.append(f"values with bytes that are not text count as unknown (line {some(garbled)})")
     if not (rows := _salvaged(path, text, delimiter, notes) if salvage else _parse(path, text, delimiter)):
         raise BadDataError(f"{path}: is empty")
     header, body = split_header(rows, keys, wanted)
@@ -117,7 +120,7 @@ def _table(path: Path, header: Row, body: list[Row], keys: Collection[str], note
     line, names = header
     own_ids = keys and not names[0] and not any(is_named(name, keys) for name in names)
     if own_ids and not all(_ROW_NUMBER.fullmatch(cells[0] or "0") for _, cells in body):
-        header = line, [ROW_NAMES, *names[1:]]
+        header = line, [_ROW_NAMES, *names[1:]]
     columns = _columns(path, header, body)
     if short := [str(line) for line, cells in body if len(cells) <= max(columns.values())]:
         notes.append(f"rows with too few cells were taken to lack the last ones (line {some(short)})")
@@ -129,11 +132,11 @@ def _table(path: Path, header: Row, body: list[Row], keys: Collection[str], note
 
 
 def _clear_errors(rows: Sequence[dict[str, str]], lines: Sequence[int]) -> list[str]:
-    """Empty the cells of failed formulas, which would pass for a shared family or site, and say where they were."""
+    """Empty garbled cells and failed formulas, which would pass for a shared family or site. List the formulas."""
     errors = []
     for row, line in zip(rows, lines, strict=True):
         for name, text in row.items():
-            if text.startswith(("#", "Err:")) and (is_error(text) or is_not_available(text)):
+            if _GARBLED.search(text) or (text.startswith(("#", "Err:")) and (is_error(text) or is_not_available(text))):
                 row[name] = ""
                 errors += [f"{text} ({name}, line {line})"] if is_error(text) else []
     return errors
@@ -191,14 +194,12 @@ def _parse(path: Path, text: str, delimiter: str) -> list[Row]:
 
 
 def _salvaged(path: Path, text: str, delimiter: str, notes: list[str]) -> list[Row]:
-    lines = list(enumerate(text.split("\n"), 1))
-    if damaged := [str(number) for number, line in lines if DAMAGED in line]:
-        notes.append(f"has bytes that are not UTF-8 text (line {some(damaged)}); the rest was read")
     try:
         return _parse(path, text, delimiter)
     except BadDataError:
         notes.append("its quotes do not pair up, so each line was split at every separator")
-        return list(_filled([(number, line.replace('"', "").split(delimiter)) for number, line in lines]))
+        lines = enumerate(text.replace('"', "").split("\n"), 1)
+        return list(_filled([(number, line.split(delimiter)) for number, line in lines]))
 
 
 def _filled(rows: list[Row]) -> Iterator[Row]:

@@ -26,7 +26,7 @@ _UNIT_WORDS = {
     _DAY / 1440: "min mins minute minutes minuten minutos",
     _DAY / 86400: "s sec secs second seconds",
 }
-YEARS_PER_UNIT = {folded(word): years for years, words in _UNIT_WORDS.items() for word in words.split()}
+_YEARS_PER_UNIT = {folded(word): years for years, words in _UNIT_WORDS.items() for word in words.split()}
 _AGE_PART = re.compile(r"([0-9]+(?:[.,][0-9]*)?(?:e[+-]?[0-9]+)?)\+?([^\W\d_]*)\.?,?")
 _OLDEST = 130
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4})(?![0-9])")
@@ -64,9 +64,9 @@ def read_zygosity(text: str) -> str | None:
 def unit_in(text: str) -> str | None:
     """The one unit of time that a text such as "Age (months)", "AgeInDays" or "years old" names."""
     words = [folded(word) for word in re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text))]
-    units = [word for word in words if word in YEARS_PER_UNIT]
+    units = [word for word in words if word in _YEARS_PER_UNIT]
     units = [word for word in units if len(word) > 2] or units  # "a" and "s" are also parts of speech
-    return units[0] if len({YEARS_PER_UNIT[word] for word in units}) == 1 else None
+    return units[0] if len({_YEARS_PER_UNIT[word] for word in units}) == 1 else None
 
 
 def read_age(text: str, unit: str = "years") -> float | None:
@@ -78,7 +78,7 @@ def read_age(text: str, unit: str = "years") -> float | None:
         return None
     years = 0.0
     for number, own in parts:
-        factor = YEARS_PER_UNIT.get(folded(own) if own else unit_in(unit) or "")
+        factor = _YEARS_PER_UNIT.get(folded(own) if own else unit_in(unit) or "")
         # "20s" is a decade of life, and "1,095" days may have a decimal comma or a thousands' one.
         if factor is None or own == "s" or (factor <= _DAY and re.fullmatch("[1-9][0-9]{0,2},[0-9]{3}", number)):
             return None

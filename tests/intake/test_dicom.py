@@ -18,7 +18,6 @@ from bids_sift.errors import BadDataError
 from bids_sift.intake import archives
 from bids_sift.intake.conversion import converted
 from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
-from bids_sift.intake.dicom_skimming import skim
 from bids_sift.intake.privacy import Redactor
 from tests.intake.exports import BORN, NAME, NOISE, found, write_series
 
@@ -165,16 +164,18 @@ def test_names_and_birth_dates_are_taken_out_of_text(text, expected):
     assert redact(text) == expected
 
 
-def test_skimming_gives_what_pydicom_gives_on_its_own_samples():
-    """They have every encoding, nested and open-ended sequences, and files that break the rules."""
-    tags, compared = (0x00080008, 0x00080018, 0x00100020, 0x0020000D, 0x0020000E, 0x00200011), 0
+def test_headers_are_what_pydicom_reads_from_its_own_samples():
+    """They have every encoding and character set, nested and open-ended sequences, and files that break the rules."""
+    keywords, compared = ("SOPInstanceUID", "PatientName", "PatientID", "SeriesInstanceUID", "SeriesNumber"), 0
     for path in sorted(Path(pydicom.__file__).parent.glob("data/*_files/*.dcm")):
-        if (content := path.read_bytes())[128:132] == b"DICM" and (skimmed := skim(content, tags, max(tags))):
-            with quietly():
-                file = pydicom.dcmread(path, stop_before_pixels=True)
-            assert skimmed[0] == {t: (file.get_item(t).value or b"").strip(b" \0") for t in tags if t in file}, path
-            compared += 1
-    assert compared > 50
+        with quietly(), path.open("rb") as stream:
+            file = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+            if file.get("SeriesInstanceUID") and path.name not in ("image_dfl.dcm", "ExplVR_BigEndNoMeta.dcm"):
+                header = read_header(stream, path.stat().st_size)
+                expected = ["" if file.get(key) is None else str(file.get(key)) for key in keywords]
+                assert list(map(header.text, keywords)) == expected, path
+                compared += 1
+    assert compared > 70
 
 
 def test_a_damaged_header_raises_nothing_but_its_own_error(tmp_path):

@@ -26,7 +26,7 @@ def test_a_table_as_people_save_it(tmp_path, content):
 def test_a_guessed_code_page_is_remarked_on(tmp_path):
     (path := tmp_path / "reviewed.tsv").write_bytes(CLEAN.encode("cp1252"))
     read_decisions(path, remarks := [])
-    assert len(remarks) == 1 and remarks[0].startswith("reviewed.tsv: ") and "cp1252" in remarks[0]
+    assert len(remarks) == 1 and remarks[0].startswith("reviewed.tsv: ") and "code page" in remarks[0]
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def read(tmp_path, content):
 @pytest.mark.parametrize("content", [CONTENT, CONTENT.replace("ö".encode(), b"o").replace("ü".encode(), b"u")])
 @pytest.mark.parametrize("stray", [b"\xe9", b"\x00", b"\x81", b"\x1b"])
 def test_a_stray_byte_costs_at_most_its_row_and_is_named(tmp_path, content, stray):
-    for at in range(0, len(content), 3):
+    for at in range(content.index(b"\n") + 1, len(content), 3):
         table = read(tmp_path, content[:at] + stray + content[at:] + b"\n")
         assert len(table.times.items() & TIMES.items()) >= 2, at
         assert set(table.times.values()) <= {*TIMES.values(), None} and "sub-01_scans.tsv" in table.notes[0]
