@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from bids_sift.inference.cases.gathering import FLIP, Case
-from bids_sift.inference.cases.ownership import ENROLLED_TWICE
+from bids_sift.inference.cases.gathering import Case
+from bids_sift.inference.cases.kinds import ENROLLED_TWICE, FLIP
 from bids_sift.inference.cases.remedies import Remedy
 from bids_sift.inference.graphs import grouped
 from bids_sift.settings import IDENTITY_ONLY

@@ -3,16 +3,16 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids_sift.store.raw_files import name_of
-
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.findings import identity_findings
-from bids_sift.inference.cohort import CohortLabels, Scan, worst_first
+from bids_sift.inference.cases.kinds import worst_first
+from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import people_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, UNDETERMINED
+from bids_sift.repair.names import name_of
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import ScanFiles

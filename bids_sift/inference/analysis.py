@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_sift.inference.cases.findings import identity_findings
-from bids_sift.inference.cases.ties import People, people_behind_ids
-from bids_sift.inference.cohort import CohortLabels, Finding, Scan, worst_first
+from bids_sift.inference.cases.kinds import worst_first
+from bids_sift.inference.cases.people import People, people_behind_ids
+from bids_sift.inference.cohort import CohortLabels, Finding, Scan
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.kinship.closeness import Circumstances, measure_closeness, pair_labels

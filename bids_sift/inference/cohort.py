@@ -4,21 +4,6 @@ from dataclasses import dataclass, field
 
 from bids_sift.settings import IDENTITY_ONLY
 
-#: From the worst to the mildest.
-KINDS = (
-    "same_person_in_two_paths",
-    "identical_images",
-    "different_people_same_id",
-    "series_changes_person",
-    "same_person_different_ids",
-    "left_right_flip",
-    "stale_derivative",
-    "possibly_same_person",
-    "unexpected_relatives",
-    "unexpectedly_distant_relatives",
-    "label_mismatch",
-)
-
 
 @dataclass(frozen=True)
 class Scan:
@@ -89,8 +74,3 @@ class Finding:
     explanation: str
     strength: float
     odd: int | None = None
-
-
-def worst_first(findings: list[Finding]) -> list[Finding]:
-    """Sort by kind, then by the weight of the evidence."""
-    return sorted(findings, key=lambda f: (KINDS.index(f.kind), -f.strength, f.a, f.b or 0))

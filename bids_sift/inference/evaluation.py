@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_sift.inference import statistics
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cohort import KINDS
+from bids_sift.inference.cases.kinds import FINDINGS
 from bids_sift.inference.identity import verdicts
 from bids_sift.inference.kinship.closeness import MIN_PARTICIPANTS
 from bids_sift.inference.prediction.contrast import Contrast
@@ -166,7 +166,7 @@ def metrics(analysis: Analysis, samples: list[Samples]) -> dict[str, Any]:
             "participants": len({scan.participant for scan in analysis.scans}),
             "unaligned": sum(not scan.aligned for scan in analysis.scans),
             "verified_pairs": len(analysis.verdicts),
-            "findings": {kind: found[kind] for kind in KINDS},
+            "findings": {kind: found[kind] for kind in FINDINGS},
         },
         "thresholds": verdicts.thresholds(len(analysis.scans)),
         **(each[0] if each else {"prediction": {}}),

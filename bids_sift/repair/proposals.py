@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_sift.inference.cases.gathering import Case
-from bids_sift.inference.cases.ownership import ENROLLED_TWICE, SWAP
+from bids_sift.inference.cases.kinds import ENROLLED_TWICE, SWAP
 from bids_sift.inference.cases.remedies import Remedy
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.choosing import Choice, requests_for
@@ -101,8 +101,8 @@ class Proposer:
             for move, partner in zip(mistake.moves, mistake.moves[:: -1 if mistake.kind == SWAP else 1], strict=True):
                 images, owner = self._paths(move.visit.scans), self._folder(move.owner or "")
                 merges = mistake.kind == ENROLLED_TWICE
-                transfers.append(Transfer(images, owner, partner.visit.session, move.visit.whole, merges))
-        unsure = self._paths(number for move in remedy.moves for number in move.visit.unsure)
+                transfers.append(Transfer(images, owner, partner.visit.session, move.visit.fills_session, merges))
+        unsure = self._paths(number for move in remedy.moves for number in move.visit.doubtful_scans)
         return Way(remedy.text, transfers, self._paths(remedy.aside), unsure, obstacle)
 
     def offer(self, case: Case) -> Offer:

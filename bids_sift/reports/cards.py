@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases.gathering import FLIP, Case
-from bids_sift.inference.cases.ownership import CONFLICT, MISFILED, SWAP
+from bids_sift.inference.cases.gathering import Case
+from bids_sift.inference.cases.kinds import FLIP, KINDS, OVERLAP, POSSIBLE_MATCH
+from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.links import ONE_PERSON
@@ -28,11 +29,14 @@ from bids_sift.repair.proposals import Repair, own_raw_path
 from bids_sift.repair.scan_times import ScanTimes
 from bids_sift.repair.tree import Tree
 from bids_sift.reports.stacks import Album
-from bids_sift.reports.wording import CASE_ADVICE, CASE_TITLES, VERDICTS
+from bids_sift.reports.wording import VERDICTS
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.store.cohort import Cohort
 
-_OF_OWNERS = (SWAP, MISFILED, CONFLICT)  # cases about whose a scan is
+_CORRECT_DICOM = (
+    "have the patient id of these series corrected where they are kept, such as in the PACS, export them again"
+)
+_CORRECT_FILES = "correct the names of these files, or their rows in the manifest"
 _TONES = {SAME: "match", IDENTICAL: "match", MIRRORED: "match", DIFFERENT: "differ", POSSIBLY_SAME: "doubt"}
 
 
@@ -95,7 +99,7 @@ class Cards:
         return tuple(max(found)[1] for found in (claimed, matching) if found)
 
     def _views(self, case: Case) -> Iterator[_View]:
-        if case.kind in _OF_OWNERS:
+        if KINDS[case.kind].about_owner:
             seen = set()
             for subject in sorted(case.scans, key=self._clarity, reverse=True):
                 visit = self.scans[subject].participant, self.review.statuses[subject].person
@@ -116,7 +120,8 @@ class Cards:
         scan, path = self.scans[number], own_raw_path(stored, self.out_dir)
         age = labels.ages.get(scan.name)
         return {
-            "acq_time": (self.raw.acq_time(path) if path else None) or stored.acquired,
+            "series": scan.series or None,
+            "date" if scan.found_in else "acq_time": (self.raw.acq_time(path) if path else None) or stored.acquired,
             "scanner": scan.scanner,
             "age": None if age is None else f"{age:.3g}",
             "sex": labels.sexes.get(scan.participant),
@@ -124,8 +129,12 @@ class Cards:
 
     def _role(self, case: Case, subject: int, other: int) -> str:
         name = self.scans[other].participant
-        if case.kind not in _OF_OWNERS:
-            return f"Filed under {name}"
+        if case.kind == OVERLAP:  # none of its scans is at fault
+            return f"In {path_of(self.scans[other])}"
+        if other == subject:
+            return "The scan in question"
+        if not KINDS[case.kind].about_owner:
+            return f"In {path_of(self.scans[other])}" if self.scans[other].anonymous else f"Filed under {name}"
         if name == self.scans[subject].participant:
             return f"Claimed owner: {name}"
         return f"Proposed owner: {name}" if case.moves else f"Also under {name}"
@@ -133,7 +142,7 @@ class Cards:
     def _shown(self, case: Case, view: _View) -> dict[str, Any]:
         """A mirror image is shown twice: as it is stored, and turned back."""
         subject, others = view.subject, []
-        panels: list[dict[str, Any]] = [{"role": "The scan in question", "number": subject}]
+        panels: list[dict[str, Any]] = [{"role": self._role(case, subject, subject), "number": subject}]
         for other in view.others:
             pair = _pair(subject, other)
             verdict, evidence = self.analysis.verdicts.get(pair), self.analysis.evidence.get(pair)
@@ -154,14 +163,27 @@ class Cards:
             panel |= {"scan": self.scans[number].name, "picture": picture, "facts": self._facts(number)}
         return {"panels": panels, "frames": stacks.frames, "registered": stacks.registered}
 
+    def _advice(self, case: Case) -> str:
+        """``repair`` is for BIDS, so elsewhere a card says what to correct."""
+        kind, scans = KINDS[case.kind], [self.scans[number] for number in case.scans]
+        if not any(scan.found_in for scan in scans):
+            return kind.advice
+        if case.kind == OVERLAP:
+            return f"{case.remedies[0].text} {kind.advice}"
+        if case.kind == POSSIBLE_MATCH and len({scan.found_in for scan in scans}) > 1:
+            return f"{kind.advice} If it stays open, keep both on one side of a split."
+        correct = _CORRECT_DICOM if any(scan.series for scan in scans) else _CORRECT_FILES
+        return kind.advice_for_files.format(correct=correct) or kind.advice
+
     def card(self, case: Case, repairs: Mapping[str, Repair], most_views: int) -> dict[str, Any]:
         """With no views, the card has no pictures."""
         views = [view for _, view in zip(range(most_views), self._views(case), strict=False)]
         return {
             "case": case,
-            "title": CASE_TITLES[case.kind],
-            "advice": CASE_ADVICE[case.kind],
-            "repair": repairs.get(case.id),
+            "title": KINDS[case.kind].title,
+            "mild": KINDS[case.kind].mild,
+            "advice": self._advice(case),
+            "repair": None if any(self.scans[n].found_in for n in case.scans) else repairs.get(case.id),
             "command": self._command,
             "views": [self._shown(case, view) for view in views],
             **asdict(self.review.decided(case)),

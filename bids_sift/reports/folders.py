@@ -6,9 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases.gathering import FLIP, OVERLAP, POSSIBLE_MATCH, Case
+from bids_sift.inference.cases.gathering import Case
+from bids_sift.inference.cases.kinds import (
+    OVERLAP,
+    POSSIBLE_MATCH,
+)
 from bids_sift.inference.cases.overlaps import path_of
-from bids_sift.inference.cases.ownership import CONFLICT, COPY, ENROLLED_TWICE, MISFILED, SWAP
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.cases.sentences import listed
 from bids_sift.inference.cohort import Scan
@@ -20,19 +23,6 @@ from bids_sift.store.cohort import Cohort
 from bids_sift.store.leave_out import to_leave_out
 
 _MOST_TOLD = 10  # people that the summary spells out
-_OF_IDS = (SWAP, MISFILED, CONFLICT, ENROLLED_TWICE)
-_LOOK_FIRST = "Compare the folds, and check the scanner log for each visit."
-_CORRECT_DICOM = (
-    "Then have the patient id of these series corrected where they are kept, such as in the PACS, export them again, "
-    "and check again."
-)
-_CORRECT_FILES = "Then correct the names of these files, or their rows in the manifest, and check again."
-_ADVICE = {
-    COPY: "Keep one of the files. If they are meant to be two scans, fetch the missing one from its source again.",
-    FLIP: "Compare the orientation in the headers with the source of the images, and convert the flipped one again. "
-    "Until then, trust no result of it that depends on left and right.",
-}
-_IF_UNSURE = " If it stays open, keep both on one side of a split."
 
 
 def is_from_folders(scans: Sequence[Scan]) -> bool:
@@ -134,43 +124,15 @@ def _people_table(analysis: Analysis, review: Review) -> dict[str, Any]:
     return {"columns": columns, "rows": [[row[column] for column in columns] for row in rows]}
 
 
-def _advice(case: Case, scans: Sequence[Scan], usual: str) -> str:
-    """``repair`` is for BIDS, so a card says what to correct."""
-    if case.kind in _OF_IDS:
-        usual = f"{_LOOK_FIRST} {_CORRECT_DICOM if any(scans[n].series for n in case.scans) else _CORRECT_FILES}"
-    elif case.kind == OVERLAP:
-        usual = f"{case.remedies[0].text} {usual}"
-    elif case.kind == POSSIBLE_MATCH and _is_across(case, scans):
-        usual += _IF_UNSURE
-    return _ADVICE.get(case.kind, usual)
-
-
-def _adapt_card(card: dict[str, Any], scans: Sequence[Scan], by_name: dict[str, Scan]) -> None:
-    """A case that lies wholly in a BIDS dataset, as with ``--pool``, keeps its repair."""
-    if not is_from_folders([scans[number] for number in card["case"].scans]):
-        return
-    card.update(advice=_advice(card["case"], scans, card["advice"]), repair=None)
-    for panel in (panel for view in card["views"] for panel in view["panels"]):
-        scan, facts = by_name[panel["scan"]], panel["facts"]
-        panel["facts"] = {"series": scan.series or None, "date": facts.pop("acq_time", None)} | facts
-        if scan.anonymous or card["case"].kind == OVERLAP:
-            panel["role"] = panel["role"].replace(f"Filed under {scan.participant}", f"In {path_of(scan)}")
-        if card["case"].kind == OVERLAP:  # none of its scans is at fault
-            panel["role"] = panel["role"].replace("The scan in question", f"In {path_of(scan)}")
-
-
 def adapted(cohort: Cohort, analysis: Analysis, review: Review, /, **page: Any) -> dict[str, Any]:
     """What ``group.html`` is filled with. For a BIDS dataset, ``page`` as it is."""
     if not is_from_folders(analysis.scans):
         return page
-    scans, data, has_ids = analysis.scans, page["data"], _has_ids(analysis.scans)
+    data, has_ids = page["data"], _has_ids(analysis.scans)
     overlaps, people = _about_overlaps(cohort, review), _about_people(analysis, review)
     page["headline"] = overlaps or people
     page["remarks"] = [*([f"{people}."] if overlaps else []), *_remarks(cohort, analysis, review)]
     page["folders"] = {"has_ids": has_ids}
-    by_name = {scan.name: scan for scan in scans}
-    for card in page["cards"]:
-        _adapt_card(card, scans, by_name)
     for row in data["scans"]:
         row[1] = row[1] or "other files"
     unchecked = sorted([image.path, image.reason.text] for image in cohort.unchecked)

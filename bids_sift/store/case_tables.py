@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases.gathering import CASE_KINDS
+from bids_sift.inference.cases.kinds import KINDS
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.conclusions import split_groups
 from bids_sift.store.cohort import Cohort
@@ -13,7 +13,7 @@ from bids_sift.store.tsv import Row, write_tsv
 
 CASES = {
     "case": "An id that stays the same across runs, until the case's scans change",
-    "kind": f"One of {', '.join(CASE_KINDS)}",
+    "kind": f"One of {', '.join(KINDS)}",
     "scans": "The scans at fault, or all that may be, with commas between them",
     "explanation": "The mistake in one sentence; where two explanations fit equally, both",
     "decision": "open; or accepted or repair, as in the table of --reviewed",

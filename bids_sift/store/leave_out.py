@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bids_sift.inference.cases.gathering import OVERLAP
+from bids_sift.inference.cases.kinds import OVERLAP
 from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
 from bids_sift.store.cohort import Cohort

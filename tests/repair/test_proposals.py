@@ -186,7 +186,7 @@ def test_the_outputs_of_check_are_refused(root, tmp_path, capsys):
 
 def test_nothing_is_proposed_for_pooled_or_changed_scans(root, monkeypatch):
     filed = parse("A1a A2b B1b")
-    (repair,) = planning.plan_repairs(review_of(analysed(filed)).cases, cohort_of(filed), OUT / "other").values()
+    (repair,) = planning.Proposer(cohort_of(filed), OUT / "other").repairs(review_of(analysed(filed)).cases).values()
     assert not repair.renames and "pooled" in repair.cautions[0]
     monkeypatch.setattr(planning, "has_changed", lambda *_: True)
     repair = planned(root, filed)

@@ -18,10 +18,10 @@ _MOST_EQUALS = 200  # and beyond them, those whom the owner does not outweigh
 
 def _claimants(visits: Sequence[Visit], held: Mapping[str, Counter[int]]) -> dict[str, list[int]]:
     """The people who may have each id. A copy of scans that are at home under another id is no claim."""
-    at_home = {(v.participant, v.person) for v in visits if not v.copies or len(held[v.participant]) == 1}
-    kinds = {(v.copies, v.person) for v in visits}
+    at_home = {(v.participant, v.person) for v in visits if not v.copy_holders or len(held[v.participant]) == 1}
+    kinds = {(v.copy_holders, v.person) for v in visits}
     homeless = {(ids, person) for ids, person in kinds if not any((name, person) in at_home for name in ids)}
-    claims = at_home | {(v.participant, v.person) for v in visits if (v.copies, v.person) in homeless}
+    claims = at_home | {(v.participant, v.person) for v in visits if (v.copy_holders, v.person) in homeless}
     return {name: [p for p in own if (name, p) in claims] or list(own) for name, own in held.items()}
 
 
@@ -53,7 +53,7 @@ def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
     yield (best := solve({}))
     rivals = [(own[best[name]] - own[p], name, p) for name, own in held.items() for p in claimants[name]]
     seen: set[tuple[str, int]] = set()
-    tried, whole = 0, {(visit.participant, visit.person) for visit in visits if visit.whole}
+    tried, whole = 0, {(visit.participant, visit.person) for visit in visits if visit.fills_session}
     for margin, name, person in sorted(rival for rival in rivals if rival[2] != best[rival[1]]):
         light = (name, person) not in whole and 2 * weights[name, person] <= weights[name, best[name]]
         equal = margin < 0 or (margin == 0 and not light)

@@ -15,13 +15,17 @@ from bids_sift.settings import IDENTITY_ONLY
 class Visit:
     """The scans of one session of one id that show one person. Misfiling them takes one mistake.
 
-    ``whole`` says that nobody else is known to be in the session. A ``presumed`` person is somebody else only in
-    that nothing joins them to the id's other scans, so they are never accused. ``copies`` are the ids that hold
-    each of the images, if there are several. ``apart`` are the id's people whom a verdict tells from this one.
-
-    A visit that is not ``placed`` has scans too poor to claim the id, which may be anybody's. Those in the session
-    of a whole visit are its ``unsure`` ones. A ``confirmed`` person has two images under this id that match.
-    An ``unlike`` one differs from a scan under another id, whose person is under this id too.
+    Attributes:
+        weight: How many scans it counts for.
+        fills_session: Nobody else is known to be in the session.
+        presumed_other: Its person is somebody else only in that nothing joins them to the id's other scans. They are
+            never accused.
+        copy_holders: The ids that hold each of its images, if there are several.
+        differs_from: The id's people whom a verdict tells from this one.
+        claims_id: False for scans so poor that they may be anybody's.
+        doubtful_scans: Such scans in the session that this visit fills.
+        confirmed_here: Its person has two images under this id that match.
+        opposes_merge: It differs from a scan under another id, whose person is under this id too.
     """
 
     participant: str
@@ -30,18 +34,18 @@ class Visit:
     scans: tuple[int, ...]
     contrasts: frozenset[str]
     weight: int
-    whole: bool
-    presumed: bool = False
-    copies: frozenset[str] = frozenset()
-    apart: frozenset[int] = frozenset()
-    placed: bool = True
-    unsure: tuple[int, ...] = ()
-    confirmed: bool = False
-    unlike: bool = False
+    fills_session: bool
+    presumed_other: bool = False
+    copy_holders: frozenset[str] = frozenset()
+    differs_from: frozenset[int] = frozenset()
+    claims_id: bool = True
+    doubtful_scans: tuple[int, ...] = ()
+    confirmed_here: bool = False
+    opposes_merge: bool = False
 
     def could_replace(self, other: "Visit") -> bool:
         """A session can take the place of a session, and a scan that of one of its contrast."""
-        return (self.whole and other.whole) or not self.contrasts.isdisjoint(other.contrasts)
+        return (self.fills_session and other.fills_session) or not self.contrasts.isdisjoint(other.contrasts)
 
 
 def outweighs(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
@@ -53,10 +57,12 @@ def outweighs(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
 
 def outvotes(first: Sequence[Visit], second: Sequence[Visit]) -> bool:
     """``outweighs``, but a large session is misfiled as easily as a small one, so their sizes alone blame none."""
-    return outweighs(first, second) and not (len(first) == len(second) and all(v.whole for v in (*first, *second)))
+    return outweighs(first, second) and not (
+        len(first) == len(second) and all(v.fills_session for v in (*first, *second))
+    )
 
 
-def weight_of(scans: Sequence[Scan], beside_anatomy: bool) -> int:
+def _weight_of(scans: Sequence[Scan], beside_anatomy: bool) -> int:
     """How many scans these count for. Beside anatomical scans, the runs of one echo-planar contrast count once."""
     runs = [scan.contrast for scan in scans if beside_anatomy and scan.contrast in IDENTITY_ONLY]
     return len(scans) - len(runs) + len(set(runs))
@@ -96,13 +102,13 @@ class _Claims:
                 known[person[b]].add(person[a])
             if one_person or verdict == DIFFERENT:
                 self.names.update((scans[a].participant, scans[b].participant))
-        self.unlike = self._unlike(verdicts) if self.shared else set()
+        self.against_merge = self._against_merge(verdicts) if self.shared else set()
         self.image = joined(copies)
         filed = grouped((number for number in self.image if has_claim(scans[number])), self.image.__getitem__)
         self.holders = {image: frozenset(scans[n].participant for n in own) for image, own in filed.items()}
         self.common: dict[frozenset[int], frozenset[str]] = {}
 
-    def _unlike(self, verdicts: Mapping[Pair, str]) -> set[int]:
+    def _against_merge(self, verdicts: Mapping[Pair, str]) -> set[int]:
         """A verdict across ids accuses nobody, as it was looked for less hard. But it speaks against a merge."""
         filed = {(s.participant, p) for s, p in zip(self.scans, self.person, strict=True) if p in self.shared}
         pairs = (pair for pair, verdict in verdicts.items() if verdict == DIFFERENT)
@@ -126,7 +132,7 @@ class _Claims:
 
     def _is_firm(self, numbers: Sequence[int]) -> bool:
         """Whether one person's scans would match another of theirs: they are good, or have given a verdict."""
-        if not self.unlike.isdisjoint(numbers):
+        if not self.against_merge.isdisjoint(numbers):
             return True
         anatomical = any(self.scans[n].contrast not in IDENTITY_ONLY for n in numbers)
         return (anatomical and self._is_confirmed(numbers)) or any(_would_match(self.scans[n]) for n in numbers)
@@ -182,15 +188,15 @@ class _Claims:
                     person,
                     tuple(own),
                     frozenset(self.scans[n].contrast for n in own),
-                    weight_of([self.scans[n] for n in own], beside_anatomy),
-                    whole=present <= {person},
-                    presumed=person == presumed,
-                    copies=self._copies(own),
-                    apart=apart.get(person, frozenset()),
-                    placed=person in people,
-                    unsure=unsure if present == {person} else (),
-                    confirmed=confirmed[person],
-                    unlike=not self.unlike.isdisjoint(own),
+                    _weight_of([self.scans[n] for n in own], beside_anatomy),
+                    fills_session=present <= {person},
+                    presumed_other=person == presumed,
+                    copy_holders=self._copies(own),
+                    differs_from=apart.get(person, frozenset()),
+                    claims_id=person in people,
+                    doubtful_scans=unsure if present == {person} else (),
+                    confirmed_here=confirmed[person],
+                    opposes_merge=not self.against_merge.isdisjoint(own),
                 )
 
 
@@ -203,8 +209,8 @@ def united(visits: Sequence[Visit], person: int) -> list[Visit]:
             scans=tuple(sorted(number for visit in own for number in visit.scans)),
             contrasts=frozenset(contrast for visit in own for contrast in visit.contrasts),
             weight=sum(visit.weight for visit in own),
-            placed=True,
-            unsure=(),
+            claims_id=True,
+            doubtful_scans=(),
         )
         for own in grouped(visits, lambda visit: visit.session).values()
     ]

@@ -11,15 +11,15 @@ from bids_sift.inference.graphs import grouped, joined
 
 def _camps(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[list[Visit]]:
     """The visits of one id that could all show one other person: by themselves, or with somebody who has a claim."""
-    unplaced = [visit for visit in visits if not visit.placed]
+    unplaced = [visit for visit in visits if not visit.claims_id]
     if not with_rival:
         return [unplaced]
-    rivals = grouped((visit for visit in visits if visit.placed and visit.person != holder), lambda v: v.person)
+    rivals = grouped((visit for visit in visits if visit.claims_id and visit.person != holder), lambda v: v.person)
     camps = []
     for own in rivals.values():
         camp = list(own)
         for other in rivals.values():
-            if other is not own and other[0].apart.isdisjoint(visit.person for visit in camp):
+            if other is not own and other[0].differs_from.isdisjoint(visit.person for visit in camp):
                 camp += other
         if len(camp + unplaced) > len(own):
             camps.append(camp + unplaced)
@@ -29,9 +29,9 @@ def _camps(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[list[
 def _as_one(visits: Sequence[Visit], camp: Sequence[Visit], person: int) -> list[Visit]:
     """The placed visits of one id, with those of the ``camp`` taken to show this person."""
     taken = set(camp)
-    others = [visit for visit in visits if visit.placed and visit not in taken]
+    others = [visit for visit in visits if visit.claims_id and visit not in taken]
     shared = {visit.session for visit in others}
-    return [*others, *(replace(visit, whole=visit.session not in shared) for visit in united(camp, person))]
+    return [*others, *(replace(visit, fills_session=visit.session not in shared) for visit in united(camp, person))]
 
 
 def _contested(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[Visit] | None:
@@ -47,7 +47,11 @@ def _contested(visits: Sequence[Visit], holder: int, with_rival: bool) -> list[V
 def _rallied(visits: Sequence[Visit], holder: int) -> list[Visit] | None:
     """The visits of one id, if its holder is also whoever shares a session with them and is not told from them."""
     sessions = {visit.session for visit in visits if visit.person == holder}
-    friends = {v.person for v in visits if v.placed and v.session in sessions and v.apart and holder not in v.apart}
+    friends = {
+        v.person
+        for v in visits
+        if v.claims_id and v.session in sessions and v.differs_from and holder not in v.differs_from
+    }
     if not friends - {holder}:
         return None
     return _as_one(visits, [visit for visit in visits if visit.person == holder or visit.person in friends], holder)
@@ -59,7 +63,7 @@ def other_readings(visits: Sequence[Visit], choice: Assignment) -> Iterator[list
     for read in (partial(_contested, with_rival=False), partial(_contested, with_rival=True), _rallied):
         contested = {name: read(own, choice[name]) for name, own in by_id.items()}
         if any(contested.values()):
-            yield [visit for name, own in by_id.items() for visit in contested[name] or own if visit.placed]
+            yield [visit for name, own in by_id.items() for visit in contested[name] or own if visit.claims_id]
 
 
 def as_fewer_people(visits: Sequence[Visit], choice: Assignment) -> list[Visit] | None:
@@ -70,7 +74,7 @@ def as_fewer_people(visits: Sequence[Visit], choice: Assignment) -> list[Visit] 
     by_person = grouped(visits, lambda visit: visit.person)
     ids = {person: {visit.participant for visit in own} for person, own in by_person.items()}
     pairs = {(visit.person, choice[visit.participant]) for visit in visits if len(ids[visit.person]) > 1}
-    one = joined((a, b) for a, b in pairs if a != b and ids[a] == ids[b] and b not in by_person[a][0].apart)
+    one = joined((a, b) for a, b in pairs if a != b and ids[a] == ids[b] and b not in by_person[a][0].differs_from)
     if not one:
         return None
     first = {number: person for person, number in one.items()}

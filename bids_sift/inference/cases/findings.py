@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from bids_sift.inference.cases.claims import has_claim
+from bids_sift.inference.cases.kinds import CONFLICT
 from bids_sift.inference.cases.overlaps import overlap_findings
-from bids_sift.inference.cases.ownership import CONFLICT, Ownership, find_owners
+from bids_sift.inference.cases.ownership import Ownership, find_owners
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.flips import find_flips

@@ -5,31 +5,25 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from bids_sift.inference.cases.overlaps import overlapping, path_of
-from bids_sift.inference.cases.ownership import (
+from bids_sift.inference.cases.kinds import (
     CONFLICT,
     COPY,
     ENROLLED_TWICE,
+    FLIP,
+    KINDS,
     MISFILED,
-    SWAP,
-    Explanation,
-    Mistake,
-    Move,
-    Ownership,
+    OVERLAP,
+    POSSIBLE_MATCH,
+    RELATIVES,
 )
+from bids_sift.inference.cases.overlaps import overlapping, path_of
+from bids_sift.inference.cases.ownership import Explanation, Mistake, Move, Ownership
 from bids_sift.inference.cases.remedies import Remedy, for_copies, for_mistake, for_overlap, remedy_of, setting_aside
 from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence, told, visit_name
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import grouped, joined
 from bids_sift.inference.identity.flips import Flip
 
-FLIP, POSSIBLE_MATCH, RELATIVES, LABEL = "flip", "possible_match", "relatives", "label"
-OVERLAP, MIXED_SERIES, STALE_DERIVATIVE = "overlap", "mixed_series", "stale_derivative"
-#: From the worst to the mildest.
-CASE_KINDS = (
-    *(OVERLAP, SWAP, MISFILED, CONFLICT, MIXED_SERIES, COPY, ENROLLED_TWICE, FLIP, STALE_DERIVATIVE),
-    *(POSSIBLE_MATCH, RELATIVES, LABEL),
-)
 _FILING = {"different_people_same_id": CONFLICT, "same_person_different_ids": MISFILED}
 
 
@@ -92,7 +86,7 @@ class _Writer:
             name, verb = mistake.moves[0].visit.participant, "matches" if len(mistake.moves) == 1 else "match"
             text += f" than the other scans of {name}, and {verb} no other participant"
         rival, moves = self.ownership.runner_up.get(mistake, ()), tuple(move for move in mistake.moves if move.owner)
-        if unsure := tuple(sorted({number for move in moves for number in move.visit.unsure})):
+        if unsure := tuple(sorted({number for move in moves for number in move.visit.doubtful_scans})):
             text += f"; nothing shows whose {self.names(unsure)} {'is' if len(unsure) == 1 else 'are'}"
         return replace(
             self.case(mistake.kind, numbers, sentence(text), self.first_scans(numbers) if mistake.kept else ()),
@@ -151,11 +145,11 @@ class _Writer:
 
     def of_scan(self, kind: str, finding: Finding) -> Case:
         case = self.case(kind, [finding.a], finding.explanation, salt=self.scans[finding.a].stale or "")
-        remedies = (setting_aside([finding.a], self.scans),) if kind == MIXED_SERIES else ()
+        remedies = (setting_aside([finding.a], self.scans),) if KINDS[kind].remedy == "set aside" else ()
         return replace(case, findings=(finding,), remedies=remedies, decided=True)
 
-    def vouched(self, case: Case) -> Case:
-        """A derivative speaks for its raw scan only if the two agree, so one that was not tried moves no file."""
+    def without_untried(self, case: Case) -> Case:
+        """Withdraw the remedies that rest on a derivative which was not held against its raw scan."""
         involved = {*case.scans, *(number for finding in case.findings for number in _pair(finding))}
         if not (unvouched := [number for number in involved if self.scans[number].unvouched]):
             return case
@@ -180,7 +174,7 @@ class _Writer:
             ids, sort = self.ids(numbers), own[0].kind
             if kind == POSSIBLE_MATCH:
                 text = f"{listed(ids)} may be one person: they are too alike for strangers, and not enough to be sure."
-            elif len(own) == 1 or kind == LABEL:
+            elif len(own) == 1 or sort not in (*_FILING, *KINDS[RELATIVES].findings):
                 text = " ".join(finding.explanation for finding in own)
             elif sort in _FILING:
                 text = f"{own[0].explanation} The other scans cannot tell which is at fault."
@@ -227,7 +221,7 @@ def _filing_cases(writer: _Writer, found: Mapping[str, list[Finding]]) -> list[C
     for sort, kind in _FILING.items():
         cases += writer.of_ids(kind, [finding for finding in found.get(sort, []) if finding not in explained])
     # Two ids that only a flipped scan joins have their case among the flips.
-    return [writer.vouched(case) for case in cases if case.findings or case.kind != ENROLLED_TWICE]
+    return [writer.without_untried(case) for case in cases if case.findings or case.kind != ENROLLED_TWICE]
 
 
 def gather_cases(
@@ -240,15 +234,18 @@ def gather_cases(
     cases = _filing_cases(writer, found)
     flipped = [writer.of_flip(flip) for flip in flips]
     flipped = _share_out(found.get("left_right_flip", []), flipped, [flip.fewer + flip.more for flip in flips])
-    cases += (writer.vouched(case) for case in flipped if case.findings)
+    cases += (writer.without_untried(case) for case in flipped if case.findings)
     cases += writer.of_overlaps(findings)
-    cases += (writer.of_scan(MIXED_SERIES, finding) for finding in found.get("series_changes_person", []))
-    cases += (writer.of_scan(STALE_DERIVATIVE, finding) for finding in found.get("stale_derivative", []))
     # Ids that may be one person also look like relatives, which is no second mistake.
     possible = {tuple(writer.ids(_pair(finding))) for finding in found.get("possibly_same_person", [])}
     near = grouped(found.get("unexpected_relatives", []), lambda finding: tuple(writer.ids(_pair(finding))) in possible)
-    cases += writer.of_ids(POSSIBLE_MATCH, found.get("possibly_same_person", []) + near.get(True, []))
-    cases += writer.of_ids(RELATIVES, near.get(False, []))
-    cases += writer.of_ids(RELATIVES, found.get("unexpectedly_distant_relatives", []))
-    cases += writer.of_ids(LABEL, found.get("label_mismatch", []))
-    return sorted(cases, key=lambda case: (CASE_KINDS.index(case.kind), case.scans))
+    found["possibly_same_person"] = found.get("possibly_same_person", []) + near.get(True, [])
+    found["unexpected_relatives"] = near.get(False, [])
+    for name, kind in KINDS.items():
+        for own in (found.get(sort, []) for sort in kind.findings):
+            if kind.one_case_per == "ids":
+                cases += writer.of_ids(name, own)
+            elif kind.one_case_per == "finding":
+                cases += (writer.of_scan(name, finding) for finding in own)
+    rank = {name: place for place, name in enumerate(KINDS)}
+    return sorted(cases, key=lambda case: (rank[case.kind], case.scans))

@@ -12,11 +12,10 @@ from dataclasses import dataclass, field, replace
 from bids_sift.inference.cases.assignments import Assignment, assignments
 from bids_sift.inference.cases.claims import Visit, disputes, outvotes, outweighs, united
 from bids_sift.inference.cases.doubts import as_fewer_people, other_readings
+from bids_sift.inference.cases.kinds import CONFLICT, COPY, ENROLLED_TWICE, MISFILED, SWAP
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair, grouped, joined
 from bids_sift.inference.identity.links import people_of
-
-SWAP, MISFILED, ENROLLED_TWICE, COPY, CONFLICT = "swap", "misfiled", "enrolled_twice", "copy", "conflict"
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,8 @@ def _second_ids(by_id: Mapping[str, list[Visit]], mixed: Collection[str]) -> tup
     )
     owner = first if others and outweighs(by_id[first], by_id[others[0]]) else None
     moves = [Move(visit, owner) for name in others for visit in by_id[name]]
-    mistakes = [Mistake(COPY, (move,)) for move in moves if first in move.visit.copies]
-    if rescans := tuple(move for move in moves if first not in move.visit.copies):
+    mistakes = [Mistake(COPY, (move,)) for move in moves if first in move.visit.copy_holders]
+    if rescans := tuple(move for move in moves if first not in move.visit.copy_holders):
         mistakes.append(Mistake(ENROLLED_TWICE, rescans, tuple(by_id[first])))
     return first, mistakes
 
@@ -105,19 +104,23 @@ def _runs(moves: Sequence[Move]) -> Iterator[Mistake]:
 
 def _stranger(visit: Visit, holder: int) -> Move:
     """It takes a verdict to say that a visit shows somebody else than the holder of its id."""
-    return Move(replace(visit, presumed=holder not in visit.apart), None)
+    return Move(replace(visit, presumed_other=holder not in visit.differs_from), None)
 
 
 def _copy(move: Move, person_of: Assignment, confirmed: Collection[str]) -> Mistake:
     """Which file is the copy shows only if a verdict denies this one its id, or confirms the other under its own."""
-    shown = move.owner in confirmed or person_of[move.visit.participant] in move.visit.apart
+    shown = move.owner in confirmed or person_of[move.visit.participant] in move.visit.differs_from
     return Mistake(COPY, (move if shown else Move(move.visit, None),))
 
 
 def _could_be_swapped(stranger: Visit, double: Mistake) -> bool:
     """Whether a stranger under a person's first id could be the owner of their second."""
     (second,) = double.moves
-    return not stranger.presumed and (stranger.whole or len(double.kept) == 1) and stranger.could_replace(second.visit)
+    return (
+        not stranger.presumed_other
+        and (stranger.fills_session or len(double.kept) == 1)
+        and stranger.could_replace(second.visit)
+    )
 
 
 def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
@@ -129,15 +132,15 @@ def _explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
         doubles += found
     wrong = [Move(visit, home.get(visit.person)) for visit in rightful.get(False, [])]
     wrong = [move if move.owner else _stranger(move.visit, person_of[move.visit.participant]) for move in wrong]
-    confirmed = {visit.participant for visit in rightful.get(True, []) if visit.confirmed}
-    mistakes = [_copy(move, person_of, confirmed) for move in wrong if move.owner in move.visit.copies]
-    known = [move for move in wrong if move.owner is not None and move.owner not in move.visit.copies]
+    confirmed = {visit.participant for visit in rightful.get(True, []) if visit.confirmed_here}
+    mistakes = [_copy(move, person_of, confirmed) for move in wrong if move.owner in move.visit.copy_holders]
+    known = [move for move in wrong if move.owner is not None and move.owner not in move.visit.copy_holders]
     strangers = grouped((move for move in wrong if move.owner is None), lambda move: move.visit.participant)
-    vacated = {(move.visit.participant, move.visit.session) for move in known if move.visit.whole}
+    vacated = {(move.visit.participant, move.visit.session) for move in known if move.visit.fills_session}
     for double in doubles:
         # A second id with a single session may be no mistake of its own, but the end of a shift or half of a swap.
         (second, *more), first = double.moves, home[double.moves[0].visit.person]
-        single, unknown = double.kept and not more and second.visit.whole, strangers.get(first, [])
+        single, unknown = double.kept and not more and second.visit.fills_session, strangers.get(first, [])
         if single and (first, second.visit.session) in vacated:
             known.append(Move(second.visit, first))
         elif single and len(unknown) == 1 and _could_be_swapped(unknown[0].visit, double):
@@ -157,7 +160,9 @@ def _moved(mistakes: Iterable[Mistake]) -> list[Visit]:
 
 def _accusing(mistakes: Iterable[Mistake]) -> Explanation:
     """Without the people who are only presumed to be somebody else."""
-    return tuple(mistake for mistake in mistakes if mistake.kind != CONFLICT or not mistake.moves[0].visit.presumed)
+    return tuple(
+        mistake for mistake in mistakes if mistake.kind != CONFLICT or not mistake.moves[0].visit.presumed_other
+    )
 
 
 def _beats(ours: Collection[Mistake], theirs: Collection[Mistake]) -> bool:
@@ -195,18 +200,18 @@ def _against_merges(visits: Sequence[Visit], best: Explanation, choice: Assignme
     settled = {mistake.kept[0].participant for mistake in merges if len(mistake.kept) > 1}
 
     def objects(visit: Visit) -> bool:
-        if visit.participant not in merged or (visit.placed and not visit.presumed):
+        if visit.participant not in merged or (visit.claims_id and not visit.presumed_other):
             return False
-        return visit.confirmed or visit.unlike or (visit.whole and visit.participant not in settled)
+        return visit.confirmed_here or visit.opposes_merge or (visit.fills_session and visit.participant not in settled)
 
     if rivals := {visit.participant: visit.person for visit in visits if objects(visit)}:
-        yield _explain([visit for visit in visits if visit.placed], {**choice, **rivals})
+        yield _explain([visit for visit in visits if visit.claims_id], {**choice, **rivals})
 
 
 def _against_doubts(visits: Sequence[Visit], best: Explanation, choice: Assignment) -> Iterator[Explanation]:
     """What would explain as well, and spare what ``best`` moves, if the scans in doubt turned out otherwise."""
-    placed = [visit for visit in visits if visit.placed]
-    mixed = {visit.participant for visit in visits if visit.unlike and visit.presumed}
+    placed = [visit for visit in visits if visit.claims_id]
+    mixed = {visit.participant for visit in visits if visit.opposes_merge and visit.presumed_other}
     for reading in other_readings(visits, choice):
         for rival in _contenders(reading)[0].values():
             found = _explain(placed, rival)
@@ -221,13 +226,16 @@ def _against_doubts(visits: Sequence[Visit], best: Explanation, choice: Assignme
 def _with_unplaced(mistake: Mistake, unplaced: Mapping[str, list[Visit]]) -> Mistake:
     """Scans that nothing places go with their id when it is merged. They do not go with a session that leaves it."""
     if mistake.kind != ENROLLED_TWICE:
-        moves = (Move(replace(m.visit, whole=m.visit.whole and not m.visit.unsure), m.owner) for m in mistake.moves)
+        moves = (
+            Move(replace(m.visit, fills_session=m.visit.fills_session and not m.visit.doubtful_scans), m.owner)
+            for m in mistake.moves
+        )
         return replace(mistake, moves=tuple(moves))
 
     def filled(visits: Iterable[Visit]) -> Iterator[Visit]:
         for name, own in grouped(visits, lambda visit: visit.participant).items():
-            sessions = {visit.session for visit in own if visit.whole}
-            more = [visit for visit in unplaced.get(name, []) if visit.whole or visit.session in sessions]
+            sessions = {visit.session for visit in own if visit.fills_session}
+            more = [visit for visit in unplaced.get(name, []) if visit.fills_session or visit.session in sessions]
             yield from united([*own, *more], own[0].person)
 
     moves = (Move(visit, mistake.moves[0].owner) for visit in filled(move.visit for move in mistake.moves))
@@ -235,9 +243,9 @@ def _with_unplaced(mistake: Mistake, unplaced: Mapping[str, list[Visit]]) -> Mis
 
 
 def _settle(visits: Sequence[Visit], into: Ownership) -> None:
-    contenders, runner_up = _contenders([visit for visit in visits if visit.placed])
+    contenders, runner_up = _contenders([visit for visit in visits if visit.claims_id])
     best, choice = next(iter(contenders.items()))
-    unplaced = grouped((visit for visit in visits if not visit.placed), lambda visit: visit.participant)
+    unplaced = grouped((visit for visit in visits if not visit.claims_id), lambda visit: visit.participant)
 
     def final(mistakes: Iterable[Mistake]) -> Explanation:
         return tuple(_with_unplaced(mistake, unplaced) for mistake in mistakes)

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from bids_sift.inference.cases.ownership import CONFLICT, COPY, ENROLLED_TWICE, Explanation, Mistake, Move
+from bids_sift.inference.cases.kinds import CONFLICT, ENROLLED_TWICE, KINDS
+from bids_sift.inference.cases.ownership import Explanation, Mistake, Move
 from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence
 from bids_sift.inference.cohort import Scan
 
@@ -34,8 +35,10 @@ def _with_unsure(mistake: Mistake) -> Mistake:
     """The sessions move whole."""
     moves = []
     for move in mistake.moves:
-        if (visit := move.visit).unsure:
-            visit = replace(visit, scans=tuple(sorted(visit.scans + visit.unsure)), unsure=(), whole=True)
+        if (visit := move.visit).doubtful_scans:
+            visit = replace(
+                visit, scans=tuple(sorted(visit.scans + visit.doubtful_scans)), doubtful_scans=(), fills_session=True
+            )
         moves.append(Move(visit, move.owner))
     return replace(mistake, moves=tuple(moves))
 
@@ -50,9 +53,9 @@ def remedy_of(explanation: Explanation, scans: Sequence[Scan]) -> Remedy:
     """What mends all of these mistakes. Scans of nobody known are set aside, and so are copies."""
     mistakes, aside, clauses = [], [], []
     for mistake in explanation:
-        if mistake.kind in (CONFLICT, COPY):
+        if KINDS[mistake.kind].remedy == "set aside":
             aside += mistake.scans
-        elif mistake.kind == ENROLLED_TWICE:
+        elif KINDS[mistake.kind].remedy == "merge":
             name = mistake.kept[0].participant
             mistakes.append(_merged_into(mistake, name))
             clauses.append(f"Merge {listed(sorted(mistake.ids - {name}))} into {name}")
@@ -69,7 +72,7 @@ def for_mistake(mistake: Mistake, runner_up: Explanation, scans: Sequence[Scan])
     if mistake.kind == ENROLLED_TWICE:
         others = sorted(mistake.ids - {mistake.kept[0].participant})[: _MOST_CHOICES - 1]
         remedies += (remedy_of((_merged_into(mistake, name),), scans) for name in others)
-    elif mistake.kind != CONFLICT and (unsure := [n for move in mistake.moves for n in move.visit.unsure]):
+    elif mistake.kind != CONFLICT and (unsure := [n for move in mistake.moves for n in move.visit.doubtful_scans]):
         remedies.append(Remedy(f"{remedies[0].text} Take {scan_names(unsure, scans)} along.", (_with_unsure(mistake),)))
     if len(runner_up) == 1:  # a longer one replaces the mistakes of other cases too
         remedies.append(remedy_of(runner_up, scans))

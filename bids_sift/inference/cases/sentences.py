@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from bids_sift.inference.cases.claims import Visit
-from bids_sift.inference.cases.ownership import COPY, ENROLLED_TWICE, MISFILED, SWAP, Explanation, Mistake
+from bids_sift.inference.cases.kinds import COPY, ENROLLED_TWICE, MISFILED, SWAP
+from bids_sift.inference.cases.ownership import Explanation, Mistake
 from bids_sift.inference.cohort import Scan
 
 _MOST_NAMED = 5
@@ -23,7 +24,7 @@ def place(participant: str, session: str | None) -> str:
 
 
 def visit_name(visit: Visit, scans: Sequence[Scan]) -> str:
-    if visit.whole and visit.session is not None:
+    if visit.fills_session and visit.session is not None:
         return place(visit.participant, visit.session)
     if len(visit.scans) == 1:
         return scans[visit.scans[0]].name
@@ -42,7 +43,7 @@ def clause(mistake: Mistake, scans: Sequence[Scan]) -> str:
     if mistake.kind == ENROLLED_TWICE:
         return f"{listed(sorted(mistake.ids))} are one person"
     if mistake.kind == COPY:
-        return f"{names[0]} is copied from {listed(sorted(moves[0].visit.copies - mistake.ids))}"
+        return f"{names[0]} is copied from {listed(sorted(moves[0].visit.copy_holders - mistake.ids))}"
     return f"{listed(names)} {'shows' if len(names) == 1 else 'show'} somebody else"
 
 

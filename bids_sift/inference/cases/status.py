@@ -4,7 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from bids_sift.inference.cases.ownership import COPY, ENROLLED_TWICE, Ownership
+from bids_sift.inference.cases.kinds import COPY, ENROLLED_TWICE
+from bids_sift.inference.cases.ownership import Ownership
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.links import linked_by
@@ -47,7 +48,9 @@ def scan_statuses(scans: Sequence[Scan], verdicts: Mapping[Pair, str], ownership
     people = Counter(name for name, _ in images)
     tied = [m for tie in ownership.ties for explanation in tie for m in explanation if m.kind != ENROLLED_TWICE]
     owners = _owners_by_t1w(scans, person, {number for mistake in tied for number in mistake.scans})
-    wrong = {number for mistake in tied for move in mistake.moves if move.visit.apart for number in move.visit.scans}
+    wrong = {
+        number for mistake in tied for move in mistake.moves if move.visit.differs_from for number in move.visit.scans
+    }
     for mistake in ownership.mistakes:
         for move in mistake.moves:
             if move.owner:
