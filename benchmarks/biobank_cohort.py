@@ -16,11 +16,13 @@ import numpy as np
 
 from benchmarks.common import PROGRAM, run
 from benchmarks.kept import made_once
+from bids_sift.dataset.discovery import raw_source
 from bids_sift.dataset.sources import Selection
 from bids_sift.files import digest, file_digest, read_json, write_json, write_text
 from bids_sift.keypoints.npz import write_npz
 from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store.derivatives import describe_dataset
+from bids_sift.store.finished import input_digest
 from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.stored_nearest import stacked_sketches
 from bids_sift.store.stored_scans import StoredScan
@@ -125,7 +127,7 @@ class _Biobank:
     out: Path
     truth: dict[str, str] = field(default_factory=dict)
     heads: dict[str, int] = field(default_factory=dict)
-    _waiting: list[tuple[str, str]] = field(default_factory=list)
+    _digests: dict[str, str] = field(default_factory=dict)
 
     def store(self, participant: str, contrast: str, person: str, model: _Model, sketch: np.ndarray | None) -> None:
         """Without a ``sketch``, the scan is the real one under another name."""
@@ -146,16 +148,11 @@ class _Biobank:
             own |= {"ImageDigest": digest(name), "Likeness": model.sidecar["Likeness"] | made_up}
             if contrast == "dwi":
                 own |= {"Described": "fa", "Settings": model.sidecar["Settings"] | {"Descriptor": "fa+doh-half"}}
-        self._waiting.append((f"{self.out}/{participant}/{stem}_keypoints.json", json.dumps(model.sidecar | own)))
+        if contrast not in self._digests:  # the empty files of a contrast have one content
+            self._digests[contrast] = input_digest(raw_source(self.raw, f"{folder}/{name}.nii.gz"))
+        own["InputDigest"] = self._digests[contrast]
+        Path(f"{self.out}/{participant}/{stem}_keypoints.json").write_text(json.dumps(model.sidecar | own))
         self.truth[name] = person
-        self.write_sidecars(sparing=1000)
-
-    def write_sidecars(self, sparing: int = 0) -> None:
-        """A while after their images, which would otherwise pass for newer than their outputs."""
-        if len(self._waiting) > 2 * sparing:
-            for path, text in self._waiting[: len(self._waiting) - sparing]:
-                Path(path).write_text(text)
-            del self._waiting[: len(self._waiting) - sparing]
 
 
 def simulate_biobank(
@@ -190,4 +187,3 @@ def simulate_biobank(
     rows = [f"{name}\t{'FM'[rng.integers(2)]}\t{rng.integers(45, 80)}\n" for name in bank.heads]
     write_text(bank.raw / "participants.tsv", "".join(["participant_id\tsex\tage\n", *rows]))
     write_json(folder / TRUTH, {"people": bank.truth, "heads": bank.heads})
-    bank.write_sidecars()

@@ -22,7 +22,6 @@ from bids_sift.inference.prediction.label_metrics import MOST_DOUBTFUL
 from bids_sift.inference.prediction.portraits import Portrait, read_portraits
 from bids_sift.inference.statistics import auc, auc_with_interval
 from bids_sift.similarity.search.jaccard import Pairs
-from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.stored_scans import StoredScan
 
 WRONG_AT_A_TIME = 5
@@ -109,7 +108,7 @@ def _many(real: list[StoredScan], sexes: dict[str, str], count: int) -> str:
 
     def likeness_of(number: int) -> Portrait:
         donors = rng.choice(np.flatnonzero(male == number % 2), 8)
-        read_portrait(real[donors[0]])  # as much reading as a stored scan takes
+        real[donors[0]].portrait()  # as much reading as a stored scan takes
         head = np.concatenate([slabs[donor][part] for part, donor in enumerate(donors)])
         return Portrait(rng.standard_normal(likenesses[0].vector.shape, np.float32), head)
 

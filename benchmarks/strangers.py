@@ -15,7 +15,6 @@ from benchmarks.studies import stored_scans_of
 from benchmarks.versions import FAMILIES, Versions, as_another_person
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cohort import CohortLabels
-from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.stored_scans import StoredScan
 
 ALTERED = ("thick", "stripped", "shrunk")
@@ -23,7 +22,7 @@ ALTERED = ("thick", "stripped", "shrunk")
 KIN = {"identical twins": "twin2", "full siblings": "full", "half siblings": "half"}
 MIRRORS = "mirror images"
 _SMALLEST, _LARGEST = 8, 40
-_portrait = cache(read_portrait)
+_portrait = cache(StoredScan.portrait)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-#: Raised whenever a change alters keypoints or alignments so much that old and new ones must not be compared.
-ALGORITHM_VERSION = 1
-
 LEVELS = ("participant", "group")
 CHECKS = ("identity", "relatives", "labels")
 #: Suffixes of scans that are coarse and distorted, and serve for identity.

@@ -17,7 +17,7 @@ from bids_sift.repair.transaction import require_whole
 from bids_sift.settings import CHECKS, LEVELS, GroupSettings, ScanSettings, SimilaritySettings
 
 if TYPE_CHECKING:
-    from bids_sift.store.settled import Settled
+    from bids_sift.store.unchanged import Skipped
 
 log = logging.getLogger(__name__)
 FINDINGS_EXIT_CODE = 3
@@ -51,31 +51,31 @@ def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selecti
     return Selection(participants, sessions, tuple(args.modalities or modalities), args.bids_filter_file)
 
 
-def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, "Settled"]:
+def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, "Skipped"]:
     """The exit code, and who was passed over."""
     from bids_sift.stages.participant import run_participant_level
-    from bids_sift.store.settled import Settled, find_settled
+    from bids_sift.store.unchanged import Skipped, skip_unchanged_participants
 
     atlas = str(args.atlas.absolute()) if args.atlas else None
     settings = ScanSettings(
         args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only, args.whole_series
     )
-    settled = Settled(_selection(args, ("T1w",)))
+    skipped = Skipped(_selection(args, ("T1w",)))
     if not args.derivatives:
-        settled = find_settled(args.bids_dir, args.output_dir, settled.selection, settings)
+        skipped = skip_unchanged_participants(args.bids_dir, args.output_dir, skipped.selection, settings)
     discovery = discover(
-        args.bids_dir, settled.selection, args.derivatives or (), validate=not args.skip_bids_validation
+        args.bids_dir, skipped.selection, args.derivatives or (), validate=not args.skip_bids_validation
     )
     _warn(discovery.notes)
     outcome = run_participant_level(
         discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
     )
-    spared = f"{settled.scans:,} more scans are finished, and unchanged since the last group level."
-    _say([*outcome.summary(), *([spared] if settled.scans else []), f"Reports: {args.output_dir / 'sub-*.html'}"])
-    return BadDataError.exit_code if outcome.failed else 0, settled
+    spared = f"{skipped.scans:,} more scans are finished, and unchanged since the last group level."
+    _say([*outcome.summary(), *([spared] if skipped.scans else []), f"Reports: {args.output_dir / 'sub-*.html'}"])
+    return BadDataError.exit_code if outcome.failed else 0, skipped
 
 
-def _group_level(args: argparse.Namespace, execution: Execution, settled: "Settled | None") -> int:
+def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipped | None") -> int:
     from bids_sift.labels.columns import LabelColumns
     from bids_sift.repair.reruns import repaired_participants
     from bids_sift.stages.group import run_group_level
@@ -98,8 +98,8 @@ def _group_level(args: argparse.Namespace, execution: Execution, settled: "Settl
     )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     own, *pooled = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
-    if settled and settled.scans:
-        own = replace(own, unchanged=settled.unchanged(repaired_participants(args.bids_dir)))
+    if skipped and skipped.scans:
+        own = replace(own, unchanged=skipped.unchanged(repaired_participants(args.bids_dir)))
     cohort = read_cohort([own, *pooled], _selection(args, ()), settings, columns, execution)
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {stored.error}" for stored in cohort.failed)])
     describe_dataset(args.output_dir, {})
@@ -127,5 +127,5 @@ def run(args: argparse.Namespace) -> int:
 
         read_decisions(args.reviewed)
     execution = execution_of(args)
-    code, settled = _participant_level(args, execution) if "participant" in args.analysis_level else (0, None)
-    return max(code, _group_level(args, execution, settled)) if "group" in args.analysis_level else code
+    code, skipped = _participant_level(args, execution) if "participant" in args.analysis_level else (0, None)
+    return max(code, _group_level(args, execution, skipped)) if "group" in args.analysis_level else code

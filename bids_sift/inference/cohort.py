@@ -15,7 +15,7 @@ class Scan:
     A ``template`` is an average of many people. ``derived`` is the ``ImageType`` of what a scanner made from a series.
     ``found_in`` names the PATH of ``check`` that holds it, and the id of an ``anonymous`` scan was made up for it.
     ``series`` has the number and description of a DICOM series.
-    ``stale`` is a derivative that disagreed with it; an ``unvouched`` one was not held against its raw scan.
+    ``stale`` is a derivative that disagreed with it; an ``untried`` one was not held against its raw scan.
     The defaults describe keypoints about which nothing else is known.
     """
 
@@ -38,7 +38,7 @@ class Scan:
     anonymous: bool = False
     series: str = ""
     stale: str | None = None
-    unvouched: bool = False
+    untried: bool = False
     changes_person: bool = False
 
     @property

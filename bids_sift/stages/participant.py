@@ -26,10 +26,10 @@ from bids_sift.scans.masks import require_deepbet
 from bids_sift.scans.series import series_size
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import make_node, run_after
-from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset, mark_session
+from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.stored_scans import StoredScan, files_of, read_stored_scan
-from bids_sift.store.trackers import mark_group_outdated
+from bids_sift.store.trackers import mark_group_outdated, mark_session
 from bids_sift.store.unchecked import store_passed_over
 
 log = logging.getLogger(__name__)

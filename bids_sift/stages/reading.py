@@ -17,7 +17,7 @@ from bids_sift.stages.nodes import make_node
 from bids_sift.steps.handover import hand_over, take_over
 from bids_sift.store.cohort import Cohort, load_cohort
 from bids_sift.store.cohort_table import in_turn
-from bids_sift.store.holdings import Holdings
+from bids_sift.store.inventory import Inventory
 from bids_sift.store.origins import Origin
 
 _TITLE, _DOING = "Reading the scans' outputs", "reading the scans' outputs"
@@ -25,7 +25,7 @@ _WORKER_GB = 0.5
 
 
 def _by_workers(
-    execution: Execution, out_dir: Path, readings: Sequence[Callable[[], Holdings]], take: Callable[[Holdings], None]
+    execution: Execution, out_dir: Path, readings: Sequence[Callable[[], Inventory]], take: Callable[[Inventory], None]
 ) -> None:
     if len(readings) < 2:
         return in_turn(readings, take)

@@ -25,7 +25,6 @@ from bids_sift.store import stored_index
 from bids_sift.store.catalogue import finish
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.evidence import load_evidence, save_evidence
-from bids_sift.store.portrait_file import read_portrait
 from bids_sift.store.stored_index import IndexPlan, main_plan
 from bids_sift.store.stored_nearest import SketchPlan, plan_sketches, save_nearest, sketch_stack
 
@@ -124,8 +123,8 @@ def _search_keypoints(plan: GroupPlan, comparer: PairComparer, mine: Sequence[in
         comparer.search_keypoints(others, main, settings)
 
 
-def _vouched_for(plan: GroupPlan) -> Callable[[Sequence[int]], bool]:
-    """Tells whether sketches may confirm an id's scans: in a large cohort, unless it has a twin or is in doubt."""
+def _may_vouch(plan: GroupPlan) -> Callable[[Sequence[int]], bool]:
+    """Return a test of whether sketches may confirm an id: in a large cohort, unless it has a twin or is in doubt."""
     scans = plan.cohort.scans
     twins = {name for pair, kind in plan.cohort.labels.related.items() if kind == "MZ" for name in pair}
 
@@ -150,7 +149,7 @@ def compare_part(plan: GroupPlan, part: int) -> None:
             comparer.fresh.clear()
 
     candidates, nearest = take_over(plan.scratch / "candidates.pickle")
-    mine, by_sketches = np.flatnonzero(owners % plan.parts == part).tolist(), _vouched_for(plan)
+    mine, by_sketches = np.flatnonzero(owners % plan.parts == part).tolist(), _may_vouch(plan)
     pairs = map(tuple, candidates[owners[candidates[:, 0]] % plan.parts == part].tolist())
     pairs_of, unconfirmed, highest = grouped(pairs, lambda pair: owners.item(pair[0])), [], nearest.scores[:, 0]
     for owner, members in grouped(mine, owners.item).items():
@@ -198,11 +197,11 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
         dict(sorted(comparer.evidence.items())),
         cohort.labels,
         settings.similarity.kernel,
-        likeness_of=lambda number: read_portrait(cohort.stored_scans[number]),
+        likeness_of=lambda number: cohort.stored_scans[number].portrait(),
         checks=settings.checks,
         members={own.contrast: own.members for own in plan.indexes},
     )
-    (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it vouches for the tables
+    (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it says that the tables are complete
     spare = not settings.searches_descriptors
     finish(plan.out_dir, cohort, plan.indexes, settings.similarity, comparer.by_key(), spare)
     return write_results(plan.out_dir, cohort, analysis, settings)

@@ -9,7 +9,6 @@ from bids_sift.errors import BadDataError, MissingInputError, UsageError
 from bids_sift.files import file_digest
 from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted, rule
 from bids_sift.inference.identity.witnesses import Specimen
-from bids_sift.keypoints.npz import read_npz
 from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings
 from bids_sift.similarity.edges.sketches import scores, sketch_of
@@ -78,11 +77,10 @@ class FinishedCohort:
         if not file.is_file():
             return row | {"reason": "Its stored keypoints are missing."}
         stored = read_stored_scan(file.with_suffix(".json"), file.parent)
-        found, verdict = compare_specimens(
-            new.specimen, Specimen(scan, read_npz(file), stored.to_atlas, stored.likeness())
-        )
+        specimen = Specimen(stored.scan, stored.keypoints(), stored.to_atlas, stored.likeness())
+        found, verdict = compare_specimens(new.specimen, specimen)
         edges = {"edge_agreement": found.edge_agreement, "edge_lead": found.edge_lead}
-        why = rule(found, new.scan, scan).reason
+        why = rule(found, new.scan, stored.scan).reason
         return row | edges | {"shared_fraction": found.fraction, "predicted": predicted(verdict), "reason": why}
 
     def matches(self, new: LooseScan, count: int) -> list[dict[str, Any]]:

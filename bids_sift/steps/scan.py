@@ -18,7 +18,7 @@ from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ScanSettings
-from bids_sift.steps.stand_ins import prepare_vouched
+from bids_sift.steps.stand_ins import prepare_with_stand_in
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, is_finished
 from bids_sift.store.scan_outputs import write_failure, write_scan, write_unchecked
@@ -68,9 +68,11 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
     try:
         made_from = input_digest(source)
         with steady_threads():
-            used, prepared, more = prepare_vouched(source, lambda image: prepare_source(image, settings), settings)
+            used, prepared, more = prepare_with_stand_in(
+                source, lambda image: prepare_source(image, settings), settings
+            )
             if files.sidecar.exists() and not is_finished(source, out_dir, settings):
-                remove(files.sidecar)  # it must not vouch for a mixture of old and new files
+                remove(files.sidecar)  # it must not stand for a mixture of old and new files
             _store(used, files, prepared, settings, made_from if used is source else input_digest(used), more)
     except NoBrainError as error:
         write_unchecked(source, files, error.reason, settings, made_from)

@@ -23,7 +23,7 @@ _ONE_PICTURE = 0.7  # edge agreement as the images lie
 
 
 def _agreement_in_place(image: PreparedScan, raw: Volume) -> float:
-    """Preprocessing leaves a brain where it is, so most images are vouched for without preparing their raw scan."""
+    """Compare the edges as the images lie. Preprocessing moves no brain, so most raw scans need no preparing."""
     if not image.alignment.aligned:
         return 0.0
     volumes = image.volume, resampled(raw, image.volume.data.shape, image.volume.affine)
@@ -54,10 +54,10 @@ def _try(
     return STALE if fault else UNLIKE, _noted(prepared, note)
 
 
-def prepare_vouched(
+def prepare_with_stand_in(
     source: Source, prepare: Callable[[Source], PreparedScan], settings: ScanSettings
 ) -> tuple[Source, PreparedScan, dict[str, Any]]:
-    """The image to store, prepared, and what its sidecar adds. It is the raw scan, if its stand-in is unlike it."""
+    """Prepare a source, or its raw scan if the two are unlike. Returns which, the result, and the sidecar's fields."""
     if source.raw is None:
         return source, prepare(source), {}
     made_from = pair_digests(source)

@@ -12,9 +12,8 @@ import numpy as np
 
 from bids_sift.errors import BadDataError, MissingInputError
 from bids_sift.files import atomic_path, read_json, remove, sweep_partials, write_json
-from bids_sift.inference.cohort import Scan
 from bids_sift.keypoints.npz import write_arrays
-from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
+from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
@@ -24,10 +23,11 @@ from bids_sift.store.evidence import load_evidence, save_evidence
 from bids_sift.store.stored_index import IndexPlan, index_root, plan_indexes
 from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.versions import KEYPOINTS
 
 CATALOGUE, SKETCHES = "catalogue.json", "sketches.npz"
 _SCANS = "scans.npz"
-_FORMAT_VERSION = 2  # the first listed every scan in the JSON file
+_FORMAT_VERSION = 3  # the first listed every scan in the JSON file; the second had more columns
 _BLOCK = 4096  # sketches
 
 
@@ -41,46 +41,54 @@ class Shelf:
     members: Sequence[int] | np.ndarray
 
 
+@dataclass(frozen=True)
+class Label:
+    """What a scan and its participant are called in the cohort. All else is read from its sidecar."""
+
+    name: str
+    participant: str
+
+
 @dataclass(frozen=True, eq=False)
 class Catalogue:
     """``scans``, their ``keypoints`` files and the rows of ``sketches``, if it has any, go by one number."""
 
     similarity: SimilaritySettings
     shelves: dict[str, Shelf]
-    scans: Sequence[Scan]
+    scans: Sequence[Label]
     keypoints: Callable[[int], Path]
     sketches: np.ndarray
 
 
-def _listed_scans(contrasts: Mapping[str, Any], out_dir: Path) -> tuple[list[Scan], Callable[[int], Path], dict]:
+def _listed_scans(contrasts: Mapping[str, Any], out_dir: Path) -> tuple[list[Label], Callable[[int], Path], dict]:
     """From a catalogue of the first format. Without sketches, its scans had no numbers."""
     entries, members = dict[int, dict[str, Any]](), defaultdict(list)
     for name, shelf in contrasts.items():
         for entry in shelf["Scans"]:
             members[name].append(number := entry.pop("sketch", len(entries)))
-            entries[number] = {"described": "fa" if name == "dwi" else "image"} | entry
-    files = [entries[number].pop("keypoints") for number in range(len(entries))]
-    return [Scan(**entries[number]) for number in range(len(entries))], lambda n: out_dir / files[n], members
+            entries[number] = entry
+    labels = [Label(entries[n]["name"], entries[n]["participant"]) for n in range(len(entries))]
+    return labels, lambda number: out_dir / entries[number]["keypoints"], members
 
 
-def _stored_scans(contrasts: Mapping[str, Any], out_dir: Path) -> tuple[Rows[Scan], Callable[[int], Path], dict]:
+def _stored_scans(contrasts: Mapping[str, Any], out_dir: Path) -> tuple[Rows[Label], Callable[[int], Path], dict]:
     with open_arrays(index_root(out_dir) / _SCANS) as arrays:
         files = Rows.from_arrays(ScanFiles, arrays, "files", out_dir)
         members = {name: arrays[f"members.{name}"] for name in contrasts}
-        return Rows.from_arrays(Scan, arrays, "scan", out_dir), lambda number: files[number].keypoints, members
+        return Rows.from_arrays(Label, arrays, "scan", out_dir), lambda number: files[number].keypoints, members
 
 
 def read_catalogue(out_dir: Path) -> Catalogue:
-    """That of this release or of an earlier one."""
+    """Read the catalogue of this release or of an earlier one."""
     path = index_root(out_dir) / CATALOGUE
     if not path.is_file():
         raise MissingInputError(f"{out_dir}: has no finished index; run the group level first")
     content = read_json(path)
     try:
-        if (version := content["FormatVersion"]) not in (1, _FORMAT_VERSION):
-            raise ValueError(f"it has format version {version}, not {_FORMAT_VERSION}")
+        if (version := content["FormatVersion"]) > _FORMAT_VERSION:
+            raise ValueError(f"it has format version {version}, from a later release")
         contrasts, sketches = content["Contrasts"], np.empty((0, LENGTH), np.int8)
-        if any(entry["Settings"]["Algorithm"] != ALGORITHM_VERSION for entry in contrasts.values()):
+        if any(entry["Settings"]["Algorithm"] != KEYPOINTS for entry in contrasts.values()):
             raise ValueError("its keypoints are of another release of the method")
         if version > 1 or any("sketch" in entry["Scans"][0] for entry in contrasts.values()):
             with open_arrays(path.with_name(SKETCHES)) as arrays:
@@ -119,8 +127,10 @@ def _write_catalogue(out_dir: Path, cohort: Cohort, plans: Sequence[IndexPlan], 
         if number not in indexed:
             members[contrast].append(number)
     arrays = {f"members.{name}": np.array(own, np.int32) for name, own in members.items()}
-    for name in ("scan", "files"):
-        arrays |= stored_scans.part(name).to_arrays(name, out_dir.absolute())
+    arrays |= Rows.of(
+        Label, [*map(Label, *(column(stored_scans, f"scan.{n}") for n in ("name", "participant")))]
+    ).to_arrays("scan", out_dir)
+    arrays |= stored_scans.part("files").to_arrays("files", out_dir.absolute())
     remove(root / CATALOGUE)
     _write_sketches(sketch_stack(stored_scans), root / SKETCHES)
     write_arrays({"format_version": _FORMAT_VERSION} | arrays, root / _SCANS)

@@ -16,11 +16,11 @@ from bids_sift.inference.kinship.relationships import family_groups, related_pai
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.labels.loading import Labels, load_labels
 from bids_sift.settings import GroupSettings
-from bids_sift.store.cohort_table import Reader, in_turn, present_holdings
+from bids_sift.store.cohort_table import Reader, current_inventory, in_turn
 from bids_sift.store.columns import Rows, column, each
 from bids_sift.store.derivatives import dataset_name
 from bids_sift.store.freshness import still_standing, survey_of, with_prefix
-from bids_sift.store.holdings import Holdings, lost_keypoints
+from bids_sift.store.inventory import Inventory, lost_keypoints
 from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins  # where the manual has programs import it
 from bids_sift.store.stored_scans import StoredScan, sidecars
@@ -50,8 +50,8 @@ class Cohort:
         return column(self.stored_scans, "scan")
 
 
-def _as_asked(stored_scans: Rows[StoredScan], settings: GroupSettings) -> Rows[StoredScan]:
-    """A stored scan whose keypoints are altered counts as failed.
+def _checked_keypoints(stored_scans: Rows[StoredScan], settings: GroupSettings) -> Rows[StoredScan]:
+    """Count a scan whose keypoints are altered as failed, and drop likenesses if they are not to be used.
 
     A check of identity alone reads few keypoint files, so it takes those of the right size on trust until then.
     """
@@ -126,27 +126,27 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, stored_scans: S
 
 
 def _taking_part(
-    holdings: Holdings,
+    inventory: Inventory,
     origin: Origin,
     selection: Selection,
     notes: list[str],
     gaps: list[str],
     unchecked: list[Unchecked],
 ) -> Rows[StoredScan]:
-    """The stored scans that the dataset still stands for. What else there is to say is added to the three lists."""
-    held, prefix = holdings.held, origin.prefix
+    """Return the stored scans that are still in the dataset, and add what else there is to say to the three lists."""
+    scans, prefix = inventory.scans, origin.prefix
     if prefix:
-        held = held.changed("record.scan.name", prefix.__add__).changed("record.scan.participant", prefix.__add__)
-        held = held.changed("record.scan.found_in", lambda path: path and prefix + path)
-    held = held.take(still_standing(column(held, "record.scan.name"), column(held, "left_out"), notes))
-    unchecked += [with_prefix(other.image, prefix) for other in holdings.others if not other.unprocessed]
-    if origin.bids_dir and held:
-        unprocessed = [other.image for other in holdings.others if other.unprocessed]
-        changed = [held[n].record.scan.name.removeprefix(prefix) for n in np.flatnonzero(column(held, "changed"))]
-        seen = survey_of(unprocessed, changed, column(held, "record.scan.contrast"), selection, prefix)
+        scans = scans.changed("stored.scan.name", prefix.__add__).changed("stored.scan.participant", prefix.__add__)
+        scans = scans.changed("stored.scan.found_in", lambda path: path and prefix + path)
+    scans = scans.take(still_standing(column(scans, "stored.scan.name"), column(scans, "left_out"), notes))
+    unchecked += [with_prefix(other.image, prefix) for other in inventory.others if not other.unprocessed]
+    if origin.bids_dir and scans:
+        unprocessed = [other.image for other in inventory.others if other.unprocessed]
+        changed = [scans[n].stored.scan.name.removeprefix(prefix) for n in np.flatnonzero(column(scans, "changed"))]
+        seen = survey_of(unprocessed, changed, column(scans, "stored.scan.contrast"), selection, prefix)
         gaps += [f"{prefix} {sentence}".strip() for sentence in seen.gaps]
         unchecked += seen.unchecked
-    return held.part("record")
+    return scans.part("stored")
 
 
 def load_cohort(
@@ -171,8 +171,8 @@ def load_cohort(
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
-        holdings = present_holdings(origin, selection, keep and origin is sources[0], read)
-        found = _as_asked(_taking_part(holdings, origin, selection, notes, gaps, unchecked), settings)
+        inventory = current_inventory(origin, selection, keep and origin is sources[0], read)
+        found = _checked_keypoints(_taking_part(inventory, origin, selection, notes, gaps, unchecked), settings)
         if not found and origin is not sources[0]:
             raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")
         people = {name.removeprefix(origin.prefix) for name in set(column(found, "scan.participant"))}

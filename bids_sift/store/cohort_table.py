@@ -1,4 +1,4 @@
-"""``group/index/cohort``: the holdings of all participants, so that a rerun reads only those who have changed.
+"""``group/index/cohort``: the inventory of all participants, so that a rerun reads only those who have changed.
 
 The table is a set of pieces, to which a run adds one. What a piece says of a participant counts while the stamps of
 that participant's folders hold. So no piece is ever wrong, any may be lost, and runs need not take turns.
@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,22 @@ from bids_sift.files import digest, file_digest, remove, sweep_partials
 from bids_sift.keypoints.npz import write_arrays
 from bids_sift.store.columns import UNREADABLE, Rows, layout, open_arrays
 from bids_sift.store.finished import has_dipy
-from bids_sift.store.holdings import Held, Holdings, Other, Watch, examine, nobodys
+from bids_sift.store.inventory import (
+    FolderStamps,
+    Inventory,
+    ListedScan,
+    OtherImage,
+    outside_participants,
+    take_inventory,
+)
 from bids_sift.store.origins import Origin, participant_folders
 from bids_sift.store.stamps import map_patiently
+from bids_sift.store.versions import PREPARATION, key
 
 #: Calls each reading, in any order and in any process, and passes its result to a function.
-Reader = Callable[[Sequence[Callable[[], Holdings]], Callable[[Holdings], None]], None]
+Reader = Callable[[Sequence[Callable[[], Inventory]], Callable[[Inventory], None]], None]
 FORMAT_VERSION = 1
-_KINDS: dict[str, type] = {"watches": Watch, "held": Held, "others": Other}
+_KINDS: dict[str, type] = {"stamps": FolderStamps, "scans": ListedScan, "others": OtherImage}
 KEPT_FROM = 50  # scans; fewer are read in an instant, and their outputs then hold no times
 _PIECE, _MOST_PIECES = 1000, 32  # participants, unless that makes more pieces
 _MOST_THIN = 8  # pieces of less than half the size, beyond which they are joined
@@ -47,7 +56,7 @@ class Dataset:
 
     @classmethod
     def at(cls, bids_dir: Path | None) -> "Dataset":
-        """One listing of its top. A dataset that is not there has nothing."""
+        """List the top of a dataset. A dataset that is not there has nothing."""
         with suppress(BidsSiftError, OSError):
             if bids_dir is not None:
                 participants, files = list_root(bids_dir, "raw")
@@ -57,98 +66,93 @@ class Dataset:
 
 
 def _context(dataset: Dataset, selection: Selection) -> str:
-    """Names all that holdings depend on, beside the participants' own folders."""
+    """Name all that an inventory depends on, beside the participants' own folders."""
     left_out = set(MODALITIES) - set(map(modality, selection.modalities or MODALITIES))
     chosen = [
         sorted(selection.session_labels),
         sorted(left_out),
         selection.filter_file and file_digest(selection.filter_file),
     ]
-    program = [FORMAT_VERSION, __version__, [layout(kind) for kind in _KINDS.values()], has_dipy()]
-    return digest([program, chosen, dataset.top, bool(dataset.participants)])[:12]
+    program = [__version__, PREPARATION, [layout(kind) for kind in _KINDS.values()], has_dipy()]
+    return key(FORMAT_VERSION, program, chosen, dataset.top, bool(dataset.participants))[:12]
 
 
 @dataclass
-class Recalled:
-    """The participants whose stamps hold, by the piece that has them, and those of whom only the images moved."""
+class Known:
+    """The participants whose stamps hold, by the piece that has them, and each piece's inventory of them."""
 
     pieces: dict[Path, set[str]] = field(default_factory=dict)
-    parts: list[Holdings] = field(default_factory=list)
-    suspects: set[str] = field(default_factory=set)
+    parts: list[Inventory] = field(default_factory=list)
 
 
-def _recall_piece(path: Path, origin: Origin, left: set[str], into: Recalled, skipped: Collection[str]) -> None:
+def _read_piece(path: Path, origin: Origin, left: set[str], into: Known, skipped: Collection[str]) -> None:
     root, unchanged = origin.out_dir.absolute(), origin.unchanged.get(path, frozenset())
 
-    def state(watch: Watch) -> tuple[bool, bool]:
-        name = watch.participant
-        return watch.out.holds(root, name), watch.raw.holds(origin.bids_dir, name)
+    def is_unchanged(own: FolderStamps) -> bool:
+        name = own.participant
+        return name in unchanged or (own.out.holds(root, name) and own.raw.holds(origin.bids_dir, name))
 
     with open_arrays(path) as arrays:
-        watches = [watch for watch in Rows.from_arrays(Watch, arrays, "watches", root) if watch.participant in left]
-        names = {watch.participant for watch in watches if watch.participant in unchanged}
-        watches = [watch for watch in watches if watch.participant not in names]
-        states = list(zip(watches, map_patiently(state, watches), strict=True))
-        into.suspects.update(w.participant for w, state in states if state == (True, False) and w.raw.value)
-        if names := names | {watch.participant for watch, state in states if all(state)}:
+        stamps = [own for own in Rows.from_arrays(FolderStamps, arrays, "stamps", root) if own.participant in left]
+        if names := {own.participant for own in compress(stamps, map_patiently(is_unchanged, stamps))}:
             tables: Any = (Rows.from_arrays(kind, arrays, name, root, skipped) for name, kind in _KINDS.items())
-            into.parts.append(Holdings(*tables).of(names))
+            into.parts.append(Inventory(*tables).of(names))
             into.pieces[path] = names
             left -= names
 
 
-def recall(
+def read_table(
     origin: Origin, dataset: Dataset, selection: Selection, names: Collection[str], skipped: Collection[str] = ()
-) -> Recalled:
-    """What the table still knows of these participants. The columns in ``skipped`` are not read."""
-    found, left = Recalled(), set(names)
+) -> Known:
+    """Read what the table still knows of these participants. The columns in ``skipped`` are not read."""
+    found, left = Known(), set(names)
     for path in sorted(_folder(origin.out_dir).glob(f"{_context(dataset, selection)}-*.npz")):
         with suppress(*UNREADABLE):
-            _recall_piece(path, origin, left, found, skipped)
+            _read_piece(path, origin, left, found, skipped)
     return found
 
 
-def _add_piece(holdings: Holdings, out_dir: Path, context: str) -> Path:
+def _add_piece(inventory: Inventory, out_dir: Path, context: str) -> Path:
     path, arrays = _folder(out_dir) / f"{context}-{uuid.uuid4().hex[:12]}.npz", {"format_version": FORMAT_VERSION}
-    for name, table in holdings.tables.items():
+    for name, table in inventory.tables.items():
         arrays |= table.to_arrays(name, out_dir.absolute())  # type: ignore[arg-type]
     write_arrays(arrays, path)
     return path
 
 
-def _tidy(pieces: dict[Path, Holdings], out_dir: Path, context: str, size: int) -> None:
+def _tidy(pieces: dict[Path, Inventory], out_dir: Path, context: str, size: int) -> None:
     """Remove the pieces that tell nothing any more, and join those that tell little."""
-    thin = {path: part for path, part in pieces.items() if len(part.watches) < size / 2}
+    thin = {path: part for path, part in pieces.items() if len(part.stamps) < size / 2}
     kept = set(pieces)
     if len(thin) > _MOST_THIN:
-        kept = (kept - thin.keys()) | {_add_piece(Holdings.join(list(thin.values())), out_dir, context)}
+        kept = (kept - thin.keys()) | {_add_piece(Inventory.join(list(thin.values())), out_dir, context)}
     for path in set(_folder(out_dir).glob("*.npz")) - kept:
         remove(path)
     sweep_partials(_folder(out_dir))
 
 
-def in_turn(readings: Sequence[Callable[[], Holdings]], take: Callable[[Holdings], None]) -> None:
+def in_turn(readings: Sequence[Callable[[], Inventory]], take: Callable[[Inventory], None]) -> None:
     """The ``Reader`` that needs no other process."""
     for reading in readings:
         take(reading())
 
 
-def present_holdings(origin: Origin, selection: Selection, keep: bool = False, read: Reader = in_turn) -> Holdings:
-    """Of the selected participants: from the table, or else from their files, which ``keep`` then adds to it."""
+def current_inventory(origin: Origin, selection: Selection, keep: bool = False, read: Reader = in_turn) -> Inventory:
+    """Take the selected participants from the table, or else from their files, which ``keep`` then adds to it."""
     dataset, stored = Dataset.at(origin.bids_dir), participant_folders(origin.out_dir)
     everyone, wanted = stored and stored | dataset.participants, selection.participant_ids
     names, context = everyone & (wanted or everyone), _context(dataset, selection)
-    known, has_images = recall(origin, dataset, selection, names), bool(dataset.participants)
+    known, has_images = read_table(origin, dataset, selection, names), bool(dataset.participants)
     pieces, parts = dict(zip(known.pieces, known.parts, strict=True)), list(known.parts)
 
-    def take(part: Holdings) -> None:
+    def take(part: Inventory) -> None:
         parts.append(part)
-        if keep and sum(len(part.held) for part in parts) >= KEPT_FROM:
+        if keep and sum(len(part.scans) for part in parts) >= KEPT_FROM:
             pieces[_add_piece(part, origin.out_dir, context)] = part
 
     todo, size = sorted(names.difference(*known.pieces.values())), max(_PIECE, len(names) // _MOST_PIECES)
     batches = [todo[start : start + size] for start in range(0, len(todo), size)]
-    read([partial(examine, origin, selection, own, has_images, known.suspects & {*own}) for own in batches], take)
+    read([partial(take_inventory, origin, selection, own, has_images) for own in batches], take)
     if keep and not wanted:
         _tidy(pieces, origin.out_dir, context, size)
-    return Holdings.join(parts if wanted else [*parts, nobodys(origin, selection, has_images)])
+    return Inventory.join(parts if wanted else [*parts, outside_participants(origin, selection, has_images)])

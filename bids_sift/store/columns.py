@@ -10,7 +10,7 @@ import os
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from itertools import chain, repeat
 from operator import attrgetter
 from pathlib import Path
@@ -59,10 +59,6 @@ def layout(hint: Any) -> Any:
     """The names and types of a dataclass's fields, and of theirs."""
     kind = _without_none(hint)
     return [[name, layout(own)] for name, own in _hints(kind).items()] if is_dataclass(kind) else str(hint)
-
-
-def _default(field: Field[Any]) -> Any:
-    return field.default if field.default_factory is MISSING else field.default_factory()
 
 
 def _plain(value: Any) -> Any:
@@ -216,12 +212,6 @@ class Rows(Sequence[_Item]):
                 self._all[row] = item
         return iter(self._all)
 
-    def __add__(self, other: Iterable[_Item]) -> list[_Item]:
-        return [*self, *other]
-
-    def __radd__(self, other: Iterable[_Item]) -> list[_Item]:
-        return [*other, *self]
-
     def __reduce__(self) -> tuple[Any, ...]:
         return Rows, (self._kind, self._columns, self._count)
 
@@ -252,15 +242,15 @@ class Rows(Sequence[_Item]):
     def from_arrays(
         cls, kind: type[_Item], arrays: Mapping[str, np.ndarray], name: str, root: Path, skipped: Collection[str] = ()
     ) -> "Rows[_Item]":
-        """Undo ``to_arrays``. A field that is ``skipped``, or not among the arrays, gets its default."""
+        """Undo ``to_arrays``. A field that is ``skipped`` gets its default; any other that is missing is an error."""
         columns, count, start = dict[str, Any](), 0, os.path.join(root, "")  # noqa: PTH118
         for field, (own, hint) in zip(fields(kind), _hints(kind).items(), strict=True):  # type: ignore[arg-type]
             key, plain = f"{name}.{own}", _without_none(hint)
             if is_dataclass(hint):
                 columns[own] = Rows.from_arrays(hint, arrays, key, root, skipped)  # type: ignore[arg-type]
                 count = len(columns[own])
-            elif (key in skipped or key not in arrays) and (default := _default(field)) is not MISSING:
-                columns[own] = _Column.of(plain, [default]).take(np.zeros(count, np.intp))
+            elif key in skipped:
+                columns[own] = _Column.of(plain, [field.default]).take(np.zeros(count, np.intp))
             else:
                 values = arrays[key] if plain in (np.ndarray, bytes) else json.loads(arrays[key].tobytes())
                 if plain is Path:
@@ -277,17 +267,17 @@ def _stored(rows: Rows[Any], path: str) -> Any:
 
 
 def each(items: Sequence[Any], path: str) -> Iterator[Any]:
-    """One field of every item, such as ``scan.name``, with no instances made for it."""
+    """Iterate over one field of every item, such as ``scan.name``, without making the items."""
     return iter(_stored(items, path) if isinstance(items, Rows) else map(attrgetter(path), items))
 
 
 def column(items: Sequence[Any], path: str) -> list[Any]:
-    """The same as a list."""
+    """List one field of every item."""
     return list(each(items, path))
 
 
 def picked(items: Sequence[Any], path: str, rows: Iterable[int]) -> list[Any]:
-    """The same for some of the items."""
+    """List one field of the items in these rows."""
     if isinstance(items, Rows):
         return list(map(_stored(items, path).__getitem__, rows))
     return column([items[row] for row in rows], path)

@@ -8,7 +8,6 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 from bids_sift import __version__
-from bids_sift.dataset.scan_names import NO_SESSION
 from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.files import digest, read_json, remove, sweep_partials, write_json, write_text
 from bids_sift.intake.sources import FOLDER
@@ -142,19 +141,6 @@ class ScanFiles:
                 remove(path)
         sweep_partials(self.folder)
         sweep_partials(figures[0].parent)
-
-
-def mark_session(participant_dir: Path, session: str | None) -> None:
-    """Keep a file that exists while no scan of the session has failed, for trackers that only look for names.
-
-    Its name has a session even if the dataset has none, as Nipoppy expects.
-    """
-    folder = participant_dir / f"ses-{session}" if session else participant_dir
-    marker = participant_dir / f"{participant_dir.name}_ses-{session or NO_SESSION}_finished.txt"
-    if any(folder.glob("*/*_failure.json")):
-        remove(marker)
-    elif not marker.exists():
-        write_text(marker, "The participant level has run on this session, and no scan has failed.\n")
 
 
 def _description(out_dir: Path) -> dict:

@@ -12,19 +12,24 @@ import numpy as np
 
 from bids_sift.files import digest, remove
 from bids_sift.keypoints.npz import write_arrays
-from bids_sift.settings import ALGORITHM_VERSION
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.columns import UNREADABLE, Rows, open_arrays
 from bids_sift.store.stored_index import index_root
 from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.versions import evidence_version, key
 
 _FORMAT_VERSION = 2  # the first had no number, and a row of ``values`` for each pair
+#: The fields that ``Evidence`` has gained since format 2. Where a file lacks one, its default is the right value.
+_ADDED: tuple[str, ...] = ()
 
 
 def pair_key(a: StoredScan, b: StoredScan) -> str:
-    """What a pair's evidence depends on: the two scans' files, and how they were compared."""
-    scans = sorted((r.keypoints_digest, r.likeness_digest, r.scan.contrast, r.scan.misnamed) for r in (a, b))
-    return digest([ALGORITHM_VERSION, scans, a.scan.participant == b.scan.participant])
+    """Name a pair's evidence. A likeness holds the scan's alignment, which otherwise counts by itself."""
+    scans = sorted(
+        (r.keypoints_digest, r.likeness_digest or digest(repr(r.to_atlas)), r.scan.contrast, r.scan.misnamed)
+        for r in (a, b)
+    )
+    return key(evidence_version(a.scan, b.scan), scans, a.scan.participant == b.scan.participant)
 
 
 def _is_intact(path: Path) -> bool:
@@ -52,7 +57,7 @@ def _from_row(row: list[float]) -> Evidence:
 
 
 def load_evidence(out_dir: Path) -> dict[str, Evidence]:
-    """The evidence of earlier runs by ``pair_key``. A damaged file only costs the time to compare again."""
+    """Read the evidence of earlier runs, by ``pair_key``. A damaged file only costs the time to compare again."""
     known: dict[str, Evidence] = {}
     for path in sorted(index_root(out_dir).glob("verified*.npz"), reverse=True):  # the parts are the later ones
         with suppress(*UNREADABLE), open_arrays(path) as stored:
@@ -60,7 +65,8 @@ def load_evidence(out_dir: Path) -> dict[str, Evidence]:
             if "values" in stored:
                 known.update(zip(keys, map(_from_row, stored["values"].tolist()), strict=True))
             elif stored["format_version"] == _FORMAT_VERSION:
-                known.update(zip(keys, Rows.from_arrays(Evidence, stored, "evidence", out_dir), strict=True))
+                absent = {f"evidence.{name}" for name in _ADDED}.difference(stored)
+                known.update(zip(keys, Rows.from_arrays(Evidence, stored, "evidence", out_dir, absent), strict=True))
     return known
 
 

@@ -5,19 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.sources import Source
-from bids_sift.files import file_digest, read_json
+from bids_sift.files import file_digest
 from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
-from bids_sift.settings import ALGORITHM_VERSION, ECHO_PLANAR, ScanSettings
+from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.store.derivatives import ScanFiles
-from bids_sift.store.stand_ins import source_used, trial_holds
-from bids_sift.store.stored_scans import DAMAGE, FORMAT_VERSION, files_of, parse_sidecar
+from bids_sift.store.stand_ins import processed_source
+from bids_sift.store.stored_scans import DAMAGE, files_of, parse_sidecar
+from bids_sift.store.versions import KEYPOINTS, SIDECAR_FORMAT, Sidecar, needs_newer_preparation, read_sidecar
 
 
 def stored_settings(settings: ScanSettings, modality: str) -> dict[str, Any]:
-    """The settings that shape a scan's outputs. An atlas counts by its content, wherever it lies."""
+    """Return the settings that shape a scan's outputs. An atlas counts by its content, wherever it lies."""
     return {
-        "Algorithm": ALGORITHM_VERSION,
+        "Algorithm": KEYPOINTS,
         "SkullStrip": settings.skull_strip,
         "Orientation": settings.orientation,
         "Descriptor": settings.dwi_descriptor if modality == "dwi" else "sift-rank",
@@ -31,79 +32,87 @@ def input_digest(source: Source) -> str:
     return source.fingerprint(image_fingerprint)
 
 
-def _has_likeness_as_asked(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
-    """``Likeness`` is absent where none was asked for, and null where none could be made."""
-    likeness = stored.get("Likeness")
-    if settings.keypoints_only:
-        return not likeness or not source.path.exists()
-    if "Likeness" not in stored:
-        return not source.path.exists()
-    return likeness is None or likeness["Digest"] == file_digest(files.likeness)
+def has_other_content(source: Source, sidecar: Sidecar) -> bool:
+    """Tell whether a source's files differ from what its outputs were made of, whatever their times.
+
+    This is the one routine that asks content; ``stamps`` spares it for folders that have not changed since it did.
+    Content that has been dropped, as DataLad does, counts as the same.
+    """
+    if source.raw and (tried := sidecar.get("StandIn", {}).get("Digests")):
+        pairs = zip((source.path, source.raw.path), tried, strict=True)
+        if any(path.exists() and file_digest(path) != then for path, then in pairs):
+            return True
+    used = processed_source(sidecar, source)
+    return used.path.exists() and sidecar["InputDigest"] != input_digest(used)
 
 
 def has_dipy() -> bool:
-    """Whether a diffusion scan can have its tensors fitted."""
+    """Tell whether a diffusion scan can have its tensors fitted."""
     return find_spec("dipy") is not None
 
 
-def _awaits_tensors(stored: dict[str, Any], source: Source) -> bool:
-    """Whether only the b=0 image was used, for what may have been the lack of a library that is there now."""
-    untried = source.suffix == "dwi" and stored.get("Described") == "image" and not stored.get("TensorsTried")
-    return untried and has_dipy() and source.path.exists()
+def _has_more_to_give(sidecar: Sidecar, source: Source) -> bool:
+    """Tell whether processing again would add something: a newer preparation, a stand-in's trial, or tensors."""
+    if (
+        source.raw
+        and source.raw.path.exists()
+        and "Error" not in sidecar
+        and not sidecar.get("StandIn", {}).get("Digests")
+    ):
+        return True
+    without_tensors = source.suffix == "dwi" and sidecar.get("Described") == "image" and not sidecar["TensorsTried"]
+    return needs_newer_preparation(sidecar) or (without_tensors and has_dipy())
 
 
-def _awaits_its_end(stored: dict[str, Any], source: Source, settings: ScanSettings) -> bool:
-    """Whether the end of a series was not read, and is now asked for."""
-    unread = source.suffix in ECHO_PLANAR and stored.get("ChangesPerson") is None
-    return settings.whole_series and unread and source.path.exists()
-
-
-def _looks_whole(stored: dict[str, Any], files: ScanFiles, source: Source) -> bool:
-    """All that can be told from the sidecar and from the sizes of files."""
-    sizes = ((files.participant_dir / name).stat().st_size == size for name, size in stored["Files"].items())
-    return all(sizes) and not _awaits_tensors(stored, source)
-
-
-def _is_whole(stored: dict[str, Any], files: ScanFiles, source: Source, settings: ScanSettings) -> bool:
+def _is_complete(sidecar: Sidecar, files: ScanFiles, source: Source) -> bool:
+    """Tell whether the outputs are this scan's and need no more work, by the sidecar and the sizes of files alone."""
+    used, listed = processed_source(sidecar, source), {} if "Unchecked" in sidecar else sidecar["Files"]
     return (
-        _looks_whole(stored, files, source)
-        and stored["KeypointsDigest"] == file_digest(files.keypoints)
-        and _has_likeness_as_asked(stored, files, source, settings)
-        and not _awaits_its_end(stored, source, settings)
+        sidecar.items() >= source_fields(used).items()
+        and not (source.raw is None and "StandIn" in sidecar)
+        and all((files.participant_dir / name).stat().st_size == size for name, size in listed.items())
+        and not (source.path.exists() and _has_more_to_give(sidecar, source))
     )
 
 
-def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
-    """Whether the outputs are whole, and of this input and these settings.
+def _is_as_asked(sidecar: Sidecar, source: Source, settings: ScanSettings) -> bool:
+    """Tell whether a likeness is there, and a series' end was read, as the settings ask.
 
-    Outputs of a scan whose content has since been dropped, as DataLad does, still count.
+    ``Likeness`` is absent where none was asked for, and null where none could be made.
     """
+    if settings.whole_series and source.suffix in ECHO_PLANAR and sidecar["ChangesPerson"] is None:
+        return False
+    return not sidecar.get("Likeness") if settings.keypoints_only else "Likeness" in sidecar
+
+
+def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
+    """Tell whether a scan's outputs are whole, and of this input and these settings."""
     files = files_of(source, out_dir)
     try:
-        stored = read_json(files.any_sidecar)
-        tried, source = trial_holds(stored, source), source_used(stored, source)
-        return bool(
-            tried
-            and stored["Settings"] == stored_settings(settings, source.suffix)
-            and stored.items() >= source_fields(source).items()
-            and (parse_sidecar(stored, files, "").unchecked or _is_whole(stored, files, source, settings))
-            and (not source.path.exists() or stored["InputDigest"] == input_digest(source))
-        )
+        sidecar = read_sidecar(files.any_sidecar)
+        if sidecar["Settings"] != stored_settings(settings, source.suffix) or not _is_complete(sidecar, files, source):
+            return False
+        if not (stored := parse_sidecar(sidecar, files, "")).unchecked:
+            digests = {files.keypoints: stored.keypoints_digest, files.likeness: stored.likeness_digest}
+            if any(then and file_digest(path) != then for path, then in digests.items()):
+                return False
+            if processed_source(sidecar, source).path.exists() and not _is_as_asked(sidecar, source, settings):
+                return False
+        return not has_other_content(source, sidecar)
     except (OSError, *DAMAGE):
         return False
 
 
 def looks_finished_with(source: Source, files: ScanFiles) -> dict[str, Any] | None:
-    """The ``stored_settings`` with which a scan passes for finished, likeness and all, if no content is hashed."""
+    """Return the ``stored_settings`` with which a scan is finished, likeness and all, if its content is the same."""
     try:
-        stored = read_json(files.any_sidecar)
-        source = source_used(stored, source)
-        whole = stored.get("Unchecked") or ("Likeness" in stored and _looks_whole(stored, files, source))
-        return dict(stored["Settings"]) if whole and stored.items() >= source_fields(source).items() else None
+        sidecar = read_sidecar(files.any_sidecar)
+        whole = ("Unchecked" in sidecar or "Likeness" in sidecar) and _is_complete(sidecar, files, source)
+        return dict(sidecar["Settings"]) if whole else None
     except (OSError, *DAMAGE):
         return None
 
 
 def source_fields(source: Source) -> dict[str, Any]:
     """What every sidecar says of the scan that it stands for."""
-    return {"FormatVersion": FORMAT_VERSION} | source.origin()
+    return {"FormatVersion": SIDECAR_FORMAT} | source.origin()

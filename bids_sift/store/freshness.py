@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,13 +15,12 @@ from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
 from bids_sift.dataset.scan_tree import Entry, Located, list_root
 from bids_sift.dataset.sources import Selection, Source
 from bids_sift.errors import BidsSiftError
-from bids_sift.files import read_json
 from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED
 from bids_sift.store.derivatives import linked_dataset, split_uri
-from bids_sift.store.finished import input_digest
-from bids_sift.store.stand_ins import raw_replaced
-from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.finished import has_other_content
+from bids_sift.store.stored_scans import DAMAGE, StoredScan
 from bids_sift.store.unchecked import Unchecked, unchecked_image
+from bids_sift.store.versions import read_sidecar
 
 #: Why outputs are left out.
 GONE = "Outputs whose scan is no longer in the dataset were left out"
@@ -35,8 +34,8 @@ def raw_path(stored: StoredScan) -> str | None:
     if link == "raw":
         return relative
     try:
-        return split_uri(read_json(stored.files.any_sidecar)["RawSource"])[1]
-    except (BidsSiftError, LookupError, TypeError):
+        return split_uri(read_sidecar(stored.files.any_sidecar)["RawSource"])[1]
+    except DAMAGE:
         return None
 
 
@@ -85,21 +84,21 @@ def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: li
     return [number for number, cause in enumerate(causes) if cause not in counted]
 
 
-def _differs(stored_scan: StoredScan, source: Source, out_dir: Path, suspect: bool) -> bool:
+def _differs(stored: StoredScan, raw: Source, out_dir: Path) -> bool:
+    """Ask the content of a raw scan, and of the mask and the preprocessed image that its sidecar names."""
+
+    def locate(uri: str) -> Located:
+        link, relative = split_uri(uri)
+        return Located((linked_dataset(out_dir, link) or Path(os.devnull)) / relative, link, relative)
+
     try:
-        paths = filter(None, (source.path, source.bval, source.bvec))
-        touched = max(max(path.stat().st_ctime, path.lstat().st_ctime) for path in paths)
-        if touched < _written(stored_scan) and not suspect:
-            return False
-        stored, mask = read_json(stored_scan.files.any_sidecar), None
-        if split_uri(stored_scan.source)[0] != "raw":
-            return raw_replaced(stored, source.path)
-        for link, relative in map(split_uri, stored["Sources"][1:]):
-            if (root := linked_dataset(out_dir, link)) is None:
-                return False
-            mask = Located(path=root / relative, dataset=link, relative=relative)
-        return bool(stored["InputDigest"] != input_digest(replace(source, mask=mask)))
-    except (OSError, BidsSiftError, LookupError, TypeError):
+        sidecar = read_sidecar(stored.files.any_sidecar)
+        image, *masks = sidecar["Sources"]
+        source = replace(raw, mask=locate(masks[0]) if masks else None)
+        if split_uri(image := sidecar.get("StandIn", {}).get("Source", image))[0] != "raw":
+            source = replace(source, **vars(locate(image)), raw=Located(raw.path, raw.dataset, raw.relative))
+        return has_other_content(source, sidecar)
+    except (OSError, *DAMAGE):
         return False
 
 
@@ -109,16 +108,11 @@ def _top_files(bids_dir: Path, changed_ns: int) -> list[Entry]:
     return list_root(bids_dir, "raw")[1]
 
 
-def has_changed(stored: StoredScan, bids_dir: Path, out_dir: Path, top_files: Sequence[Entry] | None = None) -> bool:
-    """Whether a raw scan differs from what its outputs were made of. What cannot be read tells nothing.
-
-    Only an image that was written or renamed after its outputs is read.
-    """
+def has_changed(stored: StoredScan, bids_dir: Path, out_dir: Path) -> bool:
+    """Tell whether a raw scan differs from what its outputs were made of. What cannot be read tells nothing."""
     try:
-        if (raw := raw_path(stored)) is None:
-            return False
-        top = _top_files(bids_dir.absolute(), bids_dir.stat().st_ctime_ns) if top_files is None else top_files
-        return _differs(stored, raw_source(bids_dir, raw, top), out_dir, False)
+        top = _top_files(bids_dir.absolute(), bids_dir.stat().st_ctime_ns)
+        return (raw := raw_path(stored)) is not None and _differs(stored, raw_source(bids_dir, raw, top), out_dir)
     except (OSError, BidsSiftError):
         return False
 
@@ -132,14 +126,8 @@ class RawScans:
     changed: list[StoredScan] = field(default_factory=list)
 
 
-def hold_against(
-    bids_dir: Path,
-    out_dir: Path,
-    stored_scans: Sequence[StoredScan],
-    selection: Selection,
-    suspects: Collection[str] = (),
-) -> RawScans:
-    """Walk the dataset once. The images of the participants in ``suspects`` are read however old they seem."""
+def hold_against(bids_dir: Path, out_dir: Path, stored_scans: Sequence[StoredScan], selection: Selection) -> RawScans:
+    """Walk the dataset once, and hold each raw scan against its outputs."""
     found = RawScans()
     try:
         scans, top_files = raw_scans(bids_dir, replace(selection, modalities=MODALITIES))
@@ -157,7 +145,7 @@ def hold_against(
         who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
         if own := stored.get(scan.relative):
             found.sources[own] = source = replace(raw_source(bids_dir, scan.relative, top_files), name=name)
-            if _differs(own, source, out_dir, participant in suspects):
+            if _differs(own, source, out_dir):
                 found.changed.append(own)
         elif who not in preprocessed:
             image = unchecked_image(PassedOver(participant, session, scan.relative, NOT_SELECTED, suffix))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_sift.inference.prediction.portraits import Portrait
 from bids_sift.keypoints.npz import opened_archive, read_array, write_arrays
 from bids_sift.keypoints.volume import Volume
 from bids_sift.similarity.edges.atlas_edges import LENGTH
@@ -32,6 +33,12 @@ def _matrix(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     if not np.isfinite(matrix).all() or not 1e-3 < abs(np.linalg.det(matrix)) < 1e3:
         raise ValueError(f"'{name}' is singular")
     return matrix
+
+
+def read_portrait(path: Path) -> Portrait:
+    """Read the two arrays that relatives and labels need, in a third of the time that all take."""
+    with opened_archive(path, FORMAT_VERSION, "likeness") as archive:
+        return Portrait(read_array(archive, "vector", "f").reshape(2, LENGTH), read_array(archive, "head", "u"))
 
 
 def read_likeness(path: Path) -> Likeness:

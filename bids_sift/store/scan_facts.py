@@ -12,7 +12,7 @@ from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.registration.solvers import scale_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.similarity.edges.likeness import Likeness
-from bids_sift.store.stand_ins import is_unvouched, stale_image
+from bids_sift.store.stand_ins import is_untried, stale_image
 
 
 def rounded(values: Any) -> Any:
@@ -66,13 +66,13 @@ def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
         digest=str(fields["ImageDigest"]),
         anatomy=optional(float, (fields.get("Likeness") or {}).get("Anatomy")),
         scanner=optional(str, fields.get("Scanner")),
-        described=str(fields.get("Described", "fa" if contrast == "dwi" else "image")),
-        misnamed=bool(fields.get("Misnamed")),
-        template=bool(fields.get("Template")),
+        described=str(fields["Described"]),
+        misnamed=bool(fields["Misnamed"]),
+        template=bool(fields["Template"]),
         derived=str(fields.get("Derived", "")),
-        changes_person=bool(fields.get("ChangesPerson")),
+        changes_person=bool(fields["ChangesPerson"]),
         stale=stale_image(fields),
-        unvouched=is_unvouched(fields),
+        untried=is_untried(fields),
         found_in=prefix + fields["FoundIn"] if "FoundIn" in fields else "",
         anonymous=fields.get("GivenId") == "",
         series=str(fields.get("Series", "")),

@@ -22,10 +22,15 @@ from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import has_dipy, source_fields, stored_settings
 from bids_sift.store.scan_facts import image_facts, rounded
+from bids_sift.store.versions import PREPARATION
 
 
 def _provenance(source: Source) -> dict[str, Any]:
-    return source_fields(source) | ({"RawSource": f"bids:raw:{source.raw.relative}"} if source.raw else {})
+    return (
+        source_fields(source)
+        | {"Preparation": PREPARATION}
+        | ({"RawSource": f"bids:raw:{source.raw.relative}"} if source.raw else {})
+    )
 
 
 def _stored_likeness(likeness: Likeness, path: Path) -> dict[str, Any]:
@@ -49,7 +54,7 @@ def write_scan(
     likeness: Likeness | None = None,
     more: dict[str, Any] | None = None,
 ) -> None:
-    """Write a scan's outputs, and then the sidecar that vouches for them and for the ``extra`` files.
+    """Write a scan's outputs, and then the sidecar that lists them and the ``extra`` files.
 
     ``made_from`` is the ``input_digest`` from before the scan was read, and ``more`` goes into the sidecar. Files are
     replaced and never removed first, so jobs that were given the same scan do not disturb each other.

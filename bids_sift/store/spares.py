@@ -17,6 +17,7 @@ from bids_sift.scans.atlases import space_name
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, source_fields
 from bids_sift.store.stored_scans import DAMAGE, files_of, read_stored_scan, sidecars
+from bids_sift.store.versions import read_sidecar
 
 _SPARES = ".spare"
 _OF_THE_SOURCE = ("Scan", "Participant", "Session", "Sources", "FoundIn", "GivenId", "Series")
@@ -69,7 +70,7 @@ def _move(old: ScanFiles, new: ScanFiles, stored: dict[str, Any], fields: dict[s
 def put_aside(files: ScanFiles, out_dir: Path) -> None:
     """Take a scan's outputs out of the cohort, and keep them by the content of its image."""
     with suppress(*DAMAGE):  # a failure, or a damaged sidecar
-        stored = read_json(files.sidecar)
+        stored = read_sidecar(files.sidecar)
         _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {})
     files.clear(keep=())
     home = files.participant_dir
@@ -83,7 +84,7 @@ def take_back(source: Source, files: ScanFiles, out_dir: Path, content: str | No
     """Give a scan the outputs that were put aside for its content, if there are any. That digest may be given."""
     with suppress(*DAMAGE):  # there is none, or the image cannot be read
         spare = _spare(out_dir, content or input_digest(source), source.suffix)
-        _move(spare, files, read_json(spare.sidecar), source_fields(source))
+        _move(spare, files, read_sidecar(spare.sidecar), source_fields(source))
         _remove_if_empty(spare.folder / "figures", spare.folder)
 
 

@@ -13,7 +13,7 @@ AGREES, UNTRIED, UNLIKE, STALE = "agrees", "untried", "unlike", "stale"
 
 
 def raw_in_place(source: Source) -> Source:
-    """The raw scan that a preprocessed image stands for, with the same output files. The image's mask goes too."""
+    """Return the raw scan that a preprocessed image stands for, with the same output files and no mask."""
     assert source.raw is not None
     files = ScanFiles.of(Path(), source.name, source.participant, source.session, source.datatype, source.suffix)
     name, raw = f"{files.entities}_{source.suffix}", source.raw
@@ -21,34 +21,21 @@ def raw_in_place(source: Source) -> Source:
 
 
 def pair_digests(source: Source) -> list[str] | None:
-    """The hashes of a preprocessed image and of its raw scan, if the content of both is there."""
+    """Hash a preprocessed image and its raw scan, if the content of both is there."""
     if source.raw is None or not (source.path.exists() and source.raw.path.exists()):
         return None
     return [file_digest(source.path), file_digest(source.raw.path)]
 
 
 def trial_fields(source: Source, outcome: str, made_from: list[str] | None) -> dict[str, Any]:
-    """For the sidecar. ``made_from`` are the ``pair_digests`` from before the images were read."""
+    """Return what the sidecar says of a trial. ``made_from`` are the ``pair_digests`` from before it."""
     return {"StandIn": {"Source": f"bids:{source.dataset}:{source.relative}", "Outcome": outcome, "Digests": made_from}}
 
 
-def source_used(stored: dict[str, Any], source: Source) -> Source:
-    """What a sidecar must be of: the raw scan, where this very image has given way to it."""
+def processed_source(stored: dict[str, Any], source: Source) -> Source:
+    """Return the raw scan if its preprocessed image was rejected, and that image otherwise."""
     gave_way = source.raw is not None and stored.get("StandIn", {}).get("Outcome") in (UNLIKE, STALE)
     return raw_in_place(source) if gave_way else source
-
-
-def trial_holds(stored: dict[str, Any], source: Source) -> bool:
-    """Whether the images are those that were held against each other, as far as their content is there."""
-    if source.raw is None or "Unchecked" in stored:
-        return "StandIn" not in stored
-    return pair_digests(source) in (None, stored.get("StandIn", {}).get("Digests"))
-
-
-def raw_replaced(stored: dict[str, Any], raw: Path) -> bool:
-    """Whether the raw scan is no longer the one that its stand-in was held against."""
-    digests = stored.get("StandIn", {}).get("Digests")
-    return bool(digests) and digests[1] != file_digest(raw)
 
 
 def stale_image(stored: dict[str, Any]) -> str | None:
@@ -57,6 +44,6 @@ def stale_image(stored: dict[str, Any]) -> str | None:
     return "/".join(split_uri(trial["Source"])) if trial.get("Outcome") == STALE else None
 
 
-def is_unvouched(stored: dict[str, Any]) -> bool:
+def is_untried(stored: dict[str, Any]) -> bool:
     """Whether an image stands for a raw scan that it is not known to agree with, as all did before release 0.3.0."""
     return "RawSource" in stored and stored.get("StandIn", {}).get("Outcome") != AGREES

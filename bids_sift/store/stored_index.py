@@ -13,8 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.errors import BidsSiftError
-from bids_sift.files import digest
-from bids_sift.settings import ALGORITHM_VERSION, SimilaritySettings
+from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.search.cells import CELL_SIZE, Router
 from bids_sift.similarity.search.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
 from bids_sift.similarity.search.neighbours import uses_cells
@@ -22,6 +21,7 @@ from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, plan_shards
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.versions import KEYPOINTS, key
 
 _MOST_LOOKED_UP = 0.1
 _LOOKED_UP_AMONG = 10_000  # scans, beyond which a few without a sketch are not worth an index of all
@@ -88,10 +88,10 @@ def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) ->
         stored_scans = [cohort.stored_scans[i] for i in members]
         counts = [stored.n_keypoints for stored in stored_scans]
         content = [(r.keypoints_digest, None if r.to_atlas is None else r.to_atlas.tolist()) for r in stored_scans]
-        made_from = digest([FORMAT_VERSION, content, uses_cells(settings.search, sum(counts)), settings.seed])
+        made_from = key(FORMAT_VERSION, content, uses_cells(settings.search, sum(counts)), settings.seed)
         also = _labelled_partners(stored_scans, cohort) if len(stored_scans) > ALL_PAIRS_UP_TO else {}
         shards = plan_shards(counts, settings.search) if len(stored_scans) > 1 else []
-        votes = digest([ALGORITHM_VERSION, settings.neighbors, settings.formulas, settings.search, shards, also])
+        votes = key(KEYPOINTS, settings.neighbors, settings.formulas, settings.search, shards, also)
         folder = index_root(out_dir) / f"{contrast}-{made_from[:12]}"
         plans.append(IndexPlan(contrast, members, sum(counts), folder, shards, also, votes[:12]))
     return plans

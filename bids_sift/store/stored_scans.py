@@ -3,6 +3,7 @@
 import base64
 import logging
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 
 from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, BidsSiftError
-from bids_sift.files import read_json
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.prediction.portraits import Portrait
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.npz import read_npz
 from bids_sift.reasons import Reason, stored_reason
@@ -22,9 +23,9 @@ from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.scan_facts import optional, scan_of
+from bids_sift.store.versions import LaterFormatError, read_sidecar
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
 #: What reading a damaged sidecar can raise.
 DAMAGE = (BidsSiftError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 
@@ -77,6 +78,12 @@ class StoredScan:
         except BadDataError as error:
             log.warning("%s; run the participant level again.", error)
             return None
+
+    def portrait(self) -> Portrait | Likeness | None:
+        """Read just what relatives and labels need of the likeness. The full reader says what is wrong with one."""
+        with suppress(BadDataError):
+            return likeness_file.read_portrait(self.files.likeness) if self.likeness_digest else None
+        return self.likeness()
 
     def without_likeness(self) -> "StoredScan":
         """The stored scan as if only its keypoints were stored."""
@@ -138,13 +145,12 @@ def read_stored_scan(path: Path, participant_dir: Path, prefix: str = "") -> Sto
     entities, _, rest = path.name.rpartition("_desc-")
     files = ScanFiles(path.parent, participant_dir, entities, rest.split("_")[0])
     try:
-        stored = read_json(path)
-        if (version := int(stored["FormatVersion"])) == FORMAT_VERSION:
-            return parse_sidecar(stored, files, prefix)
+        return parse_sidecar(read_sidecar(path), files, prefix)
+    except LaterFormatError:
+        raise
     except DAMAGE:
         scan = Scan(f"{prefix}{entities}_{files.suffix}", prefix + participant_dir.name, None, files.suffix, False)
         return StoredScan(scan, files, "", f"{path.name}: is damaged; run the participant level again")
-    raise BadDataError(f"{path}: has format version {version}, and this release reads {FORMAT_VERSION}; upgrade it")
 
 
 def _entries(folder: Path | os.DirEntry[str]) -> list[os.DirEntry[str]]:

@@ -125,7 +125,7 @@ def test_a_series_that_changes_person_confirms_nobody():
 
 
 def test_a_derivative_that_was_not_held_against_its_raw_scan_moves_no_file():
-    (case,) = reviewed("A1a A2a A3b B1b B2b B3a", changes={2: {"unvouched": True}}).cases
+    (case,) = reviewed("A1a A2a A3b B1b B2b B3a", changes={2: {"untried": True}}).cases
     assert (case.kind, case.moves, case.remedies) == ("swap", (), ())
     assert "not known to agree with their raw scans: sub-A_ses-3_T1w." in case.explanation
 

@@ -1,10 +1,17 @@
 """Output folders, decisions and repairs of 0.3.0 serve as those of today do."""
 
+import json
+import shutil
+
 import pytest
 
+from bids_sift.inference.cohort import Scan
+from bids_sift.steps import pair_checks
+from bids_sift.store import versions
+from bids_sift.store.stored_scans import read_stored_scan
 from tests.release.holdings import unpacked
 from tests.repair.judges import snapshot
-from tests.support import made_once, run, run_here, table
+from tests.support import made_once, run, run_here, sidecar_path, stamps, table
 
 TABLES = ("cases", "findings", "scans", "people", "pairs", "repairs", "unchecked")
 
@@ -56,6 +63,52 @@ def test_a_check_gives_what_a_run_from_nothing_gives_with_its_old_case_ids(held,
     assert run("check", held / "sets/train", held / "sets/test", "--output", out) == 0
     assert ids(out) == ids(afresh / "sets/new") == before and len(before) == 1
     assert_alike(out, afresh / "sets/new", (*TABLES, "leave_out"))
+
+
+def redone(held):
+    """Run the participant level of the study, and list the scans that it described."""
+    before = stamps(held / "study/out", "*_keypoints.npz")
+    assert run_here(held / "study/bids", held / "study/out", "participant") == 0
+    return sorted(path.name[:12] for path, _ in stamps(held / "study/out", "*_keypoints.npz").items() - before.items())
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_a_newer_preparation_tries_again_only_the_scans_that_it_could_change_and_only_once(held, afresh, monkeypatch):
+    out = held / "study/out"
+    assert redone(held) == []
+    no_head = json.loads(next(held.glob("sets/out/sub-nohead*/images/*_unchecked.json")).read_text())
+    edit(path := sidecar_path(out, "02"), Error=no_head["Error"], Unchecked=no_head["Unchecked"])
+    path.rename(path.with_name(path.name.replace("keypoints", "unchecked")))
+    monkeypatch.setattr(versions, "_PREPARATIONS", (*versions._PREPARATIONS, lambda sidecar: sidecar["Session"] == "2"))
+    monkeypatch.setattr("bids_sift.store.scan_outputs.PREPARATION", versions.PREPARATION + 1)
+    assert redone(held) == ["sub-01_ses-2", "sub-02_ses-1"]
+    assert redone(held) == []
+    assert run_here(held / "study/bids", out, "group") == 0
+    assert_alike(out, afresh / "study/new")
+
+
+def test_newer_evidence_is_gathered_only_for_the_pairs_that_it_could_change(held, monkeypatch):
+    compared, examine = [], pair_checks.examine
+    monkeypatch.setattr(pair_checks, "examine", lambda a, b: compared.append(a.scan.name[:6]) or examine(a, b))
+    monkeypatch.setattr(versions, "_COMPARISONS", (lambda a, b: a.participant == b.participant,))
+    assert run_here(held / "study/bids", held / "study/out", "group", "--checks", "identity") == 0
+    assert compared == ["sub-01"]
+
+
+def test_the_evidence_on_perfusion_scans_has_a_later_version_than_that_of_0_2_0():
+    t1w, asl = (Scan(contrast, contrast=contrast) for contrast in ("T1w", "asl"))
+    assert versions.evidence_version(t1w, asl) == versions.evidence_version(asl, t1w) > 1
+
+
+def test_a_field_that_todays_format_must_have_is_never_made_up(afresh, tmp_path):
+    path = sidecar_path(shutil.copytree(afresh / "study/new", tmp_path / "out"), "02")
+    whole = json.loads(path.read_text())
+    for field in ("Described", "Misnamed", "Template", "ChangesPerson"):
+        path.write_text(json.dumps({key: value for key, value in whole.items() if key != field}))
+        assert "is damaged" in read_stored_scan(path, tmp_path / "out/sub-02").error
 
 
 def test_decisions_hold_for_the_group_level_and_for_a_repair(held):

@@ -10,7 +10,8 @@ import pytest
 from bids_sift.demo.brains import Simulator
 from bids_sift.files import write_json
 from bids_sift.scans.images import save_image
-from tests.release.make_pins import pinned_scan
+from tests.release.make_pins import PEOPLE, pinned_scan
+from tests.release.test_holdings import assert_alike
 from tests.support import made_once, run, run_here, scan_path, table
 
 ARCHIVES = {path.name.split("-")[0]: path for path in sorted(Path(__file__).parent.glob("*-outputs.tar.xz"))}
@@ -67,6 +68,26 @@ def test_the_group_level_gives_the_old_findings_and_distances(old):
     for then, now in zip(before, table(old / "group/pairs.tsv"), strict=True):
         assert all(now[column] == then[column] for column in ("scan_a", "scan_b", "predicted", "shared_places"))
         assert float(now["distance"]) == pytest.approx(float(then["distance"]), rel=1e-3)
+
+
+@pytest.fixture
+def afresh():
+    """The scans that the old folders were made of, and outputs that today's code has made from nothing."""
+
+    def make(folder):
+        write_json(folder / "bids/dataset_description.json", {"Name": "pinned", "BIDSVersion": "1.10.0"})
+        for (label, session), person in list(PEOPLE.items())[:4]:
+            save_image(
+                pinned_scan(Simulator(), person, int(label + session)), scan_path(folder / "bids", label, session)
+            )
+        assert run_here(folder / "bids", folder / "out", "participant", "group") == 0
+
+    return made_once("before-release", make)
+
+
+def test_with_its_scans_it_gives_what_a_run_from_nothing_gives(old, afresh):
+    assert run_here(afresh / "bids", old, "participant", "group") == 0
+    assert_alike(old, afresh / "out")
 
 
 def test_query_reads_the_old_index(old, new, capsys):

@@ -12,7 +12,7 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.repair import journal
 from bids_sift.settings import GroupSettings, ScanSettings
-from bids_sift.store import cohort_table, origins, settled
+from bids_sift.store import cohort_table, origins, unchanged
 from bids_sift.store.cohort import load_cohort
 from bids_sift.store.origins import Origin
 from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
@@ -26,7 +26,7 @@ def read(monkeypatch):
     """The participants whose sidecars are read. Small cohorts get a table too."""
     names, reader = set(), origins.read_stored_scan
     monkeypatch.setattr(cohort_table, "KEPT_FROM", 0)
-    monkeypatch.setattr(settled, "_SETTLED_FROM", 0)
+    monkeypatch.setattr(unchanged, "_SKIPPED_FROM", 0)
     monkeypatch.setattr(origins, "read_stored_scan", lambda *given: names.add(given[1].name) or reader(*given))
     return names
 
@@ -103,12 +103,15 @@ def test_daily_visits_leave_few_pieces_with_no_path_of_this_machine(tmp_path, re
     assert not any(str(tmp_path).encode() in piece.read_bytes() for piece in pieces(out))
 
 
-def test_the_participant_level_passes_over_the_settled_and_leaves_the_table_alone(tmp_path, read, capsys):
+def test_the_participant_level_passes_over_the_unchanged_and_leaves_the_table_alone(tmp_path, read, capsys):
     bids, out = finished(tmp_path)
     loaded(bids, out)
 
     def looked_at(settings=ScanSettings()):  # noqa: B008 (frozen)
-        return settled.without_settled(bids, out, Selection(), settings)[0].participant_ids or EVERYONE
+        return (
+            unchanged.skip_unchanged_participants(bids, out, Selection(), settings).selection.participant_ids
+            or EVERYONE
+        )
 
     assert looked_at() == {"sub-01"} and looked_at(ScanSettings("none")) == EVERYONE
     (bids / "sub-empty").mkdir()
@@ -142,7 +145,7 @@ def test_one_look_at_a_folder_serves_both_levels_unless_it_may_have_changed(
         return holds(stamp, root, name)
 
     monkeypatch.setattr(Stamp, "holds", counted)
-    monkeypatch.setattr(settled, "_MOMENT_S", moment)
+    monkeypatch.setattr(unchanged, "_MOMENT_S", moment)
     if moved:
         monkeypatch.setattr(journal, "history", lambda root: [(0.0, {f"sub-{moved}/a.nii": f"sub-{moved}/b.nii"})])
     assert run_here(bids, out, "participant", "group", "--checks", "identity") == 0

@@ -61,12 +61,13 @@ def test_rows_are_joined_changed_and_replaced_as_a_list_would_be(tmp_path):
     assert Stack(rows, "sketch", 2).filled.tolist() == [False, True, False, True]
 
 
-def test_a_new_field_changes_the_layout_and_gets_its_default_from_an_older_table(tmp_path):
-    added = [("flag", bool, True), ("tags", tuple[str, ...], field(default_factory=tuple))]
-    later = make_dataclass("Later", added, bases=(Inner,), frozen=True)
+def test_a_new_field_changes_the_layout_and_is_never_made_up_for_an_older_table(tmp_path):
+    later = make_dataclass("Later", [("flag", bool, True)], bases=(Inner,), frozen=True)
     arrays = Rows.of(Inner, [Inner("a"), Inner("b", 2.0)]).to_arrays("t", tmp_path)
     assert layout(later) != layout(Inner)
-    assert list(Rows.from_arrays(later, arrays, "t", tmp_path)) == [later("a"), later("b", 2.0)]
+    with pytest.raises(KeyError):
+        Rows.from_arrays(later, arrays, "t", tmp_path)
+    assert list(Rows.from_arrays(later, arrays, "t", tmp_path, ["t.flag"])) == [later("a"), later("b", 2.0)]
 
 
 def test_a_handed_over_array_can_be_written_to_without_changing_the_file(tmp_path):

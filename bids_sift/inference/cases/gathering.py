@@ -151,11 +151,11 @@ class _Writer:
     def without_untried(self, case: Case) -> Case:
         """Withdraw the remedies that rest on a derivative which was not held against its raw scan."""
         involved = {*case.scans, *(number for finding in case.findings for number in _pair(finding))}
-        if not (unvouched := [number for number in involved if self.scans[number].unvouched]):
+        if not (untried := [number for number in involved if self.scans[number].untried]):
             return case
         text = (
             f"{case.explanation} This rests on derivatives that are not known to agree with their raw scans: "
-            f"{self.names(unvouched)}. Run the participant level again with the raw scans at hand."
+            f"{self.names(untried)}. Run the participant level again with the raw scans at hand."
         )
         return replace(case, explanation=text, moves=(), remedies=(), decided=False, unsure=())
 

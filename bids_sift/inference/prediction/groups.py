@@ -128,7 +128,7 @@ def _standard(values: np.ndarray, among: np.ndarray) -> np.ndarray:
 def _site_columns(factors: Sequence[Factor], count: int) -> tuple[np.ndarray, np.ndarray]:
     """A column for each site, holding its likely shift for its members; and each participant's look.
 
-    Looks too rare for a column of their own are not vouched for by anybody, and are numbered -1.
+    Looks too rare for a column of their own are numbered -1.
     """
     columns, look = [np.zeros((count, 0))], np.zeros(count, int)
     for factor in factors:

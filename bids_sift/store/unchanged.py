@@ -15,28 +15,28 @@ from bids_sift.dataset.scan_names import modality
 from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BidsSiftError
 from bids_sift.settings import ScanSettings
-from bids_sift.store.cohort_table import Dataset, recall
+from bids_sift.store.cohort_table import Dataset, read_table
 from bids_sift.store.columns import column
 from bids_sift.store.finished import stored_settings
-from bids_sift.store.holdings import Holdings
+from bids_sift.store.inventory import Inventory
 from bids_sift.store.origins import Origin, reported_participants
 
-_SETTLED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
+_SKIPPED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
 _TRIED = 20  # participants, to tell whether those who are left have any scan
 _MOMENT_S = 60  # for which one look at a folder serves both levels
-_NOT_NEEDED = ("held.record.sketch", "held.record.to_atlas", "held.record.view")
+_NOT_NEEDED = ("scans.stored.sketch", "scans.stored.to_atlas", "scans.stored.view")
 
 
-def _finished_scans(holdings: Holdings, selection: Selection, settings: ScanSettings) -> dict[str, int]:
-    """Their number, for each participant whose selected scans are all finished."""
+def _finished_scans(inventory: Inventory, selection: Selection, settings: ScanSettings) -> dict[str, int]:
+    """Count the scans of each participant whose selected scans are all finished."""
     wanted, asked = set(map(modality, selection.modalities)), cache(lambda suffix: stored_settings(settings, suffix))
-    others = zip(*(column(holdings.others, n) for n in ("participant", "image.contrast", "unprocessed")), strict=True)
+    others = zip(*(column(inventory.others, n) for n in ("participant", "image.contrast", "unprocessed")), strict=True)
     waiting, counts = (
         {name for name, suffix, unprocessed in others if unprocessed and suffix in wanted},
         dict[str, int](),
     )
-    fields = ("participant", "record.scan.contrast", "left_out", "changed", "finished_with")
-    for name, suffix, left_out, changed, used in zip(*(column(holdings.held, n) for n in fields), strict=True):
+    fields = ("participant", "stored.scan.contrast", "left_out", "changed", "finished_with")
+    for name, suffix, left_out, changed, used in zip(*(column(inventory.scans, n) for n in fields), strict=True):
         if suffix in wanted and not left_out:
             counts[name] = counts.get(name, 0) + 1
             if changed or used != asked(suffix):
@@ -45,7 +45,7 @@ def _finished_scans(holdings: Holdings, selection: Selection, settings: ScanSett
 
 
 @dataclass(frozen=True)
-class Settled:
+class Skipped:
     """``selection`` has those who need a look. The others have so many ``scans``, and are in these ``pieces``."""
 
     selection: Selection
@@ -54,30 +54,30 @@ class Settled:
     seen_at: float = field(default_factory=time.monotonic)
 
     def unchanged(self, touched: Set[str]) -> dict[Path, set[str]]:
-        """Whom a group level that starts now need not look at again, as ``Origin`` takes them."""
+        """Return whom a group level that starts now need not look at again, as ``Origin`` takes them."""
         is_recent = time.monotonic() - self.seen_at < _MOMENT_S
         return {path: names - touched for path, names in self.pieces.items() if is_recent}
 
 
-def find_settled(bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings) -> Settled:
-    """Cut a selection of all participants down. Any other stays as it is."""
+def skip_unchanged_participants(bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings) -> Skipped:
+    """Leave out participants whose scans are processed and whose folders are unchanged, unless some were asked for."""
     if selection.participants or settings.keypoints_only or settings.whole_series or not (out_dir / "group").is_dir():
-        return Settled(selection)
-    origin, dataset, settled = Origin(out_dir, bids_dir=bids_dir), Dataset.at(bids_dir), dict[str, int]()
+        return Skipped(selection)
+    origin, dataset, skipped = Origin(out_dir, bids_dir=bids_dir), Dataset.at(bids_dir), dict[str, int]()
     try:
         for made_for in (selection, Selection(modalities=())):
-            known = recall(origin, dataset, made_for, dataset.participants, _NOT_NEEDED)
+            known = read_table(origin, dataset, made_for, dataset.participants, _NOT_NEEDED)
             for part in known.parts:
-                settled |= _finished_scans(part, selection, settings)
-            if settled:
+                skipped |= _finished_scans(part, selection, settings)
+            if skipped:
                 break
     except BidsSiftError:  # a fault in the filters or the atlas, which the level itself will name
-        return Settled(selection)
-    spared = sorted(settled.keys() & reported_participants(out_dir))
-    if sum(settled[name] for name in spared) < _SETTLED_FROM:
-        return Settled(selection)
+        return Skipped(selection)
+    spared = sorted(skipped.keys() & reported_participants(out_dir))
+    if sum(skipped[name] for name in spared) < _SKIPPED_FROM:
+        return Skipped(selection)
     left = sorted(dataset.participants.difference(spared))
     if not left or not raw_scans(bids_dir, replace(selection, participants=tuple(left[:_TRIED])))[0]:
         left.append(spared.pop(0))  # a selection of no scan is an error
     pieces = {path: names.difference(left) for path, names in known.pieces.items()}
-    return Settled(replace(selection, participants=tuple(left)), sum(settled[name] for name in spared), pieces)
+    return Skipped(replace(selection, participants=tuple(left)), sum(skipped[name] for name in spared), pieces)

@@ -1,4 +1,4 @@
-"""All that the group level has to know of some participants, read from their own files and held in columns."""
+"""The inventory: all that the group level has to know of some participants, read from their files into columns."""
 
 import os
 from collections.abc import Collection, Sequence
@@ -22,7 +22,7 @@ _LOST = "is missing or damaged; run the participant level again"
 
 
 @dataclass(frozen=True)
-class Watch:
+class FolderStamps:
     """The stamps of a participant's folders, in the outputs and in the dataset, from just before they were read."""
 
     participant: str
@@ -31,18 +31,18 @@ class Watch:
 
 
 @dataclass(frozen=True)
-class Held:
+class ListedScan:
     """A stored scan, ``why_left_out`` it is, whether its scan has ``changed``, and what it ``looks_finished_with``."""
 
     participant: str
-    record: StoredScan
+    stored: StoredScan
     left_out: str | None
     changed: bool
     finished_with: dict[str, Any] | None
 
 
 @dataclass(frozen=True)
-class Other:
+class OtherImage:
     """An image without outputs. An ``unprocessed`` one is a scan that the participant level could take."""
 
     participant: str
@@ -51,28 +51,28 @@ class Other:
 
 
 @dataclass(frozen=True)
-class Holdings:
+class Inventory:
     """Three tables, in each of which a row belongs to the folder that ``participant`` names."""
 
-    watches: Rows[Watch]
-    held: Rows[Held]
-    others: Rows[Other]
+    stamps: Rows[FolderStamps]
+    scans: Rows[ListedScan]
+    others: Rows[OtherImage]
 
     @property
     def tables(self) -> dict[str, Rows[Any]]:
-        """By name."""
+        """Return the three tables by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @classmethod
-    def join(cls, parts: Sequence["Holdings"]) -> "Holdings":
-        """Of all their participants."""
-        empty = cls(Rows.of(Watch, []), Rows.of(Held, []), Rows.of(Other, []))
+    def join(cls, parts: Sequence["Inventory"]) -> "Inventory":
+        """Put the inventories of different participants together."""
+        empty = cls(Rows.of(FolderStamps, []), Rows.of(ListedScan, []), Rows.of(OtherImage, []))
         return cls(*(Rows.join([own, *(part.tables[name] for part in parts)]) for name, own in empty.tables.items()))
 
-    def of(self, names: Collection[str]) -> "Holdings":
-        """Of these participants only."""
+    def of(self, names: Collection[str]) -> "Inventory":
+        """Keep only these participants."""
         tables = self.tables.values()
-        return Holdings(*(t.take(n for n, who in enumerate(column(t, "participant")) if who in names) for t in tables))
+        return Inventory(*(t.take(n for n, who in enumerate(column(t, "participant")) if who in names) for t in tables))
 
 
 def _size(path: Path) -> int:
@@ -83,7 +83,7 @@ def _size(path: Path) -> int:
 
 
 def lost_keypoints(stored: StoredScan) -> StoredScan:
-    """The stored scan as a failure."""
+    """Turn a stored scan whose keypoint file is unusable into a failed one."""
     return replace(stored, error=f"{stored.files.keypoints.name}: {_LOST}")
 
 
@@ -97,46 +97,44 @@ def _checked(stored: StoredScan) -> StoredScan:
 
 
 def _passed_over(origin: Origin, selection: Selection, name: str, has_images: bool) -> list[Any]:
-    """What has left the dataset since is no longer found."""
+    """List what the participant level passed over, unless it has left the dataset since."""
     images = (i for i in passed_over_in(origin.out_dir / name) if selection.takes_session(i.session))
     return [image for image in images if not has_images or os.path.lexists(f"{origin.bids_dir}/{image.path}")]
 
 
-def nobodys(origin: Origin, selection: Selection, has_images: bool) -> Holdings:
-    """The images outside the participants' folders."""
-    others = [Other("", image, False) for image in without_outputs(_passed_over(origin, selection, "", has_images), ())]
-    return replace(Holdings.join([]), others=Rows.of(Other, others))
+def outside_participants(origin: Origin, selection: Selection, has_images: bool) -> Inventory:
+    """List the images that lie outside the participants' folders."""
+    others = [
+        OtherImage("", image, False) for image in without_outputs(_passed_over(origin, selection, "", has_images), ())
+    ]
+    return replace(Inventory.join([]), others=Rows.of(OtherImage, others))
 
 
-def examine(
-    origin: Origin, selection: Selection, names: Sequence[str], has_images: bool, suspects: Collection[str] = ()
-) -> Holdings:
+def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], has_images: bool) -> Inventory:
     """Read these participants' files. ``has_images`` says whether the dataset has any participants at all."""
     origin, selection = replace(origin, name=""), replace(selection, participants=tuple(names))
 
-    def watch(name: str) -> Watch:
-        return Watch(
+    def stamp(name: str) -> FolderStamps:
+        return FolderStamps(
             name, take_stamp(origin.out_dir, name, _OUT_ENDINGS), take_stamp(origin.bids_dir, name, _RAW_ENDINGS)
         )
 
-    watches, stored_scans = map_patiently(watch, names), selected_stored_scans(origin, selection)
+    stamps, stored_scans = map_patiently(stamp, names), selected_stored_scans(origin, selection)
     causes, raw = why_left_out(stored_scans, origin.bids_dir), RawScans()
     standing = [stored for stored, cause in zip(stored_scans, causes, strict=True) if not cause or cause == GONE]
     if origin.bids_dir:
-        raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection, suspects)
-    held, changed, doubtful = [], set(raw.changed), set()
+        raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection)
+    scans, changed, doubtful = [], set(raw.changed), set()
     for stored, checked, cause in zip(stored_scans, map_patiently(_checked, stored_scans), causes, strict=True):
         name, source = stored.files.participant_dir.name, raw.sources.get(stored)
         finished_with = looks_finished_with(source, stored.files) if source else None
-        held.append(Held(name, checked, cause, stored in changed, finished_with))
+        scans.append(ListedScan(name, checked, cause, stored in changed, finished_with))
         if checked is not stored or not stored.source:  # the fault may be one of this reading only
             doubtful.add(name)
-    others = [Other(image.participant, image, True) for image in raw.unprocessed]
+    others = [OtherImage(image.participant, image, True) for image in raw.unprocessed]
     listed = {*map(raw_path, standing), *(image.path for image in raw.unprocessed)}
     for name in names:
         images = [image for image in _passed_over(origin, selection, name, has_images) if image.path not in listed]
-        others += [Other(name, image, False) for image in without_outputs(images, ())]
-    watches = [
-        replace(own, out=replace(own.out, value=None)) if own.participant in doubtful else own for own in watches
-    ]
-    return Holdings(Rows.of(Watch, watches), Rows.of(Held, held), Rows.of(Other, others))
+        others += [OtherImage(name, image, False) for image in without_outputs(images, ())]
+    stamps = [replace(own, out=replace(own.out, value=None)) if own.participant in doubtful else own for own in stamps]
+    return Inventory(Rows.of(FolderStamps, stamps), Rows.of(ListedScan, scans), Rows.of(OtherImage, others))

@@ -1,0 +1,88 @@
+"""The versions of what makes the stored results, and the migrations of sidecars that earlier releases wrote.
+
+A stored result is used again while its input and the version of what made it are the same. To make a change reach
+old output folders, change one thing here:
+
+- Scans are read, aligned, masked or recognised differently: add a test to ``_PREPARATIONS``.
+- Two scans give other ``Evidence``: add a test to ``_COMPARISONS``. Verdicts are not stored, and need nothing.
+- Old and new keypoints must not be compared: raise ``KEYPOINTS``, which describes every scan again.
+- Sidecars get a field: give its value for older ones in a step of ``_MIGRATIONS``.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bids_sift.errors import BadDataError
+from bids_sift.files import digest, read_json
+from bids_sift.inference.cohort import Scan
+from bids_sift.settings import ECHO_PLANAR
+
+Sidecar = dict[str, Any]
+KEYPOINTS = 1
+_LIKE_THE_TEMPLATE = 0.8  # correlation; the scans of single people stay below it
+
+
+def _may_be_template_or_mixed(sidecar: Sidecar) -> bool:
+    return sidecar["Modality"] in ECHO_PLANAR or (sidecar["Alignment"]["Correlation"] or 0) >= _LIKE_THE_TEMPLATE
+
+
+#: From version 2 on: whether that preparation could change an aligned scan, given its sidecar from an earlier one.
+_PREPARATIONS: tuple[Callable[[Sidecar], bool], ...] = (
+    _may_be_template_or_mixed,  # 2: templates are recognised, and the end of a series is looked at
+)
+#: From version 2 on: whether that way of comparing could change the evidence on two scans.
+_COMPARISONS: tuple[Callable[[Scan, Scan], bool], ...] = (
+    lambda a, b: bool({a.contrast, b.contrast} & {"asl", "m0scan"}),  # 2: perfusion is compared on equal terms
+)
+PREPARATION, EVIDENCE = len(_PREPARATIONS) + 1, len(_COMPARISONS) + 1
+
+
+def key(version: int, *inputs: Any) -> str:
+    """Name a stored result by the version of what made it, and by all that it was made from."""
+    return digest([version, *inputs])
+
+
+def evidence_version(a: Scan, b: Scan) -> int:
+    """Return the last version that changed how these two scans are compared, so that other pairs keep their keys."""
+    return max((version for version, changes in enumerate(_COMPARISONS, 2) if changes(a, b)), default=1)
+
+
+def needs_newer_preparation(sidecar: Sidecar) -> bool:
+    """Tell whether a later preparation could change a scan. Any might help one that had no brain or did not align."""
+    later = _PREPARATIONS[sidecar["Preparation"] - 1 :]
+    return any("Error" in sidecar or not sidecar["Alignment"]["Aligned"] or changes(sidecar) for changes in later)
+
+
+def _from_format_1(sidecar: Sidecar) -> Sidecar:
+    """Name what releases up to 0.3.0 left unsaid."""
+    if "Error" in sidecar:
+        return {"Preparation": 2} | sidecar
+    return {
+        "Preparation": 2 if "Template" in sidecar else 1,
+        "Described": "fa" if sidecar["Modality"] == "dwi" else "image",
+        "Recognised": "",
+        "Misnamed": False,
+        "ChangesPerson": None,
+        "Template": False,
+        "TensorsTried": False,
+    } | sidecar
+
+
+#: Each step takes a sidecar to the next format.
+_MIGRATIONS: tuple[Callable[[Sidecar], Sidecar], ...] = (_from_format_1,)
+SIDECAR_FORMAT = len(_MIGRATIONS) + 1
+
+
+class LaterFormatError(BadDataError):
+    """A sidecar that only a later release can read."""
+
+
+def read_sidecar(path: Path) -> Sidecar:
+    """Read a sidecar of this or any earlier release, in today's format."""
+    sidecar = read_json(path)
+    if (version := int(sidecar["FormatVersion"])) > SIDECAR_FORMAT:
+        raise LaterFormatError(f"{path}: has format version {version}, from a later release; upgrade bids_sift")
+    for step in _MIGRATIONS[version - 1 :]:
+        sidecar = step(sidecar)
+    return sidecar | {"FormatVersion": SIDECAR_FORMAT}
