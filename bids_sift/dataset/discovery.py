@@ -14,7 +14,7 @@ from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import PassedOver, why_not_taken
 from bids_sift.dataset.scan_derivatives import derivative_roots, match_derivatives
 from bids_sift.dataset.scan_filters import passes, read_filters, why_none_passes
-from bids_sift.dataset.scan_names import ANATOMICAL, FOLDERS, MAGNITUDES, MODALITIES, NO_SESSION, modality
+from bids_sift.dataset.scan_names import ANATOMICAL, FOLDERS, MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import (
     Entry,
     inherited,
@@ -27,6 +27,7 @@ from bids_sift.dataset.sources import Discovery, Selection, Source
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
 from bids_sift.reasons import OUTSIDE
+from bids_sift.settings import MAGNITUDES
 
 _CHECKED = frozenset(MODALITIES) - {"angio"}  # an angiogram is tried only if it is asked for by name
 _SCANNED = frozenset(folder for suffix in MODALITIES for folder in FOLDERS[suffix])

@@ -12,11 +12,6 @@ from bids_sift.dataset.schema import ENTITIES, suffix_title
 _OWN_SPACES = ("T1w", "T2w", "anat", "ACPC", "individual", "scanner")
 
 
-def datatype_of(suffix: str) -> str:
-    """The usual folder for scans with this suffix."""
-    return FOLDERS.get(suffix, ("anat",))[0]
-
-
 def candidates(entries: Sequence[Entry], modalities: Collection[str], notes: Notes) -> Iterator[Entry]:
     """The magnitude images of the wanted modalities, with a note on look-alikes that are passed over."""
     for entry in entries:

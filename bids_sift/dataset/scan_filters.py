@@ -7,9 +7,11 @@ from functools import cache
 from pathlib import Path
 
 from bids_sift.dataset.notes import Notes, some
-from bids_sift.dataset.scan_names import FOLDERS, MAGNITUDES, MODALITIES, NO_SESSION, comparable, entity_keys
+from bids_sift.dataset.scan_names import FOLDERS, MODALITIES, NO_SESSION, comparable
+from bids_sift.dataset.schema import ENTITY_KEYS
 from bids_sift.errors import UsageError
 from bids_sift.files import read_json
+from bids_sift.settings import MAGNITUDES
 
 # For each entity key, the values allowed: None is "absent" and "*" is "present".
 Filter = dict[str, set[str | None]]
@@ -55,7 +57,7 @@ def why_none_passes(scans: Sequence[Mapping[str, str]], wanted: Filter) -> str:
     """The keys of a filter that refuse all of these scans, with what each asks for and what the scans have."""
     passing = {key: sum(passes(scan, {key: allowed}) for scan in scans) for key, allowed in wanted.items()}
     alone = [key for key, number in passing.items() if not number]
-    names = {key: name for name, key in entity_keys().items()}
+    names = {key: name for name, key in ENTITY_KEYS.items()}
 
     def spelled(values: Collection[str | None]) -> list[str]:
         return sorted(json.dumps(value, ensure_ascii=False) for value in values)
@@ -69,7 +71,7 @@ def why_none_passes(scans: Sequence[Mapping[str, str]], wanted: Filter) -> str:
 
 
 def _filter(path: Path, section: Mapping[str, object]) -> Filter:
-    keys = {**entity_keys(), "suffix": "suffix", "datatype": "datatype", "extension": "extension"}
+    keys = {**ENTITY_KEYS, "suffix": "suffix", "datatype": "datatype", "extension": "extension"}
     wanted: Filter = {}
     for name, value in section.items():
         key = name if name in keys.values() else keys.get(name) or _pybids_keys().get(name)

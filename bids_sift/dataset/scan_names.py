@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 from bids_sift.dataset import schema
 from bids_sift.errors import UsageError
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 #: The folders in which each kind of image is kept, the usual one first. BIDS has no CT yet; this is how people file it.
 FOLDERS = schema.IMAGE_FOLDERS | {"CT": ("anat", "ct")}
-#: The suffixes of anatomical MRI, and those of field maps' magnitude images.
+#: The suffixes of anatomical MRI.
 ANATOMICAL = tuple(s for s, folders in schema.IMAGE_FOLDERS.items() if "anat" in folders and s != "defacemask")
-MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
 #: The suffixes that can be selected.
 MODALITIES = tuple(dict.fromkeys((*ANATOMICAL, *ECHO_PLANAR, *MAGNITUDES, "pet", "CT")))
 #: What Nipoppy calls the session of a dataset that has none.
@@ -62,8 +61,3 @@ def name_in(folders: Sequence[str], file: str) -> FileName:
 def comparable(key: str, value: str) -> str:
     """An entity's value as BIDS compares it: run-01 is run-1."""
     return value.lstrip("0") or "0" if key in schema.INDEX_KEYS and value.isdigit() else value
-
-
-def entity_keys() -> dict[str, str]:
-    """The key in file names (acq) of each entity name (acquisition)."""
-    return dict(schema.ENTITY_KEYS)

@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 from bids_sift.dataset.metadata import acquisition_facts, sidecar_values
 from bids_sift.dataset.passed_over import PassedOver
-from bids_sift.dataset.scan_names import MAGNITUDES, MODALITIES, NO_SESSION, modality
+from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import Located
 from bids_sift.files import digest, file_digest
+from bids_sift.settings import MAGNITUDES
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,8 @@ from bids_sift.files import digest
 from bids_sift.intake import ids
 from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.image_files import stem_of
-from bids_sift.intake.listing import Image, list_images
+from bids_sift.intake.listing import Image, labelled_paths, list_images
 from bids_sift.intake.manifest import Manifest, Row
-from bids_sift.intake.paths import labelled_paths
 from bids_sift.intake.sources import DATASET, FOLDER, DicomSource, Found, PlainFile
 
 _NO_LIST_ITEM = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=+@-]|\s$")

@@ -1,14 +1,16 @@
-"""All the images below the paths, as one list, before any is given to a participant."""
+"""The ``PATH`` arguments, and all the images below them as one list, before any is given to a participant."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_sift.dataset.discovery import discover
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.sources import Selection
-from bids_sift.errors import InvalidBidsError, NothingSelectedError
+from bids_sift.errors import InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
+from bids_sift.files import require_file
 from bids_sift.intake.dicom_series import DicomSeries
 from bids_sift.intake.ids import Claim, layout_claims, study_labels, told_apart
 from bids_sift.intake.image_files import contrast_of_file, why_not_by_name
@@ -35,6 +37,40 @@ class Image:
     gradients: tuple[Path | None, Path | None] = (None, None)
     series: DicomSeries | None = None
     reason: Reason | None = None
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    """The last names, with as many of the folders above as tell equal ones apart."""
+    depths = [1] * len(paths)
+    while True:
+        labels = ["/".join(path.parts[1:][-depth:]) or "root" for path, depth in zip(paths, depths, strict=True)]
+        uses = Counter(labels)
+        deeper = [n for n, label in enumerate(labels) if uses[label] > 1 and depths[n] < len(paths[n].parts)]
+        if not deeper:
+            return labels
+        for number in deeper:
+            depths[number] += 1
+
+
+def labelled_paths(paths: Sequence[Path], out_dir: Path) -> dict[str, Path]:
+    """The absolute paths by label, in their order. Links are kept, as DataLad's lead to names without meaning."""
+    if not paths:
+        raise UsageError("there is no PATH to check")
+    absolute = [path.resolve() if ".." in path.parts else path.absolute() for path in paths]
+    places: dict[str, Path] = {}
+    for given, path in zip(paths, absolute, strict=True):
+        if not os.path.lexists(path):
+            raise MissingInputError(f"{given}: no such file or folder")
+        if not path.is_dir():
+            require_file(given)
+        if (place := os.path.realpath(path) if path.is_dir() else str(path)) in places:
+            raise UsageError(
+                f"{given}: is given twice" + ("" if places[place] == given else f", also as {places[place]}")
+            )
+        if Path(place).is_relative_to(os.path.realpath(out_dir)):
+            raise UsageError(f"{given}: is the output folder or lies in it; choose an --output of its own")
+        places[place] = given
+    return dict(zip(_labels(absolute), absolute, strict=True))
 
 
 class _Lister:

@@ -29,7 +29,7 @@ from bids_sift.repair.proposals import Repair, own_raw_path
 from bids_sift.repair.scan_times import ScanTimes
 from bids_sift.repair.tree import Tree
 from bids_sift.reports.stacks import Album
-from bids_sift.reports.wording import VERDICTS
+from bids_sift.reports.summary import VERDICTS
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.store.cohort import Cohort
 

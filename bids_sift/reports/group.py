@@ -8,13 +8,13 @@ from bids_sift.files import write_text
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import ACCEPTED, Review
 from bids_sift.repair.proposals import Repair
-from bids_sift.reports import folders, overview
+from bids_sift.reports import overview
 from bids_sift.reports.cards import Cards
 from bids_sift.reports.figures import SavedFigure
 from bids_sift.reports.pages import embedded, render
 from bids_sift.reports.slices import HEIGHT
 from bids_sift.reports.stacks import FRAME_WIDTH, STORED_FRAMES, Album, detail_for
-from bids_sift.reports.wording import coverage, headline, remarks, skipped_checks
+from bids_sift.reports.summary import Summary, is_outside_bids
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.origins import reported_participants
@@ -57,6 +57,7 @@ def write_group_report(
     review: Review,
     repairs: Mapping[str, Repair],
     rows: Sequence[Row],
+    summary: Summary,
 ) -> None:
     """Write the report, with the ``rows`` of ``scans.tsv``.
 
@@ -68,7 +69,7 @@ def write_group_report(
     save_pictures(out_dir, album.drawn)
     pictured = range(len(cohort.stored_scans) if len(cohort.stored_scans) <= _ALL_PICTURED_UP_TO else 0)
     reports = sorted(reported_participants(out_dir))
-    data = {
+    data: dict[str, Any] = {
         "tables": {
             "scans": overview.table(rows, _SCAN_COLUMNS) | {"reports": reports},
             "undecided": overview.undecided_table(analysis),
@@ -81,20 +82,15 @@ def write_group_report(
         "pictures": album.pictures,
         "decisions": [[case, found.decision, found.note] for case, found in review.decisions.items()],
     }
-    counts = coverage(cohort, review)
-    page = folders.adapted(
-        cohort,
-        analysis,
-        review,
-        headline=headline(analysis, review),
-        coverage=counts,
-        tone="bad"
-        if review.open_cases
-        else "doubt"
-        if counts["unconfirmed"] or cohort.failed or cohort.gaps
-        else "good",
-        remarks=remarks(cohort, analysis, review),
-        skipped=skipped_checks(analysis),
+    if is_outside_bids(analysis):
+        unchecked = sorted([image.path, image.reason.text] for image in cohort.unchecked)
+        data["tables"]["people"] = overview.people_table(analysis, review)
+        data["tables"]["unchecked"] = {"columns": ("path", "reason"), "rows": unchecked}
+    is_doubtful = summary.coverage["unconfirmed"] or cohort.failed or cohort.gaps
+    page = render(
+        "group.html",
+        summary=summary,
+        tone="bad" if review.open_cases else "doubt" if is_doubtful else "good",
         datasets=cohort.title,
         cards=cards,
         n_cases=len(review.cases),
@@ -108,4 +104,4 @@ def write_group_report(
         atlas=(cohort.stored_scans[0].settings or {}).get("Atlas"),
         has_dwi=any(scan.contrast == "dwi" for scan in analysis.scans),
     )
-    write_text(out_dir / "group.html", render("group.html", **page))
+    write_text(out_dir / "group.html", page)

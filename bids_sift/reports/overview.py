@@ -1,12 +1,14 @@
 """The data behind the report's grid, plot and tables. They are rows of plain values, which the page draws in parts."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
-from bids_sift.inference.identity.verdicts import MIRRORED
-from bids_sift.reports.wording import NOT_CHECKED, VERDICTS, undecided
+from bids_sift.inference.identity.verdicts import MIRRORED, POSSIBLY_SAME
+from bids_sift.reports.summary import NOT_CHECKED, VERDICTS, scans_by_person, undecided
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.pair_table import pair_reasons
 
@@ -27,6 +29,27 @@ def undecided_table(analysis: Analysis) -> dict[str, Any]:
     return {"columns": ("scan_a", "scan_b", "reason"), "rows": rows}
 
 
+def people_table(analysis: Analysis, review: Review) -> dict[str, Any]:
+    """List the people that ``check`` found, with their files."""
+    scans, alike = analysis.scans, defaultdict(set)
+    for pair in (pair for pair, verdict in analysis.verdicts.items() if verdict == POSSIBLY_SAME):
+        first, second = (review.statuses[number].person for number in pair)
+        alike[first].add(second)
+        alike[second].add(first)
+    rows = [
+        {
+            "person": person,
+            "scans": len(own),
+            "paths": ", ".join(sorted({path_of(scans[n]) for n in own})),
+            "ids": ", ".join(sorted({scans[n].participant for n in own if not scans[n].anonymous})),
+            "files": "\n".join(scans[n].name + (f" ({scans[n].series})" if scans[n].series else "") for n in own),
+            "may_also_be": ", ".join(sorted(alike[person] - {person})),
+        }
+        for person, own in scans_by_person(review).items()
+    ]
+    return table(rows, [column for column in rows[0] if any(row[column] for row in rows)])
+
+
 def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
     """List each scan's name, participant, session, contrast, status and case. Usable scans keep their numbers."""
     case_of = {number: case.id for case in review.cases[::-1] for number in case.scans}
@@ -34,7 +57,7 @@ def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
     states = [status.identity for status in review.statuses]
     states += [NOT_CHECKED] * (len(scans) - len(states))
     return [
-        [scan.name, scan.participant, scan.session, scan.contrast, state, case_of.get(number)]
+        [scan.name, scan.participant or "other files", scan.session, scan.contrast, state, case_of.get(number)]
         for number, (scan, state) in enumerate(zip(scans, states, strict=True))
     ]
 

@@ -8,6 +8,7 @@ from bids_sift.inference.conclusions import review_of
 from bids_sift.labels.decisions import read_decisions
 from bids_sift.repair.offers import write_offers
 from bids_sift.repair.proposals import Proposer
+from bids_sift.reports.summary import is_outside_bids, summarise
 from bids_sift.settings import GroupSettings
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
@@ -18,9 +19,7 @@ from bids_sift.store.leave_out import write_leave_out
 
 def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: GroupSettings) -> tuple[int, list[str]]:
     """Returns the number of findings that are still open, and the verdict."""
-    from bids_sift.reports import folders  # the other steps need not import what draws
-    from bids_sift.reports.group import write_group_report
-    from bids_sift.reports.wording import skipped_checks, verdict_lines
+    from bids_sift.reports.group import write_group_report  # the other steps need not import what draws
     from bids_sift.steps.measures import write_measures
 
     assumed: list[str] = []
@@ -34,10 +33,12 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     rows = scan_rows(cohort, review)
     write_group_tables(out_dir / "group", cohort, analysis, review, rows)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
-    if is_from_folders := folders.is_from_folders(analysis.scans):
+    if is_outside_bids(analysis):
         write_leave_out(out_dir / "group", cohort, review)
     measured, figures = write_measures(out_dir / "group", cohort, analysis, settings)
-    write_group_report(out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs, rows)
+    summary = summarise(cohort, analysis, review)
+    write_group_report(
+        out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs, rows, summary
+    )
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
-    lines = (folders.verdict_lines if is_from_folders else verdict_lines)(cohort, analysis, review)
-    return still_open, lines + assumed + skipped_checks(analysis)
+    return still_open, summary.lines() + assumed + summary.skipped

@@ -11,7 +11,7 @@ from nibabel.affines import from_matvec
 
 from bids_sift.files import write_json, write_text
 from bids_sift.keypoints.volume import Volume, resampled
-from bids_sift.reports.wording import NOT_CHECKED
+from bids_sift.reports.summary import NOT_CHECKED
 from bids_sift.scans.images import load_image, save_image
 from bids_sift.scans.preparation import prepare
 from bids_sift.settings import ScanSettings

@@ -11,6 +11,7 @@ import pytest
 from benchmarks.report import chromium, chromium_path, large_cohort
 from bids_sift.inference.conclusions import review_of
 from bids_sift.reports import group
+from bids_sift.reports.summary import summarise
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.group_tables import scan_rows
 from tests.support import run, run_here, table
@@ -200,7 +201,8 @@ def test_ten_thousand_scans_stay_usable_also_without_likenesses(demo_dir, tmp_pa
     cohort, analysis = replace(cohort, stored_scans=stored_scans), replace(analysis, scans=scans, evidence=evidence)
     review, metrics = review_of(analysis), {"prediction": {}}
     rows = scan_rows(cohort, review)
-    group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), metrics, [], review, {}, rows)
+    summary = summarise(cohort, analysis, review)
+    group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), metrics, [], review, {}, rows, summary)
     assert (tmp_path / "group.html").stat().st_size < 20e6
     page = show(tmp_path / "group.html")
     assert page.locator(".case .viewer").count() == 300 and page.locator("#grid tbody tr").count() < 100

@@ -7,9 +7,13 @@ from bids_sift.inference.cases.review import Decision
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.reasons import NOT_SELECTED
-from bids_sift.reports.wording import verdict_lines
+from bids_sift.reports.summary import summarise
 from bids_sift.store.unchecked import unchecked_image
 from tests.filing import analysed, cohort_of, parse
+
+
+def verdict_lines(cohort, analysis, review=None):
+    return summarise(cohort, analysis, review or review_of(analysis)).lines()
 
 
 def test_no_problems_are_claimed_only_if_all_was_confirmed():
