@@ -23,7 +23,7 @@ from benchmarks.kept import keeping_parser, made_once, workshop
 from benchmarks.report import chromium
 from benchmarks.watching import watched
 from bids_sift.files import read_json, write_json
-from bids_sift.store.stored_nearest import stacked_sketches
+from bids_sift.store.stored_nearest import sketch_stack
 
 _VISITOR, _VISIT, _DAILY_AT = "sub-visitor", 5, 100_000
 _COST, _PROJECTED = "cost.json", (500_000, 1_000_000)
@@ -132,9 +132,9 @@ def main() -> None:
     args = parser.parse_args()
     with workshop(args.keep) as folder:
         heads, hidden = real_records(args.data, folder, "ixi"), real_repeats(args.data, folder)
-        simulator = SketchSimulator(stacked_sketches(heads), 0)
+        simulator = SketchSimulator(sketch_stack(heads)[:], 0)
         strangers = np.array([simulator.sketch(simulator.person(), "T1w") for _ in range(2000)])
-        print(f"cosines of real strangers: {_spread(stacked_sketches(heads))}\nof simulated ones: {_spread(strangers)}")
+        print(f"cosines of real strangers: {_spread(sketch_stack(heads)[:])}\nof simulated ones: {_spread(strangers)}")
         print(f"hidden: {len(hidden)} real scans of {len(set(hidden.values()))} people", flush=True)
         visit = sorted((args.data / "protocols").glob("sub-01/*/anat/*.nii.gz"))[:_VISIT]
         for scans in args.scans:

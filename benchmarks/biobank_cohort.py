@@ -24,7 +24,7 @@ from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import input_digest
 from bids_sift.store.origins import Origin, selected_stored_scans
-from bids_sift.store.stored_nearest import stacked_sketches
+from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.stored_scans import StoredScan
 
 TRUTH = "truth.json"
@@ -162,7 +162,7 @@ def simulate_biobank(
 
     Now and then a simulated person enrols twice; and with several images a person, a T2w is somebody else's.
     """
-    bank, simulator = _Biobank(folder / "raw", folder / "out"), SketchSimulator(stacked_sketches(heads), scans)
+    bank, simulator = _Biobank(folder / "raw", folder / "out"), SketchSimulator(sketch_stack(heads)[:], scans)
     rng, every, contrasts = simulator.rng, _MISTAKE_EVERY[images], list(LOADINGS)[:images]
     write_json(bank.raw / "dataset_description.json", {"Name": "biobank", "BIDSVersion": "1.10.0"})
     describe_dataset(bank.out, {"raw": bank.raw})

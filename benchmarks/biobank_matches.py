@@ -19,7 +19,7 @@ from bids_sift.inference.identity.links import people_of
 from bids_sift.similarity.edges.sketches import Nearest, scores, search_span
 from bids_sift.steps.pair_checks import PairComparer
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.stored_nearest import stacked_sketches
+from bids_sift.store.stored_nearest import sketch_stack
 
 
 def _strangers(simulator: SketchSimulator, count: int) -> np.ndarray:
@@ -46,10 +46,10 @@ def main() -> None:
     with workshop(args.keep) as folder:
         hidden, heads = real_repeats(args.data, folder), real_records(args.data, folder, "ixi")
         stored_scans = [replace(own, scan=replace(own.scan, participant=f"sub-{n}")) for n, own in enumerate(hidden)]
-        real, people = stacked_sketches(stored_scans), list(hidden.values())
+        real, people = sketch_stack(stored_scans)[:], list(hidden.values())
         true = [(a, b) for a, b in combinations(range(len(real)), 2) if people[a] == people[b]]
         (comparer := PairComparer(Cohort(stored_scans, [], CohortLabels()), {})).check(true)
-        stack = np.r_[real, _strangers(SketchSimulator(stacked_sketches(heads), 0), max(args.scans))]
+        stack = np.r_[real, _strangers(SketchSimulator(sketch_stack(heads)[:], 0), max(args.scans))]
     print(f"{len(true)} pairs among {len(real)} real scans of {len(set(people))} people")
     for count in args.scans:
         order, scans = np.arange(count, dtype=np.int32), [stored.scan for stored in stored_scans]

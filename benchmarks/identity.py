@@ -32,7 +32,7 @@ from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.sketches import scores
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.steps.loose_scans import compare_specimens, load_loose_scan
-from bids_sift.store.stored_nearest import stacked_sketches
+from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.stored_scans import StoredScan
 
 BIOBANK = 100_000
@@ -52,7 +52,7 @@ def true_pairs(data: Path, folder: Path) -> None:
         scans, own = table(group / "scans.tsv"), [r for r in table(group / "pairs.tsv") if r["labelled"] == "SM"]
         leads += [float(row["edge_lead"]) for row in own if row["edge_lead"] != "n/a"]
         stored_scans = stored_scans_of(folder / name)
-        alike = scores(*[stacked_sketches(stored_scans)] * 2)
+        alike = scores(*[sketch_stack(stored_scans)[:]] * 2)
         people = [stored.scan.participant for stored in stored_scans]
         sketched += [alike[a, b] for a, b in combinations(range(len(people)), 2) if people[a] == people[b]]
         print(

@@ -17,8 +17,8 @@ from bids_sift.reports.stacks import FRAME_WIDTH, STORED_FRAMES, Album, detail_f
 from bids_sift.reports.summary import Summary, is_outside_bids
 from bids_sift.settings import SimilaritySettings
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.evidence import load_pictures, save_pictures
 from bids_sift.store.origins import reported_participants
-from bids_sift.store.stored_pictures import load_pictures, save_pictures
 from bids_sift.store.tsv import Row
 
 MOST_PICTURED = 300  # cases, the open ones first

@@ -52,8 +52,8 @@ def read_cohort(
     selection: Selection,
     settings: GroupSettings,
     columns: LabelColumns,
-    execution: Execution | None = None,
+    execution: Execution,
 ) -> Cohort:
-    """``load_cohort`` for a run, which keeps what it has read for the next."""
-    read = partial(_by_workers, execution, sources[0].out_dir) if execution else in_turn
+    """Load a cohort with the help of workers, and keep what was read for the next run."""
+    read = partial(_by_workers, execution, sources[0].out_dir)
     return load_cohort(sources, selection, settings, columns, keep=True, read=read)

@@ -143,9 +143,9 @@ def _taking_part(
     if origin.bids_dir and scans:
         unprocessed = [other.image for other in inventory.others if other.unprocessed]
         changed = [scans[n].stored.scan.name.removeprefix(prefix) for n in np.flatnonzero(column(scans, "changed"))]
-        seen = survey_of(unprocessed, changed, column(scans, "stored.scan.contrast"), selection, prefix)
-        gaps += [f"{prefix} {sentence}".strip() for sentence in seen.gaps]
-        unchecked += seen.unchecked
+        images, sentences = survey_of(unprocessed, changed, column(scans, "stored.scan.contrast"), selection, prefix)
+        gaps += [f"{prefix} {sentence}".strip() for sentence in sentences]
+        unchecked += images
     return scans.part("stored")
 
 

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from glob import escape
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -120,27 +121,20 @@ class ScanFiles:
         """A picture for the reports: ``slices``, ``outlines`` or ``blobs``."""
         return self.participant_dir / "figures" / self._named(f"_{kind}.jpg")
 
+    def parts(self, space: str) -> list[Path]:
+        """List the files that a sidecar can stand for, with the transform to this space."""
+        figures = map(self.figure, ("slices", "outlines", "blobs"))
+        return [self.keypoints, self.likeness, self.mask, self.mask_sidecar, self.transform(space), *figures]
+
     def clear(self, keep: Collection[Path]) -> None:
         """Remove the scan's other outputs, the sidecar first, so that none passes for that of a newer input."""
-        prefix = f"{self.entities}_from-{self.suffix}_to-"
-        transforms = [path for path in self.folder.glob("*_xfm.txt") if path.name.startswith(prefix)]
-        figures = [self.figure(kind) for kind in ("slices", "outlines", "blobs")]
-        for path in (
-            self.sidecar,
-            self.failure,
-            self.unchecked,
-            self.keypoints,
-            self.likeness,
-            self.mask,
-            self.mask_sidecar,
-            *(self.folder / self._named(f"brain_mask{end}") for end in (".nii.gz", ".json")),  # as 0.1.0 named them
-            *transforms,
-            *figures,
-        ):
+        transforms = self.folder.glob(f"{escape(self.entities)}_from-{self.suffix}_to-*_xfm.txt")
+        masks = (self.folder / self._named(f"brain_mask{end}") for end in (".nii.gz", ".json"))  # as 0.1.0 named them
+        for path in (self.sidecar, self.failure, self.unchecked, *self.parts(""), *masks, *transforms):
             if path not in keep:
                 remove(path)
         sweep_partials(self.folder)
-        sweep_partials(figures[0].parent)
+        sweep_partials(self.participant_dir / "figures")
 
 
 def _description(out_dir: Path) -> dict:

@@ -1,4 +1,4 @@
-"""The evidence on the pairs that were compared, kept so that no pair is compared twice."""
+"""The evidence on the pairs that were compared, and the report's pictures of them, kept so that none is made twice."""
 
 import math
 import uuid
@@ -18,6 +18,7 @@ from bids_sift.store.stored_index import index_root
 from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.versions import evidence_version, key
 
+_PICTURES = "pictures.npz"
 _FORMAT_VERSION = 2  # the first had no number, and a row of ``values`` for each pair
 #: The fields that ``Evidence`` has gained since format 2. Where a file lacks one, its default is the right value.
 _ADDED: tuple[str, ...] = ()
@@ -76,3 +77,21 @@ def save_evidence(out_dir: Path, evidence: Mapping[str, Evidence], name: str | N
     columns = Rows.of(Evidence, [evidence[key] for key in keys]).to_arrays("evidence", out_dir)
     write_arrays({"format_version": _FORMAT_VERSION, "keys": np.array(keys, "S24")} | columns, path)
     return path
+
+
+def load_pictures(out_dir: Path) -> dict[str, bytes]:
+    """Read JPEG files by a hash of what they were drawn from. A damaged archive only costs the time to draw again."""
+    try:
+        with np.load(index_root(out_dir) / _PICTURES) as stored:
+            return {key: stored[key].tobytes() for key in stored.files}
+    except Exception:  # zipfile and NumPy fail in many ways
+        return {}
+
+
+def save_pictures(out_dir: Path, pictures: Mapping[str, bytes]) -> None:
+    """Keep just these pictures, so that a rerun draws only the cases that are new."""
+    if pictures:
+        arrays = {key: np.frombuffer(pictures[key], np.uint8) for key in sorted(pictures)}
+        write_arrays(arrays, index_root(out_dir) / _PICTURES)
+    else:
+        remove(index_root(out_dir) / _PICTURES)

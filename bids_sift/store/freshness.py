@@ -29,7 +29,7 @@ _EARLIER = "Earlier outputs of scans that were processed again were left out"
 
 
 def raw_path(stored: StoredScan) -> str | None:
-    """The raw scan behind a stored scan, relative to its dataset, also where a preprocessed image stood in for it."""
+    """Return the raw scan behind a stored scan, relative to its dataset, also if another image stood in for it."""
     link, relative = split_uri(stored.source)
     if link == "raw":
         return relative
@@ -58,7 +58,7 @@ def _written(stored: StoredScan) -> float:
 
 
 def why_left_out(stored_scans: Sequence[StoredScan], bids_dir: Path | None) -> list[str | None]:
-    """For each stored scan: a cause, an empty one if it stands, or None if its raw scan is not known."""
+    """Give each stored scan a cause, an empty one if it stands, or None if its raw scan is not known."""
     raw = {stored: path for stored in stored_scans if (path := raw_path(stored))}
     latest: dict[str, StoredScan] = {}
     for stored, path in raw.items():
@@ -74,7 +74,7 @@ def why_left_out(stored_scans: Sequence[StoredScan], bids_dir: Path | None) -> l
 
 
 def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: list[str]) -> list[int]:
-    """The numbers of the scans that stay. A dataset folder that has none of the images says nothing about them."""
+    """Number the scans that stay. A dataset folder that has none of the images says nothing about them."""
     counted = [_IGNORED, _EARLIER]
     if "" in causes or _IGNORED in causes:
         counted.insert(0, GONE)
@@ -153,16 +153,8 @@ def hold_against(bids_dir: Path, out_dir: Path, stored_scans: Sequence[StoredSca
     return found
 
 
-@dataclass(frozen=True)
-class Survey:
-    """The raw scans that have no outputs, of any modality, and sentences on what the participant level has missed."""
-
-    unchecked: list[Unchecked] = field(default_factory=list)
-    gaps: list[str] = field(default_factory=list)
-
-
 def with_prefix(image: Unchecked, prefix: str) -> Unchecked:
-    """As it is named in a pool."""
+    """Name an image as it is named in a pool."""
     if not prefix:
         return image
     return replace(image, name=prefix + image.name, participant=prefix + image.participant, path=prefix + image.path)
@@ -170,8 +162,8 @@ def with_prefix(image: Unchecked, prefix: str) -> Unchecked:
 
 def survey_of(
     unprocessed: Sequence[Unchecked], changed: Sequence[str], stored: Iterable[str], selection: Selection, prefix: str
-) -> Survey:
-    """Scans of the selected modalities are expected to have outputs; with none selected, those of the ``stored``."""
+) -> tuple[list[Unchecked], list[str]]:
+    """Return the scans without outputs, and sentences on those of the selected, or else ``stored``, modalities."""
     expected = set(map(modality, selection.modalities) if selection.modalities else stored)
     unchecked = [replace(image, reason=NOT_PROCESSED) if image.contrast in expected else image for image in unprocessed]
     causes = {
@@ -181,4 +173,4 @@ def survey_of(
         "Scans have changed since the participant level, and their old versions were compared": changed,
     }
     gaps = [f"{cause}: {some(sorted(names))}. Run that level again." for cause, names in causes.items() if names]
-    return Survey(sorted((with_prefix(image, prefix) for image in unchecked), key=lambda scan: scan.name), gaps)
+    return sorted((with_prefix(image, prefix) for image in unchecked), key=lambda scan: scan.name), gaps

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.review import Review
-from bids_sift.inference.conclusions import review_of
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import without
 from bids_sift.store.derivatives import split_uri
@@ -51,8 +50,8 @@ FINDINGS = {
 }
 
 
-def scan_row(stored: StoredScan) -> Row:
-    """One row of scans.tsv."""
+def _scan_row(stored: StoredScan) -> Row:
+    """Make one row of scans.tsv."""
     scan = stored.scan
     return {
         "scan": scan.name,
@@ -72,18 +71,17 @@ def scan_row(stored: StoredScan) -> Row:
     }
 
 
-def scan_rows(cohort: Cohort, review: Review | None = None) -> list[Row]:
-    """Usable and failed scans, by name."""
+def scan_rows(cohort: Cohort, review: Review) -> list[Row]:
+    """Make the rows of scans.tsv: usable and failed scans, by name."""
     usable = without(cohort.stored_scans, "files", "to_atlas", "view", "sketch")
-    rows = [scan_row(stored) for stored in chain(usable, cohort.failed)]
-    for row, status in zip(rows, review.statuses if review else (), strict=False):
+    rows = [_scan_row(stored) for stored in chain(usable, cohort.failed)]
+    for row, status in zip(rows, review.statuses, strict=False):
         row.update(identity=status.identity, person=status.person, belongs_to=status.belongs_to)
     return sorted(rows, key=lambda row: str(row["scan"]))
 
 
-def finding_rows(analysis: Analysis, review: Review | None = None) -> Iterator[Row]:
-    """The findings, worst first."""
-    case_of = {finding: case.id for case in (review or review_of(analysis)).cases for finding in case.findings}
+def _finding_rows(analysis: Analysis, review: Review) -> Iterator[Row]:
+    case_of = {finding: case.id for case in review.cases for finding in case.findings}
     for finding in analysis.findings:
         a, b, odd = (None if i is None else analysis.scans[i] for i in (finding.a, finding.b, finding.odd))
         evidence = None if finding.b is None else analysis.evidence.get((finding.a, finding.b))
@@ -100,13 +98,10 @@ def finding_rows(analysis: Analysis, review: Review | None = None) -> Iterator[R
         }
 
 
-def write_group_tables(
-    folder: Path, cohort: Cohort, analysis: Analysis, review: Review | None = None, rows: Sequence[Row] = ()
-) -> None:
-    """Write the six tables and their sidecars. ``rows`` are the ``scan_rows``, if the caller has them."""
-    review = review or review_of(analysis)
-    write_tsv(folder / "scans.tsv", rows or scan_rows(cohort, review), SCANS)
+def write_group_tables(folder: Path, cohort: Cohort, analysis: Analysis, review: Review, rows: Sequence[Row]) -> None:
+    """Write the six tables and their sidecars. ``rows`` are the ``scan_rows``."""
+    write_tsv(folder / "scans.tsv", rows, SCANS)
     write_unchecked_table(folder, cohort.unchecked)
     write_pair_table(folder, analysis)
     write_label_tables(folder, analysis)
-    write_tsv(folder / "findings.tsv", finding_rows(analysis, review), FINDINGS)
+    write_tsv(folder / "findings.tsv", _finding_rows(analysis, review), FINDINGS)

@@ -37,7 +37,7 @@ class Origin:
 
 
 def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool: Sequence[str]) -> list[Origin]:
-    """The output folder itself, and those of ``--pool [NAME=]OUT_DIR``."""
+    """List the output folder itself, and those of ``--pool [NAME=]OUT_DIR``."""
     own, pooled = Origin(out_dir, "", bids_dir, labels_file), []
     for item in pool:
         name, equals, place = item.partition("=")
@@ -57,7 +57,7 @@ def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool
 
 
 def participant_folders(out_dir: Path) -> set[str]:
-    """Their names."""
+    """List the names of the participants' folders."""
     try:
         with os.scandir(out_dir) as entries:
             return {entry.name for entry in entries if entry.name.startswith("sub-") and entry.is_dir()}
@@ -66,13 +66,13 @@ def participant_folders(out_dir: Path) -> set[str]:
 
 
 def reported_participants(out_dir: Path) -> set[str]:
-    """The names of those who have a report."""
+    """List the participants who have a report."""
     names = os.listdir(out_dir)  # noqa: PTH208 (a Path for each takes longer than the listing)
     return {name.removesuffix(".html") for name in names if name.startswith("sub-") and name.endswith(".html")}
 
 
 def selected_stored_scans(origin: Origin, selection: Selection) -> list[StoredScan]:
-    """No modalities stands for all that the participant level has stored."""
+    """Read the sidecars of the selected scans. A selection without modalities takes all."""
     modalities, root = set(map(modality, selection.modalities)), origin.out_dir.absolute()  # steps run elsewhere
 
     def stored_in(folder: Path) -> list[StoredScan]:

@@ -28,18 +28,6 @@ def _spare(out_dir: Path, content: str, suffix: str) -> ScanFiles:
     return ScanFiles(folder, folder, "spare", suffix)
 
 
-def _outputs(files: ScanFiles) -> list[Path]:
-    figures = (files.figure(kind) for kind in ("slices", "outlines", "blobs"))
-    return [
-        files.keypoints,
-        files.likeness,
-        files.mask,
-        files.mask_sidecar,
-        files.transform(space_name(None)),
-        *figures,
-    ]
-
-
 def _remove_if_empty(*folders: Path) -> None:
     for folder in folders:
         with suppress(OSError):
@@ -47,10 +35,11 @@ def _remove_if_empty(*folders: Path) -> None:
 
 
 def _move(old: ScanFiles, new: ScanFiles, stored: dict[str, Any], fields: dict[str, Any]) -> None:
-    """The old sidecar goes first and the new one comes last, so an interruption costs only this scan's work."""
+    """Move outputs. The old sidecar goes first and the new one comes last, so a kill costs only this scan's work."""
     remove(old.sidecar)
     sizes = {old.participant_dir / name: size for name, size in stored["Files"].items()}
-    moved = {before: after for before, after in zip(_outputs(old), _outputs(new), strict=True) if before in sizes}
+    pairs = zip(old.parts(space_name(None)), new.parts(space_name(None)), strict=True)
+    moved = {before: after for before, after in pairs if before in sizes}
     if moved.keys() != sizes.keys() or not all(path.is_file() and path.stat().st_size == sizes[path] for path in moved):
         return
     try:

@@ -42,7 +42,7 @@ class Stamp:
     value: int | None
 
     def holds(self, root: Path | None, name: str) -> bool:
-        """Whether the folder ``name`` of ``root`` is as it was."""
+        """Tell whether the folder ``name`` of ``root`` is as it was. This is the one routine that asks stamps."""
         folder, places = f"{root}/{name}", self.places.replace(_NAME, f"/{name}").split(_BETWEEN)
         return self.value == (hash(tuple([_status(folder + place) for place in places])) if root else 0)
 
@@ -63,7 +63,7 @@ def _walk(folder: str, place: str, endings: tuple[str, ...]) -> Iterator[tuple[s
 
 
 def take_stamp(root: Path | None, name: str, endings: tuple[str, ...]) -> Stamp:
-    """Of a folder, the folders in it and their files with these ``endings``.
+    """Stamp a folder, the folders in it and their files with these ``endings``.
 
     It has no value if something changed so lately that another change could still get the same time.
     """

@@ -19,13 +19,8 @@ _NAME = "nearest.npz"
 
 
 def sketch_stack(stored_scans: Sequence[StoredScan]) -> Stack:
-    """The sketches by the number of the scan."""
+    """Return the sketches as (N, LENGTH) int8, with zeros for a scan that has none."""
     return Stack(stored_scans, "sketch", LENGTH)
-
-
-def stacked_sketches(stored_scans: Sequence[StoredScan]) -> np.ndarray:
-    """(N, LENGTH) int8, with zeros for a scan that has no sketch."""
-    return sketch_stack(stored_scans)[:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +61,7 @@ def _recall(folder: Path, keys: np.ndarray, known: Nearest) -> np.ndarray:
 
 
 def plan_sketches(stored_scans: Sequence[StoredScan], folder: Path) -> SketchPlan:
-    """What is left to search, given the table in ``folder``."""
+    """Find what is left to search, given the table in ``folder``."""
     participants, known = column(stored_scans, "scan.participant"), Nearest.empty(len(stored_scans))
     keys = np.array(
         list(map(_key, participants, column(stored_scans, "scan.name"), each(stored_scans, "sketch"))), "S24"

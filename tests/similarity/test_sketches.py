@@ -7,7 +7,7 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.candidates import sketch_candidates
 from bids_sift.similarity.edges import sketch_products, sketches
 from bids_sift.similarity.edges.sketches import NEAREST, Nearest, plan_spans, search_span, sketch_of
-from bids_sift.store.stored_nearest import plan_sketches, save_nearest, stacked_sketches
+from bids_sift.store.stored_nearest import plan_sketches, save_nearest, sketch_stack
 from bids_sift.store.stored_scans import StoredScan
 
 
@@ -54,7 +54,7 @@ def test_a_rerun_searches_only_what_has_changed_and_finds_the_same(tmp_path):
     ]
 
     def searched(stored_scans):
-        plan, stack = plan_sketches(stored_scans, tmp_path), stacked_sketches(stored_scans)
+        plan, stack = plan_sketches(stored_scans, tmp_path), sketch_stack(stored_scans)[:]
         for span in plan.spans:
             plan.known.add(search_span(stack, plan.owners, plan.order, span), plan.owners)
         save_nearest(plan, plan.known, tmp_path)

@@ -36,11 +36,11 @@ def survey(bids_dir, out_dir, stored_scans, selection, prefix=""):
 
 
 def unchecked_scans(*given):
-    return survey(*given).unchecked
+    return survey(*given)[0]
 
 
 def stale_outputs(*given):
-    return survey(*given).gaps
+    return survey(*given)[1]
 
 
 def test_scans_without_outputs_are_listed_and_only_expected_ones_are_a_gap(tmp_path):
