@@ -72,7 +72,7 @@ check_docker() {
         mount --bind "$data" "$root/mnt"
         chroot --userspec="$user:$user" --groups="" "$root" env -i -C /mnt HOME=/ "$@"
         echo "Left in /tmp:" $(du -sh "$root/tmp" | cut -f1) $(ls -A "$root/tmp")
-        echo "Kernels compiled in this run: $(find "$root/tmp" -name "*.kernel" | wc -l)"
+        echo "Kernels compiled in this run: $(find "$root/tmp" -name "*.nbc" -newer "$root/opt/bids_sift/kernels" | wc -l)"
     ' - "$root" "$work/docker-demo" "$user" "${environment[@]}" "$entrypoint"
 }
 

@@ -16,7 +16,7 @@ ln -s "$prefix/bin/bids_sift" /usr/local/bin/bids_sift
 converter=$("$prefix/bin/python" -c "from bids_sift.intake.conversion import converter; print(converter())")
 "$converter" -v | grep dcm2nii
 
-# These runs test the installation and compile the kernels, which bids_sift/cache.py then finds on every start.
+# These runs test the installation and compile the kernels, which bids_sift/cache.py then copies to the user's cache.
 mkdir "$prefix/kernels"
 export BIDS_SIFT_KERNELS="$prefix/kernels" BIDS_SIFT_CACHE="$work" MPLCONFIGDIR="$work/matplotlib"
 bids_sift demo "$work/demo"

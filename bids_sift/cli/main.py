@@ -56,9 +56,8 @@ def _run(argv: list[str], is_own_process: bool) -> int:
     command, arguments = _parse(argv)
     _name_a_home()
     from bids_sift.execution.messages import set_up_logging
-    from bids_sift.execution.pool import keeping_workers
+    from bids_sift.execution.pool import import_quickly, keeping_workers
     from bids_sift.execution.resources import THREAD_VARIABLES
-    from bids_sift.execution.startup import import_quickly
 
     set_up_logging(arguments.verbose)
     if "numpy" not in sys.modules:  # this process only plans, or does work that threads would not speed up

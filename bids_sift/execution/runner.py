@@ -4,11 +4,13 @@ import getpass
 import logging
 import math
 import os
+import re
 import shutil
 import sys
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +21,7 @@ import yaml
 from bids_sift.cache import prepare_matplotlib
 from bids_sift.errors import BidsSiftError, UsageError
 from bids_sift.execution.messages import set_up_logging
-from bids_sift.execution.pool import Worker, answered, release_workers, take_workers
+from bids_sift.execution.pool import Worker, workers
 from bids_sift.execution.resources import GB, Resources
 from bids_sift.execution.scratch import make_scratch, scratch_name, sweep_scratch
 from bids_sift.files import require_file
@@ -112,11 +114,23 @@ def scratch_folder(execution: Execution, out_dir: Path) -> Iterator[Path]:
 
 
 def describe(node: Any) -> str:
-    """What a node does, in words that follow "while"."""
-    return getattr(node, "doing", f"running {node.name}")
+    """Return what a node does, in words that follow "while". None stands for a worker's start."""
+    return "starting" if node is None else getattr(node, "doing", f"running {node.name}")
 
 
-class LocalPlugin:
+@contextmanager
+def _explaining_death(node: Any) -> Iterator[None]:
+    try:
+        yield
+    except BrokenExecutor as error:
+        name = re.search(r"SIG[A-Z]+", str(error))
+        raise BidsSiftError(
+            f"a worker {f'was killed by {name[0]}' if name else 'ended'} while {describe(node)}. If memory ran out, "
+            "lower --nprocs. What is finished is kept: run the same command again to go on."
+        ) from None
+
+
+class _LocalPlugin:
     """A Nipype plugin that starts each node as soon as it can, and stops at the first that fails."""
 
     def __init__(self, workers: list[Worker], on_finished: OnFinished) -> None:
@@ -124,40 +138,28 @@ class LocalPlugin:
         self.plugin_args = {"n_procs": len(workers)}
 
     def run(self, graph: Any, config: dict[str, Any], updatehash: bool = False) -> None:
-        """Nipype's entry point."""
+        """Run the nodes of a graph. Nipype calls this."""
         waiting = dict(graph.in_degree())
         ready = deque(sorted((node for node, count in waiting.items() if not count), key=lambda node: node.name))
-        # No node waits for a worker that is still importing, and the last to finish, being warm, is asked first.
-        idle = [worker for worker in reversed(self.workers) if not worker.is_starting]
-        busy: dict[Worker, Any] = {}
-        while ready or busy:
+        idle: list[Worker] = []  # the last to finish, being warm, is asked first
+        busy: dict[Worker, Any] = dict.fromkeys(self.workers)  # no node waits for a worker that is still starting
+        while ready or any(busy.values()):
             while ready and idle:
                 busy[worker := idle.pop()] = node = ready.popleft()
-                worker.send(node)
-            for worker in answered([*busy, *(worker for worker in self.workers if worker.is_starting)]):
-                self._collect(worker, node := busy.pop(worker, None))
-                if node is None:
-                    idle.insert(0, worker)
-                    continue
-                idle.append(worker)
-                for later in graph.successors(node):
-                    waiting[later] -= 1
-                    if not waiting[later]:
-                        ready.appendleft(later)
-
-    def _collect(self, worker: Worker, node: Any) -> None:
-        doing = "starting" if node is None else describe(node)
-        try:
-            failure = worker.answer()
-        except ChildProcessError as error:
-            raise BidsSiftError(
-                f"a worker {error} while {doing}. If memory ran out, lower --nprocs. "
-                "What is finished is kept: run the same command again to go on."
-            ) from None
-        if failure:
-            raise recover_error(failure, doing)
-        if node is not None:
-            self.on_finished(node)
+                with _explaining_death(node):
+                    worker.run(node)
+            wait([worker.task for worker in busy], return_when=FIRST_COMPLETED)
+            for worker in [worker for worker in busy if worker.task.done()]:
+                with _explaining_death(node := busy.pop(worker)):
+                    if failure := worker.task.result():
+                        raise recover_error(failure, describe(node))
+                idle.insert(len(idle) if node else 0, worker)
+                if node:
+                    self.on_finished(node)
+                    for later in graph.successors(node):
+                        waiting[later] -= 1
+                        if not waiting[later]:
+                            ready.appendleft(later)
 
 
 class Runner:
@@ -166,15 +168,16 @@ class Runner:
     def __init__(self, execution: Execution, scratch: Path, n_workers: int, preload: str) -> None:
         self.execution, self.scratch = execution, scratch
         prepare_matplotlib()
-        count = n_workers if execution.plugin is None else 0
-        self._workers = take_workers(count, execution.resources.threads, execution.verbosity, preload)
         set_up_logging(execution.verbosity)
+        count = n_workers if execution.plugin is None else 0
+        self._pool = workers(count, execution.resources.threads, execution.verbosity, preload)
 
     def __enter__(self) -> "Runner":
+        self._workers = self._pool.__enter__()
         return self
 
-    def __exit__(self, *error: object) -> None:
-        release_workers(self._workers)
+    def __exit__(self, *error: Any) -> None:
+        self._pool.__exit__(*error)
 
     def run(self, workflow: Any, on_finished: OnFinished) -> None:
         """Run a workflow, calling ``on_finished`` with each node that is done."""
@@ -190,7 +193,7 @@ class Runner:
             "stop_on_first_crash": True,
         }
         if self.execution.plugin is None:
-            workflow.run(LocalPlugin(self._workers, on_finished))
+            workflow.run(_LocalPlugin(self._workers, on_finished))
         else:
             self._run_plugin(workflow, on_finished)
 

@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 
 from bids_sift.execution.messages import set_up_logging
-from bids_sift.execution.startup import import_quickly
+from bids_sift.execution.pool import import_quickly
 from bids_sift.files import write_text
 
 

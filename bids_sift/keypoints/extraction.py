@@ -55,7 +55,7 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     grid = working_grid(volume, settings.spacing)
     blur = INPUT_BLUR * canonical(volume).zooms / grid.zooms
     dense = settings.dense or bool(volume.zooms.max() >= COARSE_VOXEL * grid.zooms.max())
-    parts = [no_keypoints()]
+    parts = [_no_keypoints()]
     for octave in octaves(grid.data.T, blur[::-1], whole=False):
         blobs = find_blobs(octave.levels, dense=dense, last_blur=octave.last_blur)
         rows = np.arange(len(blobs.sign))
@@ -63,6 +63,6 @@ def extract_keypoints(volume: Volume, settings: ExtractionSettings | None = None
     return concatenate(parts).transformed(grid.affine)
 
 
-def no_keypoints() -> Keypoints:
+def _no_keypoints() -> Keypoints:
     """The empty set."""
     return Keypoints(*(np.empty((0, *shape)) for shape in ((3,), (), (3, 3), (), (64,), (3,), ())))  # type: ignore[arg-type]

@@ -84,7 +84,7 @@ def _joined_halves(builder: Any, halves: Any) -> Any:
     return builder.add(low, high)
 
 
-def comparison(as_bytes: bool) -> Callable[..., Any]:
+def _comparison(as_bytes: bool) -> Callable[..., Any]:
     """The code of ``compare_ranks``, or of its like for words of two 16-bit values."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -131,11 +131,17 @@ def compare_ranks(context: Any, members: Any, at: Any, query: Any, start: Any, w
     All arrays are flat int32, each element holding four values below 64. From ``at``, ``members`` has ``words`` rows
     of ``GROUP`` elements, then a row of squared lengths. From ``start``, ``query`` has ``words`` elements.
     """
-    return types.int64(members, types.intp, query, types.intp, types.intp, types.int32, out), comparison(True)
+    return types.int64(members, types.intp, query, types.intp, types.intp, types.int32, out), _comparison(True)
+
+
+@intrinsic
+def compare_group(context: Any, members: Any, at: Any, query: Any, start: Any, pairs: Any, limit: Any, out: Any) -> Any:
+    """Do as ``compare_ranks`` for descriptors of any bytes: each element holds two values, as 16-bit halves."""
+    return types.int64(members, types.intp, query, types.intp, types.intp, types.int32, out), _comparison(False)
 
 
 @operation
-def squared_ranks(context: Any, words: Any) -> Any:
+def _squared_ranks(context: Any, words: Any) -> Any:
     """For a vector of words, the sums of the squares of their four bytes, which must be below 64."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -160,7 +166,7 @@ def pack_ranks(descriptors: np.ndarray, start: int, count: int, offsets: np.ndar
             first, second = reinterpreted(left), reinterpreted(right)
             store(tile, at + word * GROUP, first)
             store(tile, at + (word + 1) * GROUP, second)
-            lengths, every = lengths + squared_ranks(first) + squared_ranks(second), every | first | second
+            lengths, every = lengths + _squared_ranks(first) + _squared_ranks(second), every | first | second
         store(tile, at + words * GROUP, lengths)
     return not bits((every & 0x40404040 | every >> 1 & 0x40404040) > 0)
 

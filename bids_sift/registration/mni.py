@@ -21,7 +21,6 @@ from bids_sift.registration.atlas import Atlas, Template, make_template
 from bids_sift.registration.edge_probe import EdgeProbe
 from bids_sift.registration.intensity import Probe
 from bids_sift.threads import steady_threads
-from bids_sift.turns import own_turn
 
 MNI_NAME = "MNI152NLin2009aSym"
 _PARTS: dict[str, Any] = {"image": Volume, "depth": Volume, "edges": EdgeProbe} | dict.fromkeys(
@@ -66,13 +65,10 @@ def _arrays(orientation: str) -> dict[str, np.ndarray]:
     package = Path(__file__).parents[1]
     sources = [_path("t1"), *sorted(package.glob("keypoints/*.py")), *sorted(package.glob("registration/*.py"))]
     path = folder / f"mni-{digest([orientation, np.__version__, *map(file_digest, sources)])}.npz"
-    if arrays := _stored(path):
-        return arrays
-    with own_turn(path.with_suffix(".lock")):
-        if not (arrays := _stored(path)):
-            arrays = _made_arrays(orientation)
-            with suppress(BidsSiftError), atomic_path(path) as partial, partial.open("wb") as stream:
-                np.savez(stream, **arrays)  # type: ignore[arg-type]
+    if not (arrays := _stored(path)):
+        arrays = _made_arrays(orientation)
+        with suppress(BidsSiftError), atomic_path(path) as partial, partial.open("wb") as stream:
+            np.savez(stream, **arrays)  # type: ignore[arg-type]
     return arrays
 
 

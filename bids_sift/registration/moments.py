@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from bids_sift.cache import bare_kernel
+from bids_sift.cache import bare_kernel, ordered_kernel
 from bids_sift.keypoints.lanes import flattened
 from bids_sift.keypoints.volume import Volume, kernel_array
 
 _FLAT = 1e-5  # of the values' sum of squares: less variance than this is rounding
 
 
-@bare_kernel
+@ordered_kernel
 def _probe(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
     """``out[:3]``: the trilinear slopes along the axes of (3, N) points that the matrix takes to voxels x, y, z.
 
@@ -20,9 +20,9 @@ def _probe(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, out: np.nda
     one, row, layer = np.uintp(1), np.uintp(nx), np.uintp(nx * ny)
     for n in range(points.shape[1]):
         p, q, r = points[0, n], points[1, n], points[2, n]
-        x = m[0, 0] * p + m[0, 1] * q + m[0, 2] * r + m[0, 3]
-        y = m[1, 0] * p + m[1, 1] * q + m[1, 2] * r + m[1, 3]
-        z = m[2, 0] * p + m[2, 1] * q + m[2, 2] * r + m[2, 3]
+        x = m[0, 3] + m[0, 0] * p + m[0, 1] * q + m[0, 2] * r
+        y = m[1, 3] + m[1, 0] * p + m[1, 1] * q + m[1, 2] * r
+        z = m[2, 3] + m[2, 0] * p + m[2, 1] * q + m[2, 2] * r
         if not (-half <= x <= nx - half and -half <= y <= ny - half and -half <= z <= nz - half):
             out[3, n] = np.nan
             continue
@@ -33,12 +33,12 @@ def _probe(data: np.ndarray, matrix: np.ndarray, points: np.ndarray, out: np.nda
         xa, xb = flat[a + one] - flat[a], flat[b + one] - flat[b]
         xc, xd = flat[c + one] - flat[c], flat[d + one] - flat[d]
         va, vc = flat[a] + x * xa, flat[c] + x * xc
-        y_near, y_far = flat[b] + x * xb - va, flat[d] + x * xd - vc
-        x_near, x_far = xa + y * (xb - xa), xc + y * (xd - xc)
-        near = va + y * y_near
-        dx, dy, dz = x_near + z * (x_far - x_near), y_near + z * (y_far - y_near), vc + y * y_far - near
+        y_near, y_far = flat[b] - va + x * xb, flat[d] - vc + x * xd
+        x_near, near = xa + y * (xb - xa), va + y * y_near
+        dx = x_near + z * (xc - x_near + y * (xd - xc))
+        dy, dz = y_near + z * (y_far - y_near), vc - near + y * y_far
         for axis in range(3):
-            out[axis, n] = dx * m[0, axis] + dy * m[1, axis] + dz * m[2, axis]
+            out[axis, n] = dy * m[1, axis] + dx * m[0, axis] + dz * m[2, axis]
         out[3, n] = near + z * dz
 
 

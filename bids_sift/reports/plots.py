@@ -112,9 +112,15 @@ def matrix(pairs: Pairs, distance: np.ndarray, names: Sequence[str]) -> Figure:
     return figure
 
 
+def _rates(positive: np.ndarray, negative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from sklearn.metrics import roc_curve
+
+    return roc_curve(np.repeat([1, 0], [len(positive), len(negative)]), np.r_[positive, negative])[:2]
+
+
 def _roc(axes: Axes, scores: Scores) -> None:
     axes.plot([0, 1], [0, 1], color="lightgrey")
-    lines = [axes.plot(*statistics.roc_curve(*pair))[0] for pair in scores.values()]
+    lines = [axes.plot(*_rates(*pair))[0] for pair in scores.values()]
     labels = [f"{name[:20]} {statistics.auc(*pair):.3f}" for name, pair in scores.items()]
     axes.legend(lines, labels, title="AUC", loc="lower right", fontsize=8)
     axes.set(xlabel="false positive rate", ylabel="true positive rate", xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])

@@ -9,7 +9,6 @@ from typing import Any
 from nipype import Workflow
 
 from bids_sift.execution.messages import phases
-from bids_sift.execution.pool import spare_workers
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, ComparePairs, Conclude, SearchShard, SearchSketches
@@ -120,7 +119,7 @@ def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, exec
     resources, what = execution.resources, f"comparing {count(len(cohort.stored_scans), 'scan')}"
     memory = _planned(cohort, out_dir, settings, resources)[1]
     workers = resources.workers(max(memory.search, memory.build), memory.conclude, what)
-    workers = min(workers, max(len(cohort.stored_scans) // 8 + 1, spare_workers()))
+    workers = min(workers, len(cohort.stored_scans) // 8 + 1)
     log.info("%s%s", what.capitalize(), "" if execution.plugin else f" with {count(workers, 'worker')}")
     log.debug("Memory for each worker, in GB: %s", memory)
     outcomes = []

@@ -29,7 +29,7 @@ class GroupMemory:
 
 
 def estimate(
-    indexes: Sequence[IndexPlan], settings: SimilaritySettings, resources: Resources, n_scans: int = 0
+    indexes: Sequence[IndexPlan], settings: SimilaritySettings, resources: Resources, n_scans: int
 ) -> GroupMemory:
     """Choose the largest block with which all the workers fit, or else the smallest. ``n_scans`` is the cohort's."""
     rows = max((plan.n_rows for plan in indexes), default=0)

@@ -59,8 +59,7 @@ def _prediction_rows(analysis: Analysis, contrast: Contrast) -> Iterator[Row]:
                 )
                 entry["score"], entry["probability"] = prediction.score[row, towards], prediction.probability[row, best]
                 entry["doubt"] = contrast.label_checks[column].doubt[row]
-                if prediction.basis is not None and prediction.thesis is not None:
-                    entry["basis"], entry["thesis_score"] = prediction.basis[row], prediction.thesis[row, towards]
+                entry["basis"], entry["thesis_score"] = prediction.basis[row], prediction.thesis[row, towards]
             yield entry
 
 

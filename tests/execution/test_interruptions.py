@@ -70,7 +70,7 @@ def test_a_killed_worker_ends_the_run_and_names_its_scan(copy, small, tmp_path):
     code = f"""
 import os, sys, time
 def hold(event, arguments):
-    if event == "open" and str(arguments[0]).endswith("sub-03_ses-1_T1w.nii.gz") and "worker" in sys.argv[0]:
+    if event == "open" and str(arguments[0]).endswith("sub-03_ses-1_T1w.nii.gz") and "--pipe" in sys.orig_argv:
         os.symlink(str(os.getpid()), {str(held)!r})
         time.sleep(600)
 sys.addaudithook(hold)
@@ -81,7 +81,7 @@ sys.addaudithook(hold)
         worker.kill()
         assert job.wait(30) == 1
         assert "killed by SIGKILL while processing sub-03_ses-1_T1w" in job.output
-        assert not job.members() and "Traceback" not in job.output
+        assert wait_for(lambda: not job.members(), 30) and "Traceback" not in job.output
     assert_recovers(*copy, small[1])
 
 
@@ -94,7 +94,7 @@ def test_ctrl_c_and_a_schedulers_sigterm_leave_no_process(tmp_path, number, mome
     listening = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with Job(bids, out, "participant", "group", "-w", work, "--nprocs", 1 + (moment == "starting"), **listening) as job:
         moments = {
-            "starting": lambda: work.exists() and len(job.members()) > 1,
+            "starting": lambda: work.exists() and len(job.members()) > 3,  # with loky's two trackers
             "working": lambda: list(out.glob("sub-*")),
         }
         assert job.runs_until(moments[moment]), job.output

@@ -23,7 +23,7 @@ def observe(event, arguments):
         note("fork")
     elif event == "import" and arguments[0] == "pynndescent":
         note("pynndescent")
-role = "worker" if "bids_sift.execution.worker" in sys.orig_argv else "main"
+role = "worker" if "loky.backend.popen_loky_posix" in sys.orig_argv else "main"
 note(role, *(os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", "OPENBLAS", "MKL", "NUMBA") if role == "worker"))
 sys.addaudithook(observe)
 """
@@ -46,7 +46,7 @@ def test_no_usable_home(tmp_path, home):
     shutil.rmtree(out / "sub-02")
     # The folder that the program falls back on, filled so as to spare the test the compilation.
     fallback = temporary / f"bids_sift-cache-{os.getuid()}"
-    unwanted = shutil.ignore_patterns(".partial-*", "numba*", "pynndescent-*", *["*.npz"] * (home == "unset"))
+    unwanted = shutil.ignore_patterns(".partial-*", "numba*", "pynndescent", *["*.npz"] * (home == "unset"))
     shutil.copytree(cache_dir(), fallback, ignore=unwanted).chmod(0o700)
     (tmp_path / "file").touch()  # not even root can write below a file
     kept = ("PATH", "PYTHONPATH", "OPENBLAS_")  # another BLAS kernel would change the last digits

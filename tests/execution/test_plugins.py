@@ -10,7 +10,7 @@ import pytest
 from nipype import Node, Workflow
 
 from bids_sift.errors import BidsSiftError, MissingInputError, UsageError
-from bids_sift.execution.pool import keeping_workers, release_workers, take_workers
+from bids_sift.execution.pool import keeping_workers, workers
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, read_plugin, scratch_folder
 
@@ -170,31 +170,33 @@ def test_scratch_avoids_a_small_or_unshared_temporary_folder(out, monkeypatch, p
     assert not folder.exists()
 
 
-def test_a_worker_serves_the_next_graph_unless_it_died_or_has_other_threads(monkeypatch):
-    monkeypatch.setattr("bids_sift.execution.pool._spares", ContextVar("spares", default=None))  # not the session's
+def test_a_worker_serves_the_next_graph_unless_that_failed_or_has_other_threads(monkeypatch):
+    monkeypatch.setattr("bids_sift.execution.pool._kept", ContextVar("kept", default=None))  # not the session's
 
     def take(threads=1):
-        (worker,) = take_workers(1, threads, 0, "os")
-        assert not worker.is_starting or worker.answer() is None
-        release_workers([worker])
+        with workers(1, threads, 0, "os") as (worker,):
+            assert worker.task.result() == ""
         return worker
 
-    with keeping_workers() as spares:
+    with keeping_workers() as kept:
         first = take()
         assert take() is first
         second = take(threads=2)
-        assert second is not first and not first.can_serve_again()
-        second.stop()
+        with pytest.raises(KeyError), workers(1, 2, 0, "os"):
+            raise KeyError
         third = take(threads=2)
-        assert third is not second and spares == [third]
-    assert not third.can_serve_again()
+        assert len({first, second, third}) == 3 and kept == [third]
+    for stopped in (first, second, third):
+        with pytest.raises(RuntimeError, match="shutdown"):
+            stopped.run(None)
 
 
-def test_a_worker_that_cannot_start_ends_the_run(tmp_path):
+def test_a_worker_that_cannot_start_ends_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_sift.execution.pool._kept", ContextVar("kept", default=None))
     workflow = Workflow("wf")
     workflow.add_nodes([Node(Function(function=note_threads), name="node")])
     with (
+        pytest.raises(BidsSiftError, match="a worker ended while starting"),
         Runner(Execution(RESOURCES), tmp_path, 1, "no_such_module") as runner,
-        pytest.raises(BidsSiftError, match="a worker exited with 1 while starting"),
     ):
         runner.run(workflow, print)

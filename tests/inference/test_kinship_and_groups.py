@@ -175,14 +175,13 @@ def test_a_small_pooled_dataset_is_no_family_but_its_twins_are_found():
         assert {(finding.a, finding.b) for finding in found} == set(kin)
 
 
-def test_the_test_and_the_density_equal_scipys():
+def test_the_p_value_of_the_ks_test_is_near_the_exact_one():
     rng = np.random.default_rng(0)
     for shift in (-0.5, 0, 0.5):
         first, second = np.round(rng.normal(shift, 1, 40), 1), np.round(rng.normal(0, 1, 300), 1)
         ours, theirs = statistics.ks_test(first, second), stats.ks_2samp(first, second)
         assert ours["statistic"] == pytest.approx(theirs.statistic)
         assert np.log(ours["p_value"]) == pytest.approx(np.log(theirs.pvalue), rel=0.1, abs=0.05)
-    assert statistics.student_log_density(1.5, 7, 0.2, 2) == pytest.approx(stats.t.logpdf(1.5, 7, 0.2, 2))
 
 
 def analysed(matrix, scans=SCANS, labels=None, evidence=None, **more):

@@ -1,7 +1,7 @@
 """How much nearer two participants are than unrelated people, in a way that allows for scans near to everything."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -56,17 +56,13 @@ class Closeness:
     p: np.ndarray
     scan_row: np.ndarray
     of_scans: np.ndarray
-    peers: np.ndarray | None = None
-    convincing: np.ndarray | bool = True
+    peers: np.ndarray
+    convincing: np.ndarray
 
     @property
     def n_pairs(self) -> int:
         """All pairs of participants, stored or not."""
         return len(self.participants) * (len(self.participants) - 1) // 2
-
-    def without(self, rows: np.ndarray) -> "Closeness":
-        """The same table with no opinion on the kinship of these pairs."""
-        return replace(self, excess=np.where(rows, np.nan, self.excess), p=np.where(rows, np.nan, self.p))
 
     @cached_property
     def near(self) -> np.ndarray:
@@ -115,14 +111,12 @@ def _standardised(nearness: np.ndarray, unrelated: np.ndarray, count: int, total
     return excess, freedom
 
 
-def _site_likeness(
-    level: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _site_effect(level: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the pairs within a site, the median excess of the site's pairs, and the variance of that median.
 
     ``excess`` is NaN for pairs that are not labelled unrelated. Pairs that were not stored are the distant ones.
     """
-    likeness, variance = np.zeros((2, len(a)))
+    effect, variance = np.zeros((2, len(a)))
     own = np.flatnonzero((level[a] == level[b]) & (level[a] >= 0))
     own = own[np.argsort(level[a[own]], kind="stable")]
     sizes = np.bincount(level + 1)[1:]
@@ -130,13 +124,11 @@ def _site_likeness(
         size, unknown = sizes[level[a[rows[0]]]], np.isnan(excess[rows])
         ranked, total = np.sort(excess[rows[~unknown]])[::-1], size * (size - 1) // 2 - unknown.sum()
         if total >= 3 and total // 2 < len(ranked) and ranked[total // 2] > 0:
-            likeness[rows], variance[rows] = ranked[total // 2], min(ranked[total // 2] ** 2, 1.5 / total)
-    return likeness, variance
+            effect[rows], variance[rows] = ranked[total // 2], min(ranked[total // 2] ** 2, 1.5 / total)
+    return effect, variance
 
 
-def _age_likeness(
-    ages: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray, sampled: np.ndarray
-) -> np.ndarray:
+def _age_effect(ages: np.ndarray, a: np.ndarray, b: np.ndarray, excess: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """The excess that a like age explains, by a line fitted to the unrelated pairs that were ``sampled``."""
     stage = np.log1p(np.maximum(ages, 0))
     alike = np.exp(-np.abs(stage[a] - stage[b]) / _AGE_REACH)
@@ -152,9 +144,9 @@ def _allowed_for(
 ) -> np.ndarray:
     """The excess without what a shared site and a like age give to strangers."""
     for factor in given.factors:
-        likeness, variance = _site_likeness(factor.level, a, b, np.where(unrelated, excess, np.nan))
-        excess = (excess - likeness) / np.sqrt(1 + variance)
-    return excess - _age_likeness(given.ages, a, b, excess, sampled & unrelated)
+        effect, variance = _site_effect(factor.level, a, b, np.where(unrelated, excess, np.nan))
+        excess = (excess - effect) / np.sqrt(1 + variance)
+    return excess - _age_effect(given.ages, a, b, excess, sampled & unrelated)
 
 
 def _expected_distance(

@@ -21,7 +21,7 @@ class EdgeCloseness:
 
     cosine: np.ndarray
     excess: np.ndarray
-    asymmetry: np.ndarray | None = None
+    asymmetry: np.ndarray
 
 
 @bare_kernel

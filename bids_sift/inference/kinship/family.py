@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
+import scipy
 
 from bids_sift.inference.cohort import Finding
 from bids_sift.inference.graphs import components
 from bids_sift.inference.kinship.closeness import Closeness
-from bids_sift.inference.statistics import student_log_density
 from bids_sift.similarity.search.jaccard import Pairs, nearest_rows
 
 RELATIONSHIPS = {
@@ -100,7 +100,7 @@ def nearest_participants(closeness: Closeness, families: Mapping[str, str]) -> I
             "distance": closeness.distance[row],
             "excess": closeness.excess[row],
             "p_value": closeness.p[row],
-            "peers": None if closeness.peers is None else int(closeness.peers[row]),
+            "peers": int(closeness.peers[row]),
             "labelled": str(closeness.labelled[row]),
             "predicted_relationship": calibration.relationship(row),
             "family": families.get(names[item]),
@@ -116,10 +116,11 @@ def _too_distant(closeness: Closeness, calibration: Calibration, rows: np.ndarra
     participant's pairs add their evidence, at a discount since they share one scan.
     """
     excess, odds = closeness.excess[rows], np.zeros(len(rows))
-    for n, row in enumerate(rows.tolist()):
-        if typical := calibration.typical(str(closeness.labelled[row]), row):
-            as_kin = student_log_density(min(excess[n], typical.mean), typical.count, typical.mean, typical.spread)
-            odds[n] = max(student_log_density(excess[n], 30) - as_kin, -3.0)
+    kinds = [calibration.typical(str(closeness.labelled[row]), row) for row in rows.tolist()]
+    if known := [n for n, typical in enumerate(kinds) if typical]:
+        count, mean, spread = np.transpose([astuple(typical) for typical in kinds if typical])
+        as_kin = scipy.stats.t.logpdf(np.minimum(excess[known], mean), count, mean, spread)
+        odds[known] = np.maximum(scipy.stats.t.logpdf(excess[known], 30) - as_kin, -3.0)
     people = np.r_[closeness.a[rows], closeness.b[rows]]
     count = np.bincount(people)
     total = np.bincount(people, np.tile(odds, 2)) / np.sqrt(np.maximum(count, 1))
@@ -129,19 +130,13 @@ def _too_distant(closeness: Closeness, calibration: Calibration, rows: np.ndarra
 
 
 def family_findings(
-    closeness: Closeness,
-    pairs: Pairs,
-    members: np.ndarray,
-    families: Mapping[str, str],
-    explained: np.ndarray,
-    mirrored: np.ndarray | None = None,
+    closeness: Closeness, pairs: Pairs, members: np.ndarray, families: Mapping[str, str], explained: np.ndarray
 ) -> list[Finding]:
-    """Pairs that are nearer or further than their labels allow.
+    """Find the pairs that are nearer or further than their labels allow.
 
     ``members`` numbers the scans of ``pairs`` in the cohort. ``explained`` marks the rows that an identity finding
-    covers, and ``mirrored`` those that are one brain flipped left to right. Neither are relatives.
+    covers, which are no relatives.
     """
-    explained = explained if mirrored is None else explained | mirrored
     calibration, labelled, excess = Calibration(closeness, families), closeness.labelled, closeness.excess
     findings = []
 

@@ -1,16 +1,14 @@
 """What was measured and predicted among the scans of one contrast."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from bids_sift.inference.kinship.closeness import Closeness
 from bids_sift.inference.kinship.sites import Factor
 from bids_sift.inference.prediction.groups import GroupPrediction
-from bids_sift.inference.prediction.label_checks import (
-    LabelCheck,
-)
+from bids_sift.inference.prediction.label_checks import LabelCheck
 from bids_sift.similarity.search.jaccard import Pairs
 
 
@@ -28,8 +26,8 @@ class Contrast:
     labelled: np.ndarray
     closeness: Closeness
     predictions: dict[str, GroupPrediction]
-    label_checks: dict[str, LabelCheck] = field(default_factory=dict)
-    edge_cosine: np.ndarray | None = None
-    factors: Sequence[Factor] = ()
-    log_size: np.ndarray | None = None
-    heads: Mapping[int, np.ndarray] = field(default_factory=dict)
+    label_checks: dict[str, LabelCheck]
+    edge_cosine: np.ndarray | None
+    factors: Sequence[Factor]
+    log_size: np.ndarray | None
+    heads: Mapping[int, np.ndarray]

@@ -50,8 +50,8 @@ class GroupPrediction:
     probability: np.ndarray
     fit: np.ndarray
     counts: np.ndarray
-    basis: np.ndarray | None = None
-    thesis: np.ndarray | None = None
+    basis: np.ndarray
+    thesis: np.ndarray
 
     def predicted(self, row: int) -> str | None:
         """The most probable group."""
@@ -62,19 +62,18 @@ class GroupPrediction:
         wrong = (1 - self.probability) * WRONG_LABEL_RATE / max(len(self.groups) - 1, 1)
         return wrong / (wrong + self.probability * (1 - WRONG_LABEL_RATE))
 
-    def contradicted(self, rank: int = 1, rows: slice = np.s_[:]) -> np.ndarray:
+    def contradicted(self, rank: int) -> np.ndarray:
         """(N, G) whether that label would be a mismatch, as the ``rank``-th of the cohort.
 
         It must be more likely wrong than right, and pass Benjamini and Hochberg's limit for that rank.
         """
         large = self.counts >= MIN_TO_CONTRADICT
         if large.sum() < 2:
-            return np.zeros(self.score.shape, bool)[rows]
-        guess = np.nan_to_num(self.probability[rows]).argmax(axis=1)
-        basis = np.full(len(guess), KEYPOINTS) if self.basis is None else self.basis[rows]
-        limit = np.select([basis == name for name in FALSE_DISCOVERIES], list(FALSE_DISCOVERIES.values()))
-        rare = self.fit[rows] * self.counts.sum() < rank * limit[:, None]
-        return large & large[guess, None] & rare & (self.doubt()[rows] > 0.5)
+            return np.zeros(self.score.shape, bool)
+        guess = np.nan_to_num(self.probability).argmax(axis=1)
+        limit = np.select([self.basis == name for name in FALSE_DISCOVERIES], list(FALSE_DISCOVERIES.values()))
+        rare = self.fit * self.counts.sum() < rank * limit[:, None]
+        return large & large[guess, None] & rare & (self.doubt() > 0.5)
 
 
 def shared_keypoints(closeness: Closeness, family: np.ndarray) -> sparse.csr_array:
@@ -99,7 +98,7 @@ def _pooled_lead(shared: sparse.csr_array, inside: np.ndarray, outside: np.ndarr
         return 2 * (near - far) / (near + far)  # the difference of logarithms, but bounded
 
 
-def _contrast(values: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, float]:
+def _separation(values: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, float]:
     """Values from the midpoint of two groups in their pooled standard deviation, and the gap between them."""
     first, second = values[inside], values[outside]
     spread = np.sqrt((first.var() * len(first) + second.var() * len(second)) / (len(first) + len(second) - 2)) + 1e-12
@@ -108,9 +107,9 @@ def _contrast(values: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> tu
 
 def _with_size(lead: np.ndarray, log_size: np.ndarray | None, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """The model for scans without a stored image."""
-    score, gap = _contrast(lead, inside, outside)
+    score, gap = _separation(lead, inside, outside)
     if log_size is not None:
-        size, size_gap = _contrast(log_size, inside, outside)
+        size, size_gap = _separation(log_size, inside, outside)
         if abs(size_gap) > _SIZE_T * np.sqrt(1 / inside.sum() + 1 / outside.sum()):
             # Fisher's discriminant, except that the nearer pool never counts against its group.
             known, side = inside | outside, inside - 0.5

@@ -78,7 +78,7 @@ def prediction_metrics(contrast: Contrast, column: str, values: Mapping[str, str
         "counts": counts,
         "thesis": _mean_auc(prediction.thesis, groups, labels),
         "size_alone": _mean_auc(size, groups, labels),
-        "basis": dict(Counter(filter(None, () if prediction.basis is None else prediction.basis))),
+        "basis": dict(Counter(filter(None, prediction.basis))),
         "declined": declined(prediction),
         "wrong_label_rate": WRONG_LABEL_RATE,
         "wrong_labels_caught": check.would_catch,
@@ -95,14 +95,12 @@ def prediction_metrics(contrast: Contrast, column: str, values: Mapping[str, str
     }
 
 
-def evidence_map(
-    contrast: Contrast, score: np.ndarray, basis: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray] | None:
+def evidence_map(contrast: Contrast, score: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The mean image, and each voxel's correlation with a left-out score among scans that look alike.
 
     That pattern, unlike a linear model's weights, shows where the signal is (Haufe et al. 2014).
     """
-    rows = {view: [row for row in contrast.heads if basis is not None and basis[row] == view] for view in (HEAD, BRAIN)}
+    rows = {view: [row for row in contrast.heads if basis[row] == view] for view in (HEAD, BRAIN)}
     view = HEAD if len(rows[HEAD]) >= _MIN_FOR_MAP else BRAIN
     used = np.array([row for row in rows[view] if np.isfinite(score[row])])
     if len(used) < _MIN_FOR_MAP:

@@ -6,7 +6,7 @@ then |n|^2, all times 127. A voxel that is not to be used holds zeros, and a usa
 
 import numpy as np
 
-from bids_sift.cache import bare_kernel
+from bids_sift.cache import bare_kernel, ordered_kernel
 from bids_sift.keypoints.lanes import flattened
 
 UNIT = 127.0
@@ -41,7 +41,7 @@ def fill_field(image: np.ndarray, lengths: np.ndarray, softness: float, field: n
                     field[z, y, x, 3] = max(np.int32(squared * scale * scale / UNIT + 0.5), 1)
 
 
-@bare_kernel
+@ordered_kernel
 def directions_at(field: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
     """Trilinear n at (N, 3) points x, y, z; zeros where the nearest voxel is not usable."""
     nz, ny, nx = field.shape[:3]
@@ -55,7 +55,7 @@ def directions_at(field: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> Non
             x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
             for corner in range(8):
                 di, dj, dk = corner & 1, corner >> 1 & 1, corner >> 2
-                weight = (x if di else one - x) * (y if dj else one - y) * (z if dk else one - z)
+                weight = (z if dk else one - z) * (x if di else one - x) * (y if dj else one - y)
                 u, v, w = np.uintp(i + di), np.uintp(j + dj), np.uintp(k + dk)
                 gx += weight * np.float32(field[w, v, u, 0])
                 gy += weight * np.float32(field[w, v, u, 1])

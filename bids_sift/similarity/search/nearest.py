@@ -13,9 +13,17 @@ import numpy as np
 
 from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import LANES, element, first_lane, prefetch
-from bids_sift.keypoints.products import GROUP, NOBODY, TILE, aligned_zeros, are_ranks, compare_ranks, pack_ranks
+from bids_sift.keypoints.products import (
+    GROUP,
+    NOBODY,
+    TILE,
+    aligned_zeros,
+    are_ranks,
+    compare_group,
+    compare_ranks,
+    pack_ranks,
+)
 from bids_sift.similarity.search.pools import EMPTY, ROW_BITS, capacity, cut_back, drain
-from bids_sift.similarity.search.products import compare_group
 
 _AHEAD = 4  # visits, for which the queries are fetched early
 # A query's record is its values, then these: squared length, owner, the largest score of use, and keys in its pool.

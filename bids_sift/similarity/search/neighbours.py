@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sift.cache import jit_enabled, prepare_numba
+from bids_sift.cache import library_folder, numba_settings
 from bids_sift.similarity.search.cells import visit_nearest_first
 from bids_sift.similarity.search.index import Index
 from bids_sift.similarity.search.nearest import Neighbours, Search, exact_search
@@ -33,18 +33,17 @@ def find_neighbours(index: Index, descriptors: np.ndarray, owners: np.ndarray, k
     return search.result()
 
 
-@jit_enabled()
 def descent_graph(index: Index, k: int, seed: int) -> Neighbours:
     """Every row's neighbours by nearest-neighbour descent (Dong et al. 2011), in the order of the scans.
 
     The whole graph is in memory, and one thread builds it, since it changes with their number.
     """
-    prepare_numba()
-    from pynndescent import NNDescent
-
     data = np.array(index.descriptors, np.float32)
     wanted = min(k + k // 4 + 5, len(data) - 1)  # with room for those of the row's own scan
-    rows = NNDescent(data, n_neighbors=wanted, random_state=seed, n_jobs=1).neighbor_graph[0].astype(np.int64)
+    with numba_settings(library_folder("pynndescent")):
+        from pynndescent import NNDescent
+
+        rows = NNDescent(data, n_neighbors=wanted, random_state=seed, n_jobs=1).neighbor_graph[0].astype(np.int64)
     squared = np.stack([((data - data[column]) ** 2).sum(axis=1) for column in rows.T], axis=1).astype(np.int32)
     unusable = (rows < 0) | (index.owners[rows] == index.owners[:, None])
     rows[unusable], squared[unusable] = -1, np.iinfo(np.int32).max
