@@ -1,4 +1,4 @@
-"""Simulated T1w brains: the template's deep anatomy under folds that each individual has for itself."""
+"""Simulated brains, and the scans that different sequences would make of them."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from bids_sift.keypoints.blur import gaussian_blur
-from bids_sift.keypoints.volume import Volume, cropped, resampled, sample
+from bids_sift.keypoints.volume import Volume, cropped, isotropic, resampled, sample
 from bids_sift.registration.mni import mni_volume
 from bids_sift.registration.solvers import from_parts
 
@@ -16,6 +16,13 @@ _WARP_MM = 2.0
 _CSF, _GREY, _WHITE = 0.2, 0.6, 1.0
 _SHAPE = (168, 200, 168)
 _CENTRE = np.array([0.0, -18.0, 8.0])
+_T1W = (0.0, 0.12, 0.2, 0.6, 1.0)  # outside, the brain's rim, fluid, grey matter and white matter
+_T2W = (0.0, 0.6, 1.0, 0.58, 0.36)
+_BOLD = (0.0, 0.6, 1.0, 0.8, 0.58)
+_BOLD_MM = 2.5
+_DISTORTION_MM = 3.0
+_VOLUMES = 10
+_DUMMIES = (1.25, 1.1)  # how much brighter the first volumes are
 
 
 @dataclass(frozen=True)
@@ -82,3 +89,23 @@ def scan(brain: Volume, seed: int) -> Volume:
     )
     noisy = (data * bias + rng.normal(0, 0.03, _SHAPE)) * rng.uniform(180, 220)
     return cropped(Volume(np.where(data > _CSF / 2, np.clip(noisy, 1, None), 0).astype(np.int16), affine))
+
+
+def _shown_as(brain: Volume, levels: tuple[float, ...]) -> Volume:
+    return Volume(np.asfortranarray(np.interp(brain.data, _T1W, levels), np.float32), brain.affine)
+
+
+def t2w_scan(brain: Volume, seed: int) -> Volume:
+    """As ``scan``, but with bright fluid and dark white matter."""
+    return scan(_shown_as(brain, _T2W), seed)
+
+
+def bold_run(brain: Volume, seed: int) -> Volume:
+    """A short 4D run: coarse, stretched at the front as by a field's inhomogeneity, and with dummy volumes."""
+    coarse = isotropic(scan(_shown_as(brain, _BOLD), seed), _BOLD_MM)
+    points = np.moveaxis(np.indices(coarse.data.shape), 0, -1) @ coarse.affine[:3, :3].T + coarse.affine[:3, 3]
+    points[..., 1] -= _DISTORTION_MM * np.exp(-np.sum((points - (0, 60, -20)) ** 2, axis=-1) / (2 * 30.0**2))
+    still = sample(coarse, points)[..., None]
+    gains = np.concatenate([_DUMMIES, np.ones(_VOLUMES - len(_DUMMIES))])
+    noise = np.random.default_rng(seed).normal(0, 0.015, (*still.shape[:3], _VOLUMES))
+    return Volume(np.clip(5 * still * (gains + noise), 0, None).astype(np.int16), coarse.affine)

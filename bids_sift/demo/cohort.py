@@ -7,8 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_sift.demo.brains import Individual, Simulator, scan
-from bids_sift.demo.contrasts import bold_run, t2w_scan
+from bids_sift.demo.brains import Individual, Simulator, bold_run, scan, t2w_scan
 from bids_sift.errors import BidsSiftError, CannotCreateError
 from bids_sift.files import read_json, write_bytes, write_json, write_text
 from bids_sift.keypoints.volume import Volume

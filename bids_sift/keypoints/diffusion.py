@@ -1,7 +1,8 @@
-"""Diffusion Orientation Histograms (DOH): 8 octants of the patch by 8 diffusion directions, as ranks.
+"""Diffusion Orientation Histograms (DOH), and a check that the fibres which they describe run along their tracts.
 
-Element ``8 * octant + direction``, with the patch and octants of the gradient descriptor. The diffusivity along
-each direction is read off a fitted tensor, so it does not matter which directions the scanner measured.
+A DOH is 8 octants of the patch by 8 diffusion directions, as ranks: element ``8 * octant + direction``, with the patch
+and octants of the gradient descriptor. The diffusivity along each direction is read off a fitted tensor, so it does
+not matter which directions the scanner measured.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,10 @@ ELEMENTS = np.tril_indices(3)
 _LEAST_RATIO = 0.05  # of a direction's diffusivity over the mean; noise can make it negative
 _TIE = 1e-5  # bins closer than this differ by rounding alone
 _BATCH = 256
+_TRACT_FA = 0.25
+_STEP_MM = 6.0
+_FEWEST_VOXELS = 500
+_CLEARLY_BETTER = 1.03
 
 
 def _half_sphere() -> np.ndarray:
@@ -110,3 +115,21 @@ def with_diffusion(keypoints: Keypoints, field: TensorField, layout: str) -> Key
         for name in layout.split("+")
     ]
     return replace(keypoints, descriptor=np.hstack(blocks), layout=layout)
+
+
+def reversed_axis(field: TensorField, fa: Volume, axes: np.ndarray) -> int | None:
+    """The one of three ``axes`` (rows, in world space) whose reversal makes the fibres continue best, if any."""
+    voxels = np.argwhere(fa.data > _TRACT_FA)
+    if len(voxels) < _FEWEST_VOXELS:
+        return None
+    tensors = np.zeros((len(voxels), 3, 3))
+    tensors[:, *ELEMENTS] = field.elements[*voxels.T]
+    fibres = np.linalg.eigh(tensors, UPLO="L")[1][..., 2]
+    points, parts = voxels @ fa.affine[:3, :3].T + fa.affine[:3, 3], anisotropic_part(field)
+
+    def continuity(steps: np.ndarray) -> float:
+        beside = points + _STEP_MM * np.stack([steps, -steps])
+        return float((np.stack([sample(part, beside) for part in parts], axis=-1) * quadratic_terms(fibres)).sum())
+
+    scores = [continuity(fibres - 2 * np.outer(fibres @ axis, axis)) for axis in axes]
+    return int(np.argmax(scores)) if max(scores) > _CLEARLY_BETTER * abs(continuity(fibres)) else None

@@ -12,10 +12,9 @@ from bids_sift.inference.cases.remedies import Remedy
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.choosing import Choice, requests_for
 from bids_sift.repair.names import participant_of
-from bids_sift.repair.offers import Offer, Transfer, Way, fingerprint
+from bids_sift.repair.offers import KeptSamples, Offer, Transfer, Way, fingerprint
 from bids_sift.repair.planning import Plan, Request, make_plan
 from bids_sift.repair.preview import edit_lines, move_lines
-from bids_sift.repair.samples import KeptSamples
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import column

@@ -10,18 +10,17 @@ import numpy as np
 
 from bids_sift.errors import BadDataError
 from bids_sift.inference.graphs import Pair, grouped
-from bids_sift.inference.identity.anchors import check_participant
+from bids_sift.inference.identity.anchors import check_participant, vouch
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import people_of
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, SAME, UNDETERMINED, judge
-from bids_sift.inference.identity.vouching import vouch
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.edges.sketches import Nearest
 from bids_sift.similarity.search.index import open_index
-from bids_sift.similarity.search.lookup import distances_to, nearest_scans
+from bids_sift.similarity.search.jaccard import distances_to, nearest_scans
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import Rows, picked

@@ -13,7 +13,7 @@ from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings
 from bids_sift.similarity.edges.sketches import scores, sketch_of
 from bids_sift.similarity.search.index import open_index
-from bids_sift.similarity.search.lookup import distances_to, nearest_scans
+from bids_sift.similarity.search.jaccard import distances_to, nearest_scans
 from bids_sift.steps.loose_scans import LooseScan, compare_specimens, contrast_of, load_loose_scan
 from bids_sift.store.catalogue import Shelf, read_catalogue
 from bids_sift.store.stored_scans import read_stored_scan

@@ -33,12 +33,12 @@ class Unchecked(Scan):
     reason: Reason
 
 
-def unchecked_image(image: PassedOver, prefix: str = "") -> Unchecked:
-    """``prefix`` is that of a pooled dataset."""
+def unchecked_image(image: PassedOver) -> Unchecked:
+    """For an image that discovery passed over."""
     file = image.path.rpartition("/")[2]
     name = parse_name(file)
-    who = prefix + file.removesuffix(name.extension), prefix + image.participant, image.session
-    return Unchecked(*who, image.suffix or name.suffix, aligned=False, path=prefix + image.path, reason=image.reason)
+    who = file.removesuffix(name.extension), image.participant, image.session
+    return Unchecked(*who, image.suffix or name.suffix, aligned=False, path=image.path, reason=image.reason)
 
 
 def unchecked_stored_scan(stored: StoredScan, prefix: str = "") -> Unchecked:
@@ -84,10 +84,10 @@ def passed_over_in(folder: Path) -> list[PassedOver]:
     return images
 
 
-def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None], prefix: str = "") -> list[Unchecked]:
+def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None]) -> list[Unchecked]:
     """Leave out the images at the paths that ``have`` outputs, from a run with another selection."""
     done = set(have)
-    return [unchecked_image(image, prefix) for image in images if image.path not in done]
+    return [unchecked_image(image) for image in images if image.path not in done]
 
 
 def write_unchecked_table(folder: Path, images: Sequence[Unchecked]) -> None:

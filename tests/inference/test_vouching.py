@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.identity.anchors import check_participant
+from bids_sift.inference.identity.anchors import check_participant, vouch
 from bids_sift.inference.identity.candidates import near_candidates, sketch_candidates
-from bids_sift.inference.identity.vouching import vouch
 from bids_sift.similarity.edges.sketches import Nearest
 from bids_sift.similarity.search.jaccard import Pairs
 

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from bids_sift.repair import samples
+from bids_sift.repair import offers
 from bids_sift.repair.offers import read_offers
 from bids_sift.steps import results
 from tests.support import finished, run_here, scan_path
@@ -18,9 +18,9 @@ def rerun(tmp_path, monkeypatch):
     bids, out = finished(tmp_path, ["02", "03", "04"])
     shutil.copy(scan_path(bids, "03"), scan_path(bids, "02"))
     assert run_here(bids, out, "participant") == 0
-    sampled, sample_of = [], samples.sample_of
+    sampled, sample_of = [], offers.sample_of
     monkeypatch.setattr(results, "KEPT_FROM", 0)
-    monkeypatch.setattr(samples, "sample_of", lambda root, item: sampled.append(root / item) or sample_of(root, item))
+    monkeypatch.setattr(offers, "sample_of", lambda root, item: sampled.append(root / item) or sample_of(root, item))
 
     def group_level():
         sampled.clear()
@@ -60,6 +60,6 @@ def test_a_link_counts_by_its_target_even_if_the_content_is_the_same(tmp_path):
     for target in "ab":
         (link := tmp_path / "link").unlink(missing_ok=True)
         link.symlink_to(target)
-        kept = samples.KeptSamples(tmp_path)
+        kept = offers.KeptSamples(tmp_path)
         assert kept.sample_of(tmp_path, "link") == target
         kept.save()

@@ -8,11 +8,10 @@ from bids_sift.errors import BadDataError, MissingInputError, UsageError
 from bids_sift.keypoints.model import LAYOUTS
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.mni import mni_volume
-from bids_sift.scans import tensors
-from bids_sift.scans.diffusion import descriptor_layout, prepare_diffusion
+from bids_sift.scans import diffusion
+from bids_sift.scans.diffusion import descriptor_layout, prepare_diffusion, require_dipy
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import save_image
-from bids_sift.scans.tensors import require_dipy
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings, SimilaritySettings
 from bids_sift.similarity.search.jaccard import jaccard_matrix
 from bids_sift.similarity.shared_keypoints import compare_keypoints
@@ -37,7 +36,7 @@ def test_each_descriptor_has_a_layout():
 
 
 def test_says_how_to_install_dipy(monkeypatch):
-    monkeypatch.setattr(tensors, "find_spec", lambda name: None)
+    monkeypatch.setattr(diffusion, "find_spec", lambda name: None)
     with pytest.raises(UsageError, match=r"pip install '\.\[dwi\]' in the source folder"):
         require_dipy()
 

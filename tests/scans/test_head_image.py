@@ -8,7 +8,7 @@ from bids_sift.inference.prediction.head_features import has_skull
 from bids_sift.keypoints.volume import Volume, sample
 from bids_sift.registration.alignment import Alignment
 from bids_sift.registration.mni import mni_template
-from bids_sift.scans.head_image import head_image
+from bids_sift.scans.likeness import head_image
 
 AFFINE = np.array([[2.0, 0, 0, -100], [0, 2, 0, -130], [0, 0, 2, -110], [0, 0, 0, 1]])
 POINTS = np.moveaxis(np.indices((101, 126, 110)), 0, -1) * 2.0 + AFFINE[:3, 3]

@@ -11,7 +11,7 @@ from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError
 from bids_sift.files import file_digest
 from bids_sift.registration.alignment import Alignment
-from bids_sift.scans import echo_planar, series, tensors
+from bids_sift.scans import diffusion, echo_planar, series
 from bids_sift.scans.any_scan import image_fingerprint, prepare_any
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import content_digest, load_image
@@ -153,7 +153,7 @@ def test_the_b0_image_is_found_whatever_the_gradient_files_say(tmp_path, prepare
 
 def test_diffusion_as_one_volume_and_without_dipy(tmp_path, prepare, monkeypatch):
     assert gain(prepare(save(tmp_path / "a.nii", run_of([1])[..., 0]), "dwi")) == pytest.approx(1, abs=0.01)
-    monkeypatch.setattr(tensors, "find_spec", lambda name: None)
+    monkeypatch.setattr(diffusion, "find_spec", lambda name: None)
     scan = prepare(save(tmp_path / "a.nii", run_of([1, 0.4, 0.4, 1])), "dwi")
     assert gain(scan) == pytest.approx(1, abs=0.01) and "needs dipy" in scan.notes[0]
 

@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 from bids_sift.keypoints.diffusion import DIRECTIONS, diffusion_histograms
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.volume import Volume
+from bids_sift.scans.diffusion import fit_tensors, tensor_volumes
 from bids_sift.scans.gradients import Scheme, read_scheme
-from bids_sift.scans.tensors import fit_tensors, tensor_volumes
 
 pytest.importorskip("dipy")
 

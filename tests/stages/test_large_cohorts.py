@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from bids_sift.demo.cohort import PLANTED, found
-from bids_sift.inference.identity import vouching
+from bids_sift.inference.identity import anchors
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.steps import group
 from tests.support import run_here, table
@@ -14,7 +14,7 @@ from tests.support import run_here, table
 
 def identity(demo_dir, out, monkeypatch, large):
     monkeypatch.setattr(group, "LIMITS", replace(LIMITS, vouching_from=5) if large else LIMITS)
-    monkeypatch.setattr(vouching, "LIMITS", replace(LIMITS, copy_cosine=0.995))  # simulated rescans are very alike
+    monkeypatch.setattr(anchors, "LIMITS", replace(LIMITS, copy_cosine=0.995))  # simulated rescans are very alike
     assert run_here(out.with_name("no-dataset"), out, "group", "--checks", "identity") == 0
     by_sketches = [row for row in table(out / "group" / "pairs.tsv") if row["sketch_cosine"] != "n/a"]
     return found(out), {(row["scan_a"], row["scan_b"]) for row in by_sketches}

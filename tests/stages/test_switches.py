@@ -9,7 +9,7 @@ import pytest
 
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.identity.candidates import near_candidates, sketch_candidates
-from bids_sift.reports.packing import packed
+from bids_sift.reports.pages import packed
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.sketches import Nearest, sketch_of

@@ -1,4 +1,4 @@
-"""The soft Jaccard index of pairs of scans (Chauvin et al. 2021), as a sparse table."""
+"""The soft Jaccard index (Chauvin et al. 2021): of all pairs as a sparse table, or of one new scan and an index."""
 
 import tempfile
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import numpy as np
 
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import KERNELS, SimilaritySettings
-from bids_sift.similarity.search.index import Rows, build_index
-from bids_sift.similarity.search.neighbours import uses_cells
+from bids_sift.similarity.search.index import Index, Rows, build_index
+from bids_sift.similarity.search.neighbours import find_neighbours, uses_cells
 from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, Votes, sampled_offsets, search_shard
-from bids_sift.similarity.search.votes import FORMULAS, set_sizes
+from bids_sift.similarity.search.votes import FORMULAS, set_sizes, soft_intersections
 
 MIN_JACCARD = 1e-9  # keeps the distance of a pair with no vote finite, at 20.7
 
@@ -91,3 +91,25 @@ def jaccard_matrix(keypoint_sets: Sequence[Keypoints], settings: SimilaritySetti
     matrix = np.eye(len(scans))
     matrix[pairs.a, pairs.b] = matrix[pairs.b, pairs.a] = pairs.jaccard[:, KERNELS.index(settings.kernel)]
     return matrix
+
+
+def distances_to(
+    index: Index, keypoints: Keypoints, aligned: bool, settings: SimilaritySettings, polarity: int = 1, own: int = -1
+) -> np.ndarray:
+    """(S,) -log J from keypoints in atlas space to each indexed scan; ``polarity`` -1 inverts their contrast.
+
+    Only the votes from the new scan are counted, since those towards it would need a search of the cohort.
+    ``own`` is the scan's number if it is in the index itself.
+    """
+    rows, formulas = Rows.of(keypoints, polarity), FORMULAS[settings.formulas]
+    neighbours = find_neighbours(index, rows.descriptors, np.full(len(rows.descriptors), own), settings.neighbors)
+    mu = soft_intersections(index, rows, aligned, neighbours, formulas)[:, KERNELS.index(settings.kernel)]
+    size = rows.opens_place.sum() if formulas.per_place else len(rows.opens_place)
+    return 0.0 - np.log(jaccard_index(mu, float(size), set_sizes(index, formulas)))
+
+
+def nearest_scans(index: Index, distances: np.ndarray, count: int) -> list[int]:
+    """The ``count`` nearest among the aligned scans, and among the others, whose distances have another scale."""
+    order = np.argsort(distances, kind="stable")
+    aligned = np.asarray(index.aligned)[order]
+    return [*order[aligned][:count].tolist(), *order[~aligned][:count].tolist()]
