@@ -54,7 +54,8 @@ def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selecti
 def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, "Skipped"]:
     """The exit code, and who was passed over."""
     from bids_sift.stages.participant import run_participant_level
-    from bids_sift.store.unchanged import Skipped, skip_unchanged_participants
+    from bids_sift.store.spares import review_spares
+    from bids_sift.store.unchanged import Skipped, mark_departed, skip_unchanged_participants
 
     atlas = str(args.atlas.absolute()) if args.atlas else None
     settings = ScanSettings(
@@ -70,6 +71,8 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[
     outcome = run_participant_level(
         discovery, args.output_dir, settings, execution, stop_on_first=args.stop_on_first_crash
     )
+    departed = mark_departed(args.bids_dir, args.output_dir, skipped)
+    _warn([*(() if "group" in args.analysis_level else departed), *review_spares(args.output_dir)])
     spared = f"{skipped.scans:,} more scans are finished, and unchanged since the last group level."
     _say([*outcome.summary(), *([spared] if skipped.scans else []), f"Reports: {args.output_dir / 'sub-*.html'}"])
     return BadDataError.exit_code if outcome.failed else 0, skipped
@@ -82,6 +85,7 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
     from bids_sift.stages.reading import read_cohort
     from bids_sift.store.derivatives import describe_dataset
     from bids_sift.store.origins import origins
+    from bids_sift.store.spares import review_spares
     from bids_sift.store.trackers import mark_group_finished
 
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
@@ -102,6 +106,7 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
         own = replace(own, unchanged=skipped.unchanged(repaired_participants(args.bids_dir)))
     cohort = read_cohort([own, *pooled], _selection(args, ()), settings, columns, execution)
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {stored.error}" for stored in cohort.failed)])
+    _warn(() if skipped else review_spares(args.output_dir))
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     mark_group_finished(args.output_dir)

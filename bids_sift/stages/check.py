@@ -22,7 +22,7 @@ from bids_sift.stages.reading import read_cohort
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.origins import origins
-from bids_sift.store.spares import keep_only
+from bids_sift.store.spares import keep_only, review_spares
 from bids_sift.store.unchecked import unchecked_image, unchecked_stored_scan, write_unchecked_table
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,7 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
         _require_two(intake, scans, out_dir)
         stores = origins(None, out_dir, intake.write_labels(scratch), options.pool)
         cohort = read_cohort(stores, Selection(modalities=()), settings, LabelColumns(), execution)
-    for note in (*cohort.notes, *cohort.gaps):
+    for note in (*cohort.notes, *cohort.gaps, *review_spares(out_dir)):
         log.warning("%s", note)
     title = "; ".join(filter(None, [some(dict.fromkeys(source.found_in for source in intake.sources)), cohort.title]))
     compared = dict.fromkeys(stored.scan.found_in for stored in scans.stored_scans if not stored.error)

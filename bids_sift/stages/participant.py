@@ -28,6 +28,7 @@ from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset
 from bids_sift.store.finished import is_finished
+from bids_sift.store.stored_facts import refresh_facts
 from bids_sift.store.stored_scans import StoredScan, files_of, read_stored_scan
 from bids_sift.store.trackers import mark_group_outdated, mark_session
 from bids_sift.store.unchecked import store_passed_over
@@ -175,6 +176,8 @@ def run_participant_level(
         )
     describe_dataset(out_dir, discovery.links)
     bereft = follow_repairs(discovery, out_dir)
+    for source in (*discovery.sources, *discovery.others):
+        refresh_facts(source, files_of(source, out_dir))
     todo = [source for source in discovery.sources if not is_finished(source, out_dir, settings)]
     if todo:
         mark_group_outdated(out_dir)

@@ -1,6 +1,7 @@
 """The first stage of the group level: reading a cohort, of which the workers share what its table lacks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -56,4 +57,6 @@ def read_cohort(
 ) -> Cohort:
     """Load a cohort with the help of workers, and keep what was read for the next run."""
     read = partial(_by_workers, execution, sources[0].out_dir)
-    return load_cohort(sources, selection, settings, columns, keep=True, read=read)
+    return load_cohort(
+        [replace(sources[0], is_kept_current=True), *sources[1:]], selection, settings, columns, read=read
+    )

@@ -138,7 +138,7 @@ def _taking_part(
     if prefix:
         scans = scans.changed("stored.scan.name", prefix.__add__).changed("stored.scan.participant", prefix.__add__)
         scans = scans.changed("stored.scan.found_in", lambda path: path and prefix + path)
-    scans = scans.take(still_standing(column(scans, "stored.scan.name"), column(scans, "left_out"), notes))
+    scans = scans.take(still_standing(scans.part("stored"), column(scans, "left_out"), notes, origin.is_kept_current))
     unchecked += [with_prefix(other.image, prefix) for other in inventory.others if not other.unprocessed]
     if origin.bids_dir and scans:
         unprocessed = [other.image for other in inventory.others if other.unprocessed]
@@ -155,13 +155,9 @@ def load_cohort(
     settings: GroupSettings,
     columns: LabelColumns,
     *,
-    keep: bool = False,
     read: Reader = in_turn,
 ) -> Cohort:
-    """Read what is stored, and the label tables. No image is needed.
-
-    With ``keep``, what had to be read from the scans' own files is added to the first source's table.
-    """
+    """Read what is stored, and the label tables. No image is needed."""
     notes: list[str] = []
     gaps: list[str] = []
     known: set[str] = set()
@@ -171,7 +167,7 @@ def load_cohort(
     labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
     unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
-        inventory = current_inventory(origin, selection, keep and origin is sources[0], read)
+        inventory = current_inventory(origin, selection, read)
         found = _checked_keypoints(_taking_part(inventory, origin, selection, notes, gaps, unchecked), settings)
         if not found and origin is not sources[0]:
             raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")

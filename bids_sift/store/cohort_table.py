@@ -4,6 +4,7 @@ The table is a set of pieces, to which a run adds one. What a piece says of a pa
 that participant's folders hold. So no piece is ever wrong, any may be lost, and runs need not take turns.
 """
 
+import os
 import uuid
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift import __version__
-from bids_sift.dataset.scan_names import MODALITIES, modality
+from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
 from bids_sift.dataset.scan_tree import list_root
 from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BidsSiftError
@@ -61,6 +62,8 @@ class Dataset:
             if bids_dir is not None:
                 participants, files = list_root(bids_dir, "raw")
                 shared = [bids_dir / ".bidsignore", *sorted(entry.path for entry in files if not entry.is_any_image)]
+                names = sorted(name for name in os.listdir(bids_dir) if name.endswith(".json"))  # noqa: PTH208
+                shared += [bids_dir / name for name in names if parse_name(name).suffix in MODALITIES]
                 return cls(participants, digest([(path.name, file_digest(path)) for path in shared if path.is_file()]))
         return cls(set(), "")
 
@@ -83,6 +86,7 @@ class Known:
 
     pieces: dict[Path, set[str]] = field(default_factory=dict)
     parts: list[Inventory] = field(default_factory=list)
+    outdated: set[Path] = field(default_factory=set)  # pieces that also have rows which no longer count
 
 
 def _read_piece(path: Path, origin: Origin, left: set[str], into: Known, skipped: Collection[str]) -> None:
@@ -93,11 +97,13 @@ def _read_piece(path: Path, origin: Origin, left: set[str], into: Known, skipped
         return name in unchanged or (own.out.holds(root, name) and own.raw.holds(origin.bids_dir, name))
 
     with open_arrays(path) as arrays:
-        stamps = [own for own in Rows.from_arrays(FolderStamps, arrays, "stamps", root) if own.participant in left]
+        listed = Rows.from_arrays(FolderStamps, arrays, "stamps", root)
+        stamps = [own for own in listed if own.participant in left]
         if names := {own.participant for own in compress(stamps, map_patiently(is_unchanged, stamps))}:
             tables: Any = (Rows.from_arrays(kind, arrays, name, root, skipped) for name, kind in _KINDS.items())
             into.parts.append(Inventory(*tables).of(names))
             into.pieces[path] = names
+            into.outdated.update([path] if len(names) < len(listed) else [])
             left -= names
 
 
@@ -120,12 +126,13 @@ def _add_piece(inventory: Inventory, out_dir: Path, context: str) -> Path:
     return path
 
 
-def _tidy(pieces: dict[Path, Inventory], out_dir: Path, context: str, size: int) -> None:
-    """Remove the pieces that tell nothing any more, and join those that tell little."""
-    thin = {path: part for path, part in pieces.items() if len(part.stamps) < size / 2}
-    kept = set(pieces)
-    if len(thin) > _MOST_THIN:
-        kept = (kept - thin.keys()) | {_add_piece(Inventory.join(list(thin.values())), out_dir, context)}
+def _tidy(pieces: dict[Path, Inventory], outdated: set[Path], out_dir: Path, context: str, size: int) -> None:
+    """Leave no row that no longer counts, as it may hold what the dataset has been scrubbed of. Join small pieces."""
+    thin = {path for path, part in pieces.items() if len(part.stamps) < size / 2}
+    thin = thin if len(thin) > _MOST_THIN else set()
+    kept = pieces.keys() - thin - outdated
+    for paths in filter(None, [sorted(thin), *([path] for path in outdated - thin)]):
+        kept.add(_add_piece(Inventory.join([pieces[path] for path in paths]), out_dir, context))
     for path in set(_folder(out_dir).glob("*.npz")) - kept:
         remove(path)
     sweep_partials(_folder(out_dir))
@@ -137,8 +144,8 @@ def in_turn(readings: Sequence[Callable[[], Inventory]], take: Callable[[Invento
         take(reading())
 
 
-def current_inventory(origin: Origin, selection: Selection, keep: bool = False, read: Reader = in_turn) -> Inventory:
-    """Take the selected participants from the table, or else from their files, which ``keep`` then adds to it."""
+def current_inventory(origin: Origin, selection: Selection, read: Reader = in_turn) -> Inventory:
+    """Take the selected participants from the table, or else from their files, which are then added to it."""
     dataset, stored = Dataset.at(origin.bids_dir), participant_folders(origin.out_dir)
     everyone, wanted = stored and stored | dataset.participants, selection.participant_ids
     names, context = everyone & (wanted or everyone), _context(dataset, selection)
@@ -147,12 +154,12 @@ def current_inventory(origin: Origin, selection: Selection, keep: bool = False, 
 
     def take(part: Inventory) -> None:
         parts.append(part)
-        if keep and sum(len(part.scans) for part in parts) >= KEPT_FROM:
+        if origin.is_kept_current and sum(len(part.scans) for part in parts) >= KEPT_FROM:
             pieces[_add_piece(part, origin.out_dir, context)] = part
 
     todo, size = sorted(names.difference(*known.pieces.values())), max(_PIECE, len(names) // _MOST_PIECES)
     batches = [todo[start : start + size] for start in range(0, len(todo), size)]
     read([partial(take_inventory, origin, selection, own, has_images) for own in batches], take)
-    if keep and not wanted:
-        _tidy(pieces, origin.out_dir, context, size)
+    if origin.is_kept_current and not wanted:
+        _tidy(pieces, known.outdated, origin.out_dir, context, size)
     return Inventory.join(parts if wanted else [*parts, outside_participants(origin, selection, has_images)])

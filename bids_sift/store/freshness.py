@@ -15,17 +15,20 @@ from bids_sift.dataset.scan_names import MODALITIES, modality, parse_name
 from bids_sift.dataset.scan_tree import Entry, Located, list_root
 from bids_sift.dataset.sources import Selection, Source
 from bids_sift.errors import BidsSiftError
+from bids_sift.inference.graphs import grouped
 from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import has_other_content
+from bids_sift.store.stored_facts import mark_as_left
 from bids_sift.store.stored_scans import DAMAGE, StoredScan
 from bids_sift.store.unchecked import Unchecked, unchecked_image
 from bids_sift.store.versions import read_sidecar
 
 #: Why outputs are left out.
 GONE = "Outputs whose scan is no longer in the dataset were left out"
+_LEFT = "left"  # as GONE, but an earlier run has found it so, and no dataset is needed to tell
 _IGNORED = "Outputs of scans that .bidsignore names were left out"
-_EARLIER = "Earlier outputs of scans that were processed again were left out"
+EARLIER = "Earlier outputs of scans that were processed again were left out"
 
 
 def raw_path(stored: StoredScan) -> str | None:
@@ -67,21 +70,30 @@ def why_left_out(stored_scans: Sequence[StoredScan], bids_dir: Path | None) -> l
 
     def cause(stored: StoredScan, path: str) -> str:
         if path in ignored or latest[path] is not stored:
-            return _IGNORED if path in ignored else _EARLIER
-        return GONE if bids_dir and not os.path.lexists(f"{bids_dir}/{path}") else ""
+            return _IGNORED if path in ignored else EARLIER
+        if bids_dir and os.path.lexists(f"{bids_dir}/{path}"):
+            return ""
+        return _LEFT if stored.has_left else GONE if bids_dir else ""
 
     return [cause(stored, raw[stored]) if stored in raw else None for stored in stored_scans]
 
 
-def still_standing(names: Sequence[str], causes: Sequence[str | None], notes: list[str]) -> list[int]:
-    """Number the scans that stay. A dataset folder that has none of the images says nothing about them."""
-    counted = [_IGNORED, _EARLIER]
-    if "" in causes or _IGNORED in causes:
-        counted.insert(0, GONE)
-    for cause in counted:
-        if cause in causes:
-            notes.append(f"{cause}: {some(sorted(n for n, own in zip(names, causes, strict=True) if own == cause))}.")
-    return [number for number, cause in enumerate(causes) if cause not in counted]
+def still_standing(
+    stored_scans: Sequence[StoredScan], causes: Sequence[str | None], notes: list[str], mark: bool = False
+) -> list[int]:
+    """Number the scans that stay. A dataset folder that has none of the images says nothing about them.
+
+    With ``mark``, the sidecars of the scans that have left the dataset say so from now on.
+    """
+    counted = {_LEFT, _IGNORED, EARLIER, *([GONE] if "" in causes or _IGNORED in causes else [])}
+    gone = {number: cause for number, cause in enumerate(causes) if cause in counted}
+    for cause, numbers in grouped(gone, lambda number: GONE if gone[number] == _LEFT else gone[number]).items():
+        advice = " They remain in the output folder; bids_sift forget erases a participant's." * (cause == GONE)
+        notes.append(f"{cause}: {some(sorted(stored_scans[number].scan.name for number in numbers))}.{advice}")
+    for number, cause in gone.items():
+        if mark and cause != EARLIER and not stored_scans[number].has_left:
+            mark_as_left(stored_scans[number].files)
+    return [number for number in range(len(causes)) if number not in gone]
 
 
 def _differs(stored: StoredScan, raw: Source, out_dir: Path) -> bool:

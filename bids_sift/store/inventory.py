@@ -13,10 +13,11 @@ from bids_sift.store.finished import looks_finished_with
 from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out
 from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
-from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.stored_facts import refresh_facts
+from bids_sift.store.stored_scans import StoredScan, read_stored_scan
 from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
 
-_RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec")
+_RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec", ".json", "_scans.tsv", "_sessions.tsv", "_aslcontext.tsv")
 _OUT_ENDINGS = ("_keypoints.json", "_failure.json", "_unchecked.json", ".npz")
 _LOST = "is missing or damaged; run the participant level again"
 
@@ -125,7 +126,13 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
     if origin.bids_dir:
         raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection)
     scans, changed, doubtful = [], set(raw.changed), set()
-    for stored, checked, cause in zip(stored_scans, map_patiently(_checked, stored_scans), causes, strict=True):
+
+    def current(stored: StoredScan) -> StoredScan:
+        if origin.is_kept_current and stored in raw.sources and refresh_facts(raw.sources[stored], stored.files):
+            stored = read_stored_scan(stored.files.any_sidecar, stored.files.participant_dir)
+        return _checked(stored)
+
+    for stored, checked, cause in zip(stored_scans, map_patiently(current, stored_scans), causes, strict=True):
         name, source = stored.files.participant_dir.name, raw.sources.get(stored)
         finished_with = looks_finished_with(source, stored.files) if source else None
         scans.append(ListedScan(name, checked, cause, stored in changed, finished_with))

@@ -21,6 +21,7 @@ from bids_sift.store.stored_scans import StoredScan, read_stored_scan, sidecars
 class Origin:
     """One output folder. ``name`` goes before its ids when it is pooled; ``bids_dir`` may hold its labels.
 
+    Only a folder that ``is_kept_current`` is written to: its sidecars follow the dataset, and its table is added to.
     ``unchanged`` has, for pieces of its table, the participants whose folders were looked at a moment ago.
     """
 
@@ -28,6 +29,7 @@ class Origin:
     name: str = ""
     bids_dir: Path | None = None
     labels_file: Path | None = None
+    is_kept_current: bool = False
     unchanged: Mapping[Path, Set[str]] = field(default_factory=dict, compare=False, repr=False)
 
     @property

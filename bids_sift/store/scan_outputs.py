@@ -22,6 +22,7 @@ from bids_sift.store import likeness_file
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import has_dipy, source_fields, stored_settings
 from bids_sift.store.scan_facts import image_facts, rounded
+from bids_sift.store.stored_facts import recorded_facts
 from bids_sift.store.versions import PREPARATION
 
 
@@ -75,7 +76,7 @@ def write_scan(
         identity["Likeness"] = likeness and _stored_likeness(likeness, files.likeness)
     if source.suffix == "dwi":
         identity["TensorsTried"] = has_dipy()
-    sidecar = identity | source.recorded() | image_facts(prepared, likeness) | (more or {})
+    sidecar = identity | image_facts(prepared, likeness) | (more or {})
     sidecar |= {
         "Settings": stored_settings(settings, source.suffix),
         "InputDigest": made_from,
@@ -84,7 +85,7 @@ def write_scan(
         "Files": {path.relative_to(files.participant_dir).as_posix(): path.stat().st_size for path in written},
     }
     files.clear(keep=[files.sidecar, *written])
-    write_json(files.sidecar, sidecar)
+    write_json(files.sidecar, sidecar | recorded_facts(source, files.participant_dir.parent))
 
 
 def write_failure(source: Source, files: ScanFiles, message: str) -> None:

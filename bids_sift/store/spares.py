@@ -16,15 +16,16 @@ from bids_sift.intake.sources import FOLDER, Found
 from bids_sift.scans.atlases import space_name
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, source_fields
+from bids_sift.store.stored_facts import refresh_facts, set_facts, without_facts
 from bids_sift.store.stored_scans import DAMAGE, files_of, read_stored_scan, sidecars
 from bids_sift.store.versions import read_sidecar
 
-_SPARES = ".spare"
-_OF_THE_SOURCE = ("Scan", "Participant", "Session", "Sources", "FoundIn", "GivenId", "Series")
+SPARES = ".spare"
+_OF_THE_SOURCE = ("Scan", "Participant", "Session", "Sources", "FoundIn", "GivenId", "Series", "PutAsideFrom")
 
 
 def _spare(out_dir: Path, content: str, suffix: str) -> ScanFiles:
-    folder = out_dir / _SPARES / digest([content, suffix])
+    folder = out_dir / SPARES / digest([content, suffix])
     return ScanFiles(folder, folder, "spare", suffix)
 
 
@@ -52,15 +53,15 @@ def _move(old: ScanFiles, new: ScanFiles, stored: dict[str, Any], fields: dict[s
         sources = fields.get("Sources", [""])
         write_json(new.mask_sidecar, read_json(new.mask_sidecar) | {"Sources": sources, "SpatialReference": sources[0]})
     names = {path.relative_to(new.participant_dir).as_posix(): path.stat().st_size for path in moved.values()}
-    kept = {key: value for key, value in stored.items() if key not in _OF_THE_SOURCE}
+    kept = {key: value for key, value in without_facts(stored).items() if key not in _OF_THE_SOURCE}
     write_json(new.sidecar, kept | fields | {"Files": names})
 
 
 def put_aside(files: ScanFiles, out_dir: Path) -> None:
     """Take a scan's outputs out of the cohort, and keep them by the content of its image."""
     with suppress(*DAMAGE):  # a failure, or a damaged sidecar
-        stored = read_sidecar(files.sidecar)
-        _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {})
+        stored, owner = read_sidecar(files.sidecar), files.participant_dir.name
+        _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {"PutAsideFrom": owner})
     files.clear(keep=())
     home = files.participant_dir
     for marker in home.glob("*_finished.txt"):
@@ -74,7 +75,21 @@ def take_back(source: Source, files: ScanFiles, out_dir: Path, content: str | No
     with suppress(*DAMAGE):  # there is none, or the image cannot be read
         spare = _spare(out_dir, content or input_digest(source), source.suffix)
         _move(spare, files, read_sidecar(spare.sidecar), source_fields(source))
+        refresh_facts(source, files)
         _remove_if_empty(spare.folder / "figures", spare.folder)
+
+
+def spare_sidecars(out_dir: Path) -> list[Path]:
+    """List the sidecars of all outputs that were put aside."""
+    return sorted((out_dir / SPARES).glob("*/spare_desc-*_keypoints.json"))
+
+
+def review_spares(out_dir: Path) -> list[str]:
+    """Take out the facts that earlier releases left in spare outputs, and say that there are such outputs."""
+    for path in (paths := spare_sidecars(out_dir)):
+        set_facts(path, {})
+    where = f"remain in {out_dir / SPARES}, and match nobody. That folder can be deleted."
+    return [f"The outputs of scans that are no longer in the dataset ({len(paths):,}) {where}"] if paths else []
 
 
 def keep_only(sources: Sequence[Found], out_dir: Path) -> int:
@@ -90,9 +105,9 @@ def keep_only(sources: Sequence[Found], out_dir: Path) -> int:
     earlier = [read_stored_scan(path, home) for path, home in others]
     for stored in earlier:
         put_aside(stored.files, out_dir)
-    if any((out_dir / _SPARES).glob("*")):
+    if any((out_dir / SPARES).glob("*")):
         for files, source in wanted.items():
             if not files.any_sidecar.exists():
                 take_back(source, files, out_dir)
-    _remove_if_empty(out_dir / _SPARES)
+    _remove_if_empty(out_dir / SPARES)
     return len({stored.scan.name for stored in earlier} - {source.name for source in sources})

@@ -38,6 +38,7 @@ class StoredScan:
 
     ``to_atlas`` and ``view`` are matrices from the scan's world: to the atlas, and to its stored pictures.
     ``sketch`` and ``likeness_digest`` are empty without a likeness. ``sizes`` are those of its keypoints and likeness.
+    A scan ``has_left`` if a run has found it missing from its dataset.
     """
 
     scan: Scan
@@ -58,6 +59,7 @@ class StoredScan:
     sketch: bytes = b""
     likeness_digest: str = ""
     sizes: tuple[int, int] = (0, 0)
+    has_left: bool = False
     unchecked: Reason | None = None
 
     @property
@@ -145,7 +147,8 @@ def read_stored_scan(path: Path, participant_dir: Path, prefix: str = "") -> Sto
     entities, _, rest = path.name.rpartition("_desc-")
     files = ScanFiles(path.parent, participant_dir, entities, rest.split("_")[0])
     try:
-        return parse_sidecar(read_sidecar(path), files, prefix)
+        stored = parse_sidecar(sidecar := read_sidecar(path), files, prefix)
+        return replace(stored, has_left=True) if sidecar.get("LeftDataset") else stored
     except LaterFormatError:
         raise
     except DAMAGE:

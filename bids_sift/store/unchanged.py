@@ -18,8 +18,9 @@ from bids_sift.settings import ScanSettings
 from bids_sift.store.cohort_table import Dataset, read_table
 from bids_sift.store.columns import column
 from bids_sift.store.finished import stored_settings
+from bids_sift.store.freshness import still_standing, why_left_out
 from bids_sift.store.inventory import Inventory
-from bids_sift.store.origins import Origin, reported_participants
+from bids_sift.store.origins import Origin, participant_folders, reported_participants, selected_stored_scans
 
 _SKIPPED_FROM = 1000  # scans; in a smaller dataset, the content of every file is checked each time
 _TRIED = 20  # participants, to tell whether those who are left have any scan
@@ -81,3 +82,15 @@ def skip_unchanged_participants(bids_dir: Path, out_dir: Path, selection: Select
         left.append(spared.pop(0))  # a selection of no scan is an error
     pieces = {path: names.difference(left) for path, names in known.pieces.items()}
     return Skipped(replace(selection, participants=tuple(left)), sum(skipped[name] for name in spared), pieces)
+
+
+def mark_departed(bids_dir: Path, out_dir: Path, skipped: Skipped) -> list[str]:
+    """Mark the outputs whose scans have left the dataset, among the participants who were not skipped, and say so."""
+    names = skipped.selection.participant_ids
+    if skipped.scans:
+        names |= participant_folders(out_dir) - Dataset.at(bids_dir).participants
+    selection = replace(skipped.selection, participants=tuple(names), modalities=())
+    stored_scans = selected_stored_scans(Origin(out_dir), selection)
+    causes, notes = why_left_out(stored_scans, bids_dir), list[str]()
+    still_standing(stored_scans, causes, notes, mark=True)
+    return notes

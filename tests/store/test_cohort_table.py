@@ -33,7 +33,7 @@ def read(monkeypatch):
 
 def loaded(bids, out, selection=Selection(modalities=())):  # noqa: B008 (frozen)
     time.sleep(0.03)  # a folder that has just changed gets no stamp
-    cohort = load_cohort([Origin(out, bids_dir=bids)], selection, GroupSettings(), LabelColumns(), keep=True)
+    cohort = load_cohort([Origin(out, bids_dir=bids, is_kept_current=True)], selection, GroupSettings(), LabelColumns())
     stored_scans = [repr(stored) for stored in (*cohort.stored_scans, *cohort.failed)]
     return stored_scans, cohort.notes, cohort.gaps, cohort.unchecked
 

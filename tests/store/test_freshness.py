@@ -27,7 +27,7 @@ def store(root, *derivatives):
 def left(origin, selection=Selection(modalities=())):  # noqa: B008 (frozen)
     stored_scans = selected_stored_scans(origin, selection)
     names = [stored.scan.name for stored in stored_scans]
-    return [names[number] for number in still_standing(names, why_left_out(stored_scans, origin.bids_dir), [])]
+    return [names[number] for number in still_standing(stored_scans, why_left_out(stored_scans, origin.bids_dir), [])]
 
 
 def survey(bids_dir, out_dir, stored_scans, selection, prefix=""):

@@ -1,0 +1,57 @@
+"""The fields of a sidecar that come from around the image, and follow their source without a scan being described.
+
+When a date is scrubbed from the dataset, the next run takes it out of the sidecar too. A scan that has left the
+dataset keeps no facts, and gets a mark by which any copy of the output folder leaves it out.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bids_sift.dataset.sources import Source
+from bids_sift.files import write_json
+from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.stored_scans import DAMAGE
+from bids_sift.store.versions import Sidecar, read_sidecar
+
+#: Every key that ``recorded_facts`` can return, and the mark.
+_FACTS = ("Scanner", "AcquisitionTime", "Derived", "LeftDataset")
+
+
+def recorded_facts(source: Source, out_dir: Path) -> dict[str, Any]:
+    """Read what is recorded of a scan today, as plain JSON values. What is not known has no key."""
+    return source.recorded()
+
+
+def without_facts(sidecar: Sidecar) -> Sidecar:
+    """Keep the fields that the image and the settings decide."""
+    return {key: value for key, value in sidecar.items() if key not in _FACTS}
+
+
+def set_facts(path: Path, facts: dict[str, Any]) -> bool:
+    """Give a sidecar just these facts, and tell whether that changed it. A damaged one stays as it is.
+
+    It keeps its time, which says when the scan was described, and so on which side of a repair.
+    """
+    try:
+        status, old = path.stat(), read_sidecar(path)
+        kept = {key: value for key, value in facts.items() if key == "LeftDataset" or "Error" not in old}
+    except (OSError, *DAMAGE):
+        return False
+    if (new := without_facts(old) | kept) != old:
+        write_json(path, new)
+        with suppress(OSError):
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    return new != old
+
+
+def refresh_facts(source: Source, files: ScanFiles) -> bool:
+    """Bring a stored scan's facts up to date, and tell whether they were not."""
+    path = files.any_sidecar
+    return path.exists() and set_facts(path, recorded_facts(source, files.participant_dir.parent))
+
+
+def mark_as_left(files: ScanFiles) -> None:
+    """Record that a scan is no longer part of its dataset. ``refresh_facts`` takes that back when it returns."""
+    set_facts(files.any_sidecar, {"LeftDataset": True})
