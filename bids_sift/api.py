@@ -141,7 +141,14 @@ def soft_jaccard(
     return jaccard_matrix([_keypoints(source) for source in keypoint_sets], settings)
 
 
-def compare(a: ImageLike, b: ImageLike, *, skull_strip: str = "auto", keypoints_only: bool = False) -> "Comparison":
+def compare(
+    a: ImageLike,
+    b: ImageLike,
+    *,
+    skull_strip: str = "auto",
+    keypoints_only: bool = False,
+    array: str | Iterable[str] = (),
+) -> "Comparison":
     """Tell whether two scans show one person, in any contrast.
 
     Parameters
@@ -151,6 +158,8 @@ def compare(a: ImageLike, b: ImageLike, *, skull_strip: str = "auto", keypoints_
         How the brain is found.
     keypoints_only : bool
         Leave the edges out, which alone confirm most scans across contrasts.
+    array : str or iterable of str
+        In ``.npz``, HDF5 and ``.mat`` files, the name of the array that is the scan. It may have ``*``.
 
     Returns
     -------
@@ -173,7 +182,7 @@ def compare(a: ImageLike, b: ImageLike, *, skull_strip: str = "auto", keypoints_
             for name, image in (("a", a), ("b", b))
         ]
         try:
-            return compare_loose_scans(*(load_loose_scan(path, settings) for path in paths))
+            return compare_loose_scans(*(load_loose_scan(path, settings, _several(array)) for path in paths))
         except BadDataError as error:  # the copies are gone by the time that it is read
             raise BadDataError(re.sub(f"{re.escape(folder)}/[ab]/", "", str(error))) from None
 
@@ -192,6 +201,7 @@ def check(
     reviewed: PathLike | None = None,
     pool: PathLike | Iterable[PathLike] = (),
     whole_series: bool = False,
+    array: str | Iterable[str] = (),
     nprocs: int | None = None,
     mem_gb: float | None = None,
     work_dir: PathLike | None = None,
@@ -218,6 +228,8 @@ def check(
         Other output folders to compare with, each as ``[NAME=]OUT_DIR``.
     whole_series : bool
         Read each series to its end, however long that takes.
+    array : str or iterable of str
+        In ``.npz``, HDF5 and ``.mat`` files, the name of the array that is the scan. It may have ``*``.
     nprocs, mem_gb : optional
         Processors and memory to use, if fewer than the job has.
     work_dir : path, optional
@@ -243,7 +255,9 @@ def check(
     if (nprocs is not None and nprocs < 1) or (mem_gb is not None and not mem_gb > 0):
         raise ValueError("nprocs and mem_gb must be above 0")
     table, decisions, scratch = (None if path is None else Path(path) for path in (manifest, reviewed, work_dir))
-    options = CheckSettings(id_pattern, table, _several(predict), decisions, _several(pool), whole_series)
+    options = CheckSettings(
+        id_pattern, table, _several(predict), decisions, _several(pool), whole_series, arrays=_several(array)
+    )
     execution = Execution(Resources.within_allocation(nprocs, None, mem_gb), scratch)
     with keeping_workers():
         outcome = run_check([*map(Path, _several(paths))], Path(output), options, execution)

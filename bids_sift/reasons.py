@@ -100,6 +100,21 @@ ARCHIVE_POINTER = _reason(_UNJUDGED, "archive_pointer", "is a pointer, not an ar
 IN_ARCHIVE = _reason(_UNJUDGED, "in_archive", "is in an archive, of which only DICOM is read; unpack it")
 DAMAGED_ARCHIVE = _reason(_UNJUDGED, "damaged_archive", "is an archive that cannot be read to its end ({})")
 DAMAGED_DICOM = _reason(_UNJUDGED, "damaged_dicom", "has files that cannot be read as DICOM ({})")
+PICTURE_STACK = _reason(
+    _UNJUDGED, "picture_stack", "may be slices of scans, in PNG, TIFF or the like ({} in all); stack them as NIfTI"
+)
+PICKLE = _reason(_UNJUDGED, "pickle", "may hold a scan, but is a pickle, which is never loaded; save it as .npy")
+
+# By the arrays in it.
+SEVERAL_ARRAYS = _reason(
+    _UNJUDGED, "several_arrays", "has several arrays that could be the scan ({}); choose with --array"
+)
+SEALED_ARRAY = _reason(
+    _UNJUDGED, "sealed_array", "has pickles, structs or links ({}), which are not read; save plain arrays"
+)
+MANY_VOLUMES = _reason(_UNJUDGED, "many_volumes", "is a batch or a series of volumes ({}); save each scan by itself")
+NO_VOLUME = _reason(_UNJUDGED, "no_volume", "has no 3D array (the largest is {}); save each scan as one")
+NO_PICTURE = _reason(_NOBODY, "no_picture", "has no array that is large enough for an image")
 
 # By its content.
 BLANK = _reason(_NOBODY, "blank", "is blank")

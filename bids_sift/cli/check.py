@@ -10,7 +10,9 @@ from bids_sift.stages.check import CheckSettings, run_check
 def run(args: argparse.Namespace) -> int:
     """Print the answer first. Failed scans do not stop the check, but set the exit code."""
     predict, pool = tuple(args.predict or ()), tuple(args.pool or ())
-    options = CheckSettings(args.id_pattern, args.manifest, predict, args.reviewed, pool, args.whole_series)
+    options = CheckSettings(
+        args.id_pattern, args.manifest, predict, args.reviewed, pool, args.whole_series, arrays=tuple(args.array or ())
+    )
     outcome = run_check(args.paths, args.output, options, execution_of(args))
     print("\n  ".join(outcome.summary()), f"Report: {args.output / 'group.html'}", sep="\n", flush=True)
     if outcome.scans.failed:

@@ -14,7 +14,9 @@ log = logging.getLogger(__name__)
 def run(args: argparse.Namespace) -> int:
     """Print the verdict and the evidence."""
     settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor, None, args.keypoints_only)
-    result = compare_loose_scans(*(load_loose_scan(path, settings) for path in (args.first, args.second)))
+    result = compare_loose_scans(
+        *(load_loose_scan(path, settings, args.array or ()) for path in (args.first, args.second))
+    )
     for note in result.notes:
         log.warning("%s", note)
     print(json.dumps(result.as_dict()) if args.json else result)

@@ -108,6 +108,11 @@ def _whole_series(group: Any) -> None:
     group.add_argument("--whole-series", action="store_true", help=text)
 
 
+def _array(group: Any) -> None:
+    text = "in .npz, HDF5 and .mat files, the array that is the scan; may have * and be given again"
+    group.add_argument("--array", action="append", metavar="NAME", help=text)
+
+
 def _plugin(group: Any) -> None:
     group.add_argument("--use-plugin", type=Path, metavar="FILE", help="a Nipype plugin file, such as one for SLURM")
 
@@ -129,6 +134,7 @@ def _check_options(parser: Parser) -> None:
     text = "a table with path and, optionally, id, session, contrast and label columns"
     ids.add_argument("--manifest", type=Path, metavar="FILE", help=text)
     _list(parser, "--predict", "COLUMN", "categorical columns of the manifest to predict and check (default: sex)")
+    _array(parser)
     _whole_series(parser)
     _report_options(parser)
     _resource_options(parser)
@@ -252,6 +258,7 @@ def command_parser(command: str) -> Parser:
     elif command == "compare":
         parser.add_argument("first", type=Path, metavar="A", help=scan)
         parser.add_argument("second", type=Path, metavar="B", help=scan)
+        _array(parser)
         _scan_options(parser)
         _keypoints_only(parser)
     else:

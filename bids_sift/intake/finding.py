@@ -112,7 +112,7 @@ def _participant(image: Image, name: str) -> str:
 
 
 def _source(image: Image, name: str) -> Found:
-    kind = partial(DicomSource, series=image.series) if image.series else PlainFile
+    kind = partial(DicomSource, series=image.series) if image.series else partial(PlainFile, part=image.part)
     return kind(
         path=image.path,
         name=name,
@@ -140,7 +140,11 @@ def _about_ids(images: Sequence[Image]) -> str:
 
 
 def find_sources(
-    paths: Sequence[Path], out_dir: Path, id_pattern: str | None = None, manifest_file: Path | None = None
+    paths: Sequence[Path],
+    out_dir: Path,
+    id_pattern: str | None = None,
+    manifest_file: Path | None = None,
+    arrays: Sequence[str] = (),
 ) -> Intake:
     """Find the images below the paths, and give each its id. Only headers are read, and nothing is written."""
     if id_pattern is not None and manifest_file is not None:
@@ -148,7 +152,7 @@ def find_sources(
     notes, roots = Notes(), labelled_paths(paths, out_dir)
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
     manifest = Manifest(manifest_file, notes) if manifest_file else None
-    listed = list_images(roots, [out_dir], notes)
+    listed = list_images(roots, [out_dir], notes, arrays)
     passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]
     if len(passed_over) == len(listed):
         others = some(f"{image.path} {image.reason}" for image in passed_over)

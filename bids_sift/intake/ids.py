@@ -8,7 +8,8 @@ from typing import NamedTuple
 from bids_sift.errors import UsageError
 from bids_sift.files import digest
 from bids_sift.intake.dicom_series import DicomSeries
-from bids_sift.intake.image_files import BRATS, MOST_CHANNELS, stem_of
+from bids_sift.intake.image_files import BRATS, stem_of
+from bids_sift.scans.voxels import MOST_CHANNELS
 
 _BIDS = re.compile(r"sub-(?P<id>[A-Za-z0-9+]+)(_ses-(?P<session>[A-Za-z0-9+]+))?(_.*)?")
 _CHANNEL = re.compile(r"(?s)(.+)_(\d{4})")

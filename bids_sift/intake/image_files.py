@@ -12,17 +12,18 @@ from bids_sift.errors import BidsSiftError
 from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.reasons import Reason
 from bids_sift.scans import itk_formats
+from bids_sift.scans.array_formats import is_array_file
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import reading
+from bids_sift.scans.voxels import MOST_CHANNELS
 
-_EXTENSION = re.compile(r"(?i)\.((nii|hdr|img|mnc)(\.gz|\.bz2)?|mgz|mgh|nrrd|nhdr|mha|mhd)$")
+_EXTENSION = re.compile(r"(?i)\.((nii|hdr|img|mnc)(\.gz|\.bz2)?|mgz|mgh|nrrd|nhdr|mha|mhd|npy|npz|h5|hdf5|mat)$")
 #: A file of BraTS: its case, its visit if the name has one, and its channel.
 BRATS = re.compile(r"(?i)(?P<id>brats.*?\d)(-(?P<session>\d{3}))?[-_](?P<channel>t1(n|c|ce|gd)?|t2[wf]?|flair|seg)")
 _CHANNELS = {"t2": "T2w", "t2w": "T2w", "t2f": "FLAIR", "flair": "FLAIR", "t1": "T1w", "t1n": "T1w"}
 _MASK_NAME = re.compile(r"(?i)(^|[-_. ])(d?seg|probseg|segmentation|labels?|(brain|deface|lesion)?mask)$")
 _NOT_BRAIN_ONLY = re.compile(r"(?i)(^|[/\\])brainmask\.mg[hz]$")  # FreeSurfer's is the stripped scan
 _LOCALISER_NAME = re.compile(r"(?i)locali[sz]er|(^|[-_. ]|head)scout")
-MOST_CHANNELS = 8  # a file with more volumes is a series in time
 _FINEST_EPI_MM = 1.7
 
 
@@ -76,4 +77,4 @@ def contrast_of_file(path: Path) -> str:
     named = named_contrast(re.split(r"[-_. ]", stem)[-1])
     if named and named != "PD":  # which is also Parkinson's disease
         return named
-    return "epi" if _is_echo_planar(path) else UNKNOWN
+    return "epi" if not is_array_file(path) and _is_echo_planar(path) else UNKNOWN

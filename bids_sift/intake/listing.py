@@ -12,6 +12,7 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
 from bids_sift.files import require_file
 from bids_sift.intake.dicom_series import DicomSeries
+from bids_sift.intake.extraction import NamedArray, named_arrays
 from bids_sift.intake.ids import Claim, layout_claims, study_labels, told_apart
 from bids_sift.intake.image_files import contrast_of_file, why_not_by_name
 from bids_sift.intake.privacy import Redactor
@@ -36,6 +37,7 @@ class Image:
     scope: str = ""
     gradients: tuple[Path | None, Path | None] = (None, None)
     series: DicomSeries | None = None
+    part: NamedArray | None = None
     reason: Reason | None = None
 
 
@@ -76,8 +78,8 @@ def labelled_paths(paths: Sequence[Path], out_dir: Path) -> dict[str, Path]:
 class _Lister:
     """Makes the images of one ``PATH``."""
 
-    def __init__(self, label: str, root: Path, notes: Notes) -> None:
-        self.label, self.root, self.notes = label, root, notes
+    def __init__(self, label: str, root: Path, notes: Notes, arrays: Sequence[str]) -> None:
+        self.label, self.root, self.notes, self.arrays = label, root, notes, arrays
 
     def image(self, source: str, path: Path | None = None, reason: Reason | None = None) -> Image:
         place = f"{self.root}{source[len(self.label) :]}"
@@ -95,7 +97,15 @@ class _Lister:
                 scope = "" if source == self.label else scope
                 facts = {"claim": claim, "scope": scope, "gradients": sibling_gradients(path)}
                 image = replace(image, contrast=contrast_of_file(path), **facts)  # type: ignore[arg-type]
+            yield from self._each_array(image)
+
+    def _each_array(self, image: Image) -> Iterator[Image]:
+        """Make a scan of each array that ``--array`` names in a file."""
+        if not (parts := [] if image.reason else named_arrays(image.path, self.arrays)):
             yield image
+        for part in parts:
+            own = f"#{part.name}" if len(parts) > 1 else ""
+            yield replace(image, source=image.source + own, place=image.place + own, part=part)
 
     def dataset(self, name: str, root: Path) -> Iterator[Image]:
         try:
@@ -131,7 +141,9 @@ def _redacted(image: Image, redact: Redactor, labels: Mapping[str, str]) -> Imag
     return replace(image, source=source, found_in=label, series=series, scope=redact(image.scope))
 
 
-def list_images(roots: Mapping[str, Path], skipped: Collection[Path], notes: Notes) -> list[Image]:
+def list_images(
+    roots: Mapping[str, Path], skipped: Collection[Path], notes: Notes, arrays: Sequence[str]
+) -> list[Image]:
     """The images of each root in turn. A root that lies in another belongs only to itself."""
     redact, apart = Redactor(), {os.path.realpath(path) for path in (*roots.values(), *skipped)}
     contents = {label: contents_of(root, label, redact, apart) for label, root in roots.items()}
@@ -145,7 +157,8 @@ def list_images(roots: Mapping[str, Path], skipped: Collection[Path], notes: Not
     images = []
     for label, root in roots.items():
         own = [
-            _redacted(image, redact, labels) for image in _Lister(label, root, notes).images(contents[label], studies)
+            _redacted(image, redact, labels)
+            for image in _Lister(label, root, notes, arrays).images(contents[label], studies)
         ]
         if all(image.reason for image in own):
             notes.add("Paths have no scan to check", labels[label])

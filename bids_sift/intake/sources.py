@@ -1,7 +1,7 @@
 """The kinds of ``Source`` that are found outside BIDS: a plain file, and a DICOM series."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +12,7 @@ from bids_sift.files import digest, file_digest
 from bids_sift.intake import archives
 from bids_sift.intake.conversion import converted, converter
 from bids_sift.intake.dicom_series import DicomSeries
+from bids_sift.intake.extraction import NamedArray
 from bids_sift.intake.image_files import companions
 
 #: The ``datatype`` of such a scan, and the ``dataset`` in its BIDS URI.
@@ -49,16 +50,22 @@ class Found(Source):
             raise type(error)(message if self.name in message else f"{self.name}: {message}") from None
 
 
+@dataclass(frozen=True, kw_only=True)
 class PlainFile(Found):
-    """An image file. Its values may be in another file, of which ``path`` is the header."""
+    """An image file, or a ``part`` of one. Its values may be in another file, of which ``path`` is the header."""
+
+    part: NamedArray | None = None
 
     @contextmanager
     def opened(self) -> Iterator[Path]:
-        with self._named_in_errors(self.path):
-            yield self.path
+        whole = self.part.opened(self.path) if self.part else nullcontext(self.path)
+        with self._named_in_errors(self.path), whole as image, self._named_in_errors(image):
+            yield image
 
     def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
-        with self.opened() as path:
+        with self._named_in_errors(path := self.path):
+            if self.part:
+                return self.part.fingerprint(path)
             others = filter(None, (*companions(path), self.bval, self.bvec))
             return digest([of_image(path, self.suffix), *map(file_digest, others)])
 

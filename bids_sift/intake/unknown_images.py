@@ -8,19 +8,18 @@ import numpy as np
 from bids_sift import reasons
 from bids_sift.errors import NoAnatomyError, NoBrainError
 from bids_sift.intake.dicom_kinds import UNKNOWN
-from bids_sift.intake.image_files import MOST_CHANNELS
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.ct import looks_like_ct, prepare_ct
 from bids_sift.scans.echo_planar import prepare_b0
 from bids_sift.scans.foldless import as_brain
 from bids_sift.scans.gradients import sibling_gradients
-from bids_sift.scans.images import MIN_AXIS, ImageLike, image_name, load_image, reading
+from bids_sift.scans.images import ImageLike, image_name, load_image, reading
+from bids_sift.scans.label_maps import is_label_map
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
+from bids_sift.scans.voxels import MIN_AXIS, MOST_CHANNELS
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
-_FEWEST_LEVELS = 8
-_PIECEWISE = 0.6  # of neighbouring voxels that are equal: under 0.3 in scans, and over 0.75 in label maps
 _DIFFUSION_WEIGHTED = 0.6  # of the brightest volume
 _AIR_HU, _LEAST_BONE, _FLAT_TISSUE = -500, 0.002, 0.12
 
@@ -32,17 +31,6 @@ def _require_volume(path: Path) -> None:
             raise NoBrainError(path, reasons.COLOUR)
         if len(shape) < 3 or 0 < min(shape[:3]) < MIN_AXIS:
             raise NoBrainError(path, reasons.TOO_FEW_SLICES.about(size))
-
-
-def _is_label_map(data: np.ndarray) -> bool:
-    """Whether a 3D image has only a few values, or is made of patches of one value. Its background does not count."""
-    levels, counts = np.unique(data[::3, ::3, ::3], return_counts=True)
-    if len(levels) < _FEWEST_LEVELS:
-        return True
-    size = [(n - 1) // 3 * 3 for n in data.shape]
-    here, *beside = (data[x : size[0] : 3, y : size[1] : 3, z : size[2] : 3] for x, y, z in np.eye(4, 3, -1, int))
-    inside = here != levels[counts.argmax()]
-    return bool(inside.any() and all(np.mean((here == other)[inside]) > _PIECEWISE for other in beside))
 
 
 def _may_be_ct(data: np.ndarray) -> bool:
@@ -81,7 +69,7 @@ def prepare_unknown(
     bval, bvec = gradients if any(gradients) else sibling_gradients(path)
     with open_series(path) as series:
         start = series.read(range(min(series.count, MOST_CHANNELS))).volume.data
-        scans = [number for number in range(start.shape[3]) if not _is_label_map(start[..., number])]
+        scans = [number for number in range(start.shape[3]) if not is_label_map(start[..., number])]
         if not scans:
             raise NoBrainError(path, reasons.BLANK if start.min() == start.max() else reasons.LABEL_MAP)
         light = start[::3, ::3, ::3, scans].mean(axis=(0, 1, 2))

@@ -2,6 +2,7 @@
 
 import os
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
@@ -18,11 +19,18 @@ from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
 from bids_sift.intake.dicom_series import DicomSeries, Sorter
 from bids_sift.intake.image_files import companions, stem_of
 from bids_sift.intake.privacy import Redactor
+from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.reasons import Reason
+from bids_sift.scans.voxels import MIN_AXIS
 
 _DESCRIPTION = "dataset_description.json"
 _DICOM_NAMES = (".dcm", ".ima", ".dicom")
-_NOT_OPENED = (".7z", ".rar", ".zst", ".dcm.gz", ".par", ".brik", ".brik.gz")
+_NOT_OPENED = (
+    *(".7z", ".rar", ".zst", ".dcm.gz", ".par", ".brik", ".brik.gz", ".gipl", ".gipl.gz"),
+    *(".npy.gz", ".hdf", ".safetensors", ".tfrecord", ".tfrecords", ".b2nd", ".zarr"),
+)
+_PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".pkl.gz", ".joblib")
+_PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff")
 
 
 @dataclass
@@ -67,10 +75,19 @@ def _unfetched(path: str) -> str | None:
     return None
 
 
+def _holds_no_image(path: Path) -> bool:
+    """Tell keypoints, and the matrices that FSL and ANTs call ``.mat``, from the arrays that share their extensions."""
+    with suppress(OSError):
+        if path.suffix.lower() == ".mat" and path.is_file() and path.stat().st_size < 1024:
+            return not (path.read_bytes().startswith(b"MATLAB") or _unfetched(str(path)))
+    return path.suffix.lower() == ".npz" and zipfile.is_zipfile(path) and is_keypoint_file(path)
+
+
 class _Walker:
     def __init__(self, redactor: Redactor, skipped: Collection[str]) -> None:
         self.found, self.sorter, self.seen = Contents(), Sorter(redactor), set(skipped)
         self.damaged: Counter[str] = Counter()  # by folder, since DICOM files are often named after the patient
+        self.pictures: Counter[tuple[str, str]] = Counter()  # by folder, and by name without its numbers
 
     def folder(self, path: Path, name: str) -> None:
         """Links are followed, to each folder once."""
@@ -85,8 +102,10 @@ class _Walker:
             self.found.datasets |= {name: path} if kind == "bids" else {}
             return
         values = {other.name for own in entries if stem_of(own) for other in companions(path / own)}
+        values |= {f"{own[:-4]}.pkl" for own in entries if own.endswith(".npz")}  # nnU-Net's facts of a case
         for own in sorted(entries.keys() - values):
-            if not os.path.isdir(place := entries[own].path):  # noqa: PTH112 (Path takes longer than the header)
+            # Path takes longer than the header.
+            if not os.path.isdir(place := entries[own].path) or own.endswith(".zarr"):  # noqa: PTH112
                 self.file(place, name, own)
             elif os.path.realpath(place) not in self.seen:
                 self.folder(Path(place), f"{name}/{own}")
@@ -95,19 +114,27 @@ class _Walker:
         """``folder`` is empty for a file that is a ``PATH`` itself."""
         name, lower = f"{folder}/{own}" if folder else own, own.lower()
         if stem_of(own) and not lower.endswith(".img"):
-            self.found.images[name] = Path(path)
+            self.found.images |= {} if _holds_no_image(Path(path)) else {name: Path(path)}
         elif lower.endswith(archives.EXTENSIONS):
             self.archive(Path(path), name)
             if advice := _unfetched(path):
                 self.found.unread[name] = reasons.ARCHIVE_POINTER.about(advice)
-        elif lower.endswith(_NOT_OPENED):
-            self.found.unread[name] = reasons.UNREAD_FORMAT
-        elif self.plain_dicom(path, folder or name, lower):
+        elif self.other_format(folder, own) or self.plain_dicom(path, folder or name, lower):
             return
         elif lower.endswith(".img"):
             self.found.unread[name] = reasons.NO_HEADER
         elif (lower.endswith(_DICOM_NAMES) or not Path(own).suffix[1:].isalpha()) and (advice := _unfetched(path)):
             self.found.unread[folder or name] = reasons.POINTERS.about(advice)
+
+    def other_format(self, folder: str, own: str) -> bool:
+        """Count a file if its name is that of image data that are not read, and say whether it is."""
+        lower = own.lower()
+        if lower.endswith(_PICTURES):
+            self.pictures[folder, re.sub(r"\d+", "*", own) if folder else own] += 1
+        elif lower.endswith((*_NOT_OPENED, *_PICKLES)):
+            reason = reasons.PICKLE if lower.endswith(_PICKLES) else reasons.UNREAD_FORMAT
+            self.found.unread[f"{folder}/{own}".lstrip("/")] = reason
+        return lower.endswith((*_PICTURES, *_NOT_OPENED, *_PICKLES))
 
     def plain_dicom(self, path: str, folder: str, own: str) -> bool:
         try:
@@ -137,9 +164,11 @@ class _Walker:
             for inner, member, stream in archives.members_of(path):
                 *folders, own = [part for part in re.split(r"[/\\]", inner) if part not in ("", ".", "..")] or [""]
                 folder, lower = "/".join([name, *folders]), own.lower()
-                if any(map(_is_hidden, (*folders, own))) or self.dicom(folder, lower, member, stream):
+                if any(map(_is_hidden, (*folders, own))) or self.other_format(folder, own):
                     continue
-                if stem_of(own) or lower.endswith((*archives.EXTENSIONS, *_NOT_OPENED)):
+                if not self.dicom(folder, lower, member, stream) and (
+                    stem_of(own) or lower.endswith(archives.EXTENSIONS)
+                ):
                     self.found.unread[f"{folder}/{own}"] = reasons.IN_ARCHIVE
         except archives.DAMAGE as error:  # the libraries' messages can name its files
             cause = str(error) if type(error) is ValueError else getattr(error, "strerror", None) or "it is damaged"
@@ -149,6 +178,11 @@ class _Walker:
         self.found.series = self.sorter.series()
         for folder, number in (+self.damaged).items():
             self.found.unread.setdefault(folder, reasons.DAMAGED_DICOM.about(f"{number:,}"))
+        stacks: Counter[str] = Counter()
+        for (folder, pattern), number in self.pictures.items():
+            if number >= MIN_AXIS or pattern.lower().endswith((".tif", ".tiff")):  # one TIFF may be a whole stack
+                stacks[f"{folder}/*{Path(pattern).suffix}" if folder else pattern] += number
+        self.found.unread |= {name: reasons.PICTURE_STACK.about(f"{number:,}") for name, number in stacks.items()}
         return self.found
 
 

@@ -1,6 +1,8 @@
 """Reading and writing keypoints in the format that a file's extension names."""
 
 import os
+import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 from bids_sift.errors import UsageError
@@ -9,15 +11,20 @@ from bids_sift.keypoints.key_text import read_key, right_handed, write_key
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.keypoints.npz import read_npz, write_npz
 
+_EXTENSIONS = (".npz", ".key")
+
 
 def is_keypoint_file(path: Path) -> bool:
-    """Whether the name is that of a keypoint file and not of an image."""
-    return path.suffix.lower() in (".npz", ".key")
+    """Tell a file of keypoints from an image: by its name, unless it is an archive of other arrays."""
+    if path.suffix.lower() == ".npz" and path.is_file():
+        with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            return "descriptor.npy" in archive.namelist()
+    return path.suffix.lower() in _EXTENSIONS
 
 
 def require_keypoint_name(path: Path) -> None:
     """Raise unless the name ends in one of the two extensions."""
-    if not is_keypoint_file(path):
+    if path.suffix.lower() not in _EXTENSIONS:
         raise UsageError(f"{path}: the name of a keypoint file must end in .npz or .key")
 
 

@@ -20,15 +20,13 @@ from bids_sift.errors import BadDataError
 from bids_sift.files import fetch_advice, require_file, write_bytes
 from bids_sift.keypoints.volume import Volume, canonical, cropped
 from bids_sift.scans import itk_formats
+from bids_sift.scans.array_formats import is_array_file
+from bids_sift.scans.array_scans import open_array
 from bids_sift.scans.voxel_faults import undo_overflow
-from bids_sift.scans.voxels import backing_file, could_hold, decoded, fill, stored_bytes
+from bids_sift.scans.voxels import MAX_VALUES, backing_file, checked_shape, could_hold, decoded, fill, stored_bytes
 
-MAX_AXIS = 4096
-MAX_VOXELS = 1 << 29  # in one volume: 812^3
-MAX_VALUES = 1 << 31  # in a series
 MAX_EXTENT_MM = 3000.0
 MAX_ORIGIN_MM = 100_000.0  # further out, single precision no longer places a keypoint to 0.01 mm
-MIN_AXIS = 4
 _LONGEST_POINTER = 1024
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _UNPACKERS: dict[str, Any] = {".gz": igzip.open, ".bz2": bz2.open}
@@ -74,6 +72,8 @@ def _open(path: Path) -> Any:
     extension = nib.filename_parser.splitext_addext(path.name.lower())[1]
     if extension in itk_formats.EXTENSIONS:
         return itk_formats.open_itk_image(path)
+    if is_array_file(path):
+        return open_array(path)
     for kind in _NIFTI_KINDS.get(extension, ()):
         files = {role: holder.filename for role, holder in kind.filespec_to_file_map(path).items()}
         with suppress(gzip.BadGzipFile), nib.openers.Opener(files.get("header", files["image"])) as stream:
@@ -87,25 +87,6 @@ def _open(path: Path) -> Any:
     if isinstance(image, nib.Minc1Image) and len(image.shape) == 4 and math.prod(image.shape) <= MAX_VALUES:
         return nib.Nifti2Image(np.moveaxis(image.get_fdata(dtype=np.float32), 0, 3), image.affine)  # time is first
     return image
-
-
-def checked_shape(image: Any, series: bool) -> tuple[int, ...]:
-    """The shape without trailing axes of length 1, if it is one that can be worked on."""
-    shape = tuple(int(n) for n in image.shape)
-    size = " x ".join(map(str, shape))
-    if max(shape[:3], default=0) > MAX_AXIS or math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape) > MAX_VALUES:
-        raise ValueError(
-            f"its header claims {size} voxels; the limits are {MAX_AXIS} an axis, {MAX_VOXELS:,} a volume "
-            f"and {MAX_VALUES:,} a series"
-        )
-    if len(shape) < 3 or min(shape[:3]) < MIN_AXIS or min(shape) < 1:
-        raise ValueError(f"is 2D or too thin ({size}); a 3D volume of at least {MIN_AXIS} slices is needed")
-    volumes = math.prod(shape[3:])
-    if volumes > 1 and not series:
-        raise ValueError(f"is a 4D series of {volumes} volumes; one 3D volume is needed")
-    if image.get_data_dtype().kind not in "iufcb":
-        raise ValueError("holds colours, not one value a voxel")
-    return (*shape[:3], volumes) if series else shape[:3]
 
 
 def _world_affines(image: Any, notes: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -194,13 +175,11 @@ def _first_line(error: Exception) -> str:
 
 
 @contextmanager
-def reading(image: ImageLike) -> Iterator[Any]:
-    """Give the nibabel image, unread. Whatever goes wrong with it in the block becomes an error that names it."""
-    if isinstance(image, (str, os.PathLike)):
-        require_file(Path(image))
+def explaining(image: ImageLike) -> Iterator[None]:
+    """Turn whatever goes wrong with an image in the block into an error that names it."""
     try:
         with np.errstate(all="ignore"):
-            yield _open(Path(image)) if isinstance(image, (str, os.PathLike)) else image
+            yield
     except (MemoryError, BadDataError):
         raise
     except ValueError as error:
@@ -209,6 +188,15 @@ def reading(image: ImageLike) -> Iterator[Any]:
         raise BadDataError(f"{image_name(image)}: is truncated or damaged: {_first_line(error)}") from error
     except Exception as error:  # each of nibabel's formats has errors of its own
         raise BadDataError(f"{image_name(image)}: is damaged or not an image: {_first_line(error)}") from error
+
+
+@contextmanager
+def reading(image: ImageLike) -> Iterator[Any]:
+    """Give the nibabel image, unread, for a block that is ``explaining`` its errors."""
+    if isinstance(image, (str, os.PathLike)):
+        require_file(Path(image))
+    with explaining(image):
+        yield _open(Path(image)) if isinstance(image, (str, os.PathLike)) else image
 
 
 def as_loaded(opened: Any, data: np.ndarray, *, allow_constant: bool = False) -> LoadedImage:

@@ -14,8 +14,8 @@ from isal import igzip, isal_zlib
 
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import file_digest, require_file
-from bids_sift.scans.images import ImageLike, LoadedImage, as_loaded, checked_shape, image_name, reading
-from bids_sift.scans.voxels import backing_file, could_hold, decoded, fill
+from bids_sift.scans.images import ImageLike, LoadedImage, as_loaded, image_name, reading
+from bids_sift.scans.voxels import backing_file, checked_shape, could_hold, decoded, fill
 
 _BLOCK = 1 << 20
 _HEAD_BYTES, _SAMPLES, _SAMPLE_BYTES = 8 << 20, 32, 1 << 16

@@ -7,9 +7,34 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+MAX_AXIS = 4096
+MAX_VOXELS = 1 << 29  # in one volume: 812^3
+MAX_VALUES = 1 << 31  # in a series
+MIN_AXIS = 4
+MOST_CHANNELS = 8  # a file with more volumes is a series in time
+BEST_DEFLATE = 1040
 # The most bytes of an image that one byte of a file can stand for.
-_BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1040, ".mgz": 1040}
+_BEST_RATIO = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": BEST_DEFLATE, ".mgz": BEST_DEFLATE}
 _PIECE = 1 << 18  # bytes; a stream unpacks into memory of its own first, which should stay in the processor's cache
+
+
+def checked_shape(image: Any, series: bool) -> tuple[int, ...]:
+    """The shape without trailing axes of length 1, if it is one that can be worked on."""
+    shape = tuple(int(n) for n in image.shape)
+    size = " x ".join(map(str, shape))
+    if max(shape[:3], default=0) > MAX_AXIS or math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape) > MAX_VALUES:
+        raise ValueError(
+            f"its header claims {size} voxels; the limits are {MAX_AXIS} an axis, {MAX_VOXELS:,} a volume "
+            f"and {MAX_VALUES:,} a series"
+        )
+    if len(shape) < 3 or min(shape[:3]) < MIN_AXIS or min(shape) < 1:
+        raise ValueError(f"is 2D or too thin ({size}); a 3D volume of at least {MIN_AXIS} slices is needed")
+    volumes = math.prod(shape[3:])
+    if volumes > 1 and not series:
+        raise ValueError(f"is a 4D series of {volumes} volumes; one 3D volume is needed")
+    if image.get_data_dtype().kind not in "iufcb":
+        raise ValueError("holds colours, not one value a voxel")
+    return (*shape[:3], volumes) if series else shape[:3]
 
 
 def backing_file(proxy: Any) -> Path | None:

@@ -21,9 +21,9 @@ from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.echo_planar import WINDOW
-from bids_sift.scans.images import MAX_VALUES
 from bids_sift.scans.masks import require_deepbet
 from bids_sift.scans.series import series_size
+from bids_sift.scans.voxels import MAX_VALUES
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset

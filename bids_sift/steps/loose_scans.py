@@ -1,5 +1,6 @@
 """Scans given by their path, outside any dataset, as ``compare``, ``query`` and ``extract`` take them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.verdicts import judge
 from bids_sift.inference.identity.witnesses import Specimen, examine
+from bids_sift.intake.extraction import chosen_array
 from bids_sift.intake.image_files import contrast_of_file
 from bids_sift.intake.unknown_images import prepare_unknown, prepare_unnamed
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
@@ -54,22 +56,27 @@ def prepare_file(path: Path, settings: ScanSettings, mask: Path | None = None) -
     return prepare_any(path, contrast_of(path), settings, mask, *sibling_gradients(path))
 
 
-def load_loose_scan(path: Path, settings: ScanSettings) -> LooseScan:
-    """An image as the participant level would process it, or a keypoint file."""
+def load_loose_scan(path: Path, settings: ScanSettings, arrays: Sequence[str] = ()) -> LooseScan:
+    """Prepare an image as the participant level would, or read a keypoint file. ``arrays`` is ``--array``."""
+    with chosen_array(path, arrays) as image:
+        return _loose_scan(image, path.name, settings)
+
+
+def _loose_scan(path: Path, name: str, settings: ScanSettings) -> LooseScan:
     if is_keypoint_file(path):
         keypoints = load_keypoints(path)
         require_keypoints(keypoints, path)
         alignment = align(keypoints, None, load_atlas(settings.atlas, settings.orientation))
         contrast = contrast_of(path) if keypoints.layout == "hog" else "dwi"
-        scan = Scan(path.name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa")
+        scan = Scan(name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa")
         return LooseScan(scan, keypoints, alignment)
     if contrast := contrast_of(path):
-        return loose_scan_of(prepare_file(path, settings), path.name, contrast, settings)
+        return loose_scan_of(prepare_file(path, settings), name, contrast, settings)
     if series_size(path)[1] < 2:
         prepared = prepare_unnamed(path, settings)
-        return loose_scan_of(prepared, path.name, prepared.recognised, settings)
+        return loose_scan_of(prepared, name, prepared.recognised, settings)
     contrast = contrast_of_file(path)
-    return loose_scan_of(prepare_unknown(path, contrast, settings), path.name, contrast, settings)
+    return loose_scan_of(prepare_unknown(path, contrast, settings), name, contrast, settings)
 
 
 def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: ScanSettings) -> LooseScan:
