@@ -13,7 +13,7 @@ from bids_sift.repair import journal
 from bids_sift.repair.names import is_aside, participant_of
 from bids_sift.repair.tree import lacks_content
 from bids_sift.store.derivatives import split_uri
-from bids_sift.store.freshness import has_changed
+from bids_sift.store.freshness import has_changed, raw_path
 from bids_sift.store.spares import put_aside, take_back
 from bids_sift.store.stored_scans import DAMAGE, StoredScan, files_of, read_stored_scan, sidecars
 from bids_sift.store.trackers import mark_group_outdated
@@ -36,6 +36,14 @@ def _path_today(path: str, stored: StoredScan, history: Sequence[tuple[float, di
     for time, moves in history:
         path = moves.get(path, path) if time > written else path
     return path
+
+
+def was_refiled(stored: StoredScan, bids_dir: Path) -> bool:
+    """Tell whether a repair has given a scan another place in the dataset since it was described."""
+    if (path := raw_path(stored)) is None:
+        return False
+    today = _path_today(path, stored, journal.history(bids_dir))
+    return today != path and not is_aside(today)
 
 
 def repaired_participants(bids_dir: Path) -> set[str]:

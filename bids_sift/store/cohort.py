@@ -32,6 +32,7 @@ class Cohort:
     """The usable scans in order of their names, those that failed, the labels, and remarks for the user.
 
     ``title`` names the datasets, and ``gaps`` says what was asked for but is not among the scans.
+    ``folders`` has the output folder and the pooled ones, by their names in the pool.
     ``unchecked`` are all other images that were found.
     """
 
@@ -43,6 +44,7 @@ class Cohort:
     gaps: list[str] = field(default_factory=list)
     bids_dir: Path | None = None
     unchecked: list[Unchecked] = field(default_factory=list)
+    folders: dict[str, Path] = field(default_factory=dict)
 
     @property
     def scans(self) -> list[Scan]:
@@ -134,10 +136,7 @@ def _taking_part(
     unchecked: list[Unchecked],
 ) -> Rows[StoredScan]:
     """Return the stored scans that are still in the dataset, and add what else there is to say to the three lists."""
-    scans, prefix = inventory.scans, origin.prefix
-    if prefix:
-        scans = scans.changed("stored.scan.name", prefix.__add__).changed("stored.scan.participant", prefix.__add__)
-        scans = scans.changed("stored.scan.found_in", lambda path: path and prefix + path)
+    scans, prefix = inventory.named(origin.prefix), origin.prefix
     scans = scans.take(still_standing(scans.part("stored"), column(scans, "left_out"), notes, origin.is_kept_current))
     unchecked += [with_prefix(other.image, prefix) for other in inventory.others if not other.unprocessed]
     if origin.bids_dir and scans:
@@ -197,7 +196,10 @@ def load_cohort(
     _require_same_settings(usable)
     title = "; ".join(filter(None, (f"{o.prefix} {dataset_name(o.bids_dir)}".strip(": ") for o in sources)))
     bids_dir = sources[0].bids_dir
-    return Cohort(usable, failed, labels, notes, title, gaps, bids_dir and bids_dir.absolute(), unchecked)
+    folders = {origin.name: origin.out_dir.absolute() for origin in sources}
+    return Cohort(
+        usable, failed, labels, notes, title, gaps, bids_dir and bids_dir.absolute(), unchecked, folders=folders
+    )
 
 
 def _require_enough(usable: Sequence[StoredScan], stored_scans: Sequence[StoredScan], out_dir: Path) -> None:

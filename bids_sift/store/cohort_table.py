@@ -5,6 +5,7 @@ that participant's folders hold. So no piece is ever wrong, any may be lost, and
 """
 
 import os
+import re
 import uuid
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
@@ -21,8 +22,9 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import digest, file_digest, remove, sweep_partials
 from bids_sift.keypoints.npz import write_arrays
-from bids_sift.store.columns import UNREADABLE, Rows, layout, open_arrays
+from bids_sift.store.columns import UNREADABLE, Rows, each, layout, open_arrays
 from bids_sift.store.finished import has_dipy
+from bids_sift.store.freshness import EARLIER
 from bids_sift.store.inventory import (
     FolderStamps,
     Inventory,
@@ -33,6 +35,7 @@ from bids_sift.store.inventory import (
 )
 from bids_sift.store.origins import Origin, participant_folders
 from bids_sift.store.stamps import map_patiently
+from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.versions import PREPARATION, key
 
 #: Calls each reading, in any order and in any process, and passes its result to a function.
@@ -46,6 +49,11 @@ _MOST_THIN = 8  # pieces of less than half the size, beyond which they are joine
 
 def _folder(out_dir: Path) -> Path:
     return out_dir / "group" / "index" / "cohort"
+
+
+def _pieces(out_dir: Path, start: str = "") -> list[Path]:
+    paths = _folder(out_dir).glob(f"{start}*.npz")
+    return sorted(path for path in paths if re.fullmatch("[0-9a-f]{12}-[0-9a-f]{12}", path.stem))
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,11 @@ class Dataset:
         return cls(set(), "")
 
 
+def _release() -> str:
+    """Name all that a table depends on in the program."""
+    return key(FORMAT_VERSION, __version__, PREPARATION, [layout(kind) for kind in _KINDS.values()], has_dipy())[:6]
+
+
 def _context(dataset: Dataset, selection: Selection) -> str:
     """Name all that an inventory depends on, beside the participants' own folders."""
     left_out = set(MODALITIES) - set(map(modality, selection.modalities or MODALITIES))
@@ -76,8 +89,7 @@ def _context(dataset: Dataset, selection: Selection) -> str:
         sorted(left_out),
         selection.filter_file and file_digest(selection.filter_file),
     ]
-    program = [__version__, PREPARATION, [layout(kind) for kind in _KINDS.values()], has_dipy()]
-    return key(FORMAT_VERSION, program, chosen, dataset.top, bool(dataset.participants))[:12]
+    return _release() + digest([chosen, dataset.top, bool(dataset.participants)])[:6]
 
 
 @dataclass
@@ -89,33 +101,60 @@ class Known:
     outdated: set[Path] = field(default_factory=set)  # pieces that also have rows which no longer count
 
 
-def _read_piece(path: Path, origin: Origin, left: set[str], into: Known, skipped: Collection[str]) -> None:
-    root, unchanged = origin.out_dir.absolute(), origin.unchanged.get(path, frozenset())
-
-    def is_unchanged(own: FolderStamps) -> bool:
-        name = own.participant
-        return name in unchanged or (own.out.holds(root, name) and own.raw.holds(origin.bids_dir, name))
-
-    with open_arrays(path) as arrays:
-        listed = Rows.from_arrays(FolderStamps, arrays, "stamps", root)
-        stamps = [own for own in listed if own.participant in left]
-        if names := {own.participant for own in compress(stamps, map_patiently(is_unchanged, stamps))}:
-            tables: Any = (Rows.from_arrays(kind, arrays, name, root, skipped) for name, kind in _KINDS.items())
-            into.parts.append(Inventory(*tables).of(names))
-            into.pieces[path] = names
-            into.outdated.update([path] if len(names) < len(listed) else [])
-            left -= names
+def _read_pieces(
+    out_dir: Path,
+    start: str,
+    names: Collection[str],
+    holds: Callable[[Path, FolderStamps], bool],
+    skipped: Collection[str],
+) -> Known:
+    """Read the participants whose stamps hold from the pieces whose names ``start`` so. A damaged one has nobody."""
+    known, left, root = Known(), set(names), out_dir.absolute()
+    for path in _pieces(out_dir, start):
+        with suppress(*UNREADABLE), open_arrays(path) as arrays:
+            listed = Rows.from_arrays(FolderStamps, arrays, "stamps", root)
+            stamps = [own for own in listed if own.participant in left]
+            if found := {own.participant for own in compress(stamps, map_patiently(partial(holds, path), stamps))}:
+                rest: Any = (Rows.from_arrays(_KINDS[n], arrays, n, root, skipped) for n in ("scans", "others"))
+                known.parts.append(Inventory(listed, *rest).of(found))
+                known.pieces[path] = found
+                known.outdated.update([path] if len(found) < len(listed) else [])
+                left -= found
+    return known
 
 
 def read_table(
     origin: Origin, dataset: Dataset, selection: Selection, names: Collection[str], skipped: Collection[str] = ()
 ) -> Known:
     """Read what the table still knows of these participants. The columns in ``skipped`` are not read."""
-    found, left = Known(), set(names)
-    for path in sorted(_folder(origin.out_dir).glob(f"{_context(dataset, selection)}-*.npz")):
-        with suppress(*UNREADABLE):
-            _read_piece(path, origin, left, found, skipped)
-    return found
+
+    def holds(piece: Path, own: FolderStamps) -> bool:
+        if (name := own.participant) in origin.unchanged.get(piece, ()):
+            return True
+        return own.out.holds(origin.out_dir, name) and own.raw.holds(origin.bids_dir, name)
+
+    return _read_pieces(origin.out_dir, _context(dataset, selection), names, holds, skipped)
+
+
+def all_stored(origin: Origin) -> Rows[StoredScan]:
+    """Return every scan that a folder stores now, whatever was selected. No dataset is looked at, and little else."""
+    out_dir, names = origin.out_dir, participant_folders(origin.out_dir)
+    unread = ("scans.stored.sizes", "scans.stored.notes")
+    known = _read_pieces(out_dir, _release(), names, lambda _, own: own.listing.holds(out_dir, own.participant), unread)
+    if todo := sorted(names.difference(*known.pieces.values())):
+        known.parts.append(take_inventory(Origin(out_dir), Selection(modalities=()), todo, False))
+    scans = Inventory.join(known.parts).named(origin.prefix)
+    return scans.take(n for n, cause in enumerate(each(scans, "left_out")) if cause != EARLIER).part("stored")
+
+
+def drop_from_table(out_dir: Path, names: Collection[str]) -> None:
+    """Leave no row of these participants, and no piece that cannot be read to tell."""
+    for path in _pieces(out_dir):
+        known = _read_pieces(out_dir, path.stem, participant_folders(out_dir).difference(names), lambda *_: True, ())
+        if path in known.outdated and path.name.startswith(_release()):
+            _add_piece(known.parts[0], out_dir, path.stem.partition("-")[0])
+        if path in known.outdated or not known.parts or not path.name.startswith(_release()):
+            remove(path)
 
 
 def _add_piece(inventory: Inventory, out_dir: Path, context: str) -> Path:
@@ -133,7 +172,7 @@ def _tidy(pieces: dict[Path, Inventory], outdated: set[Path], out_dir: Path, con
     kept = pieces.keys() - thin - outdated
     for paths in filter(None, [sorted(thin), *([path] for path in outdated - thin)]):
         kept.add(_add_piece(Inventory.join([pieces[path] for path in paths]), out_dir, context))
-    for path in set(_folder(out_dir).glob("*.npz")) - kept:
+    for path in set(_pieces(out_dir)) - kept:
         remove(path)
     sweep_partials(_folder(out_dir))
 

@@ -14,7 +14,7 @@ from bids_sift.files import digest, remove
 from bids_sift.keypoints.npz import write_arrays
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.columns import UNREADABLE, Rows, open_arrays
-from bids_sift.store.stored_index import index_root
+from bids_sift.store.stored_index import index_folders, index_root
 from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.versions import evidence_version, key
 
@@ -41,10 +41,16 @@ def _is_intact(path: Path) -> bool:
         return False
 
 
+def evidence_files(out_dir: Path) -> list[Path]:
+    """List the file of the last finished run, and then those that the steps of later runs have added."""
+    root = index_root(out_dir)
+    return [*root.glob("verified.npz"), *sorted(root.glob(f"verified-{'[0-9a-f]' * 12}.npz"))]
+
+
 def drop_damaged(out_dir: Path) -> None:
     """Remove shards and evidence that were damaged after they were written, as by a broken copy."""
-    root = index_root(out_dir)
-    for path in (*root.glob("verified*.npz"), *root.glob("*/votes-*.npz")):
+    votes = (path for folder in index_folders(out_dir) for path in folder.glob("votes-*.npz"))
+    for path in (*evidence_files(out_dir), *votes):
         if not _is_intact(path):
             remove(path)
 
@@ -60,7 +66,7 @@ def _from_row(row: list[float]) -> Evidence:
 def load_evidence(out_dir: Path) -> dict[str, Evidence]:
     """Read the evidence of earlier runs, by ``pair_key``. A damaged file only costs the time to compare again."""
     known: dict[str, Evidence] = {}
-    for path in sorted(index_root(out_dir).glob("verified*.npz"), reverse=True):  # the parts are the later ones
+    for path in evidence_files(out_dir):
         with suppress(*UNREADABLE), open_arrays(path) as stored:
             keys = map(bytes.decode, stored["keys"].tolist())
             if "values" in stored:

@@ -1,6 +1,8 @@
 """The inventory: all that the group level has to know of some participants, read from their files into columns."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -19,16 +21,22 @@ from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
 
 _RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec", ".json", "_scans.tsv", "_sessions.tsv", "_aslcontext.tsv")
 _OUT_ENDINGS = ("_keypoints.json", "_failure.json", "_unchecked.json", ".npz")
+_SIDECAR = re.compile(r"_desc-[^_/]+_(?:keypoints|failure|unchecked)\.json")
+_UNRELIABLE = Stamp("", None)
 _LOST = "is missing or damaged; run the participant level again"
 
 
 @dataclass(frozen=True)
 class FolderStamps:
-    """The stamps of a participant's folders, in the outputs and in the dataset, from just before they were read."""
+    """The stamps of a participant's folders, in the outputs and in the dataset, from just before they were read.
+
+    ``listing`` is of the output folders alone. While it holds, the inventory has all the participant's stored scans.
+    """
 
     participant: str
     out: Stamp
     raw: Stamp
+    listing: Stamp
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,13 @@ class Inventory:
         """Put the inventories of different participants together."""
         empty = cls(Rows.of(FolderStamps, []), Rows.of(ListedScan, []), Rows.of(OtherImage, []))
         return cls(*(Rows.join([own, *(part.tables[name] for part in parts)]) for name, own in empty.tables.items()))
+
+    def named(self, prefix: str) -> Rows[ListedScan]:
+        """Return the scans under the names that they have in a pool."""
+        scans = self.scans
+        for field in ("name", "participant", "found_in") if prefix else ():
+            scans = scans.changed(f"stored.scan.{field}", lambda text: text and prefix + text)
+        return scans
 
     def of(self, names: Collection[str]) -> "Inventory":
         """Keep only these participants."""
@@ -116,9 +131,8 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
     origin, selection = replace(origin, name=""), replace(selection, participants=tuple(names))
 
     def stamp(name: str) -> FolderStamps:
-        return FolderStamps(
-            name, take_stamp(origin.out_dir, name, _OUT_ENDINGS), take_stamp(origin.bids_dir, name, _RAW_ENDINGS)
-        )
+        out, listing = (take_stamp(origin.out_dir, name, endings) for endings in (_OUT_ENDINGS, ()))
+        return FolderStamps(name, out, take_stamp(origin.bids_dir, name, _RAW_ENDINGS), listing)
 
     stamps, stored_scans = map_patiently(stamp, names), selected_stored_scans(origin, selection)
     causes, raw = why_left_out(stored_scans, origin.bids_dir), RawScans()
@@ -143,5 +157,10 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
     for name in names:
         images = [image for image in _passed_over(origin, selection, name, has_images) if image.path not in listed]
         others += [OtherImage(name, image, False) for image in without_outputs(images, ())]
-    stamps = [replace(own, out=replace(own.out, value=None)) if own.participant in doubtful else own for own in stamps]
+    counts = Counter(own.participant for own in scans)
+    for number, own in enumerate(stamps):
+        if own.participant in doubtful:
+            stamps[number] = replace(own, out=_UNRELIABLE, listing=_UNRELIABLE)
+        elif counts[own.participant] != len(_SIDECAR.findall(own.out.places)):  # some were not selected
+            stamps[number] = replace(own, listing=_UNRELIABLE)
     return Inventory(Rows.of(FolderStamps, stamps), Rows.of(ListedScan, scans), Rows.of(OtherImage, others))

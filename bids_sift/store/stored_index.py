@@ -33,6 +33,11 @@ def index_root(out_dir: Path) -> Path:
     return out_dir / "group" / "index"
 
 
+def index_folders(out_dir: Path) -> list[Path]:
+    """List the indexes of keypoints that runs have left."""
+    return sorted(index_root(out_dir).glob(f"*-{'[0-9a-f]' * 12}/"))
+
+
 @dataclass(frozen=True, eq=False)
 class IndexPlan:
     """The index of one contrast. ``members`` numbers its scans in the cohort; ``also`` is for ``search_shard``."""
