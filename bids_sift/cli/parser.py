@@ -17,7 +17,7 @@ LABEL_ROLES = ("participant", "sex", "age", "family", "mother", "father", "zygos
 COMMANDS = {
     "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
     "check": "check DICOM or plain folders of images, and find the people who are in several folders",
-    "repair": "show, apply or undo the moves that close cases; without --apply or --undo it writes nothing",
+    "repair": "show, apply or undo the moves that close cases; by default it only shows them",
     "extract": "write one image's keypoints",
     "register": "find the transform between two volumes",
     "compare": "tell whether two scans show the same person",
@@ -151,6 +151,8 @@ def _repair_options(parser: Parser) -> None:
     text = "a table with old_path and new_path: files, or folders of sessions and participants, moved at once"
     what.add_argument("--moves", type=Path, metavar="FILE", help=text)
     what.add_argument("--undo", action="store_true", help="take back the last repair; again, the one before")
+    text = "delete the journals, as before publishing the dataset; its repairs can then not be undone"
+    what.add_argument("--drop-journals", action="store_true", help=text)
     parser.add_argument("--apply", action="store_true", help="make the changes, and do not only show them")
 
 

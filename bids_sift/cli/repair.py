@@ -4,15 +4,19 @@ import argparse
 import logging
 from pathlib import Path
 
-from bids_sift.errors import MissingInputError, UsageError
-from bids_sift.repair import transaction
+from bids_sift.dataset.notes import some
+from bids_sift.errors import BidsSiftError, MissingInputError, UsageError
+from bids_sift.files import digest
+from bids_sift.repair import journal, transaction
 from bids_sift.repair.annex import Repositories
-from bids_sift.repair.applying import APPLY, UNDO, apply_plan, check_plan, undo_last
+from bids_sift.repair.applying import apply_plan, check_plan, drop_journals, undo_last
+from bids_sift.repair.locking import locked, require_own_journal
 from bids_sift.repair.moves import read_moves, request_of
 from bids_sift.repair.offers import read_offers
 from bids_sift.repair.picking import picks_named, picks_reviewed, plan_for, plan_for_all
 from bids_sift.repair.planning import Plan, make_plan
 from bids_sift.repair.preview import caution_lines, preview
+from bids_sift.repair.transaction import APPLY, UNDO, LostFilesError
 from bids_sift.repair.tree import Tree
 
 log = logging.getLogger(__name__)
@@ -24,10 +28,10 @@ def _say(*lines: str) -> None:
 
 
 def _check_usage(args: argparse.Namespace) -> None:
-    given = [flag for flag in ("case", "reviewed", "moves", "undo") if getattr(args, flag)]
-    if (args.moves or args.undo) and args.output_dir:
-        raise UsageError(f"--{given[0]} takes no OUT_DIR")
-    if not (args.moves or args.undo or args.output_dir):
+    given = [flag for flag in ("case", "reviewed", "moves", "undo", "drop_journals") if getattr(args, flag)]
+    if (args.moves or args.undo or args.drop_journals) and args.output_dir:
+        raise UsageError(f"--{given[0].replace('_', '-')} takes no OUT_DIR")
+    if not (args.moves or args.undo or args.drop_journals or args.output_dir):
         raise UsageError("give the OUT_DIR of a run before the flags, or --moves FILE, or --undo")
     if args.apply and not given:
         raise UsageError("--apply needs a choice of cases: --case ID or --reviewed FILE. Leave it out to see all plans")
@@ -66,22 +70,31 @@ def _how_to_save(root: Path, paths: list[str], message: str) -> list[str]:
     return [f"Nothing was committed. To record it: {command}"] if command else []
 
 
+def _command(args: argparse.Namespace) -> str:
+    """Hash what is asked for, in whatever order and from whichever file."""
+    if args.moves:
+        return digest(sorted(read_moves(args.moves, args.bids_dir)))
+    return digest(
+        picks_named(args.case) if args.case else picks_reviewed(args.reviewed, read_offers(args.output_dir), [])
+    )
+
+
 def _apply(args: argparse.Namespace) -> None:
     plan, everything = _plan(args)[0], bool(args.verbose)
     assert plan is not None  # cases were chosen
-    path = apply_plan(args.bids_dir, plan)
+    path = apply_plan(args.bids_dir, plan, _command(args))
     _say(
         f"Repaired. The journal is {args.bids_dir / path}, and --undo takes it back.",
         _RUN_AGAIN,
         *preview(plan, everything),
-        *_how_to_save(args.bids_dir, [*plan.changes.leaving, *plan.changes.arriving], "bids_sift repair"),
+        *_how_to_save(args.bids_dir, [path, *plan.changes.leaving, *plan.changes.arriving], "bids_sift repair"),
         *caution_lines(plan, everything),
     )
 
 
 def _undo(root: Path) -> None:
     entry = undo_last(root)
-    paths = [*entry.content["After"], *entry.content["Moves"]]
+    paths = [entry.path, *entry.content["After"], *entry.content["Moves"]]
     _say(
         f"Undone: {entry.path}. Every file is as it was before.",
         _RUN_AGAIN,
@@ -89,24 +102,81 @@ def _undo(root: Path) -> None:
     )
 
 
-def _resume(root: Path, purpose: str) -> bool:
-    """Finish or take back what was cut short, and return whether that is all that this call asked for."""
+def _drop(root: Path) -> None:
+    dropped = drop_journals(root)
+    if not dropped:
+        return _say(f"{root} has no journals.")
+    _say(
+        f"Deleted {some(dropped)}. These repairs can no longer be undone.",
+        "CHANGES still tells of the moves, and a version history keeps any journal that was committed.",
+        *_how_to_save(root, dropped, "bids_sift repair --drop-journals"),
+    )
+
+
+def _recover(root: Path) -> transaction.Recovered | None:
+    """Finish or take back what was cut short, and say so."""
     if not (found := transaction.recover(root)):
-        return False
+        return None
     what = "An undo" if found.purpose == UNDO else "A repair"
+    if found.lost:
+        transaction.hold_back_undo(root, APPLY)
+        raise LostFilesError(
+            f"{root}: {what.lower()} had been cut short, and is now taken back but for these files, which were deleted "
+            f"or moved in the meantime; restore them from a backup: {', '.join(found.lost)}"
+        )
     _say(f"{what} had been cut short, and is now {'finished' if found.finished else 'taken back'}.")
-    if purpose == UNDO:  # which must not go on to the repair before
-        return (found.purpose == UNDO) == found.finished
-    return found.purpose == APPLY and found.finished
+    return found
+
+
+def _resume_or_apply(args: argparse.Namespace) -> None:
+    root = args.bids_dir
+    found = _recover(root)
+    is_made = found and found.purpose == APPLY and found.finished
+    if is_made and [entry.content.get("Command") for entry in journal.applied(root)[-1:]] == [_command(args)]:
+        return
+    transaction.hold_back_undo(root, APPLY)
+    _apply(args)
+
+
+def _resume_or_undo(root: Path) -> None:
+    """Undo the last repair, unless the command that was cut short meant another than the last journal's."""
+    found, marks = _recover(root), transaction.cut_short(root)
+    if found and (found.purpose == UNDO) == found.finished:
+        return
+    if not marks:
+        return _undo(root)
+    state = "An undo had been cut short when it was done" if UNDO in marks else "A repair was cut short, and not made"
+    before = [f"To take back {entry.path}, run --undo once more." for entry in journal.applied(root)[-1:]]
+    _say(f"{state}, so there is nothing to undo.", *before)
+
+
+def _change(args: argparse.Namespace) -> None:
+    with locked(root := args.bids_dir):
+        if args.drop_journals:
+            _drop(root)
+            transaction.allow_undo(root)  # so that no file is left in the folder
+        elif args.undo:
+            _resume_or_undo(root)
+        else:
+            _resume_or_apply(args)
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command. Without ``--apply`` or ``--undo``, nothing is written."""
+    """Run the command. Without ``--apply``, ``--undo`` or ``--drop-journals``, nothing is written."""
     _check_usage(args)
-    if not (args.apply or args.undo):
+    if not (args.apply or args.undo or args.drop_journals):
         _show(args)
         return 0
-    with transaction.locked(args.bids_dir):
-        if not _resume(args.bids_dir, UNDO if args.undo else APPLY):
-            _undo(args.bids_dir) if args.undo else _apply(args)
+    # The mark is the first thing written and the last removed, so that a kill at any step leaves it standing.
+    root, was_marked = args.bids_dir, transaction.cut_short(args.bids_dir)
+    require_own_journal(root)
+    try:
+        if not (args.undo or args.drop_journals):
+            transaction.hold_back_undo(root, APPLY)
+        _change(args)
+    except BidsSiftError as error:
+        if not was_marked and not isinstance(error, LostFilesError) and not transaction.is_pending(root):
+            transaction.allow_undo(root)
+        raise
+    transaction.allow_undo(root)
     return 0

@@ -16,6 +16,7 @@ ANATOMICAL = tuple(s for s, folders in schema.IMAGE_FOLDERS.items() if "anat" in
 MODALITIES = tuple(dict.fromkeys((*ANATOMICAL, *ECHO_PLANAR, *MAGNITUDES, "pet", "CT")))
 #: What Nipoppy calls the session of a dataset that has none.
 NO_SESSION = "unnamed"
+_TWO_DOTS = (".gz", *{e.rstrip("/") for rule in schema.FILE_RULES for e in rule.extensions if e.count(".") > 1})
 _BY_LOWER_CASE = {suffix.lower(): suffix for suffix in MODALITIES}
 # These tell the versions of one acquisition apart; the other entities tell acquisitions apart.
 VERSION_KEYS = frozenset({"desc", "space", "res", "den", "cohort"})
@@ -40,7 +41,7 @@ def modality(text: str) -> str:
 
 def parse_name(name: str, folders: tuple[str, ...] = ()) -> FileName:
     """Split a file name. The ``folders`` it lies in (sub-01, ses-1) may have underscores in their labels."""
-    dot = name.rfind(".", 0, -3 if name.lower().endswith(".gz") else None)
+    dot = name.rfind(".", 0, name.rfind(".") if name.lower().endswith(_TWO_DOTS) else None)
     stem, extension = (name[:dot], name[dot:].lower()) if dot > 0 else (name, "")
     entities, rest = {}, stem
     for folder in folders:

@@ -1,15 +1,15 @@
-"""Links, and the repositories of git-annex and DataLad. Nothing here or elsewhere writes in a ``.git``."""
+"""The repositories of git-annex and DataLad. Nothing here or elsewhere writes in a ``.git``."""
 
 import functools
 import os
+import posixpath
 import re
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 from bids_sift.repair.names import folder_of
-from bids_sift.repair.transaction import Content, Copy, Link
-from bids_sift.repair.tree import RefusedError, lacks_content
+from bids_sift.repair.tree import RefusedError
 
 
 class Repositories:
@@ -17,21 +17,27 @@ class Repositories:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        self._of_folder = functools.cache(self._find)
+        self._of_folder, self._registered = functools.cache(self._find), functools.cache(self._subdatasets)
 
-    @functools.cached_property
-    def _registered(self) -> set[str]:
+    def _subdatasets(self, repository: str) -> set[str]:
         try:
-            return set(re.findall(r"(?m)^\s*path\s*=\s*(.*?)\s*$", (self.root / ".gitmodules").read_text("utf-8")))
+            text = (self.root / repository / ".gitmodules").read_text("utf-8")
         except (OSError, ValueError):
             return set()
+        return {posixpath.join(repository, path) for path in re.findall(r'(?m)^\s*path\s*=\s*"?(.*?)/?"?\s*$', text)}
 
     def _find(self, folder: str) -> str:
         if not folder or os.path.lexists(f"{self.root}/{folder}/.git"):
             return folder
-        if folder in self._registered:
+        if folder in self._registered(above := self._of_folder(folder_of(folder))):
             raise RefusedError(f"{folder}: is a subdataset that is not installed; run datalad get -n {folder}")
-        return self._of_folder(folder_of(folder))
+        return above
+
+    def require_installed(self, folder: str) -> None:
+        """Refuse if a folder is, lies in or holds a subdataset that is not installed, whose files cannot be seen."""
+        for inner in self._registered(self._of_folder(folder)):
+            if inner.startswith(f"{folder}/"):
+                self.require_installed(inner)
 
     def of(self, path: str) -> str:
         """Return the folder of the subdataset; empty for the dataset itself."""
@@ -44,26 +50,3 @@ class Repositories:
         recursive = ["-r"] if inner and tops == [self.root] else []
         commands = (shlex.join(["datalad", "save", "-d", str(top), *recursive, "-m", message]) for top in tops)
         return " && ".join(commands) or None
-
-
-def relinked(repositories: Repositories, renames: Mapping[str, str], staying: Iterable[str] = ()) -> dict[str, Content]:
-    """Return a new link, or a copy of the content, for each link that a bare rename would break, by its old path.
-
-    Links among the ``staying`` files follow their targets.
-    """
-    root, found = repositories.root, dict[str, Content]()
-    for old, new in (dict(zip(staying := list(staying), staying, strict=True)) | dict(renames)).items():
-        path, crosses = root / old, repositories.of(old) != repositories.of(new)
-        text = os.readlink(path) if path.is_symlink() else None  # noqa: PTH115 (the text, not a path)
-        annexed = text is not None and "annex/objects/" in text
-        if crosses and (annexed or text is None) and lacks_content(path):
-            raise RefusedError(f"{old}: moves to another repository, and its content is not here; datalad get {old}")
-        if crosses and annexed:
-            found[old] = Copy(old)
-        elif text is not None:
-            target = os.path.relpath(os.path.join(root.absolute(), folder_of(old), text), root)  # noqa: PTH118
-            if target in renames or (old != new and not text.startswith("/")):
-                link = os.path.relpath(root / renames.get(target, target), root / folder_of(new))
-                if link != text:
-                    found[old] = Link(link)
-    return found

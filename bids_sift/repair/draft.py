@@ -34,10 +34,13 @@ class Draft:
         self.scope = {participant_of(path) for pair in self.renames.items() for path in pair} - {ASIDE}
         self.written: dict[str, bytes] = {}
         self.written_for: dict[str, str] = {}  # the old path from which a new file's references count
+        self.copies: dict[str, list[str]] = {}  # the final paths of the copies of a file, by its old one
+        self.models: dict[str, str] = {}  # the old path of the file whose permissions a new one gets
         self.removed: set[str] = set()
         self.edits: dict[str, list[str]] = {}
         self.harms: dict[str, list[str]] = {}
         self.merged_rows: list[dict[str, Any]] = []
+        self.disputes: list[str] = []  # cautions that quote the tables, which no journal may repeat
         self._cautions: dict[str, dict[str, None]] = {}
 
     def place(self, path: str) -> str:
@@ -74,9 +77,11 @@ class Draft:
         if what not in self.edits.setdefault(path, []):
             self.edits[path].append(what)
 
-    def write(self, path: str, content: bytes, what: str) -> None:
-        """Give the file at a final path this content."""
+    def write(self, path: str, content: bytes, what: str, model: str | None = None) -> None:
+        """Give the file at a final path this content. If it is new, it stands for the ``model``."""
         self.written[path] = content
+        if model:
+            self.models.setdefault(path, model)
         self.edit(path, what)
 
     def remove(self, path: str, why: str) -> None:
@@ -100,7 +105,7 @@ class Draft:
 
     def merge_row(self, sheet: Sheet, kept: Line, other: Mapping[str, str], keys: Collection[str]) -> None:
         """Fill the gaps of a row from ``other``. Where they disagree it keeps its value, and a caution gives both."""
-        own, disputes = sheet.cells(kept), []
+        own, disputes, lost = sheet.cells(kept), [], {}
         for column, cell in other.items():
             if column in keys or not (value := plain(cell)):
                 continue
@@ -108,11 +113,11 @@ class Draft:
                 sheet.put(kept, column, cell)
             elif not _agree(mine, value):
                 disputes.append(f"{column} stays {mine}, not {value}")
-        rows = [{column: plain(cell) for column, cell in row.items()} for row in (own, other)]
-        self.merged_rows.append({"Table": sheet.path, "Kept": rows[0], "Merged": rows[1]})
+                lost[column] = value
+        first, second = (" ".join(plain(row.get(key, "")) for key in keys).strip() for row in (own, other))
+        self.merged_rows.append({"Table": sheet.path, "Kept": first, "Merged": second, "Dropped": lost})
         if disputes:
-            first, second = (" ".join(row.get(key, "") for key in keys).strip() for row in rows)
-            self.caution(
+            self.disputes.append(
                 f"In {sheet.path}, the row of {first} disagrees with that of {second}, which joins it: "
-                f"{some(disputes, _MOST_SHOWN)}. Check which is right; the journal keeps both"
+                f"{some(disputes, _MOST_SHOWN)}. Check which is right; the journal keeps what is dropped."
             )

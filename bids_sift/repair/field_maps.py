@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from bids_sift.inference.graphs import grouped
@@ -18,54 +18,74 @@ def _labels(value: Any) -> list[str]:
     return [label for label in (value if isinstance(value, list) else [value]) if isinstance(label, str)]
 
 
+class _Label:
+    """What one identifier becomes for each scan that uses it.
+
+    It holds within a *reach*: a participant, or a session if a participant uses it in several.
+    """
+
+    def __init__(self, draft: Draft, label: str, maps: list[str], taken: Collection[str]) -> None:
+        self.draft, self.label = draft, label
+        by_session = len(set(map(home_of, maps))) > len(set(map(participant_of, maps)))
+        self._reach = home_of if by_session else participant_of
+        ways = set(map(self._way, maps))
+        self._starts, self._ends = {start for start, _ in ways}, {end for _, end in ways}
+        self._names: dict[tuple[str, str], str] = {}
+        for end, arriving in grouped(ways, lambda way: way[1]).items():  # a field map that stays keeps its name
+            free = (name for number in itertools.count(2) if (name := f"{label}_{number}") not in taken)
+            ordered = sorted(arriving, key=lambda way: (way[0] != way[1], way[0]))
+            self._names |= {} if is_aside(end) else dict(zip(ordered, itertools.chain([label], free), strict=False))
+        self._owners = {(start, participant_of(end)) for start, end in self._names}
+
+    def _way(self, scan: str) -> tuple[str, str]:
+        return self._reach(scan), self._reach(self.draft.place(scan))
+
+    def of(self, scan: str) -> str | None:
+        """Return the label that a scan needs where it goes, or None if it is parted from its field map."""
+        start, end = way = self._way(scan)
+        if way in self._names:
+            return self._names[way]
+        is_harmless = start not in self._starts or (start, participant_of(end)) in self._owners
+        return self.label if is_aside(end) or (end not in self._ends and is_harmless) else None
+
+
+def _stated(draft: Draft, sidecar: str) -> dict[str, Any]:
+    try:
+        members = parse_json(draft.tree.read(sidecar), sidecar)
+    except RefusedError:  # the search for references says so
+        return {}
+    return {key: members[key] for key in (_IDENTIFIER, _SOURCE) if key in members}
+
+
+def _changes(draft: Draft, values: Mapping[str, dict[str, Any]]) -> Iterator[tuple[str, str, str, str | None]]:
+    """Yield the scan, the key, and the old and the new label of each link that must change."""
+    uses = [(label, key, scan) for scan, own in values.items() for key in own for label in _labels(own[key])]
+    by_label = grouped(uses, lambda use: use[0])
+    for old, own in by_label.items():
+        label = _Label(draft, old, [scan for _, key, scan in own if key == _IDENTIFIER], by_label)
+        yield from ((scan, key, old, new) for _, key, scan in own if (new := label.of(scan)) != old)
+
+
 def relinked_field_maps(
     draft: Draft, sidecars: Callable[[str], list[str]], scans: Collection[str]
 ) -> dict[str, dict[str, Any]]:
-    """New values of the two keys by a scan's old path, with which each run has its own field map or none.
-
-    A dataset that uses one identifier in several sessions of a participant is taken to mean one for each session.
-    """
-
-    @functools.cache
-    def stated(sidecar: str) -> dict[str, Any]:
-        try:
-            members = parse_json(draft.tree.read(sidecar), sidecar)
-        except RefusedError:  # the search for references says so
-            return {}
-        return {key: members[key] for key in (_IDENTIFIER, _SOURCE) if key in members}
-
+    """Return new values of the two keys, by a scan's old path, with which each run has its own field map or none."""
+    stated = functools.cache(functools.partial(_stated, draft))
     values = {scan: {key: value for file in sidecars(scan) for key, value in stated(file).items()} for scan in scans}
-    uses = [(label, key, scan) for scan, own in values.items() for key in own for label in _labels(own[key])]
     new_labels: dict[tuple[str, str], dict[str, str | None]] = {}
-    known = {label for label, _, _ in uses}
-    for label, own in grouped(uses, lambda use: use[0]).items():
-        maps, runs = ([scan for _, key, scan in own if key == wanted] for wanted in (_IDENTIFIER, _SOURCE))
-        by_session = len(set(map(home_of, maps))) > len(set(map(participant_of, maps)))
-        reach = home_of if by_session else participant_of
-        fields = grouped(maps, reach)
-        arrived = grouped(maps, {scan: reach(draft.place(scan)) for scan in maps}.__getitem__)
-        names: dict[tuple[str, str], str] = {}  # by where a field map was, and where it will be
-        for end, there in (pair for pair in arrived.items() if not is_aside(pair[0])):
-            free = (name for number in itertools.count(2) if (name := f"{label}_{number}") not in known)
-            for place, start in enumerate(sorted(set(map(reach, there)), key=lambda start: (start != end, start))):
-                names[start, end] = next(free) if place else label
-        ends = grouped(names, lambda way: (way[0], participant_of(way[1])))
-        for key, scan in (*((_IDENTIFIER, scan) for scan in maps), *((_SOURCE, scan) for scan in runs)):
-            start, end = way = reach(scan), reach(draft.place(scan))
-            if is_aside(end) or names.get(way) == label:
-                continue
-            if way in names:
-                draft.caution(
-                    f"Another field map has the same {_IDENTIFIER}, so it changes", f"{label} to {names[way]}"
-                )
-            elif end not in arrived and (start not in fields or (start, participant_of(end)) in ends):
-                continue  # it led nowhere, or still leads to the same person's field map alone
-            else:
-                draft.caution(f"These runs are parted from their field map, so {_SOURCE} is cut", name_of(scan).stem)
-            draft.harm(scan, f"its {key} {label} means another field map, or none")
-            new_labels.setdefault((scan, key), {})[label] = names.get(way)
+    for scan, key, old, new in _changes(draft, values):
+        if new:
+            draft.caution(f"Another field map has the same {_IDENTIFIER}, so it changes", f"{old} to {new}")
+        else:
+            draft.caution(f"These runs are parted from their field map, so {_SOURCE} is cut", name_of(scan).stem)
+        draft.harm(scan, f"its {key} {old} means another field map, or none")
+        new_labels.setdefault((scan, key), {})[old] = new
     changed: dict[str, dict[str, Any]] = {}
-    for (scan, key), new in new_labels.items():
-        labels = list(filter(None, (new.get(old, old) for old in _labels(values[scan][key]))))
-        changed.setdefault(scan, {})[key] = labels[0] if labels and isinstance(values[scan][key], str) else labels
+    for (scan, key), replaced in new_labels.items():
+        changed.setdefault(scan, {})[key] = _relabelled(values[scan][key], replaced)
     return changed
+
+
+def _relabelled(value: Any, replaced: Mapping[str, str | None]) -> str | list[str]:
+    labels = [new for old in _labels(value) if (new := replaced.get(old, old))]
+    return labels[0] if labels and isinstance(value, str) else labels

@@ -13,9 +13,8 @@ from typing import Any
 
 from bids_sift.dataset.inheritance import Inheritance
 from bids_sift.dataset.notes import some
-from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
 from bids_sift.inference.graphs import grouped
-from bids_sift.repair.companions import whole_run
+from bids_sift.repair.companions import Kind, associated, is_calibration, told_apart_by, whole_run
 from bids_sift.repair.draft import Draft
 from bids_sift.repair.field_maps import relinked_field_maps
 from bids_sift.repair.names import (
@@ -26,32 +25,20 @@ from bids_sift.repair.names import (
     is_aside,
     is_listing,
     name_of,
+    participant_of,
+    renamed,
+    session_of,
 )
 from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import edited_json, parse_json
 
 _ROUNDS = 8
-_SEVERAL = ("recording", "space")  # a scan has one associated file for each value of these
-_Kind = tuple[str | None, ...]
 
 
 def _is_data(path: str) -> bool:
     """Tell whether anything can apply to a file. Tables of events are such files too, as they have sidecars."""
     described = not path.endswith((".json", ".bval", ".bvec")) and not is_listing(path)
     return described and "sub" in name_of(path).entities
-
-
-def _associated(inheritance: Inheritance, path: str) -> dict[_Kind, list[str]]:
-    """Return the files that apply other than sidecars and images, by kind. The last of each counts."""
-    found: dict[_Kind, list[str]] = {}
-    for kind, files in inheritance.associated(path).items():
-        for file in files if kind != "json" else ():
-            if not file.endswith(IMAGE_EXTENSIONS):
-                found.setdefault((kind, *map(name_of(file).entities.get, _SEVERAL)), []).append(file)
-    for files in [files for (kind, *_), files in found.items() if kind == "electrodes"]:
-        if systems := inheritance.associated(files[-1]).get("coordsystem"):  # which may be for one space only
-            found.setdefault(("coordsystem", *map(name_of(systems[-1]).entities.get, _SEVERAL)), systems)
-    return found
 
 
 def _sidecar(path: str) -> str:
@@ -61,11 +48,13 @@ def _sidecar(path: str) -> str:
 def _own(path: str, general: str) -> str:
     """Return the name that a general file has if it is written out for one scan."""
     name, own = name_of(general), name_of(path)
+    if is_calibration(general):
+        return f"{folder_of(path)}/{renamed(general, participant_of(path), session_of(path)).rpartition('/')[2]}"
     if name.suffix == own.suffix:
         return f"{folder_of(path)}/{own.stem}{name.extension}"
     allowed = allowed_entities(name.suffix, datatype_of(path))
     changes: dict[str, str | None] = {key: None for key in own.entities if key not in allowed}
-    changes |= {key: name.entities[key] for key in _SEVERAL if key in name.entities}
+    changes |= told_apart_by(general)
     return f"{folder_of(path)}/{file_name(path, changes, name.suffix + name.extension)}"
 
 
@@ -76,14 +65,14 @@ class _Before:
         self.tree = draft.tree
         self.sidecars = functools.cache(self.tree.inheritance.sidecars)
         self.members = functools.cache(lambda path: parse_json(self.tree.read(path), path))
-        self.scans: dict[str, dict[_Kind, str]] = {}
+        self.scans: dict[str, dict[Kind, str]] = {}
         self.data: list[str] = []
         self.users: dict[str, list[str]] = {}
         self.include(draft.items())
 
     def include(self, items: Iterable[str]) -> None:
         data = [path for path in items if _is_data(path)]
-        found = {path: _associated(self.tree.inheritance, path) for path in data}
+        found = {path: associated(self.tree.inheritance, path) for path in data}
         serving = {file for kinds in found.values() for files in kinds.values() for file in files}
         for path in data:
             if path not in serving:
@@ -124,33 +113,34 @@ class _Attempt:
     def _same(self, new: str, old: str) -> bool:
         return self.origin[new] == old or self.draft.tree.read(self.origin[new]) == self.draft.tree.read(old)
 
-    def _keep_associated(self) -> None:
-        def applying(inheritance: Inheritance, new: str) -> dict[_Kind, list[str]]:
-            found = _associated(inheritance, new).items()
-            return {kind: files for kind, files in found if not is_aside(new) or is_aside(files[-1])}
+    def _associated(self, scans: Iterable[str]) -> dict[str, dict[Kind, list[str]]]:
+        inheritance = self._inheritance()
+        found = {new: associated(inheritance, new).items() for new in scans}
+        return {new: {k: f for k, f in own if is_aside(f[-1]) or not is_aside(new)} for new, own in found.items()}
 
-        scans = [(old, self.draft.place(old), kinds) for old, kinds in self.before.scans.items()]
-        after = self._inheritance()
-        found = {new: applying(after, new) for _, new, _ in scans}
-        for old, new, kinds in scans:
-            for kind, file in kinds.items():
+    def _keep_associated(self) -> None:
+        scans = {self.draft.place(old): old for old in self.before.scans}
+        found = self._associated(scans)
+        for new, old in scans.items():
+            for kind, file in self.before.scans[old].items():
                 self.holders[_own(new, file)] = new
                 if kind not in found[new] or not self._same(found[new][kind][-1], file):
                     self.copies[_own(new, file)] = file
                     self.gains.append((old, file))
-        if self.copies:
-            self.origin |= self.copies
-            after = self._inheritance()
-            found = {new: applying(after, new) for _, new, _ in scans}
-        for old, new, kinds in scans:
-            for kind, files in found[new].items():
-                self.used.add(last := files[-1])
-                if is_aside(new):
-                    continue
-                if kind not in kinds or not self._same(last, kinds[kind]):
-                    self.intruders[last] = new
-                if len(files) > 1:
-                    self._rivals(old, new, files, _associated(self.before.tree.inheritance, old).get(kind, []))
+        self.origin |= self.copies
+        for new, kinds in (self._associated(scans) if self.copies else found).items():
+            self.used.update(files[-1] for files in kinds.values())
+            if not is_aside(new):
+                self._find_foreign(scans[new], new, kinds)
+
+    def _find_foreign(self, old: str, new: str, found: Mapping[Kind, list[str]]) -> None:
+        """Note the events, gradients and the like that would apply to a scan and are not its own."""
+        own = self.before.scans[old]
+        for kind, files in found.items():
+            if kind not in own or not self._same(files[-1], own[kind]):
+                self.intruders[files[-1]] = new
+            if len(files) > 1:
+                self._rivals(old, new, files, associated(self.before.tree.inheritance, old).get(kind, []))
 
     def _rivals(self, old: str, new: str, files: list[str], earlier: list[str]) -> None:
         """Note two files of a kind in one folder, which BIDS forbids, unless they came together."""
@@ -174,38 +164,45 @@ class _Attempt:
         origins = [None if file in self.sidecars else self.origin[file] for file in files]
         return old not in self.changed and origins == self.before.sidecars(old)
 
-    def _keep_sidecars(self, data: Mapping[str, str]) -> None:
-        def applying(inheritance: Inheritance) -> dict[str, list[str]]:
-            return {new: [f for f in inheritance.sidecars(new) if is_aside(f) == is_aside(new)] for new in data}
+    def _applying(self, data: Iterable[str]) -> dict[str, list[str]]:
+        inheritance = self._inheritance()
+        return {new: [file for file in inheritance.sidecars(new) if is_aside(file) == is_aside(new)] for new in data}
 
-        found = applying(self._inheritance())
+    def _write_out(self, old: str, new: str, files: list[str]) -> None:
+        """Give a file's own sidecar all that applied to it and that the folders above will not supply."""
+        own, wanted = _sidecar(new), self._wanted(old)
+        above = self._members(file for file in files if folder_of(file) != folder_of(new))
+        kept = self.before.members(self.origin[own]) if own in self.origin else {}
+        members = {k: v for k, v in wanted.items() if k in kept or k not in above or above[k] != v}
+        members |= {key: [] for key in self.changed.get(old, {}) if key in above and key not in wanted}
+        if members != kept:
+            self.sidecars[own] = members
+            self.gains += [(old, f) for f in self.before.sidecars(old) if f not in map(self.origin.get, files)]
+
+    def _find_intruders(self, old: str, new: str, files: list[str]) -> None:
+        """Note the sidecars that would give a file a value which it did not have."""
+        wanted = self._wanted(old) | {key: value for key, value in self.changed.get(old, {}).items() if not value}
+        for key, value in self._members(files).items():
+            if key not in wanted or (wanted[key] != value and wanted[key] == wanted[key]):  # NaN is itself
+                self.intruders[next(f for f in reversed(files) if key in self._members([f]))] = new
+        self._rivals(old, new, files, self.before.sidecars(old))
+
+    def _keep_sidecars(self, data: Mapping[str, str]) -> None:
+        found = self._applying(data)
         for new, old in data.items():
             own, files = _sidecar(new), found[new]
             if own not in self.origin or self.origin[own] in self.before.sidecars(old):
                 self.holders[own] = new
-            if self._is_unchanged(old, files) or self._members(files) == (wanted := self._wanted(old)):
+            if self._is_unchanged(old, files) or self._members(files) == self._wanted(old):
                 continue
-            if self.holders.get(own) != new:
+            if self.holders.get(own) == new:
+                self._write_out(old, new, files)
+            else:
                 self.intruders[own] = new
-                continue
-            above = self._members(file for file in files if folder_of(file) != folder_of(new))
-            kept = self.before.members(self.origin[own]) if own in self.origin else {}
-            members = {k: v for k, v in wanted.items() if k in kept or k not in above or above[k] != v}
-            members |= {key: [] for key in self.changed.get(old, {}) if key in above and key not in wanted}
-            if members != kept:
-                self.sidecars[own] = members
-                lost = [file for file in self.before.sidecars(old) if file not in map(self.origin.get, files)]
-                self.gains += [(old, file) for file in lost]
-        found = applying(self._inheritance()) if self.sidecars else found
-        for new, old in data.items():
-            self.used.update(files := found[new])
-            if is_aside(new) or self._is_unchanged(old, files):
-                continue
-            wanted = self._wanted(old) | {key: value for key, value in self.changed.get(old, {}).items() if not value}
-            for key, value in self._members(files).items():
-                if key not in wanted or (wanted[key] != value and wanted[key] == wanted[key]):  # NaN is itself
-                    self.intruders[next(f for f in reversed(files) if key in self._members([f]))] = new
-            self._rivals(old, new, files, self.before.sidecars(old))
+        for new, files in (self._applying(data) if self.sidecars else found).items():
+            self.used.update(files)
+            if not is_aside(new) and not self._is_unchanged(data[new], files):
+                self._find_intruders(data[new], new, files)
 
 
 def _number(draft: Draft, attempt: _Attempt, holder: str, other: str) -> None:
@@ -251,8 +248,21 @@ def _is_needed_elsewhere(draft: Draft, path: str) -> bool:
     return not path.endswith(".json") or any(path in tree.inheritance.sidecars(item) for item in described)
 
 
+def _refuse_lost_files(draft: Draft, before: _Before, attempt: _Attempt, dissolved: set[str]) -> None:
+    """Refuse to replace electrodes, events or the like that serve no recording, as no copy of them would be left."""
+    tree = draft.tree
+    replaced = (new for new, old in attempt.copies.items() if tree.has(new) and tree.peek(new) != tree.peek(old))
+    for path in (*replaced, *dissolved):
+        is_sidecar = path.endswith(".json") and name_of(path).suffix != "coordsystem"
+        if not is_sidecar and path not in before.users and path not in draft.renames:
+            raise RefusedError(
+                f"{path}: would apply to a recording that arrives, and is not its own; move it away first"
+            )
+
+
 def _adopt(draft: Draft, before: _Before, attempt: _Attempt, dissolved: set[str]) -> None:
     tree = draft.tree
+    _refuse_lost_files(draft, before, attempt, dissolved)
     for old in sorted(dissolved):
         draft.remove(old, "written out for each file that it applied to, as it must not apply to the others")
     for new, old in attempt.origin.items():
@@ -260,17 +270,35 @@ def _adopt(draft: Draft, before: _Before, attempt: _Attempt, dissolved: set[str]
         if idle and ("/" in old or not _is_needed_elsewhere(draft, old)):
             draft.remove(old, "all that it applied to has moved, with a copy of it")
     for new, old in attempt.copies.items():
-        draft.write(new, tree.read(old), f"a copy of {old}")
+        draft.write(new, tree.read(old), f"a copy of {old}", old)
+        draft.copies.setdefault(old, []).append(new)
         draft.written_for[new] = old
     for own, members in attempt.sidecars.items():
         old = attempt.origin[attempt.holders[own]]
         alike = (file for file in before.sidecars(old) if before.members(file) == members)
         model = attempt.origin.get(own) or next(alike, None)
         what = "field map links changed" if old in attempt.changed else "what it inherited is written out"
-        draft.write(own, edited_json(tree.read(model) if model else None, members), what)
+        draft.write(
+            own,
+            edited_json(tree.read(model) if model else None, members),
+            what,
+            model or [old, *before.sidecars(old)][-1],
+        )
         draft.written_for[own] = old
     for old, gains in grouped(attempt.gains, lambda gain: gain[0]).items():
         draft.harm(old, f"it loses what it inherits from {some(dict.fromkeys(file for _, file in gains))}")
+
+
+def _refusal(attempt: _Attempt) -> RefusedError:
+    """Say why no naming of the files lets each scan keep what applies to it."""
+    file, victim = next(iter(attempt.intruders.items()))
+    files = [*attempt.intruders, *(file for _, file in attempt.gains)]
+    if kinds := sorted({name_of(file).suffix for file in files} - {name_of(victim).suffix}):
+        return RefusedError(
+            f"{folder_of(victim)}: its recordings would differ in their {' and '.join(kinds)}, and BIDS has no names "
+            f"that keep these apart ({file}); give the one that moves a session of its own, or move them all"
+        )
+    return RefusedError(f"{victim}: would inherit from {file}, which is not its own; choose another name for it")
 
 
 def keep_inherited(draft: Draft) -> None:
@@ -296,5 +324,4 @@ def keep_inherited(draft: Draft) -> None:
             others = [name for name in draft.tree.participants if name not in draft.scope]
             draft.scope.update(others)
             before.include(path for name in others for path in draft.tree.items(name))
-    file, victim = next(iter(attempt.intruders.items()))
-    raise RefusedError(f"{victim}: would inherit from {file}, which is not its own; choose another name for it")
+    raise _refusal(attempt)

@@ -1,12 +1,14 @@
 """The rows of ``*_scans.tsv`` and ``*_sessions.tsv``, which go with their files."""
 
 import posixpath
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.draft import Draft
 from bids_sift.repair.names import (
+    ASIDE,
     IMAGING,
     datatype_of,
     folder_of,
@@ -50,6 +52,8 @@ class _Listings:
         self.draft, self.suffix, self.column = draft, suffix, column
         self.sheets: dict[str, Sheet] = {}
         self.changed: dict[str, Sheet] = {}
+        self._leaving: set[Line] = set()
+        self._places: dict[tuple[str, str], Line] = {}  # the rows that leave, by table and name
 
     def sheet(self, path: str) -> Sheet | None:
         if path not in self.sheets and self.draft.tree.occupied(path):
@@ -68,39 +72,50 @@ class _Listings:
                 if path.endswith(f"_{self.suffix}.tsv") and (sheet := self.sheet(path)):
                     yield sheet
 
-    def carry_out(self, transfers: list[_Transfer]) -> None:
-        """Edit the tables. Rows first leave and then arrive, each in the place of one that had its name."""
-        draft, places = self.draft, {}
-        cells = {transfer: transfer.sheet.cells(transfer.line) for transfer in transfers}
-        for transfer in transfers:
-            sheet = transfer.sheet
-            if not transfer.stays:
-                places[sheet.path, self.key(sheet, transfer.line)] = transfer.line
-                self.changed[sheet.path] = sheet
-        leaving = set(places.values())
-        for path, arrivals in grouped(transfers, lambda transfer: transfer.to).items():
-            sheet, first = self.sheet(path) or arrivals[0].sheet.blank(path), arrivals[0].sheet
-            if first is not sheet and leaving.issuperset(sheet.rows):
-                sheet = first.blank(path)
-            self.changed[path], column = sheet, sheet.column(self.column) or self.column
-            present = {self.key(sheet, line): line for line in sheet.rows if line not in leaving}
-            for transfer in arrivals:
-                row = {column if k == transfer.sheet.column(self.column) else k: v for k, v in cells[transfer].items()}
-                if transfer.key in present:
-                    draft.merge_row(sheet, present[transfer.key], row, [column])
-                    continue
-                old = transfer.line if transfer.sheet is sheet else places.get((path, transfer.key))
-                place = sheet.lines.index(old) if old in sheet.lines else None
-                present[transfer.key] = line = sheet.add(row | {column: transfer.key}, place)
-                line.end = old.end if old and place is not None else line.end
-            for source in dict.fromkeys(transfer.sheet.path for transfer in arrivals):
-                self._describe(path, source, sheet)
-        for path, sheet in self.changed.items():
-            sheet.lines = [line for line in sheet.lines if line not in leaving]
-            if sheet.rows:
-                draft.write(path, sheet.content(), "rows follow their files")
+    def _receive(self, path: str, arrivals: list[_Transfer], cells: Mapping[_Transfer, dict[str, str]]) -> None:
+        """Add rows to a table, each in the place of one that had its name. One that all rows leave takes their form."""
+        first, leaving = arrivals[0].sheet, self._leaving
+        sheet = self.sheet(path)
+        if sheet is None or (first is not sheet and leaving.issuperset(sheet.rows)):
+            sheet = first.blank(path)
+        self.changed[path], column = sheet, sheet.column(self.column) or self.column
+        present = {self.key(sheet, line): line for line in sheet.rows if line not in leaving}
+        for transfer in arrivals:
+            row = {column if k == transfer.sheet.column(self.column) else k: v for k, v in cells[transfer].items()}
+            if transfer.key in present:
+                self.draft.merge_row(sheet, present[transfer.key], row, [column])
             else:
-                draft.remove(path, "all its rows have moved")
+                present[transfer.key] = self._add(sheet, transfer, row | {column: transfer.key})
+        self.draft.models.setdefault(path, first.path)
+        for source in dict.fromkeys(transfer.sheet.path for transfer in arrivals):
+            self._describe(path, source, sheet)
+
+    def _add(self, sheet: Sheet, transfer: _Transfer, row: Mapping[str, str]) -> Line:
+        old = transfer.line if transfer.sheet is sheet else self._places.get((sheet.path, transfer.key))
+        if old is None or old not in sheet.lines:
+            return sheet.add(row)
+        line = sheet.add(row, sheet.lines.index(old))
+        line.end = old.end
+        return line
+
+    def carry_out(self, transfers: list[_Transfer]) -> None:
+        """Edit the tables. Rows first leave, and then arrive."""
+        cells = {transfer: transfer.sheet.cells(transfer.line) for transfer in transfers}
+        for transfer in (transfer for transfer in transfers if not transfer.stays):
+            self._places[transfer.sheet.path, self.key(transfer.sheet, transfer.line)] = transfer.line
+            self._leaving.add(transfer.line)
+            self.changed[transfer.sheet.path] = transfer.sheet
+        for path, arrivals in grouped(transfers, lambda transfer: transfer.to).items():
+            self._receive(path, arrivals, cells)
+        for path, sheet in self.changed.items():
+            sheet.lines = [line for line in sheet.lines if line not in self._leaving]
+            if sheet.rows:
+                self.draft.write(path, sheet.content(), "rows follow their files")
+            else:
+                self.draft.remove(path, "all its rows have moved")
+
+    def _descriptions(self, files: list[str]) -> dict[str, Any]:
+        return {key: value for file in files for key, value in parse_json(self.draft.tree.read(file), file).items()}
 
     def _describe(self, table: str, source: str, sheet: Sheet) -> None:
         """Copy the descriptions of the columns along with the rows."""
@@ -108,10 +123,7 @@ class _Listings:
         theirs, ours = (tree.inheritance.sidecars(path) if not is_aside(path) else [] for path in (source, table))
         if theirs == ours or not theirs:
             return
-        given, there = (
-            {key: value for file in files for key, value in parse_json(tree.read(file), file).items()}
-            for files in (theirs, ours)
-        )
+        given, there = self._descriptions(theirs), self._descriptions(ours)
         content = draft.written.get(own) or (tree.read(own) if tree.occupied(own) else None)
         members = parse_json(content or b"", own)
         differing = [key for key in given if key in there | members and (there | members)[key] != given[key]]
@@ -120,7 +132,8 @@ class _Listings:
         elif differing:
             draft.caution(f"Columns of rows that move to {table} were described otherwise in {theirs[-1]}", *differing)
         if added := {key: value for key, value in given.items() if key not in there and key not in differing}:
-            draft.write(own, edited_json(content, members | added), "describes the columns of rows that arrive")
+            what = "describes the columns of rows that arrive"
+            draft.write(own, edited_json(content, members | added), what, theirs[-1])
 
 
 def _scans_table(listings: _Listings, source: str, old: str, new: str) -> str:
@@ -154,41 +167,47 @@ def _scan_rows(listings: _Listings) -> Iterator[_Transfer]:
                 yield _Transfer(sheet, line, table, new[len(folder_of(table)) + 1 :])
 
 
+def _left_in(draft: Draft, folder: str, items: list[str]) -> list[str]:
+    """List the data of a session that is still in it afterwards, under whatever name."""
+    own = set(map(draft.place, items))
+    return [path for path in draft.destinations(folder) if path.startswith(f"{folder}/") and path in own]
+
+
+def _follow_session(draft: Draft, row: _Transfer, items: list[str], homes: set[str]) -> Iterator[_Transfer]:
+    """Move a row with its whole session. If only its MRI goes, a session not among the ``homes`` gets a copy."""
+    moved = {old: draft.renames[old] for old in items if old in draft.renames}
+    folder, table = home_of(items[0]), row.sheet.path
+    ends = sorted({home_of(new) for new in moved.values() if not is_aside(new)} - {folder})
+    left = _left_in(draft, folder, items)
+    if moved and not left and not ends:
+        old, new = min(moved.items())
+        aside = _home_aside(old, new).removesuffix(f"/ses-{session_of(old)}")
+        yield replace(row, to=f"{aside}/{table.rpartition('/')[2]}")
+    for end in ends if IMAGING.isdisjoint(map(datatype_of, left)) else ():
+        participant, _, session = end.partition("/")
+        if not session or (left and end in homes):
+            draft.caution("These rows of sessions cannot go along, and stay", f"{row.key} in {table}")
+            continue
+        if left:
+            draft.caution("These rows stay with what is left, and a copy goes along", f"{row.key} in {table}")
+        draft.harm(min(moved), f"the row of its session in {table} stays behind")
+        key = session if row.key.startswith("ses-") else session.removeprefix("ses-")
+        yield _Transfer(row.sheet, row.line, _table_in(participant, "sessions"), key, bool(left))
+
+
 def _session_rows(listings: _Listings, homes: set[str]) -> Iterator[_Transfer]:
-    """Move a row with its whole session. If only its MRI goes, a session that is new gets a copy."""
+    """Move the rows of sessions. One without files goes where all the participant's data goes."""
     draft = listings.draft
     for sheet in list(listings.all()):
         participant = participant_of(sheet.path)
         heirs = set(map(participant_of, draft.destinations(participant)))
         for line in sheet.rows:
-            key = listings.key(sheet, line)
-            folder = home(participant, key.removeprefix("ses-"))
-            prefix = "ses-" if key.startswith("ses-") else ""
-            items = [path for path in draft.tree.below(folder) if not is_listing(path) and "/." not in path]
-            moved = {old: draft.renames[old] for old in items if old in draft.renames}
-            ends = {new for new in moved.values() if not is_aside(new) and home_of(new) != folder}
-            left = [path for path in draft.destinations(folder) if path.startswith(f"{folder}/") and path not in ends]
-            left = [path for path in left if path in items or path in moved.values()]
-            if not items and len(heirs) == 1 and heirs != {participant} and not is_aside(heir := min(heirs)):
-                yield _Transfer(sheet, line, _table_in(heir, "sessions"), key)
-            elif moved and not left and not ends:
-                old, new = min(moved.items())
-                aside = _home_aside(old, new).removesuffix(f"/ses-{session_of(old)}")
-                yield _Transfer(sheet, line, f"{aside}/{sheet.path.rpartition('/')[2]}", key)
-            elif ends and not any(datatype_of(path) in IMAGING for path in left):
-                for end, files in grouped(sorted(ends), home_of).items():
-                    session = session_of(files[0])
-                    if session is None or (left and end in homes):
-                        draft.caution("These rows of sessions cannot go along, and stay", f"{key} in {sheet.path}")
-                        continue
-                    if left:
-                        draft.caution(
-                            "These rows stay with what is left, and a copy goes along", f"{key} in {sheet.path}"
-                        )
-                    draft.harm(min(moved), f"the row of its session in {sheet.path} stays behind")
-                    yield _Transfer(
-                        sheet, line, _table_in(participant_of(end), "sessions"), prefix + session, bool(left)
-                    )
+            row = _Transfer(sheet, line, sheet.path, listings.key(sheet, line))
+            below = draft.tree.below(home(participant, row.key.removeprefix("ses-")))
+            if items := [path for path in below if not is_listing(path) and "/." not in path]:
+                yield from _follow_session(draft, row, items, homes)
+            elif len(heirs) == 1 and heirs.isdisjoint((participant, ASIDE)):
+                yield replace(row, to=_table_in(min(heirs), "sessions"))
 
 
 def _list_new_sessions(listings: _Listings) -> None:
@@ -204,28 +223,35 @@ def _list_new_sessions(listings: _Listings) -> None:
             draft.write(path, sheet.content(), f"gains a row for ses-{session}")
 
 
-def _tidy(draft: Draft) -> None:
-    """Remove the tables without rows in folders that are left, and the sidecars whose tables are all gone."""
-    written = grouped((path for path in draft.written if is_listing(path)), participant_of)
-    for participant in sorted(set(map(participant_of, draft.renames))):
-        own = [path for path in draft.tree.items(participant) if is_listing(path) and path not in draft.written]
-        for path in (path for path in own if path.endswith(".tsv") and path not in draft.removed):
-            ends = draft.destinations(folder_of(path))
-            if ends and not any(end.startswith(f"{folder_of(path)}/") for end in ends):
-                if not Sheet.read(draft.tree, path).rows:
-                    draft.remove(path, "it has no rows, and its folder has moved")
-                elif not any(new.startswith(f"{folder_of(path)}/") for new in draft.renames.values()):
-                    draft.remove(path, "its folder has moved")
-                    draft.caution("These tables have rows with no place to go, which only the journal keeps", path)
-        tables = [p for p in (*own, *written.get(participant, ())) if p.endswith(".tsv") and p not in draft.removed]
-        gone = [path for path in own if path in draft.removed]
-        for path in (path for path in own if path.endswith(".json")):
-            had, has = (
-                any(t.startswith(f"{folder_of(path)}/") and name_of(t).suffix == name_of(path).suffix for t in some)
-                for some in (gone, tables)
-            )
-            if had and not has:
-                draft.remove(path, "its table has moved, with a copy of it")
+def _remove_if_left_behind(draft: Draft, table: str) -> None:
+    """Remove a table whose folder has moved, unless it has rows and other data arrives there."""
+    folder = f"{folder_of(table)}/"
+    ends = draft.destinations(folder_of(table))
+    if not ends or any(end.startswith(folder) for end in ends):
+        return
+    if not Sheet.read(draft.tree, table).rows:
+        draft.remove(table, "it has no rows, and its folder has moved")
+    elif not any(new.startswith(folder) for new in draft.renames.values()):
+        draft.remove(table, "its folder has moved")
+        draft.caution("These tables have rows with no place to go, which only the journal keeps", table)
+
+
+def _describes(sidecar: str, tables: list[str]) -> bool:
+    folder, suffix = f"{folder_of(sidecar)}/", name_of(sidecar).suffix
+    return any(table.startswith(folder) and name_of(table).suffix == suffix for table in tables)
+
+
+def _tidy(draft: Draft, participant: str, written: list[str]) -> None:
+    """Remove a participant's tables that are left behind, and the sidecars whose tables are all gone."""
+    own = [path for path in draft.tree.items(participant) if is_listing(path) and path not in draft.written]
+    for path in own:
+        if path.endswith(".tsv") and path not in draft.removed:
+            _remove_if_left_behind(draft, path)
+    tables = [path for path in (*own, *written) if path.endswith(".tsv") and path not in draft.removed]
+    gone = [path for path in own if path in draft.removed]
+    for path in own:
+        if path.endswith(".json") and _describes(path, gone) and not _describes(path, tables):
+            draft.remove(path, "its table has moved, with a copy of it")
 
 
 def move_rows(draft: Draft) -> None:
@@ -236,4 +262,6 @@ def move_rows(draft: Draft) -> None:
     homes = {home_of(path) for path in staying if home_of(draft.place(path)) == home_of(path) and "/." not in path}
     sessions.carry_out(list(_session_rows(sessions, homes)))
     _list_new_sessions(sessions)
-    _tidy(draft)
+    written = grouped(filter(is_listing, draft.written), participant_of)
+    for participant in sorted(set(map(participant_of, draft.renames))):
+        _tidy(draft, participant, written.get(participant, []))

@@ -4,7 +4,7 @@ import itertools
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
@@ -21,6 +21,7 @@ from bids_sift.repair.names import (
     folder_of,
     home_of,
     is_aside,
+    is_understood,
     is_valid,
     name_of,
     participant_of,
@@ -108,28 +109,32 @@ class _Reader:
             )
         return picked[owner]
 
+    def _has_no_sessions(self, old: str, owner: str, datatype: str | None) -> bool:
+        """Tell whether what goes to a participant's folder, with no session named, is to lie outside any session."""
+        if datatype or old.startswith(f"{owner}/"):
+            return True
+        there = self.tree.items(owner) if "/" in old and owner not in self.vacated else ()
+        return any(datatype_of(path) and not session_of(path) for path in there)
+
     def into_folder(self, items: Sequence[str], old: str, new: str) -> dict[str, str]:
-        """Return the items of ``old``, in the folder of a participant, session or datatype, or set aside."""
+        """Rename the items of ``old`` into the folder of a participant, session or datatype, or set them aside."""
         if is_aside(new):
             keeps_path = new == ASIDE or new.endswith("/")
             return {item: new.rstrip("/") + (f"/{item}" if keeps_path else item[len(old) :]) for item in items}
         found = _FOLDER.fullmatch(new)
-        if not found or (found[3] and any(datatype_of(item) != found[3] for item in items)):
+        if not found or (found[3] and set(map(datatype_of, items)) != {found[3]}):
             raise RefusedError(f"{old}: cannot become {new}; name a participant's or session's folder, or {ASIDE}/")
         self._require_ids(new)
-        owner, label, picked = found[1], found[2], dict[str, str]()
-        sessions = {session_of(item) for item in items} - {None}
-        if label and len(sessions) > 1:
+        if found[2] and len(set(map(session_of, items)) - {None}) > 1:
             raise RefusedError(f"{old}: has several sessions, which cannot all become {new}; give each a row")
-        flat = not label and "/" in old and any(datatype_of(p) and not session_of(p) for p in self.tree.items(owner))
-        flat = (flat and owner not in self.vacated) or (not label and (bool(found[3]) or old.startswith(f"{owner}/")))
-        moved = {}
+        flat = not found[2] and self._has_no_sessions(old, found[1], found[3])
+        return self._into_sessions(items, found[1], found[2], flat)
+
+    def _into_sessions(self, items: Sequence[str], owner: str, label: str | None, flat: bool) -> dict[str, str]:
+        moved, picked, has_sessions = {}, dict[str, str](), any(map(session_of, items))
         for item in items:
-            if sessions and not session_of(item):
-                session = None  # a participant's own file stays above the sessions
-            else:
-                session = None if flat else self._session(item, owner, label, picked)
-            moved[item] = renamed(item, owner, session)
+            is_above = flat or (has_sessions and not session_of(item))  # as a participant's own files stay
+            moved[item] = renamed(item, owner, None if is_above else self._session(item, owner, label, picked))
         return {item: end for item, end in moved.items() if "/." not in item or not self.tree.occupied(end)}
 
     def _require_name(self, old: str, new: str) -> None:
@@ -183,6 +188,19 @@ class _Reader:
         return old, new
 
 
+def _refuse_unknown_kinds(named: Mapping[str, str], asked: Mapping[str, str]) -> None:
+    """Refuse a row for a file whose companions are not known, unless it goes along with data whose kind is."""
+    unknown = {old: new for old, new in named.items() if not is_understood(old) and not is_aside(new) and old != new}
+    data = (pair for pair in asked.items() if unknown and is_understood(pair[0]) and not pair[0].endswith(".json"))
+    ways = {(home_of(old), home_of(new)) for old, new in data}
+    for old, new in unknown.items():
+        if (home_of(old), home_of(new)) not in ways:
+            raise RefusedError(
+                f"{old}: is a kind of file that repair does not understand, so it cannot tell what belongs with it; "
+                f"move its whole folder, or move it to {ASIDE}/"
+            )
+
+
 def request_of(tree: Tree, rows: Sequence[tuple[str, str]]) -> Request:
     """Return all items that the rows name or imply, each with its new path."""
     reader, folders, implied, named = _Reader(tree, rows), dict[str, str](), dict[str, str](), dict[str, str]()
@@ -202,5 +220,6 @@ def request_of(tree: Tree, rows: Sequence[tuple[str, str]]) -> Request:
             folders |= reader.into_folder(items, old, new)
         else:
             raise RefusedError(f"{old}: {'has no files' if tree.occupied(old) else 'is not in the dataset'}")
+    _refuse_unknown_kinds(named, folders | named)
     reader.request.renames = folders | implied | named
     return reader.request

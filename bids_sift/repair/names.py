@@ -1,10 +1,10 @@
 """The paths of a dataset's files, and what they become in another place. Paths are relative, with slashes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache, lru_cache
 
-from bids_sift.dataset.scan_names import FileName, comparable, parse_name
+from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS, FileName, comparable, parse_name
 from bids_sift.dataset.schema import ENTITIES, FILE_RULES
 
 ASIDE = "sourcedata"
@@ -26,6 +26,15 @@ def name_of(path: str) -> FileName:
 def folder_of(path: str) -> str:
     """Return the folder that holds a file; empty at the top."""
     return path.rpartition("/")[0]
+
+
+def folders_above(paths: Iterable[str]) -> list[str]:
+    """Return all folders on the way to these paths, each after the one that holds it."""
+    found: set[str] = set()
+    for path in paths:
+        while (path := folder_of(path)) and path not in found:
+            found.add(path)
+    return sorted(found)
 
 
 def participant_of(path: str) -> str:
@@ -116,3 +125,11 @@ def _patterns() -> list[re.Pattern[str]]:
 def is_valid(path: str) -> bool:
     """Tell whether BIDS allows a raw file or recording folder of this name in this place."""
     return any(pattern.fullmatch(path) or pattern.fullmatch(f"{path}/") for pattern in _patterns())
+
+
+def is_understood(path: str) -> bool:
+    """Tell whether a file is of a kind that BIDS defines, or else a NIfTI image, a sidecar, gradients or a table."""
+    name = name_of(path)
+    endings = {name.extension, f"{name.extension}/", ".*"}
+    known = (name.suffix in rule.suffixes and not endings.isdisjoint(rule.extensions) for rule in FILE_RULES)
+    return name.extension in (*IMAGE_EXTENSIONS, ".json", ".tsv", ".tsv.gz", ".bval", ".bvec") or any(known)

@@ -1,8 +1,8 @@
 """From the renames that were asked for to all the changes that keep a dataset whole. Nothing is written here."""
 
 import os
-import stat
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,16 +10,19 @@ from bids_sift.dataset.notes import some
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
 from bids_sift.dataset.schema import DATATYPES
 from bids_sift.inference.graphs import grouped
-from bids_sift.repair.annex import Repositories, relinked
+from bids_sift.repair import access
+from bids_sift.repair.annex import Repositories
 from bids_sift.repair.bookkeeping import keep_ignored, list_stale, note_changes
 from bids_sift.repair.draft import Draft
 from bids_sift.repair.inheritance import keep_inherited
+from bids_sift.repair.links import refuse_linked_folders, relinked
 from bids_sift.repair.listings import move_rows
-from bids_sift.repair.names import datatype_of, home_of, is_aside, participant_of, session_of
-from bids_sift.repair.people import update_people
+from bids_sift.repair.names import datatype_of, folders_above, home_of, is_aside, participant_of, session_of
+from bids_sift.repair.people import People
 from bids_sift.repair.recordings import file_renames, keep_readable
 from bids_sift.repair.references import follow_references
-from bids_sift.repair.transaction import Changes, Copy, Data, folders_above
+from bids_sift.repair.sample_rows import move_sample_rows
+from bids_sift.repair.transaction import Changes, Copy, Data
 from bids_sift.repair.tree import RefusedError, Tree
 
 _MOST_NOTED = 20  # lines in CHANGES; the journal has all
@@ -48,12 +51,10 @@ class Plan:
     moves: dict[str, str]
     changes: Changes
 
-    def cautions(self, most: int = 5) -> list[str]:
+    def cautions(self, most: int = 5, *, with_values: bool = True) -> list[str]:
         """Return all that to know before applying, with at ``most`` so many files named in each sentence."""
-        return [
-            *dict.fromkeys(text for request in self.requests for text in request.cautions),
-            *self.draft.cautions(most),
-        ]
+        asked = dict.fromkeys(text for request in self.requests for text in request.cautions)
+        return [*asked, *self.draft.cautions(most), *(self.draft.disputes if with_values else ())]
 
 
 def _refuse_collisions(draft: Draft, among_data: bool) -> None:
@@ -105,27 +106,54 @@ def _left_folders(draft: Draft, leaving: Sequence[str]) -> list[str]:
     return sorted(set(folders))
 
 
-def _changes(draft: Draft, moves: Mapping[str, str], repositories: Repositories) -> Changes:
-    changes, origin = Changes(), {new: old for old, new in moves.items()}
+def _written(draft: Draft, origin: Mapping[str, str], new: str) -> Data:
+    """Return a new content, with the access of the file that it was, or else of that which it stands for."""
+    is_edit = draft.tree.occupied(new) and new not in draft.renames and new not in draft.removed
+    model = origin.get(new) or (new if is_edit else draft.models.get(new, new))
+    if is_edit and is_aside(new) and new in draft.written_for and draft.tree.peek(new) != draft.written[new]:
+        raise RefusedError(f"{new}: is taken, and would be overwritten; choose another folder")
+    return Data(draft.written[new], access.of_file(draft.root, model))
+
+
+def _changes(draft: Draft, moves: Mapping[str, str], links: set[str]) -> Changes:
+    origin = {new: old for old, new in moves.items()}
     plain = {old: new for old, new in moves.items() if new not in draft.written}
-    staying = (p for p in draft.items() if p not in draft.renames and p not in draft.removed and p not in draft.written)
-    special = relinked(repositories, plain, staying)
-    changes.renames = {old: new for old, new in plain.items() if old not in special}
-    changes.removals = [*special, *(old for old in moves if old not in plain), *sorted(draft.removed)]
+    overwritten = [new for new in draft.written if new not in moves and draft.tree.occupied(new)]
+    edited = dict.fromkeys([*(old for old in moves if old not in plain), *sorted(draft.removed), *overwritten])
+    staying = {link: link for link in sorted(links - moves.keys() - edited.keys())}
+    special = relinked(draft.root, staying | plain, edited)
     for old, content in special.items():
-        changes.contents[moves.get(old, old)] = content
-        draft.harm(old, "its content is in another repository" if isinstance(content, Copy) else "the link dangles")
-    gone = {*changes.leaving}
-    for new, data in draft.written.items():
-        model = draft.root / origin.get(new, new)
-        mode = stat.S_IMODE(model.stat().st_mode) if model.is_file() and not model.is_symlink() else None
-        changes.contents[new] = Data(data, mode)
-        if new not in gone and draft.tree.occupied(new):
-            if is_aside(new) and new in draft.written_for and draft.tree.peek(new) != data:
-                raise RefusedError(f"{new}: is taken, and would be overwritten; choose another folder")
-            changes.removals.append(new)
+        draft.harm(old, "the link needs its content" if isinstance(content, Copy) else "the link dangles or misleads")
+        if old in staying:
+            draft.edit(old, "a link, which keeps its content")
+    changes = Changes(
+        renames={old: new for old, new in plain.items() if old not in special},
+        removals=[*special, *edited],
+        contents={moves.get(old, old): content for old, content in special.items()}
+        | {new: _written(draft, origin, new) for new in draft.written},
+        folders=access.of_folders(draft.root, moves),
+    )
     changes.prune = _left_folders(draft, changes.leaving)
     return changes
+
+
+def _refuse_case_clashes(draft: Draft) -> None:
+    """Refuse a new label that differs from another in letter case alone, which BIDS forbids."""
+
+    def labels(paths: Iterable[str]) -> set[str]:
+        return {part for path in paths if not is_aside(path) for part in re.split("[/_]", path)[:-1] if "-" in part}
+
+    tree, own = draft.tree, draft.items()
+    if not (new := labels(draft.renames.values()) - labels(own)):
+        return
+    others = [name for name in tree.participants if name not in draft.scope]
+    files = [*map(draft.place, own), *(f"{name}/" for name in others)]
+    if draft.everywhere and any(not label.startswith("sub-") for label in new):
+        files += (item for name in others for item in tree.items(name))
+    for same in grouped(sorted(labels(files)), str.lower).values():
+        if len(same) > 1 and (clashing := new.intersection(same)):
+            other = next(label for label in same if label != min(clashing))
+            raise RefusedError(f"{min(clashing)}: differs from {other} only in letter case, which BIDS forbids")
 
 
 def _tell_of_repositories(draft: Draft, repositories: Repositories) -> list[str]:
@@ -153,6 +181,9 @@ def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = Tru
     if not draft.renames:
         raise RefusedError(f"nothing would move{': ' + some(draft.listings) if draft.listings else ''}")
     _refuse_collisions(draft, among_data=True)
+    _refuse_case_clashes(draft)
+    links = tree.all_links() if everywhere else tree.links.intersection(draft.items())
+    refuse_linked_folders(root, sorted(link for link in links if link.startswith("sub-")), draft.renames)
     _tell_of_mixed_levels(draft)
     keep_inherited(draft)
     _refuse_collisions(draft, among_data=False)
@@ -160,10 +191,13 @@ def make_plan(tree: Tree, requests: Sequence[Request], *, everywhere: bool = Tru
     keep_readable(draft)
     move_rows(draft)
     repositories = Repositories(root)
-    people = {name for request in requests for name in request.people}
-    update_people(draft, people, _tell_of_repositories(draft, repositories))
+    people = People(draft, {name for request in requests for name in request.people})
+    for folder in (*people.heirs, "phenotype") if people.heirs else ():
+        repositories.require_installed(folder)
+    people.update_tables(_tell_of_repositories(draft, repositories))
+    move_sample_rows(draft, people.heirs)
     keep_ignored(draft)
     list_stale(draft)
     note_changes(draft, _summary(requests, draft))
     moves = file_renames(draft)
-    return Plan(requests, draft, moves, _changes(draft, moves, repositories))
+    return Plan(requests, draft, moves, _changes(draft, moves, links))

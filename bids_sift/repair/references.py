@@ -1,30 +1,48 @@
 """Making the references in JSON files follow what they name, and cutting those that would join two people."""
 
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from bids_sift.dataset.references import readings
 from bids_sift.repair.draft import Draft
-from bids_sift.repair.names import is_aside, is_listing, participant_of
+from bids_sift.repair.names import folder_of, is_aside, is_listing, participant_of
 from bids_sift.repair.tree import RefusedError
 from bids_sift.repair.verbatim import decoded, edited_json, parse_json
 
 _CUT = object()
 _FOLDERS = re.compile(r"sub-[^/\\\"]+(?=[/\\])")
-_OF_ONE_PERSON = ("IntendedFor", "AnatomicalImage")
+_FORMATS = re.compile("bids_uri|participant_relative|file_relative")
+
+
+@functools.cache
+def _of_one_person() -> frozenset[str]:
+    """Return the keys with which, by the schema, a file names another of its participant. An empty room is nobody."""
+    from bidsschematools.schema import load_schema
+
+    fields = (field.to_dict() for field in load_schema().objects.metadata.values())
+    keys = {field["name"] for field in fields if _FORMATS.search(str(field | {"description": ""}))}
+    return frozenset(keys - {"AssociatedEmptyRoom", "Format"})
+
+
+def _target(draft: Draft, named: str, holder: str) -> str | None:
+    """Return where a file will be, or the copy of it that goes along with the ``holder``."""
+    beside = f"{folder_of(holder)}/"
+    copies = (new for new in draft.copies.get(named, ()) if new.startswith(beside))
+    return next(copies, None) or draft.follow(named)
 
 
 def _followed(draft: Draft, key: str, text: str, old: str, new: str) -> Any:
     """Return the text for a file that was at ``old`` and will be at ``new``."""
     found = list(readings(text, old))
     for reference in [r for r in found if draft.tree.occupied(r.target)] or found:
-        if (target := draft.follow(reference.target)) is None:
+        if (target := _target(draft, reference.target, new)) is None:
             continue
-        if target == reference.target and (old == new or reference.base == "dataset") and key not in _OF_ONE_PERSON:
+        if target == reference.target and (old == new or reference.base == "dataset") and key not in _of_one_person():
             return text
         together = participant_of(reference.target) == participant_of(old) or is_aside(target)
-        if key in _OF_ONE_PERSON and together and participant_of(target) != participant_of(new):
+        if key in _of_one_person() and together and participant_of(target) != participant_of(new):
             cause = f"Links in {key} are cut, as their ends are no longer under one participant"
             draft.caution(cause, f"{old.rpartition('/')[2]} to {reference.target.rpartition('/')[2]}")
             result = _CUT

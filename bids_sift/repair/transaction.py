@@ -4,28 +4,33 @@ All that is new is first made in a folder ``pending-*``. After that there are on
 and then what arrives comes from there. Until the mark ``done`` is set, all can be taken back without any free space.
 """
 
-import errno
-import fcntl
 import json
 import os
 import shlex
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError, CannotCreateError
 from bids_sift.files import read_json, write_error
-from bids_sift.repair.names import folder_of
+from bids_sift.repair.access import Access
+from bids_sift.repair.names import folder_of, folders_above
 from bids_sift.repair.tree import RefusedError
 
+APPLY, UNDO = "apply", "undo"
 JOURNAL = "code/bids_sift"
 _PENDING = f"{JOURNAL}/pending-"  # and the purpose, which is thus known from the first step to the last
 _SPENT = "spent"
+_CUT_SHORT = f"{JOURNAL}/.cut-short-"  # and the purpose; see ``hold_back_undo``
 _FORMAT_VERSION = 1
 _LONGEST_NAME = 255
+
+
+class LostFilesError(BadDataError):
+    """Files were deleted while a repair was cut short. All others are back in their places."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +45,15 @@ class Copy:
     """The content of another file of the dataset, however large."""
 
     source: str
+    access: Access
 
 
 @dataclass(frozen=True)
 class Data:
-    """Bytes, with the permissions and the time of modification that they must have, if any."""
+    """Bytes, with the time of modification that they must have, if any."""
 
     content: bytes
-    mode: int | None = None
+    access: Access
     mtime_ns: int | None = None
 
 
@@ -56,12 +62,15 @@ Content = Link | Copy | Data
 
 @dataclass
 class Changes:
-    """All are made at once, so a path may be left and filled. ``folders`` are made, and ``prune`` go if left empty."""
+    """All are made at once, so a path may be left and filled.
+
+    ``folders`` are made, if need be, and ``prune`` go if left empty. Any other new folder is like the one above it.
+    """
 
     renames: dict[str, str] = field(default_factory=dict)
     removals: list[str] = field(default_factory=list)
     contents: dict[str, Content] = field(default_factory=dict)
-    folders: list[str] = field(default_factory=list)
+    folders: dict[str, Access] = field(default_factory=dict)
     prune: list[str] = field(default_factory=list)
 
     @property
@@ -75,15 +84,6 @@ class Changes:
         return [*self.renames.values(), *self.contents]
 
 
-def folders_above(paths: Iterable[str]) -> list[str]:
-    """Return all folders on the way to these paths, each after the one that holds it."""
-    found: set[str] = set()
-    for path in paths:
-        while (path := folder_of(path)) and path not in found:
-            found.add(path)
-    return sorted(found)
-
-
 def _require_inside(paths: Iterable[str]) -> None:
     for path in paths:
         parts = path.split("/")
@@ -93,29 +93,58 @@ def _require_inside(paths: Iterable[str]) -> None:
             raise RefusedError(f"{path}: the name is too long for a file")
 
 
+def _require_folders(root: Path, paths: list[str]) -> None:
+    """Refuse unless each folder above these paths is, or can become, a writable one on the dataset's file system."""
+    files, folders, device, existing = set(paths), folders_above(paths), root.stat().st_dev, {""}
+    for folder in folders:
+        place = root / folder
+        if folder in files or place.is_symlink() or (place.exists() and not place.is_dir()):
+            raise RefusedError(f"{folder}: is a file or a link, where a folder of the dataset itself is needed")
+        if place.exists():
+            existing.add(folder)
+            if place.stat().st_dev != device:
+                raise RefusedError(f"{folder}: is on another file system, so files cannot be renamed to or from it")
+    changed = set(map(folder_of, files | {*folders} - existing))
+    if locked := [f or "." for f in sorted(changed & existing) if not os.access(root / f, os.W_OK | os.X_OK)]:
+        raise CannotCreateError(f"{root}: these folders cannot be written: {some(locked)}")
+
+
 def check(root: Path, changes: Changes) -> None:
     """Refuse all that would stop the changes half way, or overwrite a file."""
     leaving, arriving = changes.leaving, changes.arriving
     _require_inside([*leaving, *arriving, *changes.folders, *changes.prune])
     if missing := [path for path in leaving if not os.path.lexists(f"{root}/{path}")]:
         raise RefusedError(f"{root}: these files are gone: {some(missing)}")
-    free, seen, folders = set(leaving), set(), folders_above([*leaving, *arriving, _PENDING])
+    free, seen = set(leaving), set()
     for path in arriving:
         if path in seen or (path not in free and os.path.lexists(f"{root}/{path}")):
             raise RefusedError(f"{path}: is taken, and would be overwritten; choose another name")
         seen.add(path)
-    device, existing = root.stat().st_dev, {""}
-    for folder in folders:
-        place = root / folder
-        if folder in seen or place.is_symlink() or (place.exists() and not place.is_dir()):
-            raise RefusedError(f"{folder}: is a file or a link, where a folder of the dataset itself is needed")
-        if place.exists():
-            existing.add(folder)
-            if place.stat().st_dev != device:
-                raise RefusedError(f"{folder}: is on another file system, so files cannot be renamed to or from it")
-    changed = {folder_of(path) for path in (*leaving, *arriving, *(f for f in folders if f not in existing))}
-    if locked := [f or "." for f in sorted(changed & existing) if not os.access(root / f, os.W_OK | os.X_OK)]:
-        raise CannotCreateError(f"{root}: these folders cannot be written: {some(locked)}")
+    _require_folders(root, [*leaving, *arriving, _PENDING])
+
+
+def hold_back_undo(root: Path, purpose: str) -> None:
+    """Leave a mark that tells the next ``--undo`` to stop short of the last journal.
+
+    It stands while an apply has not made its repair, and from when an undo is done until it has said so. If the
+    command is killed then, the last journal is not that of the repair which the user means.
+    """
+    if not (mark := root / f"{_CUT_SHORT}{purpose}").exists() and any(root.glob(f"{JOURNAL}/repair-*.json")):
+        try:
+            mark.open("ab").close()
+        except OSError as error:
+            raise write_error(mark, error) from error
+
+
+def cut_short(root: Path) -> list[str]:
+    """Return the purposes of the commands whose marks stand."""
+    return [purpose for purpose in (APPLY, UNDO) if (root / f"{_CUT_SHORT}{purpose}").exists()]
+
+
+def allow_undo(root: Path) -> None:
+    """Remove the marks of ``hold_back_undo``."""
+    for purpose in cut_short(root):
+        (root / f"{_CUT_SHORT}{purpose}").unlink(missing_ok=True)
 
 
 def _sync(folder: Path) -> None:
@@ -127,11 +156,20 @@ def _sync(folder: Path) -> None:
             os.close(descriptor)
 
 
+def make_folder(path: Path, access: Access | None = None) -> None:
+    """Make a folder, by default with the access of the one above, and those that are missing on the way."""
+    if not path.is_dir():
+        make_folder(path.parent, access)
+        access = access or Access.of(path.parent)
+        path.mkdir(access.mode, exist_ok=True)
+        access.give(path)
+
+
 def _make(root: Path, path: Path, content: Content) -> None:
     if isinstance(content, Link):
         path.symlink_to(content.target)
         return
-    with path.open("xb") as stream:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as stream:
         if isinstance(content, Copy):
             with (root / content.source).open("rb") as source:
                 shutil.copyfileobj(source, stream)
@@ -139,16 +177,23 @@ def _make(root: Path, path: Path, content: Content) -> None:
             stream.write(content.content)
         stream.flush()
         os.fsync(stream.fileno())
-    if isinstance(content, Data) and content.mode is not None:
-        path.chmod(content.mode)
     if isinstance(content, Data) and content.mtime_ns is not None:
         os.utime(path, ns=(content.mtime_ns, content.mtime_ns))
+    content.access.give(path)
 
 
-def _discard(pending: Path) -> None:
+def _discard(root: Path, pending: Path, finished: bool) -> None:
     """Delete the staging folder. One rename ends the work, however far the clearing away then gets."""
+    if (purpose := _purpose(pending)) == (UNDO if finished else APPLY):
+        hold_back_undo(root, purpose)
+    else:
+        allow_undo(root)
     pending.rename(spent := pending.with_name(_SPENT))
     shutil.rmtree(spent, ignore_errors=True)
+
+
+def _purpose(pending: Path) -> str:
+    return pending.name.rpartition("-")[2]
 
 
 class _Steps:
@@ -165,64 +210,74 @@ class _Steps:
     def _pairs(self, kind: str) -> Iterator[tuple[Path, Path]]:
         return ((self.pending / slot, self.root / path) for slot, path in self.steps[kind])
 
-    def forward(self) -> None:
+    def forward(self, folders: dict[str, Access]) -> None:
         for slot, path in self._pairs("Take"):
             path.rename(slot)
         self.mark("taking", "placing")
         for folder in self.steps["Make"]:
-            (self.root / folder).mkdir(exist_ok=True)
+            make_folder(self.root / folder, folders.get(folder))
         for slot, path in self._pairs("Place"):
             self._put(slot, path)
         self.mark("placing", "done")
 
     def _put(self, slot: Path, path: Path) -> None:
         if os.path.lexists(path):
-            raise FileExistsError(errno.EEXIST, "another file has taken its place; move that away", str(path))
+            raise RefusedError(f"{path}: is in the place of a file on its way; move it away, and run the command again")
         slot.rename(path)
 
-    def back(self) -> None:
+    def back(self) -> list[str]:
+        """Take all back, and return the files that somebody has deleted or moved in the meantime."""
         if (self.pending / "placing.json").exists():
             for slot, path in self._pairs("Place"):
-                if not os.path.lexists(slot):
+                if not os.path.lexists(slot) and os.path.lexists(path):
                     path.rename(slot)
             self.mark("placing", "taking")
         for slot, path in self._pairs("Take"):
             if os.path.lexists(slot):
-                path.parent.mkdir(parents=True, exist_ok=True)
+                make_folder(path.parent)
                 self._put(slot, path)
-        self._close(self.steps["Make"])
+        self._close(self.steps["Make"], finished=False)
+        placed = dict(self.steps["Place"])
+        lost = ((slot, path) for slot, path in self.steps["Take"] if not os.path.lexists(self.root / path))
+        return [f"{path} (on its way to {placed[slot]})" if slot in placed else path for slot, path in lost]
 
     def finish(self) -> None:
-        self._close(self.steps["Prune"])
+        self._close(self.steps["Prune"], finished=True)
 
-    def _close(self, folders: list[str]) -> None:
+    def _close(self, folders: list[str], finished: bool) -> None:
         for folder in sorted(folders, reverse=True):
             if (place := self.root / folder).is_dir() and not any(place.iterdir()):
                 with suppress(PermissionError):
                     place.rmdir()
-        _discard(self.pending)
+        _discard(self.root, self.pending, finished)
 
 
-def commit(root: Path, changes: Changes, purpose: str) -> None:
-    """Make checked changes. After an error or an interrupt they are taken back; after a kill, ``recover`` does."""
-    pending, leaving = root / f"{_PENDING}{purpose}", changes.leaving
+def _steps_of(root: Path, changes: Changes) -> dict:
     wanted = folders_above([*changes.arriving, *(f"{folder}/." for folder in changes.folders)])
-    steps = {
+    return {
         "FormatVersion": _FORMAT_VERSION,
-        "Take": [[f"held-{number}", path] for number, path in enumerate(leaving)],
+        "Take": [[f"held-{number}", path] for number, path in enumerate(changes.leaving)],
         "Make": [folder for folder in wanted if not (root / folder).exists()],
         "Place": [[f"held-{number}", path] for number, path in enumerate(changes.renames.values())]
         + [[f"new-{number}", path] for number, path in enumerate(changes.contents)],
         "Prune": changes.prune,
     }
+
+
+def commit(root: Path, changes: Changes, purpose: str, access: Access) -> None:
+    """Make checked changes. After an error or an interrupt they are taken back; after a kill, ``recover`` does.
+
+    While they are on their way, the files are open only to those who have the ``access`` of the journal.
+    """
+    pending, steps = root / f"{_PENDING}{purpose}", _steps_of(root, changes)
     try:
-        pending.mkdir()
+        make_folder(pending, Access.of(pending.parent).within([access]))
         for number, content in enumerate(changes.contents.values()):
             _make(root, pending / f"new-{number}", content)
-        _make(root, pending / "draft.json", Data(json.dumps(steps).encode()))
+        _make(root, pending / "draft.json", Data(json.dumps(steps).encode(), access))
         work = _Steps(root, pending, steps)
         work.mark("draft", "taking")
-        work.forward()
+        work.forward(changes.folders)
         work.finish()
     except BaseException as error:
         outcome = "the dataset is half repaired; run the same command again once that is mended"
@@ -238,18 +293,19 @@ def commit(root: Path, changes: Changes, purpose: str) -> None:
 
 @dataclass(frozen=True)
 class Recovered:
-    """What was cut short, and whether it is now finished or else taken back."""
+    """What was cut short, and whether it is now finished or else taken back, but for the ``lost`` files."""
 
     purpose: str
     finished: bool
+    lost: list[str] = field(default_factory=list)
 
 
 def recover(root: Path) -> Recovered | None:
     """Finish or take back the changes that were cut short, if there are any. The caller holds the lock."""
-    shutil.rmtree(root / JOURNAL / _SPENT, ignore_errors=True)
+    if (spent := root / JOURNAL / _SPENT).exists():
+        shutil.rmtree(spent, ignore_errors=True)
     if (pending := next(root.glob(f"{_PENDING}*/"), None)) is None:
         return None
-    purpose = pending.name.rpartition("-")[2]
     for state in ("done", "placing", "taking"):
         if (path := pending / f"{state}.json").exists():
             steps = read_json(path)
@@ -257,48 +313,25 @@ def recover(root: Path) -> Recovered | None:
                 raise RefusedError(f"{path}: is from another release of bids_sift; finish the repair with that")
             _require_inside([*steps["Make"], *steps["Prune"], *(p for s in steps["Take"] + steps["Place"] for p in s)])
             work = _Steps(root, pending, steps)
-            work.finish() if state == "done" else work.back()
-            return Recovered(purpose, state == "done")
+            if state != "done":
+                return Recovered(_purpose(pending), False, work.back())
+            work.finish()
+            return Recovered(_purpose(pending), True)
     if held := list(pending.glob("held-*")):
         raise RefusedError(f"{pending}: holds {len(held)} files of the dataset, but the list of their places is gone")
-    _discard(pending)
-    return Recovered(purpose, False)
+    _discard(root, pending, finished=False)
+    return Recovered(_purpose(pending), False)
+
+
+def is_pending(root: Path) -> bool:
+    """Tell whether files of this dataset are on their way."""
+    return any(root.glob(f"{_PENDING}*/"))
 
 
 def require_whole(root: Path) -> None:
     """Raise if a repair of this dataset is under way, or was cut short."""
-    if any(root.glob(f"{_PENDING}*/")):
+    if is_pending(root):
         raise RefusedError(
             f"{root}: is half repaired: a repair is running, or was cut short. Run that command again to finish it, "
             f"or take it back with: bids_sift repair {shlex.quote(str(root))} --undo"
         )
-
-
-@contextmanager
-def locked(root: Path) -> Iterator[None]:
-    """Be the only repair of a dataset. The system frees the lock of a process that is killed."""
-    path = root / JOURNAL / ".lock"
-    new = [folder for folder in (path.parent, path.parent.parent) if not folder.exists()]
-    if any(folder.is_symlink() for folder in (path.parent, path.parent.parent)):
-        raise RefusedError(f"{path.parent}: leads through a link, and the journal must be in the dataset itself")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        stream = path.open("ab")
-    except OSError as error:
-        raise write_error(path.parent, error) from error
-    with stream:
-        try:
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.path.samestat(os.fstat(stream.fileno()), path.stat()):
-                raise BlockingIOError
-        except (BlockingIOError, FileNotFoundError) as error:
-            raise RefusedError(f"{root}: another repair is running; wait until it has ended") from error
-        except OSError as error:
-            raise RefusedError(f"{path}: cannot be locked against a second repair: {error.strerror}") from error
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
-                for folder in new:
-                    folder.rmdir()

@@ -51,6 +51,7 @@ class Tree:
         self._strict = strict
         self.root, self._known = root, grouped(sorted(known), participant_of)
         self.bundles: set[str] = set()
+        self.links: set[str] = set()  # among the items listed so far
         self.items = functools.cache(self._items)
         self._by_folder = functools.cache(lambda participant: grouped(self.items(participant), folder_of))
         self._contents: dict[str, bytes] = {}
@@ -60,6 +61,7 @@ class Tree:
         for entry in _entries(f"{self.root}/{folder}", self._strict):
             path = f"{folder}/{entry.name}"
             if not entry.is_dir(follow_symlinks=False):
+                self.links.update([path] if entry.is_symlink() else ())
                 yield path
             elif not whole and entry.name.startswith("sub-") and datatype_of(path):
                 self.bundles.add(path)
@@ -82,6 +84,17 @@ class Tree:
     @functools.cached_property
     def _top_files(self) -> list[str]:
         return [entry.name for entry in self._top if not entry.is_dir()]
+
+    def all_links(self) -> set[str]:
+        """Return the links of the whole dataset, also those in derivatives and source data, but not the journals'."""
+        for name in self.participants:
+            self.items(name)
+        others = [e.name for e in self._top if e.is_dir(follow_symlinks=False) and not e.name.startswith((".", "sub-"))]
+        lenient = Tree(self.root, strict=False)
+        for name in others:
+            lenient.items(name)
+        top = {entry.name for entry in self._top if entry.is_symlink()}
+        return self.links | top | {link for link in lenient.links if not link.startswith("code/bids_sift/")}
 
     def beside(self, folder: str) -> list[str]:
         """Return the items that lie directly in a folder."""

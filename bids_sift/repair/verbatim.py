@@ -1,5 +1,6 @@
 """Editing JSON and tables so that all else in them stays as it is, to the byte."""
 
+import functools
 import json
 import re
 from collections.abc import Collection, Mapping
@@ -11,6 +12,8 @@ from bids_sift.labels.table_text import read_text
 from bids_sift.repair.tree import RefusedError, Tree
 
 MISSING = "n/a"
+_LONGEST_HEADER = 1 << 18  # bytes
+_PREFIXES = {"participant_id": "sub-", "session_id": "ses-", "sample_id": "sample-", "derived_from": "sample-"}
 _MARK = "\ufeff"
 _DECODER = json.JSONDecoder(strict=False)
 _GAP = re.compile(r"[\s,:]*")
@@ -106,6 +109,21 @@ class Line:
     end: str
 
 
+@functools.lru_cache
+def _column(header: tuple[str, ...], name: str) -> str | None:
+    return next((own for own in map(plain, header) if column_key(own) == column_key(name)), None)
+
+
+@functools.cache
+def _prefix(column: str) -> str:
+    return next((prefix for name, prefix in _PREFIXES.items() if column_key(name) == column_key(column)), "")
+
+
+def _label(line: Line, place: int | None, prefix: str) -> str:
+    value = plain(line.cells[place]) if place is not None and place < len(line.cells) else ""
+    return value and prefix + value.removeprefix(prefix)
+
+
 @dataclass(eq=False)
 class Sheet:
     """A table with tabs. ``lines`` are those below the header, empty ones too."""
@@ -140,6 +158,12 @@ class Sheet:
                 cells = []
         return cls(path, encoding, text[: len(text) - len(body)], lines[0], lines[1:])
 
+    @classmethod
+    def heading(cls, tree: Tree, path: str) -> "Sheet":
+        """Read only the header of a table."""
+        text, encoding = decoded(tree.read(path)[:_LONGEST_HEADER])
+        return cls(path, encoding, "", Line(re.split(r"[\r\n]", text.lstrip(f"{_MARK}\r\n"))[0].split("\t"), ""), [])
+
     def blank(self, path: str) -> "Sheet":
         """Return a table of the same form and columns, without rows."""
         return replace(self, path=path, header=Line([*self.header.cells], self.header.end), lines=[])
@@ -156,7 +180,7 @@ class Sheet:
 
     def column(self, name: str) -> str | None:
         """Return the column of this name, in any spelling."""
-        return next((own for own in self.columns if column_key(own) == column_key(name)), None)
+        return _column(tuple(self.header.cells), name)
 
     def cells(self, line: Line) -> dict[str, str]:
         """Return a row by column, as it is written. Columns with no name, or a repeated one, go by their place."""
@@ -177,6 +201,32 @@ class Sheet:
             keys.append(column)
         line.cells += [MISSING] * (keys.index(column) + 1 - len(line.cells))
         line.cells[keys.index(column)] = cell
+
+    def _place(self, name: str) -> int | None:
+        return self.columns.index(column) if (column := self.column(name)) else None
+
+    def label(self, line: Line, column: str) -> str:
+        """Return a cell's value, if it is an id with its prefix, such as ``sub-``. Empty if there is none."""
+        return _label(line, self._place(column), _prefix(column))
+
+    def rows_of(self, column: str, labels: Collection[str]) -> list[Line]:
+        """Return the rows that have one of these ids in a column."""
+        place, prefix = self._place(column), _prefix(column)
+        return [line for line in self.lines if _label(line, place, prefix) in labels]
+
+    def put_label(self, line: Line, column: str, label: str) -> None:
+        """Replace an id, with its prefix only if the old one had it."""
+        if (place := self._place(column)) is not None:
+            old, prefix = plain(line.cells[place]), _prefix(column)
+            new = label if old.startswith(prefix) else label.removeprefix(prefix)
+            line.cells[place] = line.cells[place].replace(old, new)
+
+    def remove(self, line: Line) -> None:
+        """Remove a row. If it was the last and had no line end, neither has the one before."""
+        place = self.lines.index(line)
+        if place and not line.end:
+            self.lines[place - 1].end = ""
+        del self.lines[place]
 
     def add(self, cells: Mapping[str, str], place: int | None = None) -> Line:
         """Add a row: by default after the last, and before any empty lines at the end."""

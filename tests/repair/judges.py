@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -109,3 +110,18 @@ def validator_errors(root):
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"})
     issues = json.loads(done.stdout)["issues"]["issues"]
     return Counter((issue["code"], issue.get("subCode")) for issue in issues if issue["severity"] == "error")
+
+
+@contextmanager
+def repaired(root, files, *rows, judged=True, but=("IntendedFor",)):
+    """The dataset after the rows. A preview must change nothing, and an undo must restore all."""
+    build(root, files)
+    before, known = snapshot(root), facts(root) if judged else None
+    assert run("repair", root, "--moves", moves_table(root, *rows)) == 0
+    assert snapshot(root, ()) == before and not (root / "code").exists()
+    assert move(root, *rows) == 0
+    if judged:
+        assert_same_facts(known, root, but)
+    yield
+    assert run("repair", root, "--undo") == 0
+    assert snapshot(root) == before

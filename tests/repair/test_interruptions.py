@@ -1,19 +1,15 @@
 """A kill or a full disk at every step of a repair, of an undo, and of the recovery from either."""
 
-import errno
 import itertools
 import os
 import shutil
-import sys
 
 import pytest
 
-from bids_sift.repair import transaction
+from bids_sift.repair.locking import locked
 from tests.repair.judges import at, build, moves_table, snapshot
+from tests.repair.kills import KILLED, failing
 from tests.support import run
-
-WRITES = {"os.rename", "os.mkdir", "os.rmdir", "os.remove", "os.symlink", "os.chmod", "os.utime"}
-KILLED = 137
 
 
 @pytest.fixture(scope="module")
@@ -31,30 +27,6 @@ def states(tmp_path_factory):
     apply = "--moves", moves_table(root, *rows), "--apply"
     assert run("repair", shutil.copytree(root, folder / "after", symlinks=True), *apply) == 0
     return root, folder / "after", apply
-
-
-def failing(step, how, *arguments):
-    """The exit code of a call in which the write number ``step`` is killed or finds no space; None if it has none."""
-    if pid := os.fork():
-        code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-        return None if code == 100 else code
-    seen, code = 0, 1
-
-    def hook(event, details):
-        nonlocal seen
-        if event in WRITES or (event == "open" and details[2] & (os.O_WRONLY | os.O_RDWR)):
-            seen += 1
-            if how == "kill" and seen == step:
-                os._exit(KILLED)
-            if seen == step or (how == "stays full" and seen > step):
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    try:
-        os.fsync = lambda _: None
-        sys.addaudithook(hook)
-        code = run(*arguments)
-    finally:
-        os._exit(code if seen >= step else 100)
 
 
 def copied(source, tmp_path):
@@ -110,7 +82,7 @@ def test_the_recovery_can_itself_be_killed_at_every_step(states, tmp_path):
 
 def test_a_second_repair_at_the_same_time_is_refused(states, tmp_path, capsys):
     before, _, apply = states
-    with transaction.locked(root := copied(before, tmp_path)):
+    with locked(root := copied(before, tmp_path)):
         for flags in (apply, ["--undo"]):
             assert run("repair", root, *flags) == 65 and "another repair is running" in capsys.readouterr().err
     assert snapshot(root, ()) == snapshot(before)

@@ -2,11 +2,10 @@
 
 import json
 import os
-from contextlib import contextmanager
 
 import pytest
 
-from tests.repair.judges import assert_same_facts, at, build, facts, last_journal, move, moves_table, read, snapshot
+from tests.repair.judges import at, build, facts, last_journal, move, read, repaired, snapshot
 from tests.support import run
 
 T1W, BOLD = "anat/T1w.nii.gz", "func/task-x_bold.nii.gz"
@@ -15,21 +14,6 @@ T1W, BOLD = "anat/T1w.nii.gz", "func/task-x_bold.nii.gz"
 @pytest.fixture
 def root(tmp_path):
     return tmp_path / "bids"
-
-
-@contextmanager
-def repaired(root, files, *rows, judged=True, but=("IntendedFor",)):
-    """The dataset after the rows. A preview must change nothing, and an undo must restore all."""
-    build(root, files)
-    before, known = snapshot(root), facts(root) if judged else None
-    assert run("repair", root, "--moves", moves_table(root, *rows)) == 0
-    assert snapshot(root, ()) == before and not (root / "code").exists()
-    assert move(root, *rows) == 0
-    if judged:
-        assert_same_facts(known, root, but)
-    yield
-    assert run("repair", root, "--undo") == 0
-    assert snapshot(root) == before
 
 
 def files_in(folder):
@@ -124,7 +108,7 @@ def test_a_merge_leaves_one_row_and_says_where_two_disagree(root, capsys):
         assert not (root / "sub-02").exists() and files_in(root / "sub-01/ses-2")[:2] == ["anat", "beh"]
         cautions = capsys.readouterr().out.rpartition("Cautions:")[2]
         assert "sex stays F, not M." in cautions and "stale: derivatives/prep/sub-02." in cautions
-        assert [last_journal(root)["MergedRows"][0][row]["sex"] for row in ("Kept", "Merged")] == ["F", "M"]
+        assert last_journal(root)["MergedRows"][0]["Dropped"] == {"sex": "M"}
         changes = (root / "CHANGES").read_bytes()
         assert changes.startswith(b"1.2.10 ") and changes.endswith(b"\r\n\r\n1.2.9 2020-01-01\r\n - First\r\n")
 
