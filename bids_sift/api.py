@@ -200,7 +200,8 @@ def check(
     predict: str | Iterable[str] = (),
     reviewed: PathLike | None = None,
     pool: PathLike | Iterable[PathLike] = (),
-    whole_series: bool = False,
+    exclude: str | Iterable[str] = (),
+    whole_series: bool = True,
     array: str | Iterable[str] = (),
     nprocs: int | None = None,
     mem_gb: float | None = None,
@@ -226,8 +227,10 @@ def check(
         A table of decisions.
     pool : path or iterable of paths
         Other output folders to compare with, each as ``[NAME=]OUT_DIR``.
+    exclude : str or iterable of str
+        Patterns of sources to leave out on purpose.
     whole_series : bool
-        Read each series to its end, however long that takes.
+        Read each series to its end. Otherwise long compressed ones are not confirmed.
     array : str or iterable of str
         In ``.npz``, HDF5 and ``.mat`` files, the name of the array that is the scan. It may have ``*``.
     nprocs, mem_gb : optional
@@ -239,7 +242,7 @@ def check(
     -------
     Tables
         The ``summary``, and each table of ``group`` as a data frame. A scan that cannot be read has the status
-        ``failed`` in ``scans``.
+        ``failed`` in ``scans``. ``all_clear`` is true only if no case is open and ``unjudged`` is empty.
 
     Raises
     ------
@@ -256,9 +259,16 @@ def check(
         raise ValueError("nprocs and mem_gb must be above 0")
     table, decisions, scratch = (None if path is None else Path(path) for path in (manifest, reviewed, work_dir))
     options = CheckSettings(
-        id_pattern, table, _several(predict), decisions, _several(pool), whole_series, arrays=_several(array)
+        id_pattern,
+        table,
+        _several(predict),
+        decisions,
+        _several(pool),
+        whole_series,
+        _several(exclude),
+        _several(array),
     )
     execution = Execution(Resources.within_allocation(nprocs, None, mem_gb), scratch)
     with keeping_workers():
         outcome = run_check([*map(Path, _several(paths))], Path(output), options, execution)
-    return Tables(Path(output), outcome.summary())
+    return Tables(Path(output), outcome.summary(), outcome.group.all_clear)

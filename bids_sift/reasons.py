@@ -1,4 +1,4 @@
-"""Why an image is not compared. Each reason is worded here, and says whether an all-clear can stand beside it."""
+"""Why an image is not judged. Each reason is worded here, and says whether an all-clear can stand beside it."""
 
 import re
 from dataclasses import dataclass, replace
@@ -37,6 +37,11 @@ class Reason:
         """Whether the image could show a person, and was not left out on purpose."""
         return self.bearing is Bearing.UNJUDGED
 
+    @property
+    def cure(self) -> str:
+        """What to do about it, as a sentence."""
+        return _CURES.get(self.code, "Mend them, or leave them out with --exclude.")
+
 
 _BEARINGS: dict[str, Bearing] = {}
 _KNOWN: list[Reason] = []
@@ -56,6 +61,7 @@ def stored_reason(text: str, code: str | None) -> Reason:
 
 _NOBODY, _CHOSEN, _UNJUDGED = Bearing
 
+EXCLUDED = _reason(_CHOSEN, "excluded", "--exclude leaves it out")
 NOT_SELECTED = _reason(_CHOSEN, "not_selected", "its modality was not selected; add --modalities all")
 IGNORED = _reason(_CHOSEN, "ignored", ".bidsignore names it")
 FILTERED = _reason(_CHOSEN, "filtered", "the filter file leaves it out")
@@ -68,7 +74,7 @@ WRONG_FOLDER = _reason(_UNJUDGED, "wrong_folder", "in the wrong folder: {} belon
 MISNAMED = _reason(_UNJUDGED, "misnamed", "misnamed: {} is not a BIDS suffix")
 WARPED = _reason(_UNJUDGED, "warped", "warped to a template's space")
 OTHER_KIND = _reason(_UNJUDGED, "other_kind", "a kind of image that is not compared ({})")
-ANGIOGRAM = _reason(_UNJUDGED, "angiogram", "an angiogram, which shows vessels and not the folds of the brain")
+MICROSCOPY = _reason(_NOBODY, "microscopy", "microscopy, which shows no head")
 OTHER_VERSION = _reason(_NOBODY, "other_version", "another version or an average of scans that are in the dataset")
 DIFFUSION_MAP = _reason(_NOBODY, "diffusion_map", "a map derived from a diffusion series ({})")
 PHASE = _reason(_NOBODY, "phase", "a phase, real or imaginary image, which shows no folds of the brain")
@@ -117,13 +123,51 @@ NO_VOLUME = _reason(_UNJUDGED, "no_volume", "has no 3D array (the largest is {})
 NO_PICTURE = _reason(_NOBODY, "no_picture", "has no array that is large enough for an image")
 
 # By its content.
+PHANTOM = _reason(_NOBODY, "phantom", "is a phantom, by its name, and shows no brain")
+SAME_CHANNEL = _reason(_NOBODY, "same_channel", "has the very values of channel {}")
 BLANK = _reason(_NOBODY, "blank", "is blank")
 MASK = _reason(_NOBODY, "mask", "is a mask, not a scan")
 LABEL_MAP = _reason(_NOBODY, "label_map", "is a mask or a label map")
-COLOUR = _reason(_NOBODY, "colour", "is a picture in colour")
-TOO_FEW_SLICES = _reason(_UNJUDGED, "too_few_slices", "is a localiser, or has too few slices ({})")
+COLOUR = _reason(_UNJUDGED, "colour", "is a picture in colour")
+TOO_FEW_SLICES = _reason(_UNJUDGED, "too_few_slices", "has too few slices to compare ({})")
 NO_HEAD = _reason(_UNJUDGED, "no_head", "no brain was found in it: it is no head, or shows too little of one")
 NO_HEAD_IN_CT = _reason(_UNJUDGED, "no_head_in_ct", "no head was found in this CT scan")
 NO_BRAIN_IN_PET = _reason(_UNJUDGED, "no_brain_in_pet", "no brain was found in this PET scan")
 FOLDLESS_ANGIOGRAM = _reason(_UNJUDGED, "foldless_angiogram", "this angiogram shows no folds of the brain")
 SPECT = _reason(_UNJUDGED, "spect", "SPECT shows no folds of the brain")
+
+# It is in scans.tsv, and could have missed its own person.
+FAILED = _reason(_UNJUDGED, "failed", "could not be read or processed")
+TEMPLATE = _reason(_UNJUDGED, "template", "is a template or an average, or was smoothed until it looks like one")
+UNALIGNED = _reason(_UNJUDGED, "unaligned", "did not align to the atlas")
+SLAB = _reason(_UNJUDGED, "slab", "covers too little of the brain")
+LITTLE_ANATOMY = _reason(_UNJUDGED, "little_anatomy", "shows too little anatomy to be sure of a match")
+NO_LIKENESS = _reason(_UNJUDGED, "no_likeness", "has only keypoints, which match few scans of its kind")
+END_UNREAD = _reason(_UNJUDGED, "end_unread", "is a series whose end was not read")
+END_UNCLEAR = _reason(_UNJUDGED, "end_unclear", "is a series whose end is unlike its start, and shows too little")
+UNDECIDED = _reason(_UNJUDGED, "undecided", "could be neither confirmed nor ruled out as the person of its id")
+
+_CURES = {
+    reason.code: cure
+    for cure, group in {
+        "Check the scans that they were made from, and leave these out with --exclude.": (TEMPLATE, WARPED),
+        "Add a good scan of each of these people, or look at them and leave them out with --exclude.": (
+            SLAB,
+            LITTLE_ANATOMY,
+            UNDECIDED,
+        ),
+        "Look at them and at their headers; leave out with --exclude those that show no head.": (
+            UNALIGNED,
+            NO_HEAD,
+            NO_HEAD_IN_CT,
+            NO_BRAIN_IN_PET,
+        ),
+        "Convert them to NIfTI volumes, or leave them out with --exclude.": (NOT_NIFTI, UNREAD_FORMAT, TOO_FEW_SLICES),
+        "Name and place them as BIDS asks, or leave them out with --exclude.": (OUTSIDE, WRONG_FOLDER, MISNAMED),
+        "Fetch their content.": (POINTERS, ARCHIVE_POINTER),
+        "Run the participant level again.": (NOT_PROCESSED,),
+        "Run again without --keypoints-only.": (NO_LIKENESS,),
+        "Process them again without --no-whole-series.": (END_UNREAD,),
+    }.items()
+    for reason in group
+}

@@ -30,7 +30,7 @@ def require_choice(what: str, value: str, choices: tuple[str, ...]) -> None:
 class ScanSettings:
     """How one scan becomes aligned keypoints. ``atlas`` is the path of an image or of keypoints.
 
-    With ``whole_series`` the end of a series is looked at, however long it takes to reach.
+    Without ``whole_series``, the end of a long compressed series is not read, and the series is not confirmed.
     """
 
     skull_strip: str = "auto"
@@ -38,7 +38,7 @@ class ScanSettings:
     dwi_descriptor: str = "fa+doh-half"
     atlas: str | None = None
     keypoints_only: bool = False
-    whole_series: bool = False
+    whole_series: bool = True
 
     def __post_init__(self) -> None:
         require_choice("skull_strip", self.skull_strip, SKULL_STRIP)

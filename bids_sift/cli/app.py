@@ -13,14 +13,16 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, UnknownLevelError, UsageError
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, read_plugin
+from bids_sift.reasons import EXCLUDED
 from bids_sift.repair.transaction import require_whole
 from bids_sift.settings import CHECKS, LEVELS, GroupSettings, ScanSettings, SimilaritySettings
 
 if TYPE_CHECKING:
+    from bids_sift.stages.group import GroupOutcome
     from bids_sift.store.unchanged import Skipped
 
 log = logging.getLogger(__name__)
-FINDINGS_EXIT_CODE = 3
+FINDINGS_EXIT_CODE, UNJUDGED_EXIT_CODE = 3, 4
 
 
 def _say(lines: Iterable[str]) -> None:
@@ -48,7 +50,22 @@ def execution_of(args: argparse.Namespace) -> Execution:
 
 def _selection(args: argparse.Namespace, modalities: tuple[str, ...]) -> Selection:
     participants, sessions = tuple(args.participant_label or ()), tuple(args.session_label or ())
-    return Selection(participants, sessions, tuple(args.modalities or modalities), args.bids_filter_file)
+    modalities, excluded = tuple(args.modalities or modalities), tuple(args.exclude or ())
+    return Selection(participants, sessions, modalities, args.bids_filter_file, excluded)
+
+
+def reads_whole_series(args: argparse.Namespace) -> bool:
+    """Tell whether long series are read to their end."""
+    if args.whole_series and args.no_whole_series:
+        raise UsageError("give --whole-series or --no-whole-series, not both")
+    return not args.no_whole_series
+
+
+def exit_code_of(outcome: "GroupOutcome", args: argparse.Namespace) -> int:
+    """Return 0, unless ``--fail-on-findings`` was given and there is no all-clear."""
+    if outcome.all_clear or not args.fail_on_findings:
+        return 0
+    return FINDINGS_EXIT_CODE if outcome.n_findings else UNJUDGED_EXIT_CODE
 
 
 def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[int, "Skipped"]:
@@ -59,9 +76,9 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[
 
     atlas = str(args.atlas.absolute()) if args.atlas else None
     settings = ScanSettings(
-        args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only, args.whole_series
+        args.skull_strip, args.orientation, args.dwi_descriptor, atlas, args.keypoints_only, reads_whole_series(args)
     )
-    skipped = Skipped(_selection(args, ("T1w",)))
+    skipped = Skipped(_selection(args, ("all",)))
     if not args.derivatives:
         skipped = skip_unchanged_participants(args.bids_dir, args.output_dir, skipped.selection, settings)
     discovery = discover(
@@ -107,6 +124,8 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
     cohort = read_cohort([own, *pooled], _selection(args, ()), settings, columns, execution)
     _warn([*cohort.notes, *cohort.gaps, *(f"Not compared: {stored.error}" for stored in cohort.failed)])
     _warn(() if skipped else review_spares(args.output_dir))
+    if args.exclude and not any(image.reason == EXCLUDED for image in cohort.unchecked):
+        log.warning("--exclude matches no image: %s.", ", ".join(args.exclude))
     describe_dataset(args.output_dir, {})
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     mark_group_finished(args.output_dir)
@@ -117,7 +136,7 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
             f"Report: {args.output_dir / 'group.html'}",
         ]
     )
-    return FINDINGS_EXIT_CODE if outcome.n_findings and args.fail_on_findings else 0
+    return exit_code_of(outcome, args)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -2,19 +2,17 @@
 
 import argparse
 
-from bids_sift.cli.app import FINDINGS_EXIT_CODE, execution_of
+from bids_sift.cli.app import execution_of, exit_code_of, reads_whole_series
 from bids_sift.errors import BadDataError
 from bids_sift.stages.check import CheckSettings, run_check
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the answer first. Failed scans do not stop the check, but set the exit code."""
-    predict, pool = tuple(args.predict or ()), tuple(args.pool or ())
+    predict, pool, exclude, arrays = (tuple(own or ()) for own in (args.predict, args.pool, args.exclude, args.array))
     options = CheckSettings(
-        args.id_pattern, args.manifest, predict, args.reviewed, pool, args.whole_series, arrays=tuple(args.array or ())
+        args.id_pattern, args.manifest, predict, args.reviewed, pool, reads_whole_series(args), exclude, arrays
     )
     outcome = run_check(args.paths, args.output, options, execution_of(args))
     print("\n  ".join(outcome.summary()), f"Report: {args.output / 'group.html'}", sep="\n", flush=True)
-    if outcome.scans.failed:
-        return BadDataError.exit_code
-    return FINDINGS_EXIT_CODE if outcome.group.n_findings and args.fail_on_findings else 0
+    return BadDataError.exit_code if outcome.scans.failed else exit_code_of(outcome.group, args)

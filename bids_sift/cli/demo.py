@@ -13,7 +13,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"Simulating a cohort in {bids_dir}. These brains are simulated, not real people:")
     print("\n".join(f"  {line}" for line in STORY), flush=True)
     simulate_cohort(bids_dir)
-    call = app_parser().parse_args(["--modalities", "all", "--", str(bids_dir), str(out_dir), "participant", "group"])
+    call = app_parser().parse_args(["--", str(bids_dir), str(out_dir), "participant", "group"])
     code = app.run(argparse.Namespace(**vars(call) | vars(args)))
     findings = found(out_dir)
     print(f"Found {len(findings & PLANTED)} of the {len(PLANTED)} planted pairs, and {len(findings - PLANTED)} others.")

@@ -53,6 +53,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
 def _error_codes() -> list[dict[str, Any]]:
     meanings = {kind.exit_code: kind.__doc__ for kind in errors.BidsSiftError.__subclasses__()}
     meanings[3] = "There are findings, and --fail-on-findings was given."
+    meanings[4] = "No case is open, but some scans could not be judged, and --fail-on-findings was given."
     meanings[errors.BadDataError.exit_code] = "Some data cannot be used. The outputs of the other scans are written."
     return [{"code": code, "description": meanings[code]} for code in sorted(meanings)]
 

@@ -104,8 +104,14 @@ def _resource_options(group: Any) -> None:
 
 
 def _whole_series(group: Any) -> None:
-    text = "also compare the two ends of long compressed series, which takes a pass through each file"
+    text = "read long compressed series to their end, to find joined runs; this is the default"
     group.add_argument("--whole-series", action="store_true", help=text)
+    text = "spare the pass through long compressed series; they are then not confirmed, and there is no all-clear"
+    group.add_argument("--no-whole-series", action="store_true", help=text)
+
+
+def _exclude(group: Any) -> None:
+    _list(group, "--exclude", "GLOB", "files or folders to leave out on purpose, as in '*scout*'; quote it")
 
 
 def _array(group: Any) -> None:
@@ -121,7 +127,8 @@ def _report_options(group: Any) -> None:
     text = "a table of decisions on cases, as the report saves it; accepted cases no longer count as findings"
     group.add_argument("--reviewed", type=Path, metavar="FILE", help=text)
     _list(group, "--pool", "[NAME=]OUT_DIR", "other datasets' outputs to compare with")
-    group.add_argument("--fail-on-findings", action="store_true", help="exit with 3 if there are open cases")
+    text = "exit with 3 if a case is open, or else with 4 if some scans could not be judged"
+    group.add_argument("--fail-on-findings", action="store_true", help=text)
 
 
 def _check_options(parser: Parser) -> None:
@@ -135,6 +142,7 @@ def _check_options(parser: Parser) -> None:
     ids.add_argument("--manifest", type=Path, metavar="FILE", help=text)
     _list(parser, "--predict", "COLUMN", "categorical columns of the manifest to predict and check (default: sex)")
     _array(parser)
+    _exclude(parser)
     _whole_series(parser)
     _report_options(parser)
     _resource_options(parser)
@@ -202,8 +210,9 @@ def app_parser() -> Parser:
     _list(group, "--participant-label", "LABEL", "participants, with or without sub-")
     _list(group, "--session-label", "LABEL", "sessions, with or without ses-; unnamed for scans without one")
     group.add_argument("--bids-filter-file", type=Path, metavar="FILE", help="entity filters as JSON, as for fMRIPrep")
-    text = "all, or T1w, T2w, FLAIR, bold, dwi, asl, magnitude, pet, CT, ... (default: T1w; for group, all stored)"
+    text = "all, or T1w, T2w, FLAIR, bold, dwi, asl, magnitude, pet, CT, ... (default: all; for group, all stored)"
     _list(group, "--modalities", "SUFFIX", text)
+    _exclude(group)
 
     group = parser.add_argument_group("input")
     _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)

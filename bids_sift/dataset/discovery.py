@@ -26,10 +26,9 @@ from bids_sift.dataset.scan_tree import (
 from bids_sift.dataset.sources import Discovery, Selection, Source
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
-from bids_sift.reasons import OUTSIDE
+from bids_sift.reasons import EXCLUDED, FILTERED, IGNORED, NOT_SELECTED, OUTSIDE, Reason
 from bids_sift.settings import MAGNITUDES
 
-_CHECKED = frozenset(MODALITIES) - {"angio"}  # an angiogram is tried only if it is asked for by name
 _SCANNED = frozenset(folder for suffix in MODALITIES for folder in FOLDERS[suffix])
 _MASKED = frozenset((*ANATOMICAL, "dwi"))
 
@@ -110,7 +109,7 @@ class _Search:
         self.problems: list[str] = []
         wanted = list(dict.fromkeys(map(modality, selection.modalities)))
         self.takes_all = len(wanted) == len(MODALITIES)
-        self.modalities = [suffix for suffix in wanted if suffix in _CHECKED or not self.takes_all]
+        self.modalities = wanted
         self.others: list[Source] = []
         self.passed_over: list[PassedOver] = []
         self.refused: dict[str, list[dict[str, str]]] = {}  # by the filter file
@@ -136,7 +135,11 @@ class _Search:
         for file in sorted(entry.file for entry in self.top_files if entry.is_any_image):
             if file not in self.ignored:
                 self.notes.add("Images outside the participants' folders were not used", file)
-            self.passed_over.append(PassedOver("", None, file, OUTSIDE))
+            reason = IGNORED if file in self.ignored else EXCLUDED if self._is_excluded(file) else OUTSIDE
+            self.passed_over.append(PassedOver("", None, file, reason))
+
+    def _is_excluded(self, relative: str) -> bool:
+        return self.selection.excludes(relative, self.root)
 
     def participants(self) -> list[str]:
         """Those that were asked for, or all."""
@@ -162,18 +165,20 @@ class _Search:
     def sources(self, participant: str) -> list[Source]:
         """A participant's selected scans. The rest of their images are added to ``others`` or ``passed_over``."""
         entries, hidden = self.entries(participant)
-        others = self.named([entry for entry in entries if entry.name.suffix not in self.modalities], _CHECKED)
+        others = self.named([entry for entry in entries if entry.name.suffix not in self.modalities], MODALITIES)
         self.others += [_source(scan, scan, name, None, ()) for scan, name in others.items()]
         taken = dict(self._taken(participant, entries, hidden))
+        covered = {(scan.acquisition, scan.name.suffix) for scan in (*taken, *others)}
         for image in (*entries, *hidden):
             session = image.entities.get("ses")
             if (
-                image.is_any_image
+                (image.is_any_image or image.obstacle)
                 and image not in taken
                 and image not in others
                 and self.selection.takes_session(session)
             ):
-                reason = why_not_taken(image, self.modalities, image in hidden, not self._is_selected(image))
+                is_version = (image.acquisition, image.name.suffix) in covered
+                reason = why_not_taken(image, self._left_out_by(image), is_version)
                 self.passed_over.append(PassedOver(participant, session, image.relative, reason, image.name.suffix))
         return list(taken.values())
 
@@ -207,8 +212,16 @@ class _Search:
             image = matches.stand_ins.get(scan, scan)
             yield scan, _source(scan, image, names[image], matches.masks.get(scan), [*self.top_files, *entries])
 
+    def _left_out_by(self, image: Entry) -> Reason | None:
+        """Say how the user has left an image out, if they have."""
+        if image.relative + "/" * bool(image.obstacle) in self.ignored:
+            return IGNORED
+        if not self._is_selected(image):
+            return EXCLUDED if self._is_excluded(image.relative) else FILTERED
+        return NOT_SELECTED if image.name.suffix in MODALITIES and image.name.suffix not in self.modalities else None
+
     def _is_selected(self, scan: Entry) -> bool:
-        if not self.selection.takes_session(scan.entities.get("ses")):
+        if not self.selection.takes_session(scan.entities.get("ses")) or self._is_excluded(scan.relative):
             return False
         if not (wanted := self.filters.get(scan.name.suffix)):
             return True
@@ -247,7 +260,7 @@ class _Search:
 
     def note_gaps(self, participants: Sequence[str], sources: Sequence[Source]) -> None:
         """Remark on whatever was asked for and gave no scan."""
-        expected = {name for name in participants if f"{name}/" not in self.ignored}
+        expected = {name for name in participants if f"{name}/" not in self.ignored and not self._is_excluded(name)}
         named = set() if self.takes_all else set(self.modalities)
         if named.issuperset(MAGNITUDES):  # a field map has only some of them
             named -= set(MAGNITUDES if any(s.suffix in MAGNITUDES for s in sources) else MAGNITUDES[1:])
@@ -270,6 +283,7 @@ class _Search:
         asked = "no scan" if self.takes_all else f"no {' or '.join(self.modalities)} scan"
         asked += f" in session {some(sorted(self.sessions))}" if self.sessions else ""
         asked += f" that passes {self.selection.filter_file}" if self.filters else ""
+        asked += " that --exclude leaves" if self.selection.excluded else ""
         there = f"modalities: {some(sorted({image.name.suffix for image in images}), 10) or 'none'}"
         there += f"; sessions: {some(sessions, 10) or 'none'}; participants: {some(participants) or 'none'}"
         return " ".join([f"{self.root}: has {asked} (found {there}).", *self.notes.sentences()])

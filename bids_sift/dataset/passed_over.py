@@ -1,6 +1,5 @@
 """Which reason applies to an image of a BIDS dataset that is not checked."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 from bids_sift import reasons
@@ -15,9 +14,8 @@ _BY_SUFFIX = {
     **dict.fromkeys(("dseg", "probseg"), reasons.SEGMENTATION),
     **dict.fromkeys(("phase", "phase1", "phase2", "phasediff"), reasons.PHASE),
     "noRF": reasons.NOISE,
-    "angio": reasons.ANGIOGRAM,
 }
-_BY_DATATYPE = {"fmap": reasons.FIELD_MAP, "mrs": reasons.SPECTROSCOPY}
+_BY_DATATYPE = {"fmap": reasons.FIELD_MAP, "mrs": reasons.SPECTROSCOPY, "micr": reasons.MICROSCOPY}
 
 
 @dataclass(frozen=True)
@@ -34,33 +32,36 @@ class PassedOver:
     suffix: str = ""
 
 
-def _by_kind(image: Entry) -> Reason | None:
-    """What rules an image out whatever is selected."""
-    suffix = image.name.suffix
-    if not image.is_image:
-        return reasons.NOT_NIFTI
+def _no_person(image: Entry) -> Reason | None:
+    """Tell by its name whether an image is of a kind that shows nobody."""
+    suffix, folder = image.name.suffix, image.folders[-1].lower() if image.folders else ""
     if checks.is_diffusion_map(image):
         return reasons.DIFFUSION_MAP.about(suffix)
     if suffix in MODALITIES:
-        if checks.is_phase(image):
-            return reasons.PHASE
-        if checks.is_misfiled(image):
-            return reasons.WRONG_FOLDER.about(suffix, " or ".join(FOLDERS[suffix]))
-        return reasons.WARPED if checks.is_warped(image) else None
-    if reason := _BY_SUFFIX.get(suffix) or _BY_DATATYPE.get(image.datatype):
-        return reason
-    return reasons.OTHER_KIND.about(title) if (title := suffix_title(suffix)) else reasons.MISNAMED.about(suffix)
+        return reasons.PHASE if checks.is_phase(image) else None
+    by_folder = _BY_DATATYPE.get(folder if folder == "micr" else image.datatype)
+    return _BY_SUFFIX.get(suffix) or by_folder
 
 
-def why_not_taken(image: Entry, modalities: Collection[str], ignored: bool, filtered: bool) -> Reason:
-    """The reason for an image that no source stands for. What no option can change is named first."""
+def _fault(image: Entry, is_version: bool) -> Reason:
+    """Say what keeps a scan from being taken, whatever is selected."""
     suffix = image.name.suffix
-    if ignored:
+    if image.obstacle:
+        return reasons.CLOSED_FOLDER.about(image.obstacle)
+    if not image.is_image:
+        return reasons.NOT_NIFTI
+    if suffix not in MODALITIES:
+        return reasons.OTHER_KIND.about(title) if (title := suffix_title(suffix)) else reasons.MISNAMED.about(suffix)
+    if checks.is_misfiled(image):
+        return reasons.WRONG_FOLDER.about(suffix, " or ".join(FOLDERS[suffix]))
+    return reasons.WARPED if checks.is_warped(image) and not is_version else reasons.OTHER_VERSION
+
+
+def why_not_taken(image: Entry, left_out: Reason | None, is_version: bool) -> Reason:
+    """Give the reason for an image that no source stands for.
+
+    ``left_out`` says how the user left it out, if they did, and ``is_version`` whether its acquisition has a source.
+    """
+    if left_out == reasons.IGNORED:
         return reasons.IGNORED
-    if reason := _by_kind(image):
-        return reason
-    if filtered:
-        return reasons.FILTERED
-    if suffix in _BY_SUFFIX and suffix not in modalities:
-        return _BY_SUFFIX[suffix]
-    return reasons.OTHER_VERSION
+    return _no_person(image) or left_out or _fault(image, is_version)

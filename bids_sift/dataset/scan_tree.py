@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_sift.dataset.inheritance import Inheritance
@@ -12,7 +12,10 @@ from bids_sift.dataset.schema import DATATYPES
 from bids_sift.errors import MissingInputError
 
 # Images that BIDS does not allow or that cannot be read, which are found only to be accounted for.
-_OTHER_IMAGES = (".nii.bz2", ".nii.zst", ".mgz", ".mgh", ".img", ".img.gz", ".mnc", ".nrrd", ".mha", ".mhd", ".zarr")
+_OTHER_IMAGES = (
+    *(".nii.bz2", ".nii.zst", ".mgz", ".mgh", ".img", ".img.gz", ".mnc", ".mnc.gz", ".nrrd", ".nhdr", ".mha", ".mhd"),
+    *(".zarr", ".npy", ".npz", ".dcm", ".ima", ".rec", ".brik", ".brik.gz"),
+)
 _EXTENSIONS = (*IMAGE_EXTENSIONS, *_OTHER_IMAGES, ".bval", ".bvec")
 _NOT_SEARCHED = frozenset({"figures", "log", "derivatives", "sourcedata"})
 _DEEPEST = 4
@@ -29,7 +32,10 @@ class Located:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Entry:
-    """A file in a dataset. In ``entities``, the folders' sub and ses overrule those of the name."""
+    """A file in a dataset. In ``entities``, the folders' sub and ses overrule those of the name.
+
+    With an ``obstacle``, it is a folder that could not be listed.
+    """
 
     root: Path
     dataset: str
@@ -37,6 +43,7 @@ class Entry:
     file: str
     name: FileName
     entities: dict[str, str]
+    obstacle: str = ""
 
     @property
     def relative(self) -> str:
@@ -131,6 +138,7 @@ def _walk(root: Path, dataset: str, folders: tuple[str, ...], notes: Notes) -> I
             items = sorted(listing, key=lambda item: item.name)
     except OSError as error:
         notes.add("Folders that cannot be opened were passed over", f"{folder} ({error.strerror})")
+        yield replace(make_entry(root, dataset, folders[:-1], folders[-1]), obstacle=error.strerror or "unknown")
         return
     for item in items:
         if _wanted(item.name):

@@ -7,7 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+from bids_sift.dataset.exclusion import matching
 from bids_sift.dataset.metadata import acquisition_facts, sidecar_values
+from bids_sift.dataset.notes import some
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import Located
@@ -20,13 +22,14 @@ class Selection:
     """Which scans to find. Labels may come with or without sub- and ses-; none means all.
 
     The modality ``all`` stands for every suffix, ``magnitude`` for all the magnitude images of field maps, and the
-    session ``unnamed`` for scans without a session.
+    session ``unnamed`` for scans without a session. ``excluded`` has the patterns of ``--exclude``.
     """
 
     participants: tuple[str, ...] = ()
     sessions: tuple[str, ...] = ()
-    modalities: tuple[str, ...] = ("T1w",)
+    modalities: tuple[str, ...] = ("all",)
     filter_file: Path | None = None
+    excluded: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         groups = {"all": MODALITIES, "magnitude": MAGNITUDES}
@@ -42,6 +45,20 @@ class Selection:
     def takes_session(self, session: str | None) -> bool:
         """Whether scans of this session, or of none, are selected."""
         return not self.sessions or (session or NO_SESSION) in self.session_labels
+
+    def excludes(self, relative: str, root: Path | None) -> bool:
+        """Whether ``--exclude`` names the file at this place of a dataset."""
+        return bool(
+            self.excluded and matching(self.excluded, [relative], f"{root.absolute()}/{relative}" if root else "")
+        )
+
+    def scope(self) -> list[str]:
+        """Name the participants, sessions and modalities, as far as they are narrowed."""
+        modalities = sorted(self.modalities) if len(set(self.modalities)) < len(MODALITIES) else ()
+        named = (sorted(self.participant_ids), sorted(f"ses-{label}" for label in self.session_labels), modalities)
+        return [f"only {some(own)}" for own in named if own] + ["only what the filter file takes"] * bool(
+            self.filter_file
+        )
 
     @property
     def participant_ids(self) -> set[str]:

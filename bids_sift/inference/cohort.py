@@ -10,7 +10,8 @@ class Scan:
     """``voxel_mm`` is the longest side of a voxel, and ``size`` the brain's length over the atlas's.
 
     ``anatomy`` says how much of the person its stored likeness shows, and is None without one.
-    A series that ``changes_person`` shows somebody else at its end.
+    A series that ``changes_person`` shows somebody else at its end; ``end`` is ``unread`` or ``unclear`` if
+    that is not known. ``channel`` counts from 1 in a file of several images, and is 0 in any other.
     ``described`` is ``fa`` for keypoints of a tensor fit, and ``misnamed`` says that the image belies its suffix.
     A ``template`` is an average of many people. ``derived`` is the ``ImageType`` of what a scanner made from a series.
     ``found_in`` names the PATH of ``check`` that holds it, and the id of an ``anonymous`` scan was made up for it.
@@ -40,6 +41,8 @@ class Scan:
     stale: str | None = None
     untried: bool = False
     changes_person: bool = False
+    end: str = ""
+    channel: int = 0
 
     @property
     def coarse(self) -> bool:

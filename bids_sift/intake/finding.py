@@ -5,8 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
+from bids_sift.dataset.exclusion import matching
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.sources import Discovery
@@ -17,7 +19,8 @@ from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.image_files import stem_of
 from bids_sift.intake.listing import Image, labelled_paths, list_images
 from bids_sift.intake.manifest import Manifest, Row
-from bids_sift.intake.sources import DATASET, FOLDER, DicomSource, Found, PlainFile
+from bids_sift.intake.sources import DATASET, FOLDER, DicomSource, Found, PlainFile, in_channels
+from bids_sift.reasons import EXCLUDED
 
 _NO_LIST_ITEM = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=+@-]|\s$")
 
@@ -87,6 +90,14 @@ def _by_row(image: Image, row: Row | None) -> Image:
     return replace(image, contrast=row.contrast or image.contrast)
 
 
+def _with_exclusions(images: list[Image], patterns: Sequence[str], notes: Notes) -> list[Image]:
+    """Give the images that ``--exclude`` names that reason."""
+    found = [matching(patterns, [image.source], image.place) for image in images] if patterns else [[]] * len(images)
+    if unused := sorted(set(patterns).difference(*found)):
+        notes.add("--exclude matches no image", *unused)
+    return [replace(image, reason=EXCLUDED) if own else image for image, own in zip(images, found, strict=True)]
+
+
 def _names(images: Sequence[Image]) -> list[str]:
     """Each source as one item of a list in a table. Series of one folder and number are told apart by their ids."""
     names = [_NO_LIST_ITEM.sub("_", image.source) for image in images]
@@ -145,6 +156,7 @@ def find_sources(
     id_pattern: str | None = None,
     manifest_file: Path | None = None,
     arrays: Sequence[str] = (),
+    exclude: Sequence[str] = (),
 ) -> Intake:
     """Find the images below the paths, and give each its id. Only headers are read, and nothing is written."""
     if id_pattern is not None and manifest_file is not None:
@@ -152,7 +164,7 @@ def find_sources(
     notes, roots = Notes(), labelled_paths(paths, out_dir)
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
     manifest = Manifest(manifest_file, notes) if manifest_file else None
-    listed = list_images(roots, [out_dir], notes, arrays)
+    listed = _with_exclusions(list_images(roots, [out_dir], notes, arrays), exclude, notes)
     passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]
     if len(passed_over) == len(listed):
         others = some(f"{image.path} {image.reason}" for image in passed_over)
@@ -162,6 +174,7 @@ def find_sources(
     images = [_by_row(*pair) for pair in kept]
     images = list(_by_pattern(images, pattern, notes)) if pattern else images
     names = _names(images)
-    sources = sorted(map(_source, images, names), key=lambda source: (source.participant, source.name))
-    by_name = {name: row for name, (_, row) in zip(names, kept, strict=True) if row}
+    parts = [in_channels(_source(image, name)) for image, name in zip(images, names, strict=True)]
+    sources = sorted(chain.from_iterable(parts), key=lambda source: (source.participant, source.name))
+    by_name = {source.name: row for own, (_, row) in zip(parts, kept, strict=True) if row for source in own}
     return Intake(sources, passed_over, notes.sentences(), _about_ids(images), manifest, by_name)

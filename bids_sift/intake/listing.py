@@ -109,7 +109,7 @@ class _Lister:
 
     def dataset(self, name: str, root: Path) -> Iterator[Image]:
         try:
-            found = discover(root, Selection(modalities=("all",)), validate=False)
+            found = discover(root, Selection(), validate=False)
         except (NothingSelectedError, InvalidBidsError):
             yield self.image(name, reason=EMPTY_DATASET)
             return

@@ -1,7 +1,7 @@
 """The kinds of ``Source`` that are found outside BIDS: a plain file, and a DICOM series."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -11,12 +11,18 @@ from bids_sift.errors import BadDataError, MissingInputError, NoBrainError
 from bids_sift.files import digest, file_digest
 from bids_sift.intake import archives
 from bids_sift.intake.conversion import converted, converter
+from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.dicom_series import DicomSeries
 from bids_sift.intake.extraction import NamedArray
+from bids_sift.intake.image_copies import channel_file
 from bids_sift.intake.image_files import companions
+from bids_sift.scans.series import series_size
+from bids_sift.scans.voxels import MOST_CHANNELS
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 #: The ``datatype`` of such a scan, and the ``dataset`` in its BIDS URI.
 FOLDER, DATASET = "images", "input"
+_SERIES = (*ECHO_PLANAR, *MAGNITUDES, "pet")
 _CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii": "the series"}
 
 
@@ -68,6 +74,42 @@ class PlainFile(Found):
                 return self.part.fingerprint(path)
             others = filter(None, (*companions(path), self.bval, self.bvec))
             return digest([of_image(path, self.suffix), *map(file_digest, others)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel(PlainFile):
+    """One of the few volumes of a file, counted from 1. Each may be another contrast, and so another person."""
+
+    channel: int
+
+    @contextmanager
+    def opened(self) -> Iterator[Path]:
+        with super().opened() as path, channel_file(path, self.channel) as image, self._named_in_errors(image):
+            yield image
+
+    def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
+        return digest([self.channel, super().fingerprint(lambda path, suffix: file_digest(path))])
+
+    def origin(self) -> dict[str, Any]:
+        return super().origin() | {"Channel": self.channel}
+
+
+def _volumes(source: Found) -> int:
+    """Count a source's volumes. One that cannot be opened has none, and fails when it is processed."""
+    with suppress(BadDataError, MissingInputError), source.opened() as image:
+        return series_size(image)[1]
+    return 0
+
+
+def in_channels(source: Found) -> list[Found]:
+    """Split a file of a few volumes into its channels. A file of more is a series, whatever its name."""
+    is_series = source.suffix in _SERIES and (source.suffix != "epi" or "_epi." in source.path.name.lower())
+    if not isinstance(source, PlainFile) or is_series or (count := _volumes(source)) < 2:
+        return [source]
+    if count > MOST_CHANNELS:
+        return [replace(source, suffix="epi")]
+    fields: dict[str, Any] = vars(source) | {"suffix": source.suffix if source.suffix == "epi" else UNKNOWN}
+    return [replace(Channel(**fields, channel=n), name=f"{source.name}#{n}") for n in range(1, count + 1)]
 
 
 @dataclass(frozen=True, kw_only=True)

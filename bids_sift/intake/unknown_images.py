@@ -17,6 +17,7 @@ from bids_sift.scans.images import ImageLike, image_name, load_image, reading
 from bids_sift.scans.label_maps import is_label_map
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
+from bids_sift.scans.series_ends import with_end_checked
 from bids_sift.scans.voxels import MIN_AXIS, MOST_CHANNELS
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
@@ -77,7 +78,7 @@ def prepare_unknown(
         if series.count > 1 and suffix not in (*ECHO_PLANAR, *MAGNITUDES, "pet"):
             return _best_channel(series, scans, settings)
     if suffix == "epi" and (bval or 0 < light.min() < _DIFFUSION_WEIGHTED * light.max()):
-        return prepare_b0(path, settings, bval)
+        return with_end_checked(prepare_b0(path, settings, bval), path, "dwi", settings, bval)
     if suffix == UNKNOWN:
         return prepare_unnamed(path, settings)
     return prepare_any(path, suffix, settings, None, bval, bvec)

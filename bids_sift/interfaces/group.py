@@ -82,6 +82,7 @@ class ComparePairs(_Step):
 class _ConclusionOutputs(_StepOutputs):
     n_findings = traits.Int(desc="rows of findings.tsv")
     verdict = traits.List(traits.Str, desc="the closing summary, line by line")
+    all_clear = traits.Bool(desc="whether no case is open, and every scan was judged")
 
 
 class Conclude(_Step):
@@ -90,4 +91,4 @@ class Conclude(_Step):
     output_spec = _ConclusionOutputs
 
     def _step(self, plan: steps.GroupPlan) -> dict[str, Any]:
-        return dict(zip(("n_findings", "verdict"), steps.conclude(plan), strict=True))
+        return dict(zip(("n_findings", "verdict", "all_clear"), steps.conclude(plan), strict=True))

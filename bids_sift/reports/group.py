@@ -86,7 +86,7 @@ def write_group_report(
         unchecked = sorted([image.path, image.reason.text] for image in cohort.unchecked)
         data["tables"]["people"] = overview.people_table(analysis, review)
         data["tables"]["unchecked"] = {"columns": ("path", "reason"), "rows": unchecked}
-    is_doubtful = summary.coverage["unconfirmed"] or cohort.failed or cohort.gaps
+    is_doubtful = summary.coverage["unconfirmed"] or not summary.all_clear
     page = render(
         "group.html",
         summary=summary,

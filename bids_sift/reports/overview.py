@@ -8,9 +8,10 @@ from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.identity.verdicts import MIRRORED, POSSIBLY_SAME
-from bids_sift.reports.summary import NOT_CHECKED, VERDICTS, scans_by_person, undecided
+from bids_sift.reports.summary import NOT_CHECKED, VERDICTS, scans_by_person
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.pair_table import pair_reasons
+from bids_sift.store.unjudged import undecided
 
 
 def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str, Any]:

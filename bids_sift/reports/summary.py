@@ -1,6 +1,7 @@
 """The answer of a run in plain words: for the terminal, the top of the report and Python alike."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bids_sift.dataset.notes import some
@@ -11,16 +12,25 @@ from bids_sift.inference.cases.review import REPAIR, Review
 from bids_sift.inference.cases.sentences import listed
 from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
 from bids_sift.inference.evaluation import not_checked
-from bids_sift.inference.graphs import Pair, grouped
-from bids_sift.inference.identity.links import ONE_PERSON, people_of
+from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
-from bids_sift.reasons import NOT_SELECTED
+from bids_sift.reasons import EXCLUDED, FILTERED, IGNORED, NOT_SELECTED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.columns import each
+from bids_sift.store.derivatives import split_uri
 from bids_sift.store.leave_out import to_leave_out
+from bids_sift.store.unjudged import Unjudged, undecided
 
 NOT_CHECKED = "not checked"
 _MOST_TOLD = 10  # cases or people that the summary spells out
+_MOST_REASONS = 2
+_LEFT_OUT_BY = {
+    NOT_SELECTED: "--modalities",
+    EXCLUDED: "--exclude",
+    FILTERED: "the filter file",
+    IGNORED: ".bidsignore",
+}
 VERDICTS = {
     DIFFERENT: "Two people",
     UNDETERMINED: "Undetermined",
@@ -33,10 +43,11 @@ VERDICTS = {
 
 @dataclass(frozen=True)
 class Summary:
-    """``answers`` are one or two sentences without a full stop, of which the first is the headline.
+    """``answers`` are one or two lines without their last full stop, of which the first is the headline.
 
     ``coverage`` counts the scans of each status. ``details`` are the open cases and the people, which the report shows
     in other ways. ``remarks`` limit the answer, and ``skipped`` names the checks that could not be made.
+    ``all_clear`` is true if no case is open and every scan was judged.
     """
 
     answers: list[str]
@@ -45,21 +56,13 @@ class Summary:
     remarks: list[str]
     skipped: list[str]
     has_ids: bool
+    all_clear: bool
 
     def lines(self) -> list[str]:
         """Word it for the terminal."""
         covered = ", ".join(f"{number:,} {status}" for status, number in self.coverage.items())
         *first, last = (f"{answer}." for answer in self.answers)
         return [*first, f"{last} Scans: {covered}." if self.has_ids else last, *self.details, *self.remarks]
-
-
-def undecided(analysis: Analysis) -> list[Pair]:
-    """Find the pairs under one id that were neither confirmed, even through a third scan, nor contradicted."""
-    scans, decided = analysis.scans, {DIFFERENT, *ONE_PERSON}
-    left_open = [pair for pair, verdict in analysis.verdicts.items() if verdict not in decided]
-    within = [(a, b) for a, b in left_open if scans[a].participant == scans[b].participant]
-    person = people_of(len(scans), analysis.verdicts).tolist() if within else []
-    return sorted((a, b) for a, b in within if person[a] != person[b])
 
 
 def scans_by_person(review: Review) -> dict[str, list[int]]:
@@ -77,7 +80,38 @@ def _first_few(lines: list[str], where: str) -> list[str]:
     return lines[:_MOST_TOLD] + [f"And {more:,} more in {where}."] * (more > 0)
 
 
-def _about_overlaps(analysis: Analysis, review: Review) -> list[str]:
+def _files_to_leave_out(cohort: Cohort, review: Review) -> list[str]:
+    """Name them as the user knows them. A scan's name is made fit for lists, and one file may hold several scans."""
+    names = []
+    for stored in (cohort.stored_scans[number] for number in to_leave_out(review)):
+        scan, source = stored.scan, split_uri(stored.source)[1]
+        is_own_file = scan.found_in and source.startswith(scan.found_in) and not scan.series  # and not a pooled one
+        names.append(source if is_own_file else scan.name)
+    return list(dict.fromkeys(names))
+
+
+def _about_unjudged(unjudged: Sequence[Unjudged]) -> str:
+    """Give the count, the commonest reasons with a few names each, and the cure for the first."""
+    groups = sorted(grouped(unjudged, lambda row: row.reason.code).values(), key=len, reverse=True)
+    told = [f"{some((row.scan or row.source for row in own), 3)}: {own[0].reason}" for own in groups[:_MOST_REASONS]]
+    more = f"; and {sum(map(len, groups[_MOST_REASONS:])):,} for other reasons" if groups[_MOST_REASONS:] else ""
+    return (
+        f"{count(len(unjudged), 'scan')} could not be judged ({'; '.join(told)}{more}). "
+        f"{groups[0][0].reason.cure} See group/unjudged.tsv"
+    )
+
+
+def _scope(cohort: Cohort) -> str:
+    """Say what the user left out, if anything."""
+    parts = list(cohort.scope)
+    left = Counter(_LEFT_OUT_BY[image.reason] for image in cohort.unchecked if image.reason in _LEFT_OUT_BY)
+    if left[_LEFT_OUT_BY[NOT_SELECTED]]:
+        parts.append(f"only {some(sorted(set(each(cohort.stored_scans, 'scan.contrast'))))}")
+    parts += [f"{count(number, 'image')} left out by {means}" for means, number in left.items()]
+    return f"Scope: {'; '.join(dict.fromkeys(parts))}" if parts else ""
+
+
+def _about_overlaps(cohort: Cohort, analysis: Analysis, review: Review, is_whole: bool) -> list[str]:
     """Say how many people are in several paths, and what to leave out, if there are several paths."""
     scans = analysis.scans
     if len(paths := sorted(set(map(path_of, scans)))) < 2:
@@ -86,16 +120,18 @@ def _about_overlaps(analysis: Analysis, review: Review) -> list[str]:
     across = Counter(case.kind for case in review.open_cases if len({scans[n].found_in for n in case.scans}) > 1)
     people, unsure = across[OVERLAP], across[POSSIBLE_MATCH]
     if people:
-        files = listed([scans[number].name for number in to_leave_out(review)])
+        files = listed(_files_to_leave_out(cohort, review))
         more = f", and {unsure:,} more may be" if unsure else ""
         return [f"{_people(people)} {'is' if people == 1 else 'are'} {where}{more}: leave out {files}"]
     if unsure:
         return [f"{_people(unsure)} may be {where}"]
+    if not is_whole:
+        return [f"No all-clear for {listed(paths)}"]
     accepted = any(case.kind == OVERLAP for case in review.cases)
     return [f"{'Apart from the accepted cases, nobody' if accepted else 'Nobody'} was found {where}"]
 
 
-def _about_ids(analysis: Analysis, review: Review) -> str:
+def _about_ids(analysis: Analysis, review: Review, is_whole: bool) -> str:
     """Claim that there are no problems only if every scan that could be confirmed was."""
     scans = analysis.scans
     size = f"{count(len(scans), 'scan')} of {count(len({s.participant for s in scans}), 'participant')}"
@@ -103,6 +139,8 @@ def _about_ids(analysis: Analysis, review: Review) -> str:
         return f"{count(len(cases), 'case')} to check in {size}"
     if unconfirmed := sum(status.identity == UNCONFIRMED for status in review.statuses):
         return f"No open cases in {size}, but {unconfirmed:,} could not be confirmed"
+    if not is_whole:
+        return f"No open cases in {size}, but no all-clear"
     return f"{'No open cases' if review.cases or 'identity' not in analysis.checks else 'No problems found'} in {size}"
 
 
@@ -129,7 +167,7 @@ def _unchecked(cohort: Cohort, outside_bids: bool) -> str:
 
 def _remarks(cohort: Cohort, analysis: Analysis, review: Review, outside_bids: bool) -> list[str]:
     lines = []
-    if len(left := to_leave_out(review)) > 1:
+    if len(left := _files_to_leave_out(cohort, review)) > 1:
         lines.append(f"group/leave_out.tsv lists the {len(left):,} images to leave out.")
     if accepted := len(review.cases) - len(review.open_cases):
         lines.append(f"{count(accepted, 'case')} accepted in --reviewed.")
@@ -150,22 +188,26 @@ def _remarks(cohort: Cohort, analysis: Analysis, review: Review, outside_bids: b
     return lines + ([_unchecked(cohort, outside_bids)] if cohort.unchecked else []) + cohort.gaps
 
 
-def summarise(cohort: Cohort, analysis: Analysis, review: Review) -> Summary:
+def summarise(cohort: Cohort, analysis: Analysis, review: Review, unjudged: Sequence[Unjudged]) -> Summary:
     """Word the answer. Under ``check`` there may be several paths, and no ids."""
     scans, statuses = analysis.scans, Counter(status.identity for status in review.statuses)
     outside_bids, has_ids = is_outside_bids(analysis), not all(scan.anonymous for scan in scans)
-    overlaps = _about_overlaps(analysis, review) if outside_bids else []
+    is_whole = not (unjudged or cohort.gaps)
+    overlaps = _about_overlaps(cohort, analysis, review, is_whole) if outside_bids else []
+    first, *second = *overlaps, _about_ids(analysis, review, is_whole) if has_ids else _about_people(review)
+    limit = _about_unjudged(unjudged) if unjudged else cohort.gaps[0].rstrip(".") if cohort.gaps else _scope(cohort)
     details = _first_few([f"{case.id}: {case.explanation}" for case in review.open_cases], "group/cases.tsv")
     if not (overlaps or has_ids):
         people = [f"{name}: {listed([scans[n].name for n in own])}" for name, own in scans_by_person(review).items()]
         details += _first_few(people, "the column person of group/scans.tsv")
     return Summary(
-        [*overlaps, _about_ids(analysis, review) if has_ids else _about_people(review)],
+        [f"{first}. {limit}" if limit and not (is_whole and review.open_cases) else first, *second],
         {status: statuses[status] for status in STATUSES} | {NOT_CHECKED: len(cohort.failed) + len(cohort.unchecked)},
         details,
         _remarks(cohort, analysis, review, outside_bids),
         [f"Not checked: {'; '.join(skipped)}."] if (skipped := not_checked(analysis)) else [],
         has_ids,
+        is_whole and not review.open_cases,
     )
 
 

@@ -19,7 +19,7 @@ from bids_sift.scans.series_ends import with_end_checked
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
 # Anatomical scans whose echoes, flip angles or inversions are often kept in one file.
-_STACKED = ("PDT2", "MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH")
+STACKED = ("PDT2", "MP2RAGE", "MEGRE", "MESE", "VFA", "IRT1", "MPM", "MTS", "MTR", "FLASH")
 _OWN_WAYS: dict[str, Callable[[Path, ScanSettings, Path | None], PreparedScan]] = {
     "CT": prepare_ct,
     "pet": prepare_pet,
@@ -62,8 +62,8 @@ def prepare_any(
         return with_end_checked(prepare_series(path, suffix, settings, mask), path, suffix, settings)
     if suffix in _OWN_WAYS:
         return _OWN_WAYS[suffix](path, settings, mask)
-    if suffix in MAGNITUDES or (suffix in _STACKED and series_size(path)[1] > 1):
-        return prepare_series(path, suffix, settings, mask)
+    if suffix in MAGNITUDES or (suffix in STACKED and series_size(path)[1] > 1):
+        return with_end_checked(prepare_series(path, suffix, settings, mask), path, suffix, settings)
     prepared = prepare(path, settings, mask)
     belied = suffix_note(prepared, suffix, enhanced="_ce-" in path.name)
     return replace(prepared, notes=(*prepared.notes, belied), misnamed=True) if belied else prepared

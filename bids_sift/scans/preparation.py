@@ -40,6 +40,7 @@ class PreparedScan:
     the keypoints are those of a tensor fit and not of ``volume``. ``to_mni`` is the matrix to the MNI template,
     whatever the atlas, if one was found. ``misnamed`` says that the image belies its suffix.
     ``changes_person`` says that the two ends of a series show two people, and is None if its end was not read.
+    With ``end_unclear`` that was read, and shows too little to tell.
     ``recognised`` is the suffix that the values of an image without one call for.
     """
 
@@ -55,6 +56,7 @@ class PreparedScan:
     misnamed: bool = False
     changes_person: bool | None = False
     recognised: str = ""
+    end_unclear: bool = False
 
 
 @dataclass(frozen=True, eq=False)

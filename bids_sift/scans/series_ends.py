@@ -29,7 +29,7 @@ _LEAST_ANATOMY = 0.3  # real ASL has 0.34, and its ends still lead by 0.36
 
 _CHANGES = "The start and the end of this series show two people. Only the start is compared with other scans."
 _MIRRORED = "The end of this series is the mirror image of its start, as if a flipped run was joined to it."
-_UNREAD = "The end of this long compressed series was not looked at; --whole-series does that."
+_UNREAD = "The end of this long compressed series was not looked at, as --no-whole-series asks."
 _UNCLEAR = "The end of this series is unlike its start, and shows too little to tell whether of the same person."
 
 
@@ -93,7 +93,7 @@ def _difference(start: LoadedImage, end: LoadedImage, prepared: PreparedScan) ->
 
 
 def _noted(prepared: PreparedScan, note: str, changes: bool | None) -> PreparedScan:
-    return replace(prepared, notes=(*prepared.notes, note), changes_person=changes)
+    return replace(prepared, notes=(*prepared.notes, note), changes_person=changes, end_unclear=note == _UNCLEAR)
 
 
 def with_end_checked(
@@ -101,17 +101,22 @@ def with_end_checked(
 ) -> PreparedScan:
     """The prepared start of a series, with what its end shows. A head that lies still costs next to nothing."""
     with open_series(path) as series:
-        numbers = _like_volumes(series, path, suffix, bval)
-        if not numbers or not prepared.alignment.aligned or series.ends_early():
+        if series.count < 2 or not prepared.alignment.aligned or series.ends_early():
             return prepared
-        if series.bytes_to_skip(numbers[-1]) > _MOST_SKIPPED_BYTES and not settings.whole_series:
+        if numbers := _like_volumes(series, path, suffix, bval):
+            count = min(_VOLUMES, len(numbers) // 2)
+            parts = [numbers[:count], numbers[-count:]]
+        elif suffix in ("asl", "dwi"):  # their weighted volumes show too little by themselves
+            return prepared
+        else:  # a few echoes or inversions, each of which may be somebody else's
+            parts = [[number] for number in range(series.count)]
+        if series.bytes_to_skip(parts[-1][-1]) > _MOST_SKIPPED_BYTES and not settings.whole_series:
             return _noted(prepared, _UNREAD, None)
-        count = min(_VOLUMES, len(numbers) // 2)
         try:
-            start, end = _mean(series, numbers[:count]), _mean(series, numbers[-count:])
+            start, *later = (_mean(series, part) for part in parts)
         except BadDataError:  # blank, or damaged beyond the volumes that the scan is made from
             return _noted(prepared, _UNCLEAR, False)
-    if _correlation(start.volume, end.volume, prepared.mask) >= _UNMOVED:
-        return prepared
-    note = _difference(start, end, prepared)
+    moved = (end for end in later if abs(_correlation(start.volume, end.volume, prepared.mask)) < _UNMOVED)
+    notes = {_difference(start, end, prepared) for end in moved}
+    note = next((own for own in (_CHANGES, _UNCLEAR, _MIRRORED) if own in notes), None)
     return _noted(prepared, note, note == _CHANGES) if note else prepared

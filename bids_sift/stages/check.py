@@ -37,7 +37,8 @@ class CheckSettings:
     predict: tuple[str, ...] = ()
     reviewed: Path | None = None
     pool: tuple[str, ...] = ()
-    whole_series: bool = False
+    whole_series: bool = True
+    exclude: tuple[str, ...] = ()
     arrays: tuple[str, ...] = ()
 
 
@@ -88,7 +89,7 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
     if options.reviewed:  # a mistake in these should not wait for hours of work
         read_decisions(options.reviewed)
     origins(None, out_dir, None, options.pool)
-    intake = find_sources(paths, out_dir, options.id_pattern, options.manifest, arrays=options.arrays)
+    intake = find_sources(paths, out_dir, options.id_pattern, options.manifest, options.arrays, options.exclude)
     for note in intake.notes:
         log.warning("%s", note)
     settings, of_scans = _group_settings(intake, options), ScanSettings(whole_series=options.whole_series)

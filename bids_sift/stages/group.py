@@ -84,7 +84,7 @@ def init_group_wf(
 ) -> Workflow:
     """The graph for a cohort whose participant level is finished. ``work_dir`` must be this graph's alone.
 
-    The node ``conclude`` has the outputs ``n_findings`` and ``verdict``.
+    The node ``conclude`` has the outputs ``n_findings``, ``verdict`` and ``all_clear``.
     """
     resources = resources or Resources.within_allocation(None, None, None)
     drop_damaged(out_dir)
@@ -108,10 +108,11 @@ def init_group_wf(
 
 @dataclass(frozen=True)
 class GroupOutcome:
-    """The number of findings, and the verdict in plain words."""
+    """The number of open findings, the verdict in plain words, and whether it is an all-clear."""
 
     n_findings: int
     verdict: list[str]
+    all_clear: bool
 
 
 def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, execution: Execution) -> GroupOutcome:
@@ -134,7 +135,8 @@ def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, exec
             def finished(node: Any) -> None:
                 log.debug("Finished %s", node.doing)
                 if isinstance(node.interface, Conclude):
-                    outcomes.append(GroupOutcome(node.result.outputs.n_findings, node.result.outputs.verdict))
+                    found = node.result.outputs
+                    outcomes.append(GroupOutcome(found.n_findings, found.verdict, found.all_clear))
                 advance()
 
             runner.run(workflow, finished)

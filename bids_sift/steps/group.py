@@ -182,8 +182,8 @@ def _notes(comparer: PairComparer) -> list[str]:
     ]
 
 
-def conclude(plan: GroupPlan) -> tuple[int, list[str]]:
-    """Write the tables, the metrics and the report. Returns the number of findings, and the verdict."""
+def conclude(plan: GroupPlan) -> tuple[int, list[str], bool]:
+    """Write the tables, the metrics and the report. Returns what ``write_results`` does."""
     settings = plan.settings
     comparer = PairComparer(plan.cohort, load_evidence(plan.out_dir))
     for part in range(plan.parts):

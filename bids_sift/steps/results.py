@@ -15,10 +15,13 @@ from bids_sift.store.cohort import Cohort
 from bids_sift.store.cohort_table import KEPT_FROM
 from bids_sift.store.group_tables import scan_rows, write_group_tables
 from bids_sift.store.leave_out import write_leave_out
+from bids_sift.store.unjudged import find_unjudged, write_unjudged_table
 
 
-def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: GroupSettings) -> tuple[int, list[str]]:
-    """Returns the number of findings that are still open, and the verdict."""
+def write_results(
+    out_dir: Path, cohort: Cohort, analysis: Analysis, settings: GroupSettings
+) -> tuple[int, list[str], bool]:
+    """Write them, and return the number of open findings, the verdict, and whether that is an all-clear."""
     from bids_sift.reports.group import write_group_report  # the other steps need not import what draws
     from bids_sift.steps.measures import write_measures
 
@@ -36,9 +39,11 @@ def write_results(out_dir: Path, cohort: Cohort, analysis: Analysis, settings: G
     if is_outside_bids(analysis):
         write_leave_out(out_dir / "group", cohort, review)
     measured, figures = write_measures(out_dir / "group", cohort, analysis, settings)
-    summary = summarise(cohort, analysis, review)
+    unjudged = find_unjudged(cohort, analysis, review)
+    write_unjudged_table(out_dir / "group", unjudged)
+    summary = summarise(cohort, analysis, review, unjudged)
     write_group_report(
         out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs, rows, summary
     )
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
-    return still_open, summary.lines() + assumed + summary.skipped
+    return still_open, summary.lines() + assumed + summary.skipped, summary.all_clear

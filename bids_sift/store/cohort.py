@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from bids_sift.dataset.notes import some
+from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, MissingInputError, NothingSelectedError, UsageError
 from bids_sift.files import file_digest
@@ -15,16 +16,17 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.kinship.relationships import family_groups, related_pairs
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.labels.loading import Labels, load_labels
+from bids_sift.reasons import EXCLUDED
 from bids_sift.settings import GroupSettings
 from bids_sift.store.cohort_table import Reader, current_inventory, in_turn
 from bids_sift.store.columns import Rows, column, each
-from bids_sift.store.derivatives import dataset_name
-from bids_sift.store.freshness import still_standing, survey_of, with_prefix
-from bids_sift.store.inventory import Inventory, lost_keypoints
+from bids_sift.store.derivatives import dataset_name, split_uri
+from bids_sift.store.freshness import raw_path, still_standing, survey_of, with_prefix
+from bids_sift.store.inventory import Inventory, ListedScan, OtherImage, lost_keypoints
 from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins  # where the manual has programs import it
 from bids_sift.store.stored_scans import StoredScan, sidecars
-from bids_sift.store.unchecked import Unchecked, unchecked_stored_scan
+from bids_sift.store.unchecked import Unchecked, unchecked_image, unchecked_stored_scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Cohort:
 
     ``title`` names the datasets, and ``gaps`` says what was asked for but is not among the scans.
     ``folders`` has the output folder and the pooled ones, by their names in the pool.
-    ``unchecked`` are all other images that were found.
+    ``unchecked`` are all other images that were found. ``scope`` says how the selection was narrowed.
     """
 
     stored_scans: Sequence[StoredScan]
@@ -45,6 +47,7 @@ class Cohort:
     bids_dir: Path | None = None
     unchecked: list[Unchecked] = field(default_factory=list)
     folders: dict[str, Path] = field(default_factory=dict)
+    scope: list[str] = field(default_factory=list)
 
     @property
     def scans(self) -> list[Scan]:
@@ -127,6 +130,26 @@ def _add_labels(into: CohortLabels, labels: Labels, prefix: str, stored_scans: S
                 years.update(dict.fromkeys(names, found))
 
 
+def _without_excluded(
+    scans: Rows[ListedScan], others: list[OtherImage], origin: Origin, selection: Selection
+) -> tuple[Rows[ListedScan], list[OtherImage]]:
+    """Move the scans that ``--exclude`` names among the other images, and give all that it names this reason."""
+    paths = [raw_path(own.stored) or split_uri(own.stored.source)[1] for own in scans]
+    named = {number: path for number, path in enumerate(paths) if selection.excludes(path, origin.bids_dir)}
+    others = [
+        replace(own, image=replace(own.image, reason=EXCLUDED))
+        if selection.excludes(own.image.path, origin.bids_dir)
+        else own
+        for own in others
+    ]
+    for number, path in named.items():
+        name, scan = scans[number].participant, scans[number].stored.scan
+        others.append(
+            OtherImage(name, unchecked_image(PassedOver(name, scan.session, path, EXCLUDED, scan.contrast)), False)
+        )
+    return scans.take(number for number in range(len(paths)) if number not in named), others
+
+
 def _taking_part(
     inventory: Inventory,
     origin: Origin,
@@ -138,9 +161,12 @@ def _taking_part(
     """Return the stored scans that are still in the dataset, and add what else there is to say to the three lists."""
     scans, prefix = inventory.named(origin.prefix), origin.prefix
     scans = scans.take(still_standing(scans.part("stored"), column(scans, "left_out"), notes, origin.is_kept_current))
-    unchecked += [with_prefix(other.image, prefix) for other in inventory.others if not other.unprocessed]
+    others = list(inventory.others)
+    if selection.excluded:
+        scans, others = _without_excluded(scans, others, origin, selection)
+    unchecked += [with_prefix(other.image, prefix) for other in others if not other.unprocessed]
     if origin.bids_dir and scans:
-        unprocessed = [other.image for other in inventory.others if other.unprocessed]
+        unprocessed = [other.image for other in others if other.unprocessed]
         changed = [scans[n].stored.scan.name.removeprefix(prefix) for n in np.flatnonzero(column(scans, "changed"))]
         images, sentences = survey_of(unprocessed, changed, column(scans, "stored.scan.contrast"), selection, prefix)
         gaps += [f"{prefix} {sentence}".strip() for sentence in sentences]
@@ -198,7 +224,16 @@ def load_cohort(
     bids_dir = sources[0].bids_dir
     folders = {origin.name: origin.out_dir.absolute() for origin in sources}
     return Cohort(
-        usable, failed, labels, notes, title, gaps, bids_dir and bids_dir.absolute(), unchecked, folders=folders
+        usable,
+        failed,
+        labels,
+        notes,
+        title,
+        gaps,
+        bids_dir and bids_dir.absolute(),
+        unchecked,
+        folders,
+        selection.scope(),
     )
 
 

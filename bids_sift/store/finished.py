@@ -8,8 +8,9 @@ from bids_sift.dataset.sources import Source
 from bids_sift.files import file_digest
 from bids_sift.scans.any_scan import image_fingerprint
 from bids_sift.scans.atlases import space_name
-from bids_sift.settings import ECHO_PLANAR, ScanSettings
+from bids_sift.settings import ScanSettings
 from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.scan_facts import has_unread_end
 from bids_sift.store.stand_ins import processed_source
 from bids_sift.store.stored_scans import DAMAGE, files_of, parse_sidecar
 from bids_sift.store.versions import KEYPOINTS, SIDECAR_FORMAT, Sidecar, needs_newer_preparation, read_sidecar
@@ -75,12 +76,12 @@ def _is_complete(sidecar: Sidecar, files: ScanFiles, source: Source) -> bool:
     )
 
 
-def _is_as_asked(sidecar: Sidecar, source: Source, settings: ScanSettings) -> bool:
+def _is_as_asked(sidecar: Sidecar, settings: ScanSettings) -> bool:
     """Tell whether a likeness is there, and a series' end was read, as the settings ask.
 
     ``Likeness`` is absent where none was asked for, and null where none could be made.
     """
-    if settings.whole_series and source.suffix in ECHO_PLANAR and sidecar["ChangesPerson"] is None:
+    if settings.whole_series and has_unread_end(sidecar):
         return False
     return not sidecar.get("Likeness") if settings.keypoints_only else "Likeness" in sidecar
 
@@ -96,7 +97,7 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
             digests = {files.keypoints: stored.keypoints_digest, files.likeness: stored.likeness_digest}
             if any(then and file_digest(path) != then for path, then in digests.items()):
                 return False
-            if processed_source(sidecar, source).path.exists() and not _is_as_asked(sidecar, source, settings):
+            if processed_source(sidecar, source).path.exists() and not _is_as_asked(sidecar, settings):
                 return False
         return not has_other_content(source, sidecar)
     except (OSError, *DAMAGE):
@@ -108,7 +109,7 @@ def looks_finished_with(source: Source, files: ScanFiles) -> dict[str, Any] | No
     try:
         sidecar = read_sidecar(files.any_sidecar)
         whole = ("Unchecked" in sidecar or "Likeness" in sidecar) and _is_complete(sidecar, files, source)
-        return dict(sidecar["Settings"]) if whole else None
+        return dict(sidecar["Settings"]) if whole and not has_unread_end(sidecar) else None
     except (OSError, *DAMAGE):
         return None
 

@@ -20,11 +20,12 @@ class Tables(dict[str, pd.DataFrame]):
     """Each table of ``group`` by its name, also as an attribute: ``scans``, ``cases``, ``leave_out`` and so on.
 
     Printed, it is the ``summary``, whose first line is the answer. ``report`` is the path of group.html.
+    ``all_clear`` says that no case is open, and that every scan was judged.
     """
 
-    def __init__(self, out_dir: Path, summary: Sequence[str]) -> None:
+    def __init__(self, out_dir: Path, summary: Sequence[str], all_clear: bool) -> None:
         super().__init__({path.stem: _frame(path) for path in sorted((out_dir / "group").glob("*.tsv"))})
-        self.summary, self.report = "\n".join(summary), out_dir / "group.html"
+        self.summary, self.report, self.all_clear = "\n".join(summary), out_dir / "group.html", all_clear
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         if name not in self:

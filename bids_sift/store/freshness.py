@@ -16,7 +16,7 @@ from bids_sift.dataset.scan_tree import Entry, Located, list_root
 from bids_sift.dataset.sources import Selection, Source
 from bids_sift.errors import BidsSiftError
 from bids_sift.inference.graphs import grouped
-from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED
+from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED, Reason
 from bids_sift.store.derivatives import linked_dataset, split_uri
 from bids_sift.store.finished import has_other_content
 from bids_sift.store.stored_facts import mark_as_left
@@ -142,7 +142,7 @@ def hold_against(bids_dir: Path, out_dir: Path, stored_scans: Sequence[StoredSca
     """Walk the dataset once, and hold each raw scan against its outputs."""
     found = RawScans()
     try:
-        scans, top_files = raw_scans(bids_dir, replace(selection, modalities=MODALITIES))
+        scans, top_files = raw_scans(bids_dir, replace(selection, modalities=MODALITIES, excluded=()))
     except BidsSiftError:  # the group level needs no images
         return found
     stored, preprocessed = {}, set()
@@ -160,7 +160,7 @@ def hold_against(bids_dir: Path, out_dir: Path, stored_scans: Sequence[StoredSca
             if _differs(own, source, out_dir):
                 found.changed.append(own)
         elif who not in preprocessed:
-            image = unchecked_image(PassedOver(participant, session, scan.relative, NOT_SELECTED, suffix))
+            image = unchecked_image(PassedOver(participant, session, scan.relative, NOT_PROCESSED, suffix))
             found.unprocessed.append(replace(image, name=name))
     return found
 
@@ -175,12 +175,22 @@ def with_prefix(image: Unchecked, prefix: str) -> Unchecked:
 def survey_of(
     unprocessed: Sequence[Unchecked], changed: Sequence[str], stored: Iterable[str], selection: Selection, prefix: str
 ) -> tuple[list[Unchecked], list[str]]:
-    """Return the scans without outputs, and sentences on those of the selected, or else ``stored``, modalities."""
+    """Return the scans without outputs, and sentences on what the participant level has missed.
+
+    A scan is left out on purpose only if either level was told so. Its modality must then be among neither the
+    selected nor, if none is, the ``stored``.
+    """
     expected = set(map(modality, selection.modalities) if selection.modalities else stored)
-    unchecked = [replace(image, reason=NOT_PROCESSED) if image.contrast in expected else image for image in unprocessed]
+
+    def reason(image: Unchecked) -> Reason:
+        if image.contrast in expected:
+            return NOT_PROCESSED if image.reason == NOT_SELECTED else image.reason
+        return NOT_SELECTED if selection.modalities else image.reason
+
+    unchecked = [replace(image, reason=reason(image)) for image in unprocessed]
     causes = {
         "Scans that the participant level has not processed went unchecked": [
-            image.name for image in unprocessed if image.contrast in expected
+            image.name for image in unchecked if image.reason == NOT_PROCESSED
         ],
         "Scans have changed since the participant level, and their old versions were compared": changed,
     }

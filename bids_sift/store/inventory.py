@@ -10,6 +10,7 @@ from typing import Any
 
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
 from bids_sift.dataset.sources import Selection
+from bids_sift.reasons import EXCLUDED, FILTERED, NOT_SELECTED
 from bids_sift.store.columns import Rows, column
 from bids_sift.store.finished import looks_finished_with
 from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out
@@ -152,10 +153,20 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
         scans.append(ListedScan(name, checked, cause, stored in changed, finished_with))
         if checked is not stored or not stored.source:  # the fault may be one of this reading only
             doubtful.add(name)
-    others = [OtherImage(image.participant, image, True) for image in raw.unprocessed]
+    passed = {name: _passed_over(origin, selection, name, has_images) for name in names}
+    chosen = {
+        own.path: own.reason
+        for images in passed.values()
+        for own in images
+        if own.reason in (NOT_SELECTED, FILTERED, EXCLUDED)
+    }
+    others = [
+        OtherImage(own.participant, replace(own, reason=chosen.get(own.path, own.reason)), True)
+        for own in raw.unprocessed
+    ]
     listed = {*map(raw_path, standing), *(image.path for image in raw.unprocessed)}
     for name in names:
-        images = [image for image in _passed_over(origin, selection, name, has_images) if image.path not in listed]
+        images = [image for image in passed[name] if image.path not in listed]
         others += [OtherImage(name, image, False) for image in without_outputs(images, ())]
     counts = Counter(own.participant for own in scans)
     for number, own in enumerate(stamps):

@@ -11,6 +11,7 @@ from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.templates import is_template, template_notes
 from bids_sift.registration.solvers import scale_of
 from bids_sift.scans.preparation import PreparedScan
+from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.store.stand_ins import is_untried, stale_image
 
@@ -37,6 +38,7 @@ def image_facts(prepared: PreparedScan, likeness: Likeness | None) -> dict[str, 
         "Recognised": prepared.recognised,
         "Misnamed": prepared.misnamed,
         "ChangesPerson": prepared.changes_person,
+        "EndUnclear": prepared.end_unclear,
         "Template": is_template(likeness),
         "Mask": prepared.mask_source,
         "Alignment": {
@@ -50,12 +52,19 @@ def image_facts(prepared: PreparedScan, likeness: Likeness | None) -> dict[str, 
     }
 
 
+def has_unread_end(fields: dict[str, Any]) -> bool:
+    """Tell whether a sidecar is that of a series whose end was not read."""
+    is_series = fields["Modality"] in ECHO_PLANAR or "EndUnclear" in fields  # older sidecars have null for any scan
+    return is_series and "Error" not in fields and fields["ChangesPerson"] is None
+
+
 def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
     """Make the ``Scan`` of a sidecar's fields. ``prefix`` is that of a pooled dataset."""
     contrast = str(fields.get("Recognised") or fields["Modality"])
     who = prefix + fields["Scan"], prefix + fields["Participant"], optional(str, fields["Session"]), contrast
+    series, channel = str(fields.get("Series", "")), int(fields.get("Channel", 0))
     if "Error" in fields:
-        return Scan(*who, aligned=False)
+        return Scan(*who, aligned=False, series=series, channel=channel)
     alignment = fields["Alignment"]
     return Scan(
         *who,
@@ -71,9 +80,11 @@ def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
         template=bool(fields["Template"]),
         derived=str(fields.get("Derived", "")),
         changes_person=bool(fields["ChangesPerson"]),
+        end="unread" if has_unread_end(fields) else "unclear" if fields.get("EndUnclear") else "",
+        channel=channel,
         stale=stale_image(fields),
         untried=is_untried(fields),
         found_in=prefix + fields["FoundIn"] if "FoundIn" in fields else "",
         anonymous=fields.get("GivenId") == "",
-        series=str(fields.get("Series", "")),
+        series=series,
     )

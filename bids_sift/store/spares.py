@@ -21,7 +21,17 @@ from bids_sift.store.stored_scans import DAMAGE, files_of, read_stored_scan, sid
 from bids_sift.store.versions import read_sidecar
 
 SPARES = ".spare"
-_OF_THE_SOURCE = ("Scan", "Participant", "Session", "Sources", "FoundIn", "GivenId", "Series", "PutAsideFrom")
+_OF_THE_SOURCE = (
+    "Scan",
+    "Participant",
+    "Session",
+    "Sources",
+    "FoundIn",
+    "GivenId",
+    "Series",
+    "Channel",
+    "PutAsideFrom",
+)
 
 
 def _spare(out_dir: Path, content: str, suffix: str) -> ScanFiles:

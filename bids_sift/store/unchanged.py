@@ -62,7 +62,7 @@ class Skipped:
 
 def skip_unchanged_participants(bids_dir: Path, out_dir: Path, selection: Selection, settings: ScanSettings) -> Skipped:
     """Leave out participants whose scans are processed and whose folders are unchanged, unless some were asked for."""
-    if selection.participants or settings.keypoints_only or settings.whole_series or not (out_dir / "group").is_dir():
+    if selection.participants or settings.keypoints_only or not (out_dir / "group").is_dir():
         return Skipped(selection)
     origin, dataset, skipped = Origin(out_dir, bids_dir=bids_dir), Dataset.at(bids_dir), dict[str, int]()
     try:

@@ -13,7 +13,7 @@ from bids_sift.dataset.sources import Discovery
 from bids_sift.errors import BadDataError
 from bids_sift.files import read_json, remove, write_json
 from bids_sift.inference.cohort import Scan
-from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED, Reason, stored_reason
+from bids_sift.reasons import NOT_PROCESSED, NOT_SELECTED, PHANTOM, Reason, stored_reason
 from bids_sift.store.derivatives import split_uri
 from bids_sift.store.stored_scans import DAMAGE, StoredScan
 from bids_sift.store.tsv import write_tsv
@@ -41,11 +41,18 @@ def unchecked_image(image: PassedOver) -> Unchecked:
     return Unchecked(*who, image.suffix or name.suffix, aligned=False, path=image.path, reason=image.reason)
 
 
+def is_named_phantom(scan: Scan) -> bool:
+    """Tell whether a scan's own name, its id or its series calls it a phantom. The folders above do not count."""
+    return "phantom" in f"{scan.name.rpartition('/')[2]} {scan.participant} {scan.series}".lower()
+
+
 def unchecked_stored_scan(stored: StoredScan, prefix: str = "") -> Unchecked:
     """For an image that the participant level read, and found to show no folds."""
     scan, path = stored.scan, prefix + split_uri(stored.source)[1]
     who = scan.name, scan.participant, scan.session, scan.contrast
-    return Unchecked(*who, aligned=False, path=path, reason=stored.unchecked or NOT_PROCESSED)
+    reason = stored.unchecked or NOT_PROCESSED
+    reason = PHANTOM if reason.bars_all_clear and is_named_phantom(scan) else reason
+    return Unchecked(*who, aligned=False, path=f"{path}#{scan.channel}" if scan.channel else path, reason=reason)
 
 
 def _list_path(out_dir: Path, participant: str, session: str | None) -> Path:

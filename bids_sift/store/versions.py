@@ -16,7 +16,8 @@ from typing import Any
 from bids_sift.errors import BadDataError
 from bids_sift.files import digest, read_json
 from bids_sift.inference.cohort import Scan
-from bids_sift.settings import ECHO_PLANAR
+from bids_sift.scans.any_scan import STACKED
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 Sidecar = dict[str, Any]
 KEYPOINTS = 1
@@ -27,9 +28,15 @@ def _may_be_template_or_mixed(sidecar: Sidecar) -> bool:
     return sidecar["Modality"] in ECHO_PLANAR or (sidecar["Alignment"]["Correlation"] or 0) >= _LIKE_THE_TEMPLATE
 
 
+def _may_have_unseen_volumes(sidecar: Sidecar) -> bool:
+    is_unclear = any(note.startswith("The end of this series is unlike") for note in sidecar["Notes"])
+    return is_unclear or sidecar["Modality"] in (*STACKED, *MAGNITUDES, "epi", "sbref", "m0scan")
+
+
 #: From version 2 on: whether that preparation could change an aligned scan, given its sidecar from an earlier one.
 _PREPARATIONS: tuple[Callable[[Sidecar], bool], ...] = (
     _may_be_template_or_mixed,  # 2: templates are recognised, and the end of a series is looked at
+    _may_have_unseen_volumes,  # 3: each of a few volumes in one file is looked at
 )
 #: From version 2 on: whether that way of comparing could change the evidence on two scans.
 _COMPARISONS: tuple[Callable[[Scan, Scan], bool], ...] = (

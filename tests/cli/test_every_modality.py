@@ -107,7 +107,7 @@ def test_every_image_is_in_the_tables_the_headline_and_the_grid(two_people):
     assert "no head" in reasons["acq-chest_ct.nii.gz"] and "no brain" in reasons["acq-phantom_pet.nii.gz"]
     assert "angiogram" in reasons["angio.nii.gz"] and "mask" in reasons["mod-T1w_defacemask.nii.gz"]
     page = (out / "group.html").read_text("utf-8")
-    assert "No problems found in 5 scans" in page and "4 scans went unchecked" in page
+    assert "2 scans could not be judged" in page and "4 scans went unchecked" in page
     cells = re.findall(r'"(CT|pet)", ?"([a-z ]+)", ?null', page)
     assert sorted(cells) == [(kind, state) for kind in ("CT", "pet") for state in ("confirmed", NOT_CHECKED)]
 

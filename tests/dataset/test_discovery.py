@@ -246,7 +246,8 @@ def test_all_modalities(root):
     found = discover(root, Selection(modalities=("ALL",)))
     assert {(source.datatype, source.name) for source in found.sources} == expected and not found.others
     assert len(found.notes) == 1 and noted(found, "Phase", "part-phase_bold")
-    found = discover(root, Selection())
+    assert discover(root, Selection()).sources == found.sources
+    found = discover(root, Selection(modalities=("T1w",)))
     assert {(s.datatype, s.name) for s in found.others} == expected - {("anat", "sub-01_T1w")} and not found.notes
 
 
@@ -307,7 +308,7 @@ def test_a_filter_that_leaves_nothing_names_the_key(root, section, words):
     touch(root, *(f"sub-01/anat/sub-01_{end}.nii" for end in ("acq-mprage_run-1_T1w", "run-2_T1w", "T2w")))
     (root / "filter.json").write_text(json.dumps({"t1w": section, "t2": {}}))
     with pytest.raises(NothingSelectedError, match=words) as error:
-        discover(root, Selection(filter_file=root / "filter.json"))
+        discover(root, Selection(modalities=("T1w",), filter_file=root / "filter.json"))
     assert '"datatype"' not in str(error.value)
     found = discover(root, Selection(modalities=("all",), filter_file=root / "filter.json"))
     assert names(found) == ["sub-01_T2w"] and noted(found, "No T1w", words) and noted(found, "no kind of image", "'t2'")
@@ -317,6 +318,6 @@ def test_a_session_with_only_other_data_is_no_error(root):
     touch(root, *SESSIONS, "sub-01/ses-3/eeg/sub-01_ses-3_task-a_eeg.edf", "sub-01/ses-4/anat/sub-01_ses-4_T2w.nii")
     found = discover(root, Selection(("01",), ("3",)))
     assert (found.sources, found.idle) == ([], [("sub-01", "3")]) and noted(found, "no scan to check")
-    for selection in (Selection(("01",), ("4",)), Selection(("01",), ("5",)), Selection((), ("3",))):
+    for selection in (Selection(("01",), ("4",), ("T1w",)), Selection(("01",), ("5",)), Selection((), ("3",))):
         with pytest.raises(NothingSelectedError):
             discover(root, selection)

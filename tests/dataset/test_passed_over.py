@@ -4,6 +4,7 @@ import pytest
 
 from bids_sift.dataset import schema
 from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.exclusion import matching
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.sources import Selection
 from tests.dataset.test_discovery import MASK, PREPROC, SESSIONS, T1, names, touch
@@ -25,7 +26,9 @@ def root(tmp_path):
         ("fmap/sub-01_TB1map.nii", "scanner's fields"),
         ("dwi/sub-01_S0map.nii", "derived from a diffusion"),
         ("dwi/sub-01_FA.nii", "derived from a diffusion"),
-        ("anat/sub-01_angio.nii", "angiogram"),
+        ("anat/sub-01_T2w.npy", "convert it"),
+        ("anat/sub-01_space-MNI_T1w.nii", "another version"),
+        ("anat/sub-01_desc-brain_mask.mgz", "mask"),
         ("anat/sub-01_T1w_defacemask.nii", "mask"),
         ("anat/sub-01_T1.nii", "misnamed: T1 is"),
         ("func/sub-01_T2w.nii", "belongs in anat"),
@@ -61,9 +64,39 @@ def test_a_scan_with_a_stand_in_is_not_passed_over(root):
     assert found.sources[0].raw.relative == T1 and not found.passed_over
 
 
-def test_an_angiogram_is_tried_when_it_is_named(root):
-    found = discover(touch(root, "sub-01/anat/sub-01_angio.nii"), Selection(modalities=("angio",)))
-    assert names(found) == ["sub-01_angio"]
+def test_an_angiogram_is_tried_like_any_scan(root):
+    found = discover(touch(root, "sub-01/anat/sub-01_angio.nii"), ALL)
+    assert names(found) == ["sub-01_T1w", "sub-01_angio"]
+
+
+def test_a_folder_that_cannot_be_listed_bars_the_all_clear(root):
+    (root / "sub-01/ses-2").symlink_to("not-fetched")
+    (folder,) = discover(root, ALL).passed_over
+    assert folder.path == "sub-01/ses-2" and folder.reason.bars_all_clear
+
+
+def test_what_the_user_left_out_bars_nothing(root):
+    touch(root, "stray.nii", "sub-01/anat/sub-01_T2w.mgz", "sub-01/anat/sub-01_T1.nii", *SESSIONS)
+    assert sum(image.reason.bars_all_clear for image in discover(root, ALL).passed_over) == 3
+    found = discover(root, Selection(modalities=("T1w",), excluded=("stray*", "*_T1.nii", "ses-2")))
+    assert names(found) == ["sub-01_T1w", "sub-01_ses-1_T1w"]
+    assert len(found.passed_over) == 4 and not any(image.reason.bars_all_clear for image in found.passed_over)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "fits"),
+    [
+        *(
+            (own, True)
+            for own in ("*.nii", "b[1].nii", "test", "test/", "./test/*", "**/b*", "deep/b*", "test/**/*.nii")
+        ),
+        *((own, True) for own in ("/data/test/deep/*", "../data/test")),
+        *((own, False) for own in ("b", "est", "*.npy", "data", "*data*", "test/b*", "/other/test/*")),
+    ],
+)
+def test_patterns_of_exclusion(pattern, fits, monkeypatch):
+    monkeypatch.chdir("/usr")
+    assert bool(matching([pattern], ["test/deep/b[1].nii"], "/data/test/deep/b[1].nii")) == fits
 
 
 def test_the_new_modalities_by_name(root):

@@ -9,6 +9,7 @@ from bids_sift.files import write_json
 from bids_sift.intake.finding import find_sources
 from bids_sift.intake.unknown_images import prepare_head
 from bids_sift.settings import ScanSettings
+from bids_sift.store.finished import input_digest
 from tests.intake.exports import NOISE, found, write_image
 
 
@@ -109,7 +110,20 @@ def test_wrong_paths_are_refused(tmp_path):
 @pytest.mark.parametrize(("volumes", "zoom", "suffix"), [(4, 1.0, "image"), (4, 3.0, "epi"), (20, 1.0, "epi")])
 def test_a_4d_file_is_a_series_or_several_contrasts(tmp_path, volumes, zoom, suffix):
     write_image(tmp_path / "x/1.nii", np.stack([NOISE] * volumes, -1), zoom)
-    assert found(tmp_path / "x")[0]["x/1.nii"].suffix == suffix
+    sources = found(tmp_path / "x")[0]
+    assert list(sources) == (["x/1.nii"] if volumes > 8 else [f"x/1.nii#{n}" for n in (1, 2, 3, 4)])
+    assert {(source.relative, source.suffix) for source in sources.values()} == {("x/1.nii", suffix)}
+
+
+def test_a_channel_opens_as_its_own_volume_unless_it_repeats_another(tmp_path):
+    write_image(tmp_path / "x/1.nii", np.stack([NOISE, NOISE[::-1], NOISE], -1), 1.5)
+    first, second, third = found(tmp_path / "x")[0].values()
+    with second.opened() as path:
+        image = nib.load(path)
+        assert np.array_equal(image.get_fdata(), NOISE[::-1]) and image.header.get_zooms() == (1.5, 1.5, 1.5)
+    with pytest.raises(NoBrainError, match="values of channel 1") as error, third.opened():
+        pass
+    assert not error.value.reason.bars_all_clear and input_digest(first) != input_digest(second)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +132,7 @@ def test_a_4d_file_is_a_series_or_several_contrasts(tmp_path, volumes, zoom, suf
         (np.zeros((20, 20, 20), np.int16), "is blank"),
         ((NOISE > 400).astype(np.uint8), "mask or a label map"),
         (NOISE.repeat(7, 0).repeat(7, 1).repeat(7, 2), "mask or a label map"),
-        (NOISE[..., :3], "localiser"),
+        (NOISE[..., :3], "too few slices"),
         (np.random.default_rng(0).random((30, 30, 30), np.float32), "no head"),
     ],
 )

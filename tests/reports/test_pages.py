@@ -201,7 +201,7 @@ def test_ten_thousand_scans_stay_usable_also_without_likenesses(demo_dir, tmp_pa
     cohort, analysis = replace(cohort, stored_scans=stored_scans), replace(analysis, scans=scans, evidence=evidence)
     review, metrics = review_of(analysis), {"prediction": {}}
     rows = scan_rows(cohort, review)
-    summary = summarise(cohort, analysis, review)
+    summary = summarise(cohort, analysis, review, [])
     group.write_group_report(tmp_path, cohort, analysis, SimilaritySettings(), metrics, [], review, {}, rows, summary)
     assert (tmp_path / "group.html").stat().st_size < 20e6
     page = show(tmp_path / "group.html")

@@ -70,7 +70,7 @@ def test_motion_and_damage_are_not_another_person(run, tmp_path, end, note):
     assert [note in text for text in said] == [True] if note else not said
 
 
-def test_a_joined_run_is_named_and_a_long_one_only_when_asked(run, stranger, tmp_path, monkeypatch):
+def test_a_joined_run_is_named_and_a_long_one_unless_the_user_gives_that_up(run, stranger, tmp_path, monkeypatch):
     bids, out = tmp_path / "bids", tmp_path / "out"
     path = ending_in(run, stranger, bids / "sub-1/func/sub-1_task-a_bold.nii.gz")
     save_image(Volume(run.data[..., :1], run.affine), bids / "sub-2/func/sub-2_task-a_bold.nii.gz")
@@ -78,12 +78,21 @@ def test_a_joined_run_is_named_and_a_long_one_only_when_asked(run, stranger, tmp
     monkeypatch.setattr(series_ends, "_MOST_SKIPPED_BYTES", 1e6)
     nib.save(nib.load(path), plain := tmp_path / "run.nii")
     assert prepare_any(plain, "bold", ScanSettings()).changes_person  # its end costs nothing to reach
-    options = ("participant", "group", "--modalities", "bold", "--checks", "identity")
-    assert run_here(bids, out, *options) == 0
-    assert "--whole-series" in table(out / "group/scans.tsv")[0]["notes"]
+    options = ("participant", "group", "--checks", "identity")
+    assert run_here(bids, out, *options, "--no-whole-series") == 0
+    assert "end was not read" in table(out / "group/unjudged.tsv")[0]["reason"]
+    assert "--no-whole-series" in table(out / "group/scans.tsv")[0]["notes"]
     assert "series_changes_person" not in (out / "group/findings.tsv").read_text()
-    assert run_here(bids, out, *options, "--whole-series") == 0
+    assert run_here(bids, out, *options) == 0
     assert "series_changes_person" in (out / "group/findings.tsv").read_text()
+
+
+@pytest.mark.parametrize("suffix", ["MEGRE", "epi"])
+def test_each_of_a_few_volumes_is_looked_at(run, stranger, tmp_path, suffix):
+    joined = load_image(ending_in(run, stranger, tmp_path / "joined.nii"), series=True).volume
+    for volumes, changes in (([0, -1, 1], True), ([0, 1, 2], False)):
+        save_image(Volume(joined.data[..., volumes], joined.affine), path := tmp_path / "few.nii")
+        assert prepare_any(path, suffix, ScanSettings()).changes_person == changes
 
 
 def test_diffusion_is_compared_within_one_shell(data, tmp_path):

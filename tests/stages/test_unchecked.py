@@ -19,10 +19,10 @@ def test_an_image_without_folds_is_no_failure_and_is_listed_also_without_the_dat
         raise NoBrainError(path, reasons.BLANK)
 
     monkeypatch.setattr(step, "prepare_any", refuse)
-    assert run_here(bids, out, "participant", "--stop-on-first-crash") == 0
+    assert run_here(bids, out, "participant", "--modalities", "T1w", "--stop-on-first-crash") == 0
     assert (out / "sub-02/sub-02_ses-2_finished.txt").exists()
     before = stamps(out, "*_desc-T1w_unchecked.json")
-    assert run_here(bids, out, "participant") == 0
+    assert run_here(bids, out, "participant", "--modalities", "T1w") == 0
     assert len(before) == 1 and stamps(out, "*_desc-T1w_unchecked.json") == before
     for dataset in (bids, tmp_path / "gone"):
         assert run_here(dataset, out, "group", "--checks", "identity") == 0

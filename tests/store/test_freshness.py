@@ -53,8 +53,8 @@ def test_scans_without_outputs_are_listed_and_only_expected_ones_are_a_gap(tmp_p
         ("old:sub-02_T1w", "old:sub-02", "T1w"),
     ]
     assert len(unchecked_scans(*given, Selection(("01", "77")))) == 1
-    assert "unchecked: sub-02_T1w." in stale_outputs(*given, Selection(modalities=()))[0]
-    assert "unchecked: sub-01_task-a_bold, sub-02_T1w." in stale_outputs(*given, Selection(modalities=("all",)))[0]
+    assert "unchecked: sub-02_T1w." in stale_outputs(*given, Selection(modalities=("T1w",)))[0]
+    assert "unchecked: sub-01_task-a_bold, sub-02_T1w." in stale_outputs(*given, Selection(modalities=()))[0]
     assert unchecked_scans(tmp_path / "gone", *given[1:], Selection()) == []
 
 

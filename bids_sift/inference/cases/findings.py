@@ -10,6 +10,7 @@ from bids_sift.inference.cases.ownership import Ownership, find_owners
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.flips import find_flips
+from bids_sift.inference.identity.kinds import one_file
 from bids_sift.inference.identity.verdicts import (
     DIFFERENT,
     IDENTICAL,
@@ -65,6 +66,15 @@ def _of_single_scans(scans: Sequence[Scan]) -> Iterator[Finding]:
             yield Finding("stale_derivative", number, None, text, 1.0)
 
 
+def _of_mixed_files(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> Iterator[Finding]:
+    """Find the files without an id whose channels show two people. Under an id, that is a conflict."""
+    pairs = [(a, b) for (a, b), own in verdicts.items() if own == DIFFERENT and scans[a].channel and scans[a].anonymous]
+    files = {scans[a].name.rpartition("#")[0]: (a, b) for a, b in pairs[::-1] if one_file(scans[a], scans[b])}
+    for name, (a, b) in sorted(files.items()):
+        text = f"{name} holds two people, in its channels {scans[a].channel} and {scans[b].channel}."
+        yield Finding("series_changes_person", a, b, text, 1.0)
+
+
 def _contradicts_ids(verdict: str, a: Scan, b: Scan) -> bool:
     """Ids that were made up claim nothing, and one person in two paths is an overlap under any ids."""
     if verdict == IDENTICAL or (verdict == POSSIBLY_SAME and a.found_in != b.found_in):
@@ -118,4 +128,4 @@ def identity_findings(
     for each scan that is wrong in itself. ``related`` are sorted pairs of kin.
     """
     pairs = [*_against_ids(scans, evidence, verdicts, related), *overlap_findings(scans, evidence, verdicts)]
-    return [*pairs, *_of_single_scans(scans)]
+    return [*pairs, *_of_single_scans(scans), *_of_mixed_files(scans, verdicts)]

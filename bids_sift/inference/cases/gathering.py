@@ -144,8 +144,8 @@ class _Writer:
             yield replace(case, findings=tuple(own), remedies=for_overlap(paths, self.scans))
 
     def of_scan(self, kind: str, finding: Finding) -> Case:
-        case = self.case(kind, [finding.a], finding.explanation, salt=self.scans[finding.a].stale or "")
-        remedies = (setting_aside([finding.a], self.scans),) if KINDS[kind].remedy == "set aside" else ()
+        case = self.case(kind, _pair(finding), finding.explanation, salt=self.scans[finding.a].stale or "")
+        remedies = (setting_aside(_pair(finding), self.scans),) if KINDS[kind].remedy == "set aside" else ()
         return replace(case, findings=(finding,), remedies=remedies, decided=True)
 
     def without_untried(self, case: Case) -> Case:

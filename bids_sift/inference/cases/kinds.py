@@ -69,6 +69,8 @@ KINDS = {
         "Two runs were probably joined. Convert the series again from its DICOM files, or split it. Renaming cannot "
         "mend it.",
         findings=("series_changes_person",),
+        advice_for_files="Two runs were probably joined, or the channels of two people stacked. Make the file again "
+        "from its sources.",
         one_case_per="finding",
         remedy="set aside",
     ),

@@ -64,6 +64,8 @@ def scan_statuses(scans: Sequence[Scan], verdicts: Mapping[Pair, str], ownership
             return CONTRADICTED
         if size[name] == 1:
             return ALONE
+        if scans[number].end == "unread" and number not in wrong:
+            return UNCONFIRMED
         return CONTRADICTED if number in wrong else CONFIRMED if images[name, person[number]] > 1 else UNCONFIRMED
 
     return [

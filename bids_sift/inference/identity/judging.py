@@ -37,7 +37,7 @@ def _independent(evidence: Evidence, a: Scan, b: Scan) -> bool:
     return a.contrast != b.contrast
 
 
-def _proven_anatomy(
+def proven_anatomy(
     scans: Sequence[Scan], evidence: Mapping[Pair, Evidence], rulings: Mapping[Pair, Ruling]
 ) -> dict[int, float]:
     """A scan that has matched another contrast has shown that it can match, however unlike the template it is."""
@@ -78,7 +78,7 @@ def _rule_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence]) -> dict[
         return rule(evidence[a, b], scans[a], scans[b], limits, proven)
 
     rulings = {pair: ruling(*pair) for pair in evidence}
-    proven = _proven_anatomy(scans, evidence, rulings)
+    proven = proven_anatomy(scans, evidence, rulings)
     for a, b in evidence:
         if rulings[a, b].verdict == UNDETERMINED:
             rulings[a, b] = ruling(a, b, (proven.get(a, 0.0), proven.get(b, 0.0)))

@@ -42,8 +42,15 @@ def could_be_twins(a: Scan, b: Scan) -> bool:
     return plain and shows_anatomy(a) and shows_anatomy(b)
 
 
+def one_file(a: Scan, b: Scan) -> bool:
+    """Whether the two are channels of one file."""
+    return bool(a.channel and b.channel) and a.name.rpartition("#")[0] == b.name.rpartition("#")[0]
+
+
 def one_acquisition(a: Scan, b: Scan) -> bool:
     """Whether the two may rightly be one picture: reconstructions, echoes, or what is cut or derived from a series."""
+    if one_file(a, b):
+        return True
     one_visit = bool(a.participant) and (a.participant, a.session) == (b.participant, b.session)
     if (one_visit or (a.anonymous and b.anonymous)) and a.contrast == b.contrast and a.derived != b.derived:
         return True
