@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.errors import BadDataError, CannotCreateError, MissingInputError, OutputError
+from bids_sift.permissions import readers_of
 
 PARTIAL_PREFIX = ".partial-"
 _POINTERS = {b"/annex/objects/": "datalad get, or git annex get", b"version https://git-lfs": "git lfs pull"}
@@ -34,11 +35,17 @@ def write_error(path: Path, error: OSError) -> CannotCreateError | OutputError:
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a hidden path beside ``path``, and rename it once the block ends well."""
+def atomic_path(path: Path, like: Path | None = None) -> Iterator[Path]:
+    """Yield a hidden path beside ``path``, and rename it once the block ends well.
+
+    From the start, nobody can read it who cannot read the file or folder that it is to be ``like``.
+    """
     partial = path.with_name(f"{PARTIAL_PREFIX}{writer_name()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        if like and not (readers := readers_of([like], path)).everybody:
+            partial.touch()
+            readers.narrow(partial)
         yield partial
         partial.replace(path)
     except OSError as error:
@@ -86,15 +93,15 @@ def _is_running(process: int) -> bool:
     return True
 
 
-def write_bytes(path: Path, content: bytes) -> None:
+def write_bytes(path: Path, content: bytes, like: Path | None = None) -> None:
     """Write a whole file atomically."""
-    with atomic_path(path) as partial:
+    with atomic_path(path, like) as partial:
         partial.write_bytes(content)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, like: Path | None = None) -> None:
     """Write a whole UTF-8 file atomically."""
-    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+    write_bytes(path, text.encode("utf-8", "backslashreplace"), like)
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -95,13 +95,15 @@ def _participant_level(args: argparse.Namespace, execution: Execution) -> tuple[
     return BadDataError.exit_code if outcome.failed else 0, skipped
 
 
-def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipped | None") -> int:
+def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipped | None", is_recognised: bool) -> int:
     from bids_sift.labels.columns import LabelColumns
+    from bids_sift.permissions import readers_of
     from bids_sift.repair.reruns import repaired_participants
     from bids_sift.stages.group import run_group_level
     from bids_sift.stages.reading import read_cohort
     from bids_sift.store.derivatives import describe_dataset
     from bids_sift.store.origins import origins
+    from bids_sift.store.protection import protect_shared
     from bids_sift.store.spares import review_spares
     from bids_sift.store.trackers import mark_group_finished
 
@@ -126,7 +128,8 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
     _warn(() if skipped else review_spares(args.output_dir))
     if args.exclude and not any(image.reason == EXCLUDED for image in cohort.unchecked):
         log.warning("--exclude matches no image: %s.", ", ".join(args.exclude))
-    describe_dataset(args.output_dir, {})
+    describe_dataset(args.output_dir, {"raw": args.bids_dir} if is_recognised else {})
+    protect_shared(args.output_dir, readers_of([args.labels], args.output_dir), group=True)
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     mark_group_finished(args.output_dir)
     _say(
@@ -137,6 +140,16 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
         ]
     )
     return exit_code_of(outcome, args)
+
+
+def _require_own_folder(args: argparse.Namespace) -> bool:
+    """Refuse a folder with other people's files or another dataset's outputs. Tell whether it has this dataset's."""
+    from bids_sift.repair.reruns import moved_paths
+    from bids_sift.store.ownership import require_own_names
+    from bids_sift.store.same_dataset import require_same_dataset
+
+    require_own_names(args.output_dir, group="group" in args.analysis_level)
+    return require_same_dataset(args.bids_dir, args.output_dir, _selection(args, ()), moved_paths(args.bids_dir))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -150,6 +163,6 @@ def run(args: argparse.Namespace) -> int:
         from bids_sift.labels.decisions import read_decisions
 
         read_decisions(args.reviewed)
-    execution = execution_of(args)
+    execution, is_recognised = execution_of(args), _require_own_folder(args)
     code, skipped = _participant_level(args, execution) if "participant" in args.analysis_level else (0, None)
-    return max(code, _group_level(args, execution, skipped)) if "group" in args.analysis_level else code
+    return max(code, _group_level(args, execution, skipped, is_recognised)) if "group" in args.analysis_level else code

@@ -3,6 +3,7 @@
 import argparse
 import logging
 
+from bids_sift.cli.outputs import narrow_to_inputs, require_free
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.formats import require_keypoint_name, save_keypoints
 from bids_sift.scans.images import load_image
@@ -16,6 +17,7 @@ log = logging.getLogger(__name__)
 def run(args: argparse.Namespace) -> int:
     """Write the keypoints of the image as it is, unless a mask is asked for."""
     require_keypoint_name(args.output)
+    require_free(args.output, "keypoint file")
     if (is_dwi := contrast_of(args.image) == "dwi") or args.mask or args.skull_strip != "none":
         prepared = prepare_file(
             args.image, ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor), args.mask
@@ -32,5 +34,6 @@ def run(args: argparse.Namespace) -> int:
     for note in notes:
         log.warning("%s: %s", args.image, note)
     save_keypoints(keypoints, args.output)
+    narrow_to_inputs([args.output], [args.image, args.mask])
     print(f"{args.output}: {len(keypoints)} keypoints at {keypoints.n_places} places")
     return 0

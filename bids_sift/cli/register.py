@@ -7,6 +7,7 @@ import logging
 import numpy as np
 
 from bids_sift.api import register
+from bids_sift.cli.outputs import narrow_to_inputs, require_free
 from bids_sift.errors import UsageError
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.keypoints.volume import Volume, resampled
@@ -28,6 +29,8 @@ def _check(args: argparse.Namespace) -> None:
     for output in filter(None, (args.output, args.resampled, args.plot)):
         if output.resolve() in (args.fixed.resolve(), args.moving.resolve()):
             raise UsageError(f"{output}: is an input, and would be overwritten")
+    for output, kind in ((args.output, "transform"), (args.resampled, "image"), (args.plot, "picture")):
+        require_free(output, kind)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,12 +53,15 @@ def run(args: argparse.Namespace) -> int:
         if args.resampled and fixed and moving:
             moved = Volume(moving.data, result.matrix @ moving.affine)
             save_image(
-                resampled(moved, fixed.data.shape, fixed.affine, min(float(moving.data.min()), 0)), args.resampled
+                resampled(moved, fixed.data.shape, fixed.affine, min(float(moving.data.min()), 0)),
+                args.resampled,
+                "bids_sift",
             )
         if args.plot:
             from bids_sift.reports.pictures import draw_matches
 
             draw_matches(result, (fixed, moving), args.plot)
+    narrow_to_inputs([args.output, args.resampled, args.plot], [args.fixed, args.moving])
     states = result.state_transitions.tolist()
     if args.json:
         report: dict[str, object] = {

@@ -110,6 +110,11 @@ class Source:
         paths = (self.mask.path if self.mask else None, self.bval, self.bvec)
         return digest([of_image(self.path, self.suffix), *(path and file_digest(path) for path in paths)])
 
+    def inputs(self) -> list[Path]:
+        """List the files that it is read from, and the sidecar beside it. Their modes say who may see its outputs."""
+        image, others = (self.raw or self).path, (self.mask.path if self.mask else None, self.bval, self.bvec)
+        return [self.path, image, image.with_name(f"{image.name.partition('.')[0]}.json"), *filter(None, others)]
+
     def origin(self) -> dict[str, Any]:
         """Say where it is and whose it is said to be, as fields of its sidecar."""
         return {

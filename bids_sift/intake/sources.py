@@ -126,6 +126,9 @@ class DicomSource(Found):
     def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
         return self.series.fingerprint
 
+    def inputs(self) -> list[Path]:
+        return [self.path, *map(Path, {member.file for member in self.series.members})]
+
     def origin(self) -> dict[str, Any]:
         return super().origin() | {"Series": f"{self.series.number or 'unnumbered'} {self.series.description}".strip()}
 

@@ -10,6 +10,7 @@ from bids_sift.interfaces.base import Job, JobInputs
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.scan import process_scan
+from bids_sift.store.protection import protected
 from bids_sift.store.stored_scans import files_of
 
 
@@ -31,7 +32,8 @@ class ProcessScan(Job):
 
     def _work(self) -> dict[str, Any]:
         source, out_dir = self.inputs.source, Path(self.inputs.out_dir)
-        error = process_scan(source, out_dir, self.inputs.settings)
+        with protected(source, out_dir):
+            error = process_scan(source, out_dir, self.inputs.settings)
         return {"error": error} | ({} if error else {"keypoints": str(files_of(source, out_dir).keypoints)})
 
 

@@ -46,9 +46,14 @@ def was_refiled(stored: StoredScan, bids_dir: Path) -> bool:
     return today != path and not is_aside(today)
 
 
+def moved_paths(bids_dir: Path) -> set[str]:
+    """List the paths from and to which repairs have moved files."""
+    return {path for _, moves in journal.history(bids_dir) for pair in moves.items() for path in pair}
+
+
 def repaired_participants(bids_dir: Path) -> set[str]:
-    """All whose outputs may follow a repair."""
-    return {participant_of(path) for _, moves in journal.history(bids_dir) for pair in moves.items() for path in pair}
+    """List all whose outputs may follow a repair."""
+    return set(map(participant_of, moved_paths(bids_dir)))
 
 
 def follow_repairs(discovery: Discovery, out_dir: Path) -> set[str]:

@@ -104,4 +104,4 @@ def write_group_report(
         atlas=(cohort.stored_scans[0].settings or {}).get("Atlas"),
         has_dwi=any(scan.contrast == "dwi" for scan in analysis.scans),
     )
-    write_text(out_dir / "group.html", page)
+    write_text(out_dir / "group.html", page, like=out_dir / "group")

@@ -33,5 +33,5 @@ def write_participant_report(participant_dir: Path) -> Path:
     """
     path, written = report_path(participant_dir), None
     while (page := _page(participant_dir)) != written:
-        write_text(path, written := page)
+        write_text(path, written := page, like=participant_dir)
     return path

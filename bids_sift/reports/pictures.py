@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw
+from PIL.PngImagePlugin import PngInfo
 
 from bids_sift.files import write_bytes
 from bids_sift.keypoints.model import Keypoints
@@ -50,8 +51,11 @@ def _circles(canvas: Image.Image, pixels: np.ndarray, radii: np.ndarray, colours
 
 
 def _save(image: Image.Image, path: Path) -> Path:
-    stream = io.BytesIO()
-    image.save(stream, "PNG" if path.suffix.lower() == ".png" else "JPEG", quality=85)
+    stream, signed = io.BytesIO(), PngInfo()
+    signed.add_text("Software", "bids_sift")  # by which a rerun knows that it may replace the file
+    image.save(
+        stream, "PNG" if path.suffix.lower() == ".png" else "JPEG", quality=85, comment=b"bids_sift", pnginfo=signed
+    )
     write_bytes(path, stream.getvalue())
     return path
 

@@ -225,10 +225,11 @@ def header_notes(image: ImageLike) -> list[str]:
     return notes
 
 
-def save_image(volume: Volume, path: Path) -> None:
-    """Write a ``.nii`` or ``.nii.gz`` file. Equal volumes give equal bytes."""
+def save_image(volume: Volume, path: Path, made_by: str = "") -> None:
+    """Write a ``.nii`` or ``.nii.gz`` file. Equal volumes give equal bytes. ``made_by`` describes it."""
     image = nib.Nifti1Image(volume.data, volume.affine)
     image.header.set_xyzt_units("mm")
+    image.header["descrip"] = made_by
     image.set_qform(volume.affine, code="aligned")
     content = image.to_bytes()
     write_bytes(path, igzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content)

@@ -14,6 +14,7 @@ from bids_sift.intake.finding import Intake, find_sources
 from bids_sift.intake.sources import staged
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.labels.decisions import read_decisions
+from bids_sift.permissions import readers_of
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings, ScanSettings
 from bids_sift.stages.group import GroupOutcome, run_group_level
@@ -22,6 +23,8 @@ from bids_sift.stages.reading import read_cohort
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.origins import origins
+from bids_sift.store.ownership import figure_files, require_own_names, result_files
+from bids_sift.store.protection import protect_shared, protect_sources
 from bids_sift.store.spares import keep_only, review_spares
 from bids_sift.store.unchecked import unchecked_image, unchecked_stored_scan, write_unchecked_table
 
@@ -71,13 +74,14 @@ def _group_settings(intake: Intake, options: CheckSettings) -> GroupSettings:
 def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> None:
     """Without a group level, nothing else would say what became of the images."""
     if (usable := sum(not stored.error for stored in outcome.stored_scans)) < 2:
-        for stale in (out_dir / "group.html", *(out_dir / "group").glob("*.tsv")):
+        for stale in (*figure_files(out_dir), *result_files(out_dir)):
             remove(stale)
         unchecked = [
             *map(unchecked_image, intake.passed_over),
             *(unchecked_stored_scan(r) for r in outcome.stored_scans if r.unchecked),
         ]
         write_unchecked_table(out_dir / "group", unchecked)
+        protect_shared(out_dir, readers_of([out_dir / "group"], out_dir))
         others = (
             f"; {out_dir / 'group' / 'unchecked.tsv'} says why {len(unchecked):,} more are not" if unchecked else ""
         )
@@ -89,16 +93,19 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
     if options.reviewed:  # a mistake in these should not wait for hours of work
         read_decisions(options.reviewed)
     origins(None, out_dir, None, options.pool)
+    require_own_names(out_dir, group=True)
     intake = find_sources(paths, out_dir, options.id_pattern, options.manifest, options.arrays, options.exclude)
     for note in intake.notes:
         log.warning("%s", note)
     settings, of_scans = _group_settings(intake, options), ScanSettings(whole_series=options.whole_series)
+    require_own_names(out_dir, {source.participant for source in intake.sources})
     describe_dataset(out_dir, {})
     if left := keep_only(intake.sources, out_dir):
         log.warning(
             "The results now leave out %s of the last run. Give each dataset a folder of its own.", count(left, "image")
         )
     remove(out_dir / "unchecked.json")
+    protect_shared(out_dir, protect_sources(out_dir, intake.sources, [*paths, options.manifest]), group=True)
     with scratch_folder(execution, out_dir) as scratch:
         ready = staged(intake.sources, scratch, lambda source: not is_finished(source, out_dir, of_scans))
         scans = run_participant_level(replace(intake, sources=ready).discovery, out_dir, of_scans, execution)

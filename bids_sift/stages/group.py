@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,18 @@ from bids_sift.execution.messages import phases
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, ComparePairs, Conclude, SearchShard, SearchSketches
+from bids_sift.permissions import readers_of
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
 from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.steps.group import GroupPlan
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.evidence import drop_damaged
+from bids_sift.store.origins import participant_folders
+from bids_sift.store.ownership import require_own_names
+from bids_sift.store.protection import protect_shared
 from bids_sift.store.stored_index import IndexPlan, plan_identity_indexes, plan_indexes
 
 log = logging.getLogger(__name__)
@@ -73,6 +79,15 @@ def _index_nodes(workflow: Workflow, plan: GroupPlan, saved: str, memory: GroupM
     return last
 
 
+def _inputs(cohort: Cohort, settings: GroupSettings) -> Iterator[Path | str | None]:
+    """List what the results are made from. A participant's folder of outputs stands for their scans."""
+    yield settings.reviewed
+    for folder in cohort.folders.values():
+        yield from (f"{folder}/{name}" for name in participant_folders(folder))
+    for root in filter(None, [cohort.bids_dir, *(linked_dataset(own, "raw") for own in cohort.folders.values())]):
+        yield from (root, root / "participants.tsv")
+
+
 def init_group_wf(
     cohort: Cohort,
     out_dir: Path,
@@ -87,6 +102,8 @@ def init_group_wf(
     The node ``conclude`` has the outputs ``n_findings``, ``verdict`` and ``all_clear``.
     """
     resources = resources or Resources.within_allocation(None, None, None)
+    require_own_names(out_dir, group=True)
+    protect_shared(out_dir, readers_of(_inputs(cohort, settings), out_dir), group=True)
     drop_damaged(out_dir)
     indexes, memory = _planned(cohort, out_dir, settings, resources)
     scans, threads = len(cohort.stored_scans), resources.threads

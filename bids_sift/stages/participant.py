@@ -16,6 +16,7 @@ from bids_sift.execution.messages import progress
 from bids_sift.execution.resources import GB
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.interfaces.scan import ParticipantReport, ProcessScan
+from bids_sift.permissions import InputReaders
 from bids_sift.repair.reruns import follow_repairs
 from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
@@ -26,8 +27,10 @@ from bids_sift.scans.series import series_size
 from bids_sift.scans.voxels import MAX_VALUES
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import make_node, run_after
-from bids_sift.store.derivatives import dataset_name, describe_dataset, linked_dataset
+from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
+from bids_sift.store.ownership import require_own_names
+from bids_sift.store.protection import protect_participant, protect_shared, protect_sources
 from bids_sift.store.stored_facts import refresh_facts
 from bids_sift.store.stored_scans import StoredScan, files_of, read_stored_scan
 from bids_sift.store.trackers import mark_group_outdated, mark_session
@@ -64,6 +67,7 @@ def init_participant_wf(
 ) -> Workflow:
     """The graph that processes these scans and writes their participants' reports."""
     workflow, out_dir = Workflow(name), out_dir.absolute()
+    require_own_names(out_dir, {source.participant for source in sources})
     for participant, own in groupby(
         enumerate(sorted(sources, key=lambda s: s.participant)), lambda s: s[1].participant
     ):
@@ -166,15 +170,11 @@ def run_participant_level(
 ) -> ParticipantOutcome:
     """Process the scans that are not finished yet."""
     _check_requirements(settings)
-    before, now = dataset_name(linked_dataset(out_dir, "raw")), dataset_name(discovery.links.get("raw"))
-    if before and now and before != now:
-        log.warning(
-            "%s: has outputs of another dataset (%s), which scans of the same name will replace. "
-            "To compare datasets, give each its own output folder, and use --pool.",
-            out_dir,
-            before,
-        )
+    participants = {*(source.participant for source in discovery.sources), *(name for name, _ in discovery.idle)}
+    require_own_names(out_dir, participants)
     describe_dataset(out_dir, discovery.links)
+    readers = protect_sources(out_dir, [s for s in discovery.sources if s.is_declared], discovery.links.values())
+    protect_shared(out_dir, readers)
     bereft = follow_repairs(discovery, out_dir)
     for source in (*discovery.sources, *discovery.others):
         refresh_facts(source, files_of(source, out_dir))
@@ -189,6 +189,12 @@ def run_participant_level(
     for participant, session in {*discovery.idle, *((s.participant, s.session) for s in discovery.sources)}:
         mark_session(out_dir / participant, session)
     store_passed_over(discovery, out_dir)
+    inputs, listed = InputReaders(out_dir), {image.participant for image in discovery.passed_over}
+    for name in {*participants, *bereft, *listed, *(source.participant for source in discovery.others)} - {""}:
+        own = inputs.of([out_dir / name, *discovery.links.values()])
+        protect_participant(out_dir, name, own)
+        readers &= own
+    protect_shared(out_dir, readers)
     others = ((source.suffix, files_of(source, out_dir)) for source in discovery.others)
     unchecked = tuple(suffix for suffix, files in others if not files.any_sidecar.exists())
     return ParticipantOutcome(stored_scans, len(stored_scans) - len(todo), unchecked)

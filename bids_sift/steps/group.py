@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_sift.files import remove
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.candidates import copy_candidates, near_candidates, sketch_candidates
 from bids_sift.inference.identity.limits import LIMITS
+from bids_sift.permissions import readers_of
 from bids_sift.settings import GroupSettings
 from bids_sift.similarity.edges.sketches import Nearest, search_span
 from bids_sift.similarity.search.index import open_index
@@ -25,6 +27,8 @@ from bids_sift.store import stored_index
 from bids_sift.store.catalogue import finish
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.evidence import load_evidence, save_evidence
+from bids_sift.store.ownership import result_files
+from bids_sift.store.protection import protect_shared
 from bids_sift.store.stored_index import IndexPlan, main_plan
 from bids_sift.store.stored_nearest import SketchPlan, plan_sketches, save_nearest, sketch_stack
 
@@ -202,6 +206,11 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str], bool]:
         members={own.contrast: own.members for own in plan.indexes},
     )
     (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it says that the tables are complete
+    for path in result_files(plan.out_dir):
+        if path.stem == "leave_out":  # not every run writes it again
+            remove(path)
     spare = not settings.searches_descriptors
     finish(plan.out_dir, cohort, plan.indexes, settings.similarity, comparer.by_key(), spare)
-    return write_results(plan.out_dir, cohort, analysis, settings)
+    outcome = write_results(plan.out_dir, cohort, analysis, settings)
+    protect_shared(plan.out_dir, readers_of([plan.out_dir / "group"], plan.out_dir))
+    return outcome

@@ -10,6 +10,7 @@ from bids_sift.repair.offers import write_offers
 from bids_sift.repair.proposals import Proposer
 from bids_sift.reports.summary import is_outside_bids, summarise
 from bids_sift.settings import GroupSettings
+from bids_sift.steps.pooled_decisions import with_pooled_decisions
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.cohort_table import KEPT_FROM
@@ -27,6 +28,7 @@ def write_results(
 
     assumed: list[str] = []
     review = review_of(analysis, read_decisions(Path(settings.reviewed), assumed) if settings.reviewed else None)
+    review = with_pooled_decisions(review, analysis, cohort.folders)
     cohort = replace(cohort, notes=cohort.notes + assumed)
     proposer = Proposer(cohort, out_dir)
     repairs = proposer.repairs(review.open_cases)

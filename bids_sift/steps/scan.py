@@ -9,7 +9,6 @@ import numpy as np
 
 from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, NoBrainError
-from bids_sift.files import remove
 from bids_sift.intake.unknown_images import prepare_head
 from bids_sift.reports.pictures import draw_scan
 from bids_sift.reports.slices import free_view
@@ -72,7 +71,7 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
                 source, lambda image: prepare_source(image, settings), settings
             )
             if files.sidecar.exists() and not is_finished(source, out_dir, settings):
-                remove(files.sidecar)  # it must not stand for a mixture of old and new files
+                files.withdraw()  # it must not stand for a mixture of old and new files
             _store(used, files, prepared, settings, made_from if used is source else input_digest(used), more)
     except NoBrainError as error:
         write_unchecked(source, files, error.reason, settings, made_from)

@@ -22,6 +22,7 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import digest, file_digest, remove, sweep_partials
 from bids_sift.keypoints.npz import write_arrays
+from bids_sift.permissions import readers_of
 from bids_sift.store.columns import UNREADABLE, Rows, each, layout, open_arrays
 from bids_sift.store.finished import has_dipy
 from bids_sift.store.freshness import EARLIER
@@ -34,6 +35,7 @@ from bids_sift.store.inventory import (
     take_inventory,
 )
 from bids_sift.store.origins import Origin, participant_folders
+from bids_sift.store.protection import protect_shared
 from bids_sift.store.stamps import map_patiently
 from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.versions import PREPARATION, key
@@ -72,7 +74,8 @@ class Dataset:
                 shared = [bids_dir / ".bidsignore", *sorted(entry.path for entry in files if not entry.is_any_image)]
                 names = sorted(name for name in os.listdir(bids_dir) if name.endswith(".json"))  # noqa: PTH208
                 shared += [bids_dir / name for name in names if parse_name(name).suffix in MODALITIES]
-                return cls(participants, digest([(path.name, file_digest(path)) for path in shared if path.is_file()]))
+                contents = [(path.name, file_digest(path)) for path in shared if path.is_file()]
+                return cls(participants, digest([contents, vars(readers_of([bids_dir], bids_dir))]))
         return cls(set(), "")
 
 
@@ -194,6 +197,8 @@ def current_inventory(origin: Origin, selection: Selection, read: Reader = in_tu
     def take(part: Inventory) -> None:
         parts.append(part)
         if origin.is_kept_current and sum(len(part.scans) for part in parts) >= KEPT_FROM:
+            folders = (origin.out_dir / name for name in each(part.stamps, "participant"))
+            protect_shared(origin.out_dir, readers_of(folders, origin.out_dir), group=True)
             pieces[_add_piece(part, origin.out_dir, context)] = part
 
     todo, size = sorted(names.difference(*known.pieces.values())), max(_PIECE, len(names) // _MOST_PIECES)

@@ -3,15 +3,16 @@
 import os
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from glob import escape
 from pathlib import Path
 from urllib.parse import quote, unquote
 
 from bids_sift import __version__
 from bids_sift.errors import BidsSiftError, UsageError
-from bids_sift.files import digest, read_json, remove, sweep_partials, write_json, write_text
+from bids_sift.files import digest, read_json, remove, sweep_partials, write_bytes, write_json
 from bids_sift.intake.sources import FOLDER
+from bids_sift.scans.atlases import space_name
 
 DESCRIPTION = "dataset_description.json"
 # Keypoints, transforms, reports, group tables and masks outside anat, dwi and func have no place in the standard.
@@ -126,11 +127,23 @@ class ScanFiles:
         figures = map(self.figure, ("slices", "outlines", "blobs"))
         return [self.keypoints, self.likeness, self.mask, self.mask_sidecar, self.transform(space), *figures]
 
+    def _listed_transforms(self) -> list[Path]:
+        """List the transforms that the sidecar names. Those of other programs may lie beside them."""
+        with suppress(BidsSiftError, LookupError, TypeError, AttributeError):
+            names = (name.rpartition("/")[2] for name in read_json(self.sidecar)["Files"])
+            return [self.folder / name for name in names if name.endswith("_xfm.txt")]
+        return []
+
+    def withdraw(self) -> None:
+        """Remove the sidecar, and the transform whose name only it can tell."""
+        for path in (self.sidecar, *self._listed_transforms()):
+            remove(path)
+
     def clear(self, keep: Collection[Path]) -> None:
         """Remove the scan's other outputs, the sidecar first, so that none passes for that of a newer input."""
-        transforms = self.folder.glob(f"{escape(self.entities)}_from-{self.suffix}_to-*_xfm.txt")
+        transforms = self._listed_transforms()
         masks = (self.folder / self._named(f"brain_mask{end}") for end in (".nii.gz", ".json"))  # as 0.1.0 named them
-        for path in (self.sidecar, self.failure, self.unchecked, *self.parts(""), *masks, *transforms):
+        for path in (self.sidecar, self.failure, self.unchecked, *self.parts(space_name(None)), *masks, *transforms):
             if path not in keep:
                 remove(path)
         sweep_partials(self.folder)
@@ -163,12 +176,27 @@ def linked_dataset(out_dir: Path, name: str) -> Path | None:
     return folder if folder and folder.is_dir() else None
 
 
+def is_described(out_dir: Path) -> bool:
+    """Tell whether a folder's description is this program's. It is the first file that a run writes."""
+    makers = _description(out_dir).get("GeneratedBy")
+    return isinstance(makers, list) and any(isinstance(own, dict) and own.get("Name") == "bids_sift" for own in makers)
+
+
+def source_name(out_dir: Path) -> str:
+    """Return the name that the raw dataset had at the last run, if that is known."""
+    return str(_description(out_dir).get("SourceDatasetName") or "")
+
+
 def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
     """Write the files that all jobs share. They are the same for every job, so jobs need not take turns."""
-    old = _description(out_dir)
-    makers = old["GeneratedBy"] if isinstance(old.get("GeneratedBy"), list) else []
-    if old and not any(isinstance(maker, dict) and maker.get("Name") == "bids_sift" for maker in makers):
-        raise UsageError(f"{out_dir}: holds another dataset ({old.get('Name')}); choose an output folder of its own")
+    old, path = _description(out_dir), out_dir / DESCRIPTION
+    if (
+        path.is_file()
+        and not is_described(out_dir)
+        and (text := path.read_bytes())
+        and b"bids_sift outputs" not in text
+    ):
+        raise UsageError(f"{out_dir}: has another dataset's {DESCRIPTION}; choose an output folder of its own")
     here = os.path.realpath(out_dir)
     relative = {name: quote(os.fsencode(os.path.relpath(root.resolve(), here))) for name, root in links.items()}
     description = {
@@ -178,12 +206,14 @@ def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
         "GeneratedBy": [{"Name": "bids_sift", "Version": __version__}],
         "DatasetLinks": dict(sorted((_links(old) | relative).items())),
     }
+    if name := dataset_name(links["raw"]) if "raw" in links else source_name(out_dir):
+        description["SourceDatasetName"] = name
     if description != old:
-        write_json(out_dir / DESCRIPTION, description)
+        write_json(path, description)
     ignore = out_dir / ".bidsignore"
-    lines = ignore.read_text("utf-8", "replace").splitlines() if ignore.is_file() else []
-    if missing := [pattern for pattern in _NOT_IN_BIDS if pattern not in lines]:
-        write_text(ignore, "\n".join([*lines, *missing]) + "\n")
+    lines = ignore.read_bytes().splitlines() if ignore.is_file() else []
+    if missing := [pattern for pattern in map(str.encode, _NOT_IN_BIDS) if pattern not in lines]:
+        write_bytes(ignore, b"\n".join([*lines, *missing, b""]))
     sweep_partials(out_dir)
 
 

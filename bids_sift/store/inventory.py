@@ -15,6 +15,7 @@ from bids_sift.store.columns import Rows, column
 from bids_sift.store.finished import looks_finished_with
 from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out
 from bids_sift.store.origins import Origin, selected_stored_scans
+from bids_sift.store.protection import protect_participant, protect_sources
 from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
 from bids_sift.store.stored_facts import refresh_facts
 from bids_sift.store.stored_scans import StoredScan, read_stored_scan
@@ -140,6 +141,12 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
     standing = [stored for stored, cause in zip(stored_scans, causes, strict=True) if not cause or cause == GONE]
     if origin.bids_dir:
         raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection)
+    if origin.is_kept_current and origin.bids_dir:
+        readers = protect_sources(origin.out_dir, raw.sources.values(), [origin.bids_dir])
+        for name in {own.files.participant_dir.name for own in stored_scans} - {
+            s.participant for s in raw.sources.values()
+        }:
+            protect_participant(origin.out_dir, name, readers)
     scans, changed, doubtful = [], set(raw.changed), set()
 
     def current(stored: StoredScan) -> StoredScan:

@@ -16,6 +16,7 @@ from bids_sift.intake.sources import FOLDER, Found
 from bids_sift.scans.atlases import space_name
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.finished import input_digest, source_fields
+from bids_sift.store.ownership import participant_files
 from bids_sift.store.stored_facts import refresh_facts, set_facts, without_facts
 from bids_sift.store.stored_scans import DAMAGE, files_of, read_stored_scan, sidecars
 from bids_sift.store.versions import read_sidecar
@@ -74,9 +75,9 @@ def put_aside(files: ScanFiles, out_dir: Path) -> None:
         _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {"PutAsideFrom": owner})
     files.clear(keep=())
     home = files.participant_dir
-    for marker in home.glob("*_finished.txt"):
-        remove(marker)
-    remove(home.with_name(f"{home.name}.html"))
+    for marker in participant_files(out_dir, home.name):
+        if marker.name.endswith(("_finished.txt", ".html")):
+            remove(marker)
     _remove_if_empty(files.folder, files.folder.parent, home / "figures", home)
 
 

@@ -23,7 +23,9 @@ def mark_session(participant_dir: Path, session: str | None) -> None:
 
 def mark_group_finished(out_dir: Path) -> None:
     """Say that the group level has written all its results."""
-    write_text(out_dir / _MARKER, "The group level has run, and no scan has been processed since.\n")
+    write_text(
+        out_dir / _MARKER, "The group level has run, and no scan has been processed since.\n", like=out_dir / "group"
+    )
 
 
 def mark_group_outdated(out_dir: Path) -> None:

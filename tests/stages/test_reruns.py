@@ -147,11 +147,3 @@ def test_the_verdict_names_what_it_does_not_cover(pair, tmp_path, capsys):
     for text in (capsys.readouterr().out, (out / "group.html").read_text()):
         assert "went unchecked: sub-04_ses-1_T1w." in text and "went unchecked: sub-04, sub-99." in text
         assert "old versions were compared: sub-03_ses-1_T1w." in text
-
-
-def test_an_output_folder_of_another_dataset_gets_a_warning(pair, tmp_path, capsys):
-    other = dataset(tmp_path / "other", ["02"])
-    (other / "dataset_description.json").write_text('{"Name": "other", "BIDSVersion": "1.10.0"}')
-    for bids, warned in ((pair[0], False), (other, True)):
-        assert run_here(bids, pair[1], "participant") == 0
-        assert ("outputs of another dataset (simulated)" in capsys.readouterr().err) == warned
