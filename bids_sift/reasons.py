@@ -99,13 +99,15 @@ SCREEN = _reason(_NOBODY, "screen", "is a picture of the screen")
 # It cannot be read.
 EMPTY_DATASET = _reason(_UNJUDGED, "empty_dataset", "is a BIDS dataset with no scan to check")
 CLOSED_FOLDER = _reason(_UNJUDGED, "closed_folder", "is a folder that cannot be read ({})")
+TOO_DEEP = _reason(_UNJUDGED, "too_deep", "lies over {} folders deep, which is the limit; give it as a PATH")
 UNREAD_FORMAT = _reason(_UNJUDGED, "unread_format", "is in a format that is not read; unpack or convert it")
 NO_HEADER = _reason(_UNJUDGED, "no_header", "has no header (.hdr) beside it")
 POINTERS = _reason(_UNJUDGED, "pointers", "has pointers in place of files; {}")
 ARCHIVE_POINTER = _reason(_UNJUDGED, "archive_pointer", "is a pointer, not an archive; {}")
-IN_ARCHIVE = _reason(_UNJUDGED, "in_archive", "is in an archive, of which only DICOM is read; unpack it")
+IN_ARCHIVE = _reason(_UNJUDGED, "in_archive", "is in an archive, of which only DICOM and NIfTI are read; unpack it")
 DAMAGED_ARCHIVE = _reason(_UNJUDGED, "damaged_archive", "is an archive that cannot be read to its end ({})")
 DAMAGED_DICOM = _reason(_UNJUDGED, "damaged_dicom", "has files that cannot be read as DICOM ({})")
+MIXED_SERIES = _reason(_UNJUDGED, "mixed_series", "mixes series that no UID tells apart; give each a folder of its own")
 PICTURE_STACK = _reason(
     _UNJUDGED, "picture_stack", "may be slices of scans, in PNG, TIFF or the like ({} in all); stack them as NIfTI"
 )

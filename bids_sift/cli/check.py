@@ -1,14 +1,20 @@
 """``bids_sift check PATH... --output OUT_DIR``"""
 
 import argparse
+import re
 
 from bids_sift.cli.app import execution_of, exit_code_of, reads_whole_series
 from bids_sift.errors import BadDataError
+from bids_sift.intake.finding import find_sources
 from bids_sift.stages.check import CheckSettings, run_check
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the answer first. Failed scans do not stop the check, but set the exit code."""
+    if args.locate:
+        for source, place in find_sources(args.paths, args.output, arrays=args.array or ()).places.items():
+            print(*(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", text) for text in (source, place)), sep="\t")
+        return 0
     predict, pool, exclude, arrays = (tuple(own or ()) for own in (args.predict, args.pool, args.exclude, args.array))
     options = CheckSettings(
         args.id_pattern, args.manifest, predict, args.reviewed, pool, reads_whole_series(args), exclude, arrays

@@ -15,6 +15,8 @@ from bids_sift.cli.parser import COMMANDS, app_parser, command_parser
 from bids_sift.errors import BidsSiftError, OutputError, UsageError
 from bids_sift.settings import LEVELS
 
+_ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]  # Windows lacks the second
+
 
 def _parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
     """A call that names a level is a BIDS App call, even if the dataset's folder has a command's name."""
@@ -24,6 +26,8 @@ def _parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
 
 
 def _terminate(number: int, frame: object) -> NoReturn:
+    for other in _ENDINGS:  # a closing terminal signals twice, which would cut the clearing away short
+        signal.signal(other, signal.SIG_IGN)
     raise SystemExit(128 + number)
 
 
@@ -72,7 +76,9 @@ def _run(argv: list[str], is_own_process: bool) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code."""
     if argv is None:
-        signal.signal(signal.SIGTERM, _terminate)  # so that workers and work folders are cleared away
+        for number in _ENDINGS:  # so that workers and work folders are cleared away
+            if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+                signal.signal(number, _terminate)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
     try:

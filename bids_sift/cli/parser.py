@@ -141,6 +141,8 @@ def _check_options(parser: Parser) -> None:
     text = "a table with path and, optionally, id, session, contrast and label columns"
     ids.add_argument("--manifest", type=Path, metavar="FILE", help=text)
     _list(parser, "--predict", "COLUMN", "categorical columns of the manifest to predict and check (default: sex)")
+    text = "only print the true path of each source in which a patient's name is replaced by a pseudonym"
+    parser.add_argument("--locate", action="store_true", help=text)
     _array(parser)
     _exclude(parser)
     _whole_series(parser)

@@ -101,9 +101,13 @@ class Source:
         """Give the path of an image that can be read meanwhile."""
         yield self.path
 
-    def reworded(self, note: str, image: Path) -> str:
-        """Put a note on the ``opened`` image in terms that the user knows."""
-        return note
+    def reworded(self, text: str) -> str:
+        """Put a note or an error in terms that the user knows and that may be stored."""
+        return text
+
+    def remarks(self, image: Path) -> list[str]:
+        """Say what was found amiss in making the image that is ``opened``."""
+        return []
 
     def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
         """Hash the content of all that it is made from. ``of_image`` hashes an image by its path and suffix."""

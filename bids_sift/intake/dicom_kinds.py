@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from bids_sift import reasons
 from bids_sift.intake.dicom_headers import Header
 from bids_sift.reasons import Reason
+from bids_sift.scans.voxels import MOST_CHANNELS
 
 UNKNOWN = "image"
 _BY_MODALITY = {"CT": "CT", "PT": "pet"}
@@ -18,7 +19,11 @@ _NOT_SCANS = {
     "RTDOSE": "a map of doses",
     "PR": "a presentation state",
 }
-_NO_IMAGE_CLASSES = ("1.2.840.10008.5.1.4.1.1.66", "1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1")  # raw, spectra
+# Raw data and spectra: the standard's, Siemens's, and Philips's with its exam cards.
+_NO_IMAGE_CLASSES = (
+    *("1.2.840.10008.5.1.4.1.1.66", "1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1"),
+    *(f"1.3.46.670589.11.0.0.12.{number}" for number in (1, 2, 4)),
+)
 _LOCALISER = re.compile(
     r"(?i)locali[sz]er|scout|survey|topogram|(?<![a-z0-9])(3|three|tri)[-_ ]?(pl|plane|planar)(?![a-z])"
 )
@@ -38,7 +43,9 @@ def why_no_scan(header: Header, types: Sequence[set[str]]) -> Reason | None:
     if (modality := header.text("Modality").upper()) not in _SCANS:
         known = _NOT_SCANS.get(modality)
         return reasons.NO_IMAGE.about(known, modality) if known else reasons.OTHER_MODALITY.about(modality[:16])
-    if header.text("SOPClassUID").startswith(_NO_IMAGE_CLASSES):
+    kind = header.text("SOPClassUID")
+    is_private = kind and not kind.startswith("1.2.840.10008.")
+    if kind.startswith(_NO_IMAGE_CLASSES) or (is_private and not header.text("ImageType")):
         return reasons.RAW_DATA
     if _LOCALISER.search(header.text("SeriesDescription") or header.text("ProtocolName")):
         return reasons.LOCALISER
@@ -46,20 +53,24 @@ def why_no_scan(header: Header, types: Sequence[set[str]]) -> Reason | None:
     return kinds[0] if all(kinds) else None
 
 
-def contrast_of_series(header: Header, types: Sequence[set[str]]) -> str:
-    """The BIDS suffix where the header leaves no doubt. ``epi`` is any other echo-planar series."""
+def contrast_of_series(header: Header, types: Sequence[set[str]], repeats: int, has_b_values: bool) -> str:
+    """Return the BIDS suffix where the headers leave no doubt. ``epi`` is any other echo-planar or long series.
+
+    Philips's classic files do not say that they are echo-planar, but each slice ``repeats``.
+    """
     if modality := _BY_MODALITY.get(header.text("Modality").upper()):
         return modality
     words, description = set().union(*types), header.text("SeriesDescription").lower()
     names = " ".join([description, header.text("SequenceName"), header.text("PulseSequenceName")]).lower()
     is_planar = "EP" in header.text("ScanningSequence") or header.text("EchoPlanarPulseSequence") == "YES"
-    if "DIFFUSION" in words or (is_planar and re.search("dti|dwi|diff|ep_b", names)):
+    is_series = is_planar or repeats > 1
+    if "DIFFUSION" in words or has_b_values or (is_series and re.search("dti|dwi|diff|ep_b", names)):
         return "sbref" if "sbref" in description else "dwi"
-    if "ASL" in words or (is_planar and "asl" in names):
+    if "ASL" in words or (is_series and "asl" in names) or re.search("(pc|[^a-z]p|[^a-z])asl", f" {names}"):
         return "asl"
-    if "FMRI" in words or (is_planar and re.search("bold|fmri", names)):
+    if "FMRI" in words or (is_series and re.search("bold|fc?mri", names) and not re.search("field.?map", names)):
         return "sbref" if "sbref" in description else "bold"
-    if is_planar:
+    if is_planar or repeats > MOST_CHANNELS:
         return "epi"
     if re.search(r"fm2d|field.?map", names):
         return "magnitude"

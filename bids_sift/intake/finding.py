@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -19,6 +19,7 @@ from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.image_files import stem_of
 from bids_sift.intake.listing import Image, labelled_paths, list_images
 from bids_sift.intake.manifest import Manifest, Row
+from bids_sift.intake.privacy import Redactor, scrubbed
 from bids_sift.intake.sources import DATASET, FOLDER, DicomSource, Found, PlainFile, in_channels
 from bids_sift.reasons import EXCLUDED
 
@@ -29,7 +30,8 @@ _NO_LIST_ITEM = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=
 class Intake:
     """The ``sources`` by participant, the other images, and remarks. ``about_ids`` says where the ids are from.
 
-    ``rows`` has the manifest's row of each source that has one, by its name.
+    ``rows`` has the manifest's row of each source that has one, by its name. ``places`` has the true path of each
+    image whose source has a pseudonym.
     """
 
     sources: list[Found]
@@ -38,6 +40,7 @@ class Intake:
     about_ids: str
     manifest: Manifest | None
     rows: dict[str, Row]
+    places: dict[str, str] = field(repr=False)
 
     @property
     def discovery(self) -> Discovery:
@@ -56,8 +59,14 @@ def _overruled(image: Image, claim: ids.Claim) -> Image:
     return replace(image, claim=(claim if claim.id else image.claim)._replace(session=session))
 
 
+def _search(pattern: re.Pattern[str], image: Image) -> re.Match[str] | None:
+    """Search the true path. The folder of a DICOM series is also tried as its files have it, with a slash."""
+    folder = image.true_source.rpartition("#")[0]
+    return pattern.search(image.true_source) or (pattern.search(f"{folder}/") if image.series else None)
+
+
 def _by_pattern(images: Sequence[Image], pattern: re.Pattern[str], notes: Notes) -> Iterator[Image]:
-    claims = [ids.claim_of(pattern.search(image.source), "--id-pattern") for image in images]
+    claims = [ids.claim_of(_search(pattern, image), "--id-pattern") for image in images]
     if not any(claim.id for claim in claims):
         raise UsageError(f"--id-pattern {pattern.pattern}: matches none of {some(image.source for image in images)}")
     for image, claim in zip(images, claims, strict=True):
@@ -68,15 +77,18 @@ def _by_pattern(images: Sequence[Image], pattern: re.Pattern[str], notes: Notes)
 
 def _spellings(image: Image) -> tuple[str, ...]:
     """The ways in which a manifest may name an image: as a path, by its source, or below its PATH."""
-    return image.place, image.source, image.source[len(image.found_in) + 1 :] or image.source
+    sources, depth = (image.true_source, image.source), len(re.split("[/#]", image.found_in))
+    below = (re.split("[/#]", own, maxsplit=depth)[-1] for own in sources)
+    return image.place, *sources, *below
 
 
-def _manifest_rows(images: Sequence[Image], manifest: Manifest, notes: Notes) -> list[Row | None]:
+def _manifest_rows(images: Sequence[Image], manifest: Manifest, notes: Notes, redact: Redactor) -> list[Row | None]:
     rows = [manifest.row_of(_spellings(image)) for image in images]
+    unused = [redact.other_path(path) for path in manifest.unused()]
     if not any(rows):
         there = some(image.source for image in images)
-        raise BadDataError(f"{manifest.path}: its paths ({some(manifest.unused(), 3)}) name none of {there}")
-    for path in manifest.unused():
+        raise BadDataError(f"{manifest.path}: its paths ({some(unused, 3)}) name none of {there}")
+    for path in unused:
         notes.add(f"Rows of {manifest.path.name} name no image", path)
     for image in (image for image, row in zip(images, rows, strict=True) if row is None and not image.reason):
         notes.add(f"Images have no row in {manifest.path.name}", image.source)
@@ -92,10 +104,19 @@ def _by_row(image: Image, row: Row | None) -> Image:
 
 def _with_exclusions(images: list[Image], patterns: Sequence[str], notes: Notes) -> list[Image]:
     """Give the images that ``--exclude`` names that reason."""
-    found = [matching(patterns, [image.source], image.place) for image in images] if patterns else [[]] * len(images)
+    found = (
+        [matching(patterns, [image.source, image.true_source], image.place) for image in images]
+        if patterns
+        else [[]] * len(images)
+    )
     if unused := sorted(set(patterns).difference(*found)):
         notes.add("--exclude matches no image", *unused)
     return [replace(image, reason=EXCLUDED) if own else image for image, own in zip(images, found, strict=True)]
+
+
+def _with_shown_ids(image: Image, redact: Redactor) -> Image:
+    claim = image.claim._replace(id=redact.label(image.claim.id), session=redact.label(image.claim.session))
+    return replace(image, claim=claim)
 
 
 def _names(images: Sequence[Image]) -> list[str]:
@@ -122,7 +143,7 @@ def _participant(image: Image, name: str) -> str:
     return f"sub-{stem[-20:] or 'file'}-{digest(name)[:10]}"
 
 
-def _source(image: Image, name: str) -> Found:
+def _source(image: Image, name: str, redact: Redactor) -> Found:
     kind = partial(DicomSource, series=image.series) if image.series else partial(PlainFile, part=image.part)
     return kind(
         path=image.path,
@@ -137,6 +158,7 @@ def _source(image: Image, name: str) -> Found:
         bvec=image.gradients[1],
         found_in=image.found_in,
         given_id=image.claim.id,
+        pseudonyms=redact.pseudonyms_in(image.true_source),
     )
 
 
@@ -164,17 +186,22 @@ def find_sources(
     notes, roots = Notes(), labelled_paths(paths, out_dir)
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
     manifest = Manifest(manifest_file, notes) if manifest_file else None
-    listed = _with_exclusions(list_images(roots, [out_dir], notes, arrays), exclude, notes)
+    redact = Redactor()
+    listed = _with_exclusions(list_images(roots, [out_dir], notes, redact, arrays), exclude, notes)
     passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]
     if len(passed_over) == len(listed):
         others = some(f"{image.path} {image.reason}" for image in passed_over)
-        raise NothingSelectedError(f"{some(map(str, paths))}: no scan was found" + (f" ({others})" if others else ""))
-    rows = _manifest_rows(listed, manifest, notes) if manifest else [None] * len(listed)
+        given = scrubbed(some(map(str, paths)), redact.pseudonyms)
+        raise NothingSelectedError(f"{given}: no scan was found" + (f" ({others})" if others else ""))
+    rows = _manifest_rows(listed, manifest, notes, redact) if manifest else [None] * len(listed)
     kept = [(image, row) for image, row in zip(listed, rows, strict=True) if not image.reason]
     images = [_by_row(*pair) for pair in kept]
     images = list(_by_pattern(images, pattern, notes)) if pattern else images
+    images = [_with_shown_ids(image, redact) for image in images]
     names = _names(images)
-    parts = [in_channels(_source(image, name)) for image, name in zip(images, names, strict=True)]
+    parts = [in_channels(_source(image, name, redact)) for image, name in zip(images, names, strict=True)]
     sources = sorted(chain.from_iterable(parts), key=lambda source: (source.participant, source.name))
     by_name = {source.name: row for own, (_, row) in zip(parts, kept, strict=True) if row for source in own}
-    return Intake(sources, passed_over, notes.sentences(), _about_ids(images), manifest, by_name)
+    sentences = [scrubbed(sentence, redact.pseudonyms) for sentence in notes.sentences()]
+    places = {image.source: image.place for image in listed if image.source != image.true_source}
+    return Intake(sources, passed_over, sentences, _about_ids(images), manifest, by_name, places)

@@ -26,9 +26,9 @@ def _as_nifti(data: np.ndarray, like: Any) -> nib.Nifti1Image:
 
 
 @contextmanager
-def channel_file(path: Path, channel: int) -> Iterator[Path]:
+def channel_file(path: Path, channel: int, scratch: Path | None) -> Iterator[Path]:
     """Give one volume of a file, counted from 1, as a temporary image. Raises ``NoBrainError`` if it repeats one."""
-    with tempfile.TemporaryDirectory(prefix="channel-") as folder:
+    with tempfile.TemporaryDirectory(prefix="channel-", dir=scratch) as folder:
         with open_series(path) as series, reading(path) as opened:
             data = series.read(range(channel)).volume.data
             twin = next((n for n in range(channel - 1) if np.array_equal(data[..., n], data[..., -1])), None)

@@ -14,12 +14,16 @@ from bids_sift.reasons import Reason
 from bids_sift.scans import itk_formats
 from bids_sift.scans.array_formats import is_array_file
 from bids_sift.scans.gradients import sibling_gradients
-from bids_sift.scans.images import reading
+from bids_sift.scans.images import other_half, reading
 from bids_sift.scans.voxels import MOST_CHANNELS
 
 _EXTENSION = re.compile(r"(?i)\.((nii|hdr|img|mnc)(\.gz|\.bz2)?|mgz|mgh|nrrd|nhdr|mha|mhd|npy|npz|h5|hdf5|mat)$")
 #: A file of BraTS: its case, its visit if the name has one, and its channel.
-BRATS = re.compile(r"(?i)(?P<id>brats.*?\d)(-(?P<session>\d{3}))?[-_](?P<channel>t1(n|c|ce|gd)?|t2[wf]?|flair|seg)")
+BRATS = re.compile(
+    r"(?i)(?P<id>brats.*?\d)"
+    r"([-_](?P<session>(?<=-)\d{3}|(?<=\d{4}-)\d|(?<=reg_\d{3}_)\d\d)((?<=_\d\d)_\d{4})?)?"  # BraTS-Reg adds the days
+    r"[-_](?P<channel>t1(n|c|ce|gd)?|t2[wf]?|flair|seg)"
+)
 _CHANNELS = {"t2": "T2w", "t2w": "T2w", "t2f": "FLAIR", "flair": "FLAIR", "t1": "T1w", "t1n": "T1w"}
 _MASK_NAME = re.compile(r"(?i)(^|[-_. ])(d?seg|probseg|segmentation|labels?|(brain|deface|lesion)?mask)$")
 _NOT_BRAIN_ONLY = re.compile(r"(?i)(^|[/\\])brainmask\.mg[hz]$")  # FreeSurfer's is the stripped scan
@@ -38,7 +42,7 @@ def companions(path: Path) -> tuple[Path, ...]:
     stem = stem_of(path.name) or ""
     extension = path.name[len(stem) :]
     if extension.lower().startswith(".hdr"):
-        return (path.with_name(stem + extension.replace("hdr", "img").replace("HDR", "IMG")),)
+        return (other_half(path),)
     if extension.lower() in (".nhdr", ".mhd"):
         return tuple(filter(None, [itk_formats.detached_data(path)]))
     return ()
@@ -67,14 +71,17 @@ def _is_echo_planar(path: Path) -> bool:
     return False
 
 
-def contrast_of_file(path: Path) -> str:
-    """A BIDS suffix, or ``image``. A bare t1 counts only in BraTS, since elsewhere it may be the first time point."""
-    stem = stem_of(path.name) or ""
-    if all(sibling_gradients(path)):
-        return "dwi"
+def contrast_of_name(name: str) -> str | None:
+    """Return the BIDS suffix in a file's name. A bare t1 counts only in BraTS; elsewhere it may be a time point."""
+    stem = stem_of(name) or ""
     if found := BRATS.fullmatch(stem):
         return _CHANNELS.get(found["channel"].lower(), UNKNOWN)
     named = named_contrast(re.split(r"[-_. ]", stem)[-1])
-    if named and named != "PD":  # which is also Parkinson's disease
-        return named
-    return "epi" if not is_array_file(path) and _is_echo_planar(path) else UNKNOWN
+    return None if named == "PD" else named  # which is also Parkinson's disease
+
+
+def contrast_of_file(path: Path) -> str:
+    """Return a BIDS suffix, or ``image``."""
+    if all(sibling_gradients(path)):
+        return "dwi"
+    return contrast_of_name(path.name) or ("epi" if not is_array_file(path) and _is_echo_planar(path) else UNKNOWN)

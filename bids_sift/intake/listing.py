@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 from bids_sift.dataset.discovery import discover
@@ -11,33 +12,38 @@ from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.sources import Selection
 from bids_sift.errors import InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
 from bids_sift.files import require_file
-from bids_sift.intake.dicom_series import DicomSeries
-from bids_sift.intake.extraction import NamedArray, named_arrays
+from bids_sift.intake.dicom_kinds import UNKNOWN
+from bids_sift.intake.dicom_series import DicomSeries, with_issuers
+from bids_sift.intake.extraction import PackedImage, Part, named_arrays
 from bids_sift.intake.ids import Claim, layout_claims, study_labels, told_apart
-from bids_sift.intake.image_files import contrast_of_file, why_not_by_name
+from bids_sift.intake.image_files import contrast_of_file, contrast_of_name, why_not_by_name
 from bids_sift.intake.privacy import Redactor
 from bids_sift.intake.walk import Contents, contents_of
-from bids_sift.reasons import EMPTY_DATASET, Reason
+from bids_sift.reasons import CLOSED_FOLDER, DAMAGED_ARCHIVE, EMPTY_DATASET, IN_ARCHIVE, TOO_DEEP, UNREAD_FORMAT, Reason
 from bids_sift.scans.gradients import sibling_gradients
+
+_MAY_HOLD_DICOM = {reason.code for reason in (CLOSED_FOLDER, DAMAGED_ARCHIVE, IN_ARCHIVE, TOO_DEEP, UNREAD_FORMAT)}
 
 
 @dataclass(frozen=True)
 class Image:
     """A file or a DICOM series, with the id that it claims by itself. A ``reason`` says why it is not checked.
 
-    ``place`` is its ``source`` with the whole path to it. ``scope`` is where the ids of its layout are unique.
+    ``source`` may be shown. ``true_source`` has the patients' names still in it, and so has ``place``, which is that
+    with the whole path to it. ``scope`` is where the ids of its layout are unique.
     """
 
     source: str
     found_in: str
     path: Path
     place: str
+    true_source: str
     contrast: str = ""
     claim: Claim = field(default_factory=Claim)
     scope: str = ""
     gradients: tuple[Path | None, Path | None] = (None, None)
     series: DicomSeries | None = None
-    part: NamedArray | None = None
+    part: Part | None = None
     reason: Reason | None = None
 
 
@@ -83,9 +89,9 @@ class _Lister:
 
     def image(self, source: str, path: Path | None = None, reason: Reason | None = None) -> Image:
         place = f"{self.root}{source[len(self.label) :]}"
-        return Image(source, self.label, path or self.root, place, reason=reason)
+        return Image(source, self.label, path or self.root, place, source, reason=reason)
 
-    def files(self, found: Mapping[str, Path]) -> Iterator[Image]:
+    def files(self, found: Mapping[str, Path], packed: Mapping[str, PackedImage]) -> Iterator[Image]:
         reasons = {source: reason for source in found if (reason := why_not_by_name(source))}
         claims = layout_claims(found.keys() - reasons.keys())
         for source, path in found.items():
@@ -95,8 +101,16 @@ class _Lister:
                 # nnU-Net's numbers hold for one folder. A file that is a PATH has no dataset of its own.
                 scope = source.rpartition("/")[0] if claim.origin.startswith("nnU") else self.label
                 scope = "" if source == self.label else scope
-                facts = {"claim": claim, "scope": scope, "gradients": sibling_gradients(path)}
-                image = replace(image, contrast=contrast_of_file(path), **facts)  # type: ignore[arg-type]
+                image = replace(image, claim=claim, scope=scope)
+                if part := packed.get(source):
+                    named = (
+                        "dwi"
+                        if {".bval", ".bvec"} <= {*part.extensions}
+                        else contrast_of_name(source.rpartition("/")[2])
+                    )
+                    image = replace(image, contrast=named or UNKNOWN, part=part)
+                else:
+                    image = replace(image, contrast=contrast_of_file(path), gradients=sibling_gradients(path))
             yield from self._each_array(image)
 
     def _each_array(self, image: Image) -> Iterator[Image]:
@@ -123,7 +137,7 @@ class _Lister:
             yield replace(image, contrast=own.suffix, claim=claim, scope=name, gradients=(own.bval, own.bvec))
 
     def images(self, contents: Contents, studies: Mapping[tuple[str, str], str]) -> Iterator[Image]:
-        yield from self.files(contents.images)
+        yield from self.files(contents.images, contents.packed)
         for name, root in contents.datasets.items():
             yield from self.dataset(name, root)
         for series in contents.series:
@@ -134,36 +148,34 @@ class _Lister:
             yield self.image(name, reason=reason)
 
 
-def _redacted(image: Image, redact: Redactor, labels: Mapping[str, str]) -> Image:
-    series = image.series and replace(image.series, folder="", description=redact(image.series.description))
-    label = labels[image.found_in]
-    source = label + redact(image.source[len(image.found_in) :])
-    return replace(image, source=source, found_in=label, series=series, scope=redact(image.scope))
+def _redacted(image: Image, redact: Redactor) -> Image:
+    source, found_in, scope = map(redact.path, (image.source, image.found_in, image.scope))
+    series = image.series and replace(image.series, folder="", description=redact.label(image.series.description))
+    return replace(image, source=source, true_source=image.source, found_in=found_in, series=series, scope=scope)
 
 
 def list_images(
-    roots: Mapping[str, Path], skipped: Collection[Path], notes: Notes, arrays: Sequence[str]
+    roots: Mapping[str, Path], skipped: Collection[Path], notes: Notes, redact: Redactor, arrays: Sequence[str]
 ) -> list[Image]:
-    """The images of each root in turn. A root that lies in another belongs only to itself."""
-    redact, apart = Redactor(), {os.path.realpath(path) for path in (*roots.values(), *skipped)}
+    """List each root's images, and teach ``redact`` the names. A root that lies in another belongs only to itself."""
+    apart = {os.path.realpath(path) for path in (*roots.values(), *skipped)}
     contents = {label: contents_of(root, label, redact, apart) for label, root in roots.items()}
-    studies = study_labels(series for found in contents.values() for series in found.series)
-    labels = {label: redact(label) for label in roots}
-    labels |= {
-        label: f"{new}-{n}"
-        for n, (label, new) in enumerate(labels.items(), 1)
-        if new != label and roots.keys() - {label}
-    }
+    every = list(with_issuers([series for found in contents.values() for series in found.series]))
+    studies, rest = study_labels(every), iter(every)
+    for found in contents.values():
+        found.series = list(islice(rest, len(found.series)))
+        for name, reason in found.unread.items() if redact.knows_names else ():
+            if reason.code in _MAY_HOLD_DICOM:
+                redact.learn(None, name)
     images = []
     for label, root in roots.items():
         own = [
-            _redacted(image, redact, labels)
-            for image in _Lister(label, root, notes, arrays).images(contents[label], studies)
+            _redacted(image, redact) for image in _Lister(label, root, notes, arrays).images(contents[label], studies)
         ]
         if all(image.reason for image in own):
-            notes.add("Paths have no scan to check", labels[label])
+            notes.add("Paths have no scan to check", redact.path(label))
         for name in contents[label].unread:
-            notes.add("Files could not be read, and group/unchecked.tsv says why", redact(name))
+            notes.add("Files could not be read, and group/unchecked.tsv says why", redact.path(name))
         images += own
     laid_out = [number for number, image in enumerate(images) if image.claim.id and not image.series]
     claims = told_apart([images[n].claim for n in laid_out], [images[n].scope for n in laid_out])

@@ -102,7 +102,7 @@ class Manifest:
         first, *others = (row for *rank, row in found if tuple(rank) == best)
         for other in others:
             if (other.id, other.session, other.contrast) != (first.id, first.session, first.contrast):
-                raise BadDataError(f"{self.path}: lines {first.line} and {other.line} disagree on {first.path}")
+                raise BadDataError(f"{self.path}: lines {first.line} and {other.line} disagree on one image")
         self._used.update(row.line for row in (first, *others))
         return first
 

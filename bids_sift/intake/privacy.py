@@ -1,54 +1,206 @@
-"""Keeping patients' names and birth dates out of the text that is stored. Exports often name folders by them."""
+"""Keeping patients' names and birth dates out of all that is stored or shown. Exports often name folders by them.
+
+A ``Redactor`` learns from the DICOM headers, and every path, id and description passes it once. A piece that has a
+name is replaced whole, by a pseudonym. So is a piece that could be a name which no header spells.
+"""
 
 import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+from bids_sift.files import digest
+from bids_sift.intake.common_words import COMMON_WORDS
 
 _PLACEHOLDERS = re.compile(
     r"(anon|anonym|anonymous|anonymi[sz]ed|deidentified|unknown|none|null|na|noid|noname|removed|patient|patientid|xxx+|)"
 )
-_WORD = re.compile(r"[^\W\d_]+|\d+")
-_SHORTEST_NAME, _SHORTEST_PART, _MOST_WORDS = 5, 3, 6
-# What phantoms and volunteers are registered as. Alone, these name nobody, and folders and series have them too.
-_COMMON = re.compile(r"test|train|phantom|subject|sub|volunteer|study|project|pilot|research|brain|head|mri|dicom")
+_PIECE = re.compile(r"[^/#]+")
+_EXTENSION = re.compile(
+    r"(?i)(\.(nii|hdr|img|m[gn][zhc]|n[rh][rd][dr]|mh[ad]|np[yz]|h5|mat|zip|t[agbx][rz]2?|[gx]z|bz2|7z|rar))*$"
+)
+_CODE = re.compile(r"(?<![^\W\d_])([A-Z]+|[A-Za-z]{1,3})\d+")  # P01 and ses2, but not Smith2
+_UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
+_STROKES = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ð": "d", "þ": "th", "æ": "ae", "œ": "oe", "\u0131": "i"})
+_SHORTEST_WITHIN = 6  # letters of a whole name that counts even within a longer word
 
 
-def _plain(text: str) -> str:
-    return "".join(_WORD.findall(text)).casefold()
+def _spellings(text: str) -> set[str]:
+    """Fold letter case, accents and separators away: Müller gives muller and mueller."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    forms = (unicodedata.normalize("NFKD", own.translate(_STROKES)) for own in (text, text.translate(_UMLAUTS)))
+    return {"".join(filter(str.isalnum, form)) for form in forms}
+
+
+def _words(text: str) -> list[str]:
+    """Split a text at separators, digits and inner capitals. What was not decoded counts as letters."""
+    found = re.findall("[A-Za-z\x80-\U0010ffff]+|[0-9]+", unicodedata.normalize("NFKC", text))
+    cut = (
+        "".join(f" {b}" if a.islower() and b.isupper() else b for a, b in zip(f" {w}", w, strict=False)) for w in found
+    )
+    return [word for own in cut for word in re.split("[ \u2010-\u2019\u00b7\u30fb]", own) if word]
 
 
 def is_placeholder(text: str) -> bool:
-    """Whether an id or a name is only what anonymisers leave in place of one, such as ``***``."""
-    return bool(_PLACEHOLDERS.fullmatch(_plain(text)))
+    """Tell whether an id or a name is only what anonymisers leave in place of one, such as ``***``."""
+    return bool(_PLACEHOLDERS.fullmatch(min(_spellings(text))))
+
+
+def _is_common(word: str) -> bool:
+    lower = word.lower()
+    is_known = lower in COMMON_WORDS or lower.removesuffix("s") in COMMON_WORDS
+    return word.isdigit() or (word.isascii() and (len(word) < 2 or is_known or is_placeholder(word)))
+
+
+def _parts_of(name: str, patient_id: str) -> list[str]:
+    """List the family and given names. Studies write codes in their place, such as TCGA-CS-4941 or Study^001."""
+    parts = [part for part in re.split(r"[\^, ]+", name) if part]
+    if not re.search(r"\d", name):
+        return parts
+    names = [found[1] for part in parts if (found := re.fullmatch(r"(\D+)\d*", part)) and not _CODE.fullmatch(part)]
+    is_id = _spellings(name) & _spellings(patient_id)
+    return [] if len(parts) < 2 or (is_id and len(names) < 2) else names
+
+
+def _pseudonym(text: str) -> str:
+    return f"NAME-{digest(unicodedata.normalize('NFC', text))[:10]}"
+
+
+def scrubbed(text: str, pseudonyms: Mapping[str, str]) -> str:
+    """Replace the true pieces of paths in a sentence by their ``pseudonyms``."""
+    for true in sorted((own for own in pseudonyms if own in text), key=len, reverse=True):
+        text = re.sub(rf"(?<![^\W_]){re.escape(true)}(?![^\W_])", pseudonyms[true], text)
+    return text
+
+
+@dataclass(frozen=True)
+class Patient:
+    """What one DICOM header says. ``about`` is its text that is shown anyway, such as the series' description."""
+
+    name: str
+    born: str
+    id: str
+    studied: str
+    about: str
+
+
+#: Stands for files that are not fetched: their folder is hidden only if it looks like a full name.
+NAMELESS = Patient("", "", "", "", "")
 
 
 class Redactor:
-    """Finds names, their parts and birth dates, in any letter case and with any separators."""
+    """Learns first, and replaces afterwards. ``pseudonyms`` has each true piece that it has replaced."""
 
     def __init__(self) -> None:
-        self._secrets: dict[str, str] = {}
-        self._public: set[str] = set()
+        self.pseudonyms: dict[str, str] = {}
+        self._parts: set[str] = set()  # count as whole words
+        self._wholes: set[str] = set()  # count anywhere
+        self._dates: set[str] = set()  # of studies, which are shown
+        self._suspects: set[str] = set()  # words that were left out since they could be names
+        self._patients: set[Patient] = set()
+        self._below: dict[str, set[Patient | None]] = defaultdict(set)  # by folder; None for unread files
+        self._shown: dict[str, str] = {}
 
-    def learn(self, name: str, born: str, patient: str, studied: str) -> None:
-        """A name that is the id, and a birth date that is a study's date, are left: both are shown anyway."""
-        self._public |= {_plain(patient), _plain(studied)}
-        for spelling in name.split("="):
-            parts = [part for part in map(_plain, re.split(r"[\^, ]", spelling)) if part]
-            if not all(map(is_placeholder, parts)):
-                orders = (parts, parts[:2], parts[1::-1], [*parts[1:], parts[0]])
-                self._secrets |= {own: "NAME" for own in map("".join, orders) if len(own) >= _SHORTEST_NAME}
-                words = (part for part in parts if part.isalpha() and len(part) >= _SHORTEST_PART)
-                if len(parts) > 1 and _plain(spelling) != _plain(patient):
-                    self._secrets |= {w: "NAME" for w in words if not (is_placeholder(w) or _COMMON.fullmatch(w))}
-        if len(day := _plain(born)) == 8:
-            self._secrets |= dict.fromkeys((day, day[6:] + day[4:6] + day[:4], day[4:] + day[:4]), "BORN")
+    def learn(self, patient: Patient | None, folder: str) -> None:
+        """Note whose DICOM a folder or archive holds; None if that cannot be read."""
+        for piece in _PIECE.finditer(folder):
+            self._below[folder[: piece.end()]].add(patient)
+        if patient is None or patient in self._patients:
+            return
+        self._patients.add(patient)
+        self._dates.add(patient.studied)
+        if len(day := re.sub(r"\D", "", patient.born)) == 8:
+            self._wholes |= {day, day[6:] + day[4:6] + day[:4], day[4:] + day[:4]}
+        for form in patient.name.split("="):  # alphabetic, ideographic, phonetic
+            self._learn_name(form, patient.id)
 
-    def __call__(self, text: str) -> str:
-        """The text with ``NAME`` and ``BORN`` in their place."""
-        words, done, kept = list(_WORD.finditer(text)) if self._secrets else [], 0, []
-        for first, word in enumerate(words):
-            for last in reversed(words[first : first + _MOST_WORDS] if word.start() >= done else []):
-                plain = _plain(span := text[word.start() : last.end()])
-                if plain in self._secrets and plain not in self._public and "/" not in span:
-                    kept += [text[done : word.start()], self._secrets[plain]]
-                    done = last.end()
-                    break
-        return "".join(kept) + text[done:]
+    def _learn_name(self, name: str, patient_id: str) -> None:
+        parts = _parts_of(name, patient_id)
+        words = [word for part in parts for word in _words(part)]
+        if not (own := [word for word in words if not _is_common(word)]):
+            is_code = re.search(r"\d", name) and not all(map(_is_common, _words(_CODE.sub("", name))))
+            self._parts |= _spellings(name) - _spellings(patient_id) if is_code else set()
+            return
+        joined = {"".join(order) for some in (parts, words) for n in (2, 3) for order in permutations(some[:4], n)}
+        initials = {text for a, b in permutations(words[:3], 2) for text in (a[0] + b, b + a[0]) if len(text) > 3}
+        for text in {*own, *parts, *joined, *initials}:
+            if not all(map(_is_common, _words(text))):
+                is_unspaced = len(text) > 1 and unicodedata.east_asian_width(text[0]) in "WH"  # as Chinese is written
+                is_distinct = is_unspaced or (text in joined and len(text) >= _SHORTEST_WITHIN)
+                (self._wholes if is_distinct else self._parts).update(_spellings(text) - {""})
+
+    def _has_name(self, text: str) -> bool:
+        if not (self._parts or self._wholes):
+            return False
+        words = _words(text)
+        runs = ("".join(words[first:last]) for last in range(len(words) + 1) for first in range(max(last - 8, 0), last))
+        within = (own[a:b] for own in _spellings(text) for b in range(len(own) + 1) for a in range(max(b - 40, 0), b))
+        return any(_spellings(run) & self._parts for run in runs) or bool(
+            self._wholes.intersection(within) - self._dates
+        )
+
+    @cached_property
+    def _names_folders(self) -> bool:
+        """Whether the export names any folder after its patient, and so probably all."""
+        return any(self._has_name(_PIECE.findall(place)[-1]) for place in self._below)
+
+    def _could_be_name(self, text: str, patients: set[Patient | None]) -> bool:
+        """Tell whether the folder of one patient, or of unread files, may spell a name otherwise than the headers.
+
+        Two uncommon words with capitals do, and any beyond ASCII. One is enough where there is no name to compare.
+        """
+        read = [patient for patient in patients if patient]
+        if not patients or len({"" if is_placeholder(own.id) else own.id for own in read}) > 1:
+            return False
+        shown = {word.casefold() for own in read for word in _words(f"{own.id} {own.about}")}
+        words = [word for word in _words(_CODE.sub(" ", text)) if not (_is_common(word) or word.casefold() in shown)]
+        is_unspelled = any(own.name.strip("^= ") and not _has_latin(own.name) for own in read)
+        is_likely = is_unspelled or (not read and (not self._patients or self._names_folders))
+        looks_so = sum(word[0].isupper() for word in words) > bool(read) or not "".join(words).isascii()
+        if is_suspect := bool(words) and (is_likely or looks_so):
+            self._suspects.update(word.casefold() for word in words)
+        return is_suspect
+
+    def _pieces(self, path: str) -> Iterator[str]:
+        done = 0
+        for piece in _PIECE.finditer(path):
+            if (place := path[: piece.end()]) not in self._shown:
+                stem = _EXTENSION.sub("", piece[0])
+                if self._has_name(stem) or self._could_be_name(stem, self._below.get(place, set())):
+                    self.pseudonyms[stem] = _pseudonym(stem)
+                    self._shown[place] = self.pseudonyms[stem] + piece[0][len(stem) :]
+            yield path[done : piece.start()] + self._shown.setdefault(place, piece[0])
+            done = piece.end()
+        yield path[done:]
+
+    def path(self, path: str) -> str:
+        """Return a source's path as it may be shown."""
+        return "".join(self._pieces(path)) if self._below else path
+
+    def pseudonyms_in(self, path: str) -> dict[str, str]:
+        """Return what ``path`` has replaced in one source, for the messages on it."""
+        stems = (_EXTENSION.sub("", piece) for piece in _PIECE.findall(path)) if self.pseudonyms else ()
+        return {stem: self.pseudonyms[stem] for stem in stems if stem in self.pseudonyms}
+
+    def other_path(self, path: str) -> str:
+        """Return a path that the user gave and that names nothing. It may be that of a patient who is not here."""
+        if self.knows_names:
+            self.learn(None, path)
+        return self.path(path)
+
+    def label(self, text: str) -> str:
+        """Return an id, a session or a description as it may be shown. Call it after ``path``."""
+        is_suspect = self._suspects and any(word.casefold() in self._suspects for word in _words(_CODE.sub(" ", text)))
+        return _pseudonym(text) if is_suspect or self._has_name(text) else text
+
+    @property
+    def knows_names(self) -> bool:
+        """Whether some header has a patient's name, so that the export is not anonymous."""
+        return bool(self._parts) or not all(map(str.isdigit, self._wholes))
+
+
+def _has_latin(name: str) -> bool:
+    return any(re.search("[a-z]", own) for own in _spellings(name))

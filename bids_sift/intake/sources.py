@@ -1,8 +1,9 @@
 """The kinds of ``Source`` that are found outside BIDS: a plain file, and a DICOM series."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,12 +11,13 @@ from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, MissingInputError, NoBrainError
 from bids_sift.files import digest, file_digest
 from bids_sift.intake import archives
-from bids_sift.intake.conversion import converted, converter
+from bids_sift.intake.conversion import converted, converter, warnings_on
 from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.dicom_series import DicomSeries
-from bids_sift.intake.extraction import NamedArray
+from bids_sift.intake.extraction import Part
 from bids_sift.intake.image_copies import channel_file
 from bids_sift.intake.image_files import companions
+from bids_sift.intake.privacy import scrubbed
 from bids_sift.scans.series import series_size
 from bids_sift.scans.voxels import MOST_CHANNELS
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
@@ -30,11 +32,14 @@ _CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii
 class Found(Source):
     """What these kinds share. ``relative`` is its ``source`` in scans.tsv, and ``name`` is that made unique.
 
-    ``found_in`` names its ``PATH``. Without a ``given_id``, the participant is made up.
+    ``found_in`` names its ``PATH``. Without a ``given_id``, the participant is made up. ``pseudonyms`` replace
+    the patients' names in its path. ``scratch`` is where to unpack it; by default, among the system's temporary files.
     """
 
     found_in: str
     given_id: str
+    pseudonyms: Mapping[str, str] = field(repr=False, compare=False)
+    scratch: Path | None = None
     is_declared: ClassVar[bool] = False
 
     @property
@@ -43,6 +48,9 @@ class Found(Source):
 
     def origin(self) -> dict[str, Any]:
         return super().origin() | {"FoundIn": self.found_in, "GivenId": self.given_id}
+
+    def reworded(self, text: str) -> str:
+        return scrubbed(text, self.pseudonyms)
 
     @contextmanager
     def _named_in_errors(self, image: Path) -> Iterator[None]:
@@ -60,11 +68,11 @@ class Found(Source):
 class PlainFile(Found):
     """An image file, or a ``part`` of one. Its values may be in another file, of which ``path`` is the header."""
 
-    part: NamedArray | None = None
+    part: Part | None = None
 
     @contextmanager
     def opened(self) -> Iterator[Path]:
-        whole = self.part.opened(self.path) if self.part else nullcontext(self.path)
+        whole = self.part.opened(self.path, self.scratch) if self.part else nullcontext(self.path)
         with self._named_in_errors(self.path), whole as image, self._named_in_errors(image):
             yield image
 
@@ -84,7 +92,11 @@ class Channel(PlainFile):
 
     @contextmanager
     def opened(self) -> Iterator[Path]:
-        with super().opened() as path, channel_file(path, self.channel) as image, self._named_in_errors(image):
+        with (
+            super().opened() as path,
+            channel_file(path, self.channel, self.scratch) as image,
+            self._named_in_errors(image),
+        ):
             yield image
 
     def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
@@ -94,17 +106,12 @@ class Channel(PlainFile):
         return super().origin() | {"Channel": self.channel}
 
 
-def _volumes(source: Found) -> int:
-    """Count a source's volumes. One that cannot be opened has none, and fails when it is processed."""
-    with suppress(BadDataError, MissingInputError), source.opened() as image:
-        return series_size(image)[1]
-    return 0
-
-
 def in_channels(source: Found) -> list[Found]:
     """Split a file of a few volumes into its channels. A file of more is a series, whatever its name."""
     is_series = source.suffix in _SERIES and (source.suffix != "epi" or "_epi." in source.path.name.lower())
-    if not isinstance(source, PlainFile) or is_series or (count := _volumes(source)) < 2:
+    if not isinstance(source, PlainFile) or is_series:
+        return [source]
+    if (count := source.part.volumes if source.part else series_size(source.path)[1]) < 2:
         return [source]
     if count > MOST_CHANNELS:
         return [replace(source, suffix="epi")]
@@ -120,7 +127,7 @@ class DicomSource(Found):
 
     @contextmanager
     def opened(self) -> Iterator[Path]:
-        with converted(self.series, self.name) as image, self._named_in_errors(image):
+        with converted(self.series, self.name, self.scratch) as image, self._named_in_errors(image):
             yield image
 
     def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
@@ -136,19 +143,21 @@ class DicomSource(Found):
         facts = {"AcquisitionTime": self.series.acquired, "Scanner": self.series.scanner}
         return {key: value for key, value in facts.items() if value}
 
-    def reworded(self, note: str, image: Path) -> str:
-        for extension, words in _CONVERTED.items():
-            note = note.replace(image.with_suffix(extension).name, words)
-        return note
+    def reworded(self, text: str) -> str:
+        return super().reworded(re.sub(r"series\w*(\.nii|\.bval|\.bvec)", lambda found: _CONVERTED[found[1]], text))
+
+    def remarks(self, image: Path) -> list[str]:
+        return warnings_on(image)
 
 
 def staged(sources: Sequence[Found], scratch: Path, is_wanted: Callable[[Source], bool]) -> list[Found]:
-    """Give the wanted DICOM series a folder to be converted in, and quick access to their files."""
-    todo = {own.name: own for own in sources if isinstance(own, DicomSource) and is_wanted(own)}
-    if todo:
+    """Give the sources a folder to be unpacked in, and the wanted ones quick access to their files in archives."""
+    fields = {own.name: "series" if isinstance(own, DicomSource) else "part" for own in sources}
+    todo = {own.name: held for own in sources if (held := getattr(own, fields[own.name])) and is_wanted(own)}
+    if any(isinstance(held, DicomSeries) for held in todo.values()):
         converter()  # fail once, and not for every series
-    places = archives.spooled((own.series.members for own in todo.values()), scratch / "unpacked")
-    for name, own in todo.items():
-        members = tuple(places.get(member, member) for member in own.series.members)
-        todo[name] = replace(own, series=replace(own.series, scratch=scratch, members=members))
-    return [todo.get(source.name, source) for source in sources]
+    places = archives.spooled((held.members for held in todo.values() if held.members), scratch / "unpacked")
+    for name, held in todo.items():
+        todo[name] = replace(held, members=tuple(places.get(own, own) for own in held.members))
+    changes = {name: {fields[name]: held} for name, held in todo.items()}
+    return [replace(own, scratch=scratch, **changes.get(own.name, {})) for own in sources]

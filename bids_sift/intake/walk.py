@@ -1,5 +1,6 @@
 """One pass over a ``PATH``: its image files, its DICOM series, its BIDS datasets, and what cannot be read."""
 
+import io
 import os
 import re
 import zipfile
@@ -17,18 +18,23 @@ from bids_sift.intake import archives
 from bids_sift.intake.archives import Member
 from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
 from bids_sift.intake.dicom_series import DicomSeries, Sorter
+from bids_sift.intake.extraction import PackedImage, PackedImages
 from bids_sift.intake.image_files import companions, stem_of
-from bids_sift.intake.privacy import Redactor
+from bids_sift.intake.privacy import NAMELESS, Redactor
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.reasons import Reason
+from bids_sift.scans.images import other_half
 from bids_sift.scans.voxels import MIN_AXIS
 
 _DESCRIPTION = "dataset_description.json"
-_DICOM_NAMES = (".dcm", ".ima", ".dicom")
+_DICOM_NAMES = (".dcm", ".dcm.gz", ".ima", ".ima.gz", ".dicom")
+_LARGEST_SLICE = 1 << 26  # bytes
+_DEEPEST = 100  # folders
 _NOT_OPENED = (
-    *(".7z", ".rar", ".zst", ".dcm.gz", ".par", ".brik", ".brik.gz", ".gipl", ".gipl.gz"),
+    *(".7z", ".rar", ".zst", ".par", ".brik", ".brik.gz", ".gipl", ".gipl.gz"),
     *(".npy.gz", ".hdf", ".safetensors", ".tfrecord", ".tfrecords", ".b2nd", ".zarr"),
 )
+_HEADLESS = (".img", ".img.gz", ".img.bz2")
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".pkl.gz", ".joblib")
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff")
 
@@ -37,10 +43,11 @@ _PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff")
 class Contents:
     """What a ``PATH`` holds. Names begin with its label.
 
-    ``unread`` has a reason for each name.
+    ``unread`` has a reason for each name. Of the ``images``, those in an archive have its path, and are ``packed``.
     """
 
     images: dict[str, Path] = field(default_factory=dict)
+    packed: dict[str, PackedImage] = field(default_factory=dict)
     datasets: dict[str, Path] = field(default_factory=dict)
     series: list[DicomSeries] = field(default_factory=list)
     unread: dict[str, Reason] = field(default_factory=dict)
@@ -61,7 +68,7 @@ def _kind_of_folder(folder: Path, names: Collection[str]) -> str:
             return "output"
         if description.get("DatasetType") == "derivative":
             return "plain"
-    return "bids" if any(folder.glob("sub-*/**/sub-*.nii*")) else "plain"
+    return "bids" if any(any(folder.glob(f"sub-*/{'*/' * depth}sub-*.nii*")) for depth in range(5)) else "plain"
 
 
 def _unfetched(path: str) -> str | None:
@@ -86,12 +93,17 @@ def _holds_no_image(path: Path) -> bool:
 class _Walker:
     def __init__(self, redactor: Redactor, skipped: Collection[str]) -> None:
         self.found, self.sorter, self.seen = Contents(), Sorter(redactor), set(skipped)
+        self.redactor, self.packed = redactor, PackedImages()
+        self.gaps: dict[int, bytes] = {}
         self.damaged: Counter[str] = Counter()  # by folder, since DICOM files are often named after the patient
         self.pictures: Counter[tuple[str, str]] = Counter()  # by folder, and by name without its numbers
 
-    def folder(self, path: Path, name: str) -> None:
+    def folder(self, path: Path, name: str, depth: int = 0) -> None:
         """Links are followed, to each folder once."""
         self.seen.add(os.path.realpath(path))
+        if depth > _DEEPEST:
+            self.found.unread[name] = reasons.TOO_DEEP.about(_DEEPEST)
+            return
         try:
             with os.scandir(path) as listed:
                 entries = {entry.name: entry for entry in listed if not _is_hidden(entry.name)}
@@ -101,19 +113,21 @@ class _Walker:
         if (kind := _kind_of_folder(path, entries)) != "plain":
             self.found.datasets |= {name: path} if kind == "bids" else {}
             return
-        values = {other.name for own in entries if stem_of(own) for other in companions(path / own)}
+        others = (other for own in entries if stem_of(own) for other in companions(path / own))
+        values = {other.name for other in others if other.parent == path and ".nii" not in other.name.lower()}
+        values |= {f"{own[:-4]}.mat" for own in entries if own.endswith(".hdr")}  # SPM's orientation
         values |= {f"{own[:-4]}.pkl" for own in entries if own.endswith(".npz")}  # nnU-Net's facts of a case
         for own in sorted(entries.keys() - values):
             # Path takes longer than the header.
             if not os.path.isdir(place := entries[own].path) or own.endswith(".zarr"):  # noqa: PTH112
                 self.file(place, name, own)
             elif os.path.realpath(place) not in self.seen:
-                self.folder(Path(place), f"{name}/{own}")
+                self.folder(Path(place), f"{name}/{own}", depth + 1)
 
     def file(self, path: str, folder: str, own: str) -> None:
         """``folder`` is empty for a file that is a ``PATH`` itself."""
         name, lower = f"{folder}/{own}" if folder else own, own.lower()
-        if stem_of(own) and not lower.endswith(".img"):
+        if stem_of(own) and not lower.endswith(_HEADLESS):
             self.found.images |= {} if _holds_no_image(Path(path)) else {name: Path(path)}
         elif lower.endswith(archives.EXTENSIONS):
             self.archive(Path(path), name)
@@ -121,10 +135,11 @@ class _Walker:
                 self.found.unread[name] = reasons.ARCHIVE_POINTER.about(advice)
         elif self.other_format(folder, own) or self.plain_dicom(path, folder or name, lower):
             return
-        elif lower.endswith(".img"):
+        elif lower.endswith(_HEADLESS):
             self.found.unread[name] = reasons.NO_HEADER
         elif (lower.endswith(_DICOM_NAMES) or not Path(own).suffix[1:].isalpha()) and (advice := _unfetched(path)):
             self.found.unread[folder or name] = reasons.POINTERS.about(advice)
+            self.redactor.learn(NAMELESS, folder)
 
     def other_format(self, folder: str, own: str) -> bool:
         """Count a file if its name is that of image data that are not read, and say whether it is."""
@@ -149,7 +164,7 @@ class _Walker:
     def dicom(self, folder: str, own: str, member: Member, stream: IO[bytes]) -> bool:
         """Sort a file if it is DICOM, and say whether it is."""
         try:
-            header = read_header(stream, member.size)
+            header = read_header(stream, member.size, self.gaps)
         except (UnreadableError, *archives.DAMAGE):
             self.damaged[folder] += 1
             return True
@@ -166,9 +181,14 @@ class _Walker:
                 folder, lower = "/".join([name, *folders]), own.lower()
                 if any(map(_is_hidden, (*folders, own))) or self.other_format(folder, own):
                     continue
-                if not self.dicom(folder, lower, member, stream) and (
-                    stem_of(own) or lower.endswith(archives.EXTENSIONS)
-                ):
+                if lower.endswith(".img") and member.size <= _LARGEST_SLICE:  # some exports call DICOM so
+                    stream = io.BytesIO(stream.read(member.size))
+                    if self.dicom(folder, lower, member, stream):
+                        continue
+                    stream.seek(0)
+                if self.packed.add(f"{folder}/{own}", member, stream) or self.dicom(folder, lower, member, stream):
+                    continue
+                if stem_of(own) or lower.endswith(archives.EXTENSIONS):
                     self.found.unread[f"{folder}/{own}"] = reasons.IN_ARCHIVE
         except archives.DAMAGE as error:  # the libraries' messages can name its files
             cause = str(error) if type(error) is ValueError else getattr(error, "strerror", None) or "it is damaged"
@@ -178,6 +198,16 @@ class _Walker:
         self.found.series = self.sorter.series()
         for folder, number in (+self.damaged).items():
             self.found.unread.setdefault(folder, reasons.DAMAGED_DICOM.about(f"{number:,}"))
+            self.redactor.learn(None, folder)
+        for name, archive, image in self.packed.images():
+            if image:
+                self.found.images[name], self.found.packed[name] = archive, image
+            else:
+                self.found.unread[name] = reasons.NO_HEADER
+        files = {os.path.normpath(path) for path in self.found.images.values()}
+        for name, path in list(self.found.images.items()):  # a second header for a NIfTI file is no second scan
+            if path.suffix.lower() in (".nhdr", ".mhd") and files & set(map(os.path.normpath, companions(path))):
+                del self.found.images[name]
         stacks: Counter[str] = Counter()
         for (folder, pattern), number in self.pictures.items():
             if number >= MIN_AXIS or pattern.lower().endswith((".tif", ".tiff")):  # one TIFF may be a whole stack
@@ -192,7 +222,7 @@ def contents_of(path: Path, label: str, redactor: Redactor, skipped: Collection[
     with quietly():
         if path.is_dir():
             walker.folder(path, label)
-        elif path.suffix.lower() == ".img" and (header := path.with_suffix(".hdr")).exists():
+        elif path.name.lower().endswith(_HEADLESS) and (header := other_half(path)).exists():
             walker.found.images[label] = header
         else:
             folder, _, _ = label.rpartition("/")

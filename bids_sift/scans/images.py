@@ -31,7 +31,8 @@ _LONGEST_POINTER = 1024
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _UNPACKERS: dict[str, Any] = {".gz": igzip.open, ".bz2": bz2.open}
 _NIFTI_KINDS: dict[str, tuple[Any, ...]] = {".nii": (nib.Nifti1Image, nib.Nifti2Image)}
-_NIFTI_KINDS |= dict.fromkeys((".hdr", ".img"), (nib.Nifti1Pair, nib.Nifti2Pair))
+_PAIR = {".hdr": "header", ".img": "image"}
+_NIFTI_KINDS |= dict.fromkeys(_PAIR, (nib.Nifti1Pair, nib.Nifti2Pair))
 
 FORMS_DISAGREE = "The qform and sform disagree"
 ITK_WARNING = "Tools such as ITK and ANTs may read the other one, and then apply the transform wrongly."
@@ -66,6 +67,15 @@ def _require_content(path: Path) -> None:
         raise ValueError(f"is a pointer, not an image; {advice}")
 
 
+def other_half(path: Path) -> Path:
+    """Return the ``.img`` of a ``.hdr``, or the reverse. Either may be compressed without the other."""
+    stem, extension, packing = nib.filename_parser.splitext_addext(path.name)
+    other = {".hdr": ".img", ".img": ".hdr"}[extension.lower()]
+    names = (stem + (other.upper() if extension.isupper() else other) + own for own in (packing, "", *_UNPACKERS))
+    files = [path.with_name(name) for name in names]
+    return next(filter(os.path.lexists, files), files[0])
+
+
 def _open(path: Path) -> Any:
     """The image, unread. NIfTI's extensions are skipped, as nibabel would take whatever memory they claim."""
     _require_content(path)
@@ -74,8 +84,10 @@ def _open(path: Path) -> Any:
         return itk_formats.open_itk_image(path)
     if is_array_file(path):
         return open_array(path)
+    files = {"image": str(path)}
+    if extension in _PAIR:
+        files = {_PAIR[extension]: str(path), _PAIR[".img" if extension == ".hdr" else ".hdr"]: str(other_half(path))}
     for kind in _NIFTI_KINDS.get(extension, ()):
-        files = {role: holder.filename for role, holder in kind.filespec_to_file_map(path).items()}
         with suppress(gzip.BadGzipFile), nib.openers.Opener(files.get("header", files["image"])) as stream:
             block = stream.read(kind.header_class.sizeof_hdr)
             if kind.header_class.may_contain_header(block):
@@ -83,6 +95,9 @@ def _open(path: Path) -> Any:
                 if header.is_single:  # as the standard says
                     header.set_data_offset(header.get_data_offset() or header.single_vox_offset)
                 return kind(nib.arrayproxy.ArrayProxy(files["image"], header, mmap=False), None, header)
+    if extension in _PAIR:
+        files["mat"] = f"{nib.filename_parser.splitext_addext(str(path))[0]}.mat"  # where SPM keeps the orientation
+        return nib.Spm2AnalyzeImage.from_file_map(nib.Spm2AnalyzeImage.make_file_map(files), mmap=False)
     image: Any = nib.load(path, mmap=False)
     if isinstance(image, nib.Minc1Image) and len(image.shape) == 4 and math.prod(image.shape) <= MAX_VALUES:
         return nib.Nifti2Image(np.moveaxis(image.get_fdata(dtype=np.float32), 0, 3), image.affine)  # time is first
@@ -114,6 +129,8 @@ def _world_affines(image: Any, notes: list[str]) -> tuple[np.ndarray, np.ndarray
                 affine, rival = to_mm @ affine, None if rival is None else to_mm @ rival
             else:
                 notes.append("The header's unit of length gives an impossible size; millimetres were assumed.")
+    elif isinstance(header, nib.AnalyzeHeader):
+        notes.append("Analyze does not record handedness: left and right are a guess.")
     if not _is_regular(affine):
         raise ValueError("its header has a voxel size of zero or an orientation that is not finite")
     if not 1 < (extent := _extent(affine, image.shape)) <= MAX_EXTENT_MM:

@@ -1,6 +1,7 @@
 """The step of the participant level: one scan from its file to its stored outputs."""
 
 import logging
+import traceback
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,8 @@ def prepare_source(source: Source, settings: ScanSettings) -> PreparedScan:
             prepared = prepare_any(image, source.suffix, settings, mask, source.bval, source.bvec)
         else:
             prepared = prepare_head(image, source.suffix, settings, (source.bval, source.bvec))
-    return replace(prepared, notes=tuple(source.reworded(note, image) for note in prepared.notes))
+        notes = (*source.remarks(image), *prepared.notes)
+    return replace(prepared, notes=tuple(map(source.reworded, notes)))
 
 
 def _store(
@@ -75,15 +77,15 @@ def process_scan(source: Source, out_dir: Path, settings: ScanSettings) -> str:
             _store(used, files, prepared, settings, made_from if used is source else input_digest(used), more)
     except NoBrainError as error:
         write_unchecked(source, files, error.reason, settings, made_from)
-        return str(error)
+        return source.reworded(str(error))
     except (BadDataError, MissingInputError) as error:
         problem = str(error)
     except BidsSiftError:
         raise
     except Exception as error:  # whatever one scan does to the code, the others go on
-        log.debug("Traceback for %s", source.name, exc_info=True)
+        log.debug("Traceback for %s:\n%s", source.name, source.reworded(traceback.format_exc()))
         problem = f"{source.label}: could not be processed ({type(error).__name__}: {error})"
     else:
         return ""
-    write_failure(source, files, problem)
+    write_failure(source, files, problem := source.reworded(problem))
     return problem

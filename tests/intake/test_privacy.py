@@ -1,0 +1,160 @@
+"""Patients' names, made up in several scripts, against all that comes out of finding sources."""
+
+import random
+import shutil
+import unicodedata
+import zipfile
+
+import pytest
+
+from bids_sift.errors import MissingInputError, NothingSelectedError
+from bids_sift.intake.privacy import Patient, Redactor
+from tests import support
+from tests.intake.exports import found, write_image, write_series
+
+SYLLABLES = {
+    "Latin": "mü jö ré ña łu øs ka vi zo ße",
+    "Cyrillic": "ко ва ши ёл ми жу йо",
+    "Greek": "πά δο λή ξυ ψα θέ",
+    "Chinese": "山 田 王 李 伟 芳 郎",
+    "Kana": "が ヤ ダ ぷ ロ ず",
+    "Hangul": "김 박 민 준 서 연",
+    "Arabic": "مح سل فا عم ري",
+}
+
+
+def shown(text, name, patient="P1", others=1):
+    """A folder of one patient, or with ``others`` a folder that only their known names can hide."""
+    redact = Redactor()
+    for own in (patient, *"QR"[:others]):
+        redact.learn(Patient(name if own == patient else "", "19470329", own, "20240102", "t1 Quiet Mode"), text)
+    return redact.path(text)
+
+
+@pytest.mark.parametrize("script", SYLLABLES)
+def test_a_name_is_found_however_an_export_spells_it(script):
+    chance = random.Random(script)
+    for _ in range(100):
+        family, second, given = (
+            "".join(chance.choices(SYLLABLES[script].split(), k=chance.randint(1, 3))).capitalize() for _ in range(3)
+        )
+        name = chance.choice([f"{family}^{given}", f"{family}-{second}^{given}", f"={family}^{given}^^"])
+        parts = chance.choice([(family, given), (given, family), (family,), (given, family, "P1")])
+        text = chance.choice(["_", " ", "^", ", ", "-", ".", ""] if len(parts) < 3 else "_ ").join(parts)
+        text = chance.choice([str, str.upper, str.lower])(text) + chance.choice(["", "_20240102", "01"])
+        text = unicodedata.normalize(chance.choice(["NFC", "NFD"]), text)
+        assert shown(f"x/{text}/t1#3", name).startswith("x/NAME-"), (name, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["MUELLER", "muller", "jmueller", "mrijoergmueller2", "JörgM", "P1_19470329", "29.03.1947", "lopez.nii.gz"],
+)
+def test_other_spellings_and_birth_dates(text):
+    result = shown(text, "Müller-Lopez^Jörg")
+    assert result.startswith("NAME-") and result.endswith(".nii.gz") == text.endswith(".nii.gz")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "is_kept"),
+    [
+        ("", "Doe_Jane", False),
+        ("Anonymous", "山田太郎", False),
+        ("Doe^Jane", "Smith Janie", False),
+        ("山田^太郎", "yamada", False),
+        ("Doe^Jane", "test/P1_20240102/3_t1_Quiet_Mode", True),
+        ("", "north/Visit B", True),
+        ("Test^Phantom", "test/phantom", True),
+    ],
+)
+def test_one_patients_folder_is_left_out_if_it_could_spell_a_name_that_no_header_has(name, text, is_kept):
+    assert (shown(text, name, others=0) == text) == is_kept
+
+
+@pytest.mark.parametrize(
+    ("name", "patient", "is_kept"),
+    [
+        ("TCGA-CS-4941", "TCGA-CS-4941", True),
+        ("P01^P01", "P01", True),
+        ("Aging^001", "AGING_001", True),
+        ("cd2009a^scan", "cd2009a", True),
+        ("Doe^Jane", "DOE_JANE", False),
+        ("Doe^Jane", "doe1947", False),
+        ("Smith", "Smith", False),
+    ],
+)
+def test_an_id_is_kept_unless_it_is_a_name(tmp_path, name, patient, is_kept):
+    write_series(tmp_path / "x", patient=patient, PatientName=name)
+    assert (found(tmp_path / "x")[0]["x#1"].given_id == patient) == is_kept
+
+
+NAMES = {
+    "山田太郎": "山田^太郎",
+    "Mu\u0308ller_Jo\u0308rg": "Müller^Jörg",
+    "Wu_Yi": "Wu^Yi",
+    "garcia": "Garcia-Lopez^Anne",
+}
+
+
+@pytest.fixture
+def export(tmp_path):
+    for number, (folder, name) in enumerate(NAMES.items()):
+        fields = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": name, "SeriesDescription": f"t1 {folder}"}
+        write_series(tmp_path / "x" / folder, patient=f"P{number}", **fields)
+    return tmp_path / "x"
+
+
+def text_of(intake):
+    facts = [(own.name, own.participant, own.origin(), own.recorded()) for own in intake.sources]
+    return repr([facts, intake.passed_over, intake.notes]).casefold()
+
+
+def has_no_name(text):
+    return not any(word in text for word in ("山田", "ller", "wu_", "garcia", "doe", "jane", "╕", "╠"))
+
+
+def test_a_pattern_and_a_manifest_see_the_true_path_and_give_stable_pseudonyms(export):
+    rows = "".join(f"{folder}\t{folder}\n" for folder in NAMES)
+    (manifest := export.with_name("m.tsv")).write_text(f"path\tid\n{rows}Doe_Jane\tP9\n")
+    intakes = [found(export, id_pattern="x/(?P<id>[^/]+)/")[2], found(export, manifest_file=manifest)[2]]
+    first, second = ([source.given_id for source in intake.sources] for intake in intakes)
+    assert first == second and len(set(first)) == 4 and all(has_no_name(text_of(own)) for own in intakes)
+    shutil.rmtree(export / "Wu_Yi")
+    assert {source.given_id for source in found(export, id_pattern="x/(?P<id>[^/]+)/")[0].values()} < set(first)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "gb18030"])
+def test_a_zip_that_does_not_say_how_its_names_are_encoded(export, encoding, monkeypatch):
+    monkeypatch.setattr(zipfile.ZipInfo, "_encodeFilenameFlags", lambda own: (own.filename.encode(encoding), 0))
+    shutil.make_archive(str(export), "zip", export)
+    sources, _, intake = found(export.with_suffix(".zip"))
+    assert (
+        len(sources) == 4 and all(name.startswith("x.zip/NAME-") for name in sources) and has_no_name(text_of(intake))
+    )
+
+
+def test_files_that_cannot_be_read_do_not_give_their_folders_away(export):
+    (export / "doe").mkdir()
+    (export / "doe/1.dcm").write_bytes(bytes(128) + b"DICM" + bytes(50))
+    (export / "Jane.zip").write_bytes(b"PK\3\4")
+    (export / "visit 2.7z").write_bytes(b"7z")
+    _, others, intake = found(export)
+    assert len(others) == 3 and "x/visit 2.7z" in others and has_no_name(text_of(intake))
+    with pytest.raises(NothingSelectedError) as raised:
+        found(export / "doe")
+    assert has_no_name(str(raised.value).casefold().replace(str(export), ""))
+
+
+def test_a_failure_names_nobody(export):
+    write_image(export / "Wu_Yi/wu_yi.hdr").with_suffix(".img").unlink()
+    (source,) = (own for name, own in found(export)[0].items() if name.endswith(".hdr"))
+    with pytest.raises(MissingInputError, match="no such file") as raised:
+        source.fingerprint(lambda *_: "")
+    assert "wu_" not in source.reworded(str(raised.value)).casefold()
+
+
+def test_locate_prints_the_true_places_and_writes_nothing(export, capsys):
+    assert support.run("check", export, "--output", export.with_name("out"), "--locate") == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert {line.split("\t")[0] for line in lines} == found(export)[0].keys()
+    assert any(line.endswith(f"\t{export}/Wu_Yi#1") for line in lines) and not export.with_name("out").exists()
