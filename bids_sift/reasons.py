@@ -112,6 +112,7 @@ PICTURE_STACK = _reason(
     _UNJUDGED, "picture_stack", "may be slices of scans, in PNG, TIFF or the like ({} in all); stack them as NIfTI"
 )
 PICKLE = _reason(_UNJUDGED, "pickle", "may hold a scan, but is a pickle, which is never loaded; save it as .npy")
+NOT_IN_PACK = _reason(_UNJUDGED, "not_in_pack", "is an image of that study which its pack lacks")
 
 # By the arrays in it.
 SEVERAL_ARRAYS = _reason(
@@ -166,6 +167,7 @@ _CURES = {
         ),
         "Convert them to NIfTI volumes, or leave them out with --exclude.": (NOT_NIFTI, UNREAD_FORMAT, TOO_FEW_SLICES),
         "Name and place them as BIDS asks, or leave them out with --exclude.": (OUTSIDE, WRONG_FOLDER, MISNAMED),
+        "Ask the pack's owner to mend or exclude them, and to export again.": (NOT_IN_PACK,),
         "Fetch their content.": (POINTERS, ARCHIVE_POINTER),
         "Run the participant level again.": (NOT_PROCESSED,),
         "Run again without --keypoints-only.": (NO_LIKENESS,),

@@ -22,6 +22,7 @@ COMMANDS = {
     "register": "find the transform between two volumes",
     "compare": "tell whether two scans show the same person",
     "query": "find the scans of a finished cohort that are nearest to new images",
+    "export": "write a pack, with which another study can find shared people without learning any id",
 }
 
 
@@ -252,6 +253,11 @@ def command_parser(command: str) -> Parser:
         _check_options(parser)
     elif command == "repair":
         _repair_options(parser)
+    elif command == "export":
+        parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="where the participant level has run")
+        parser.add_argument("pack_dir", type=Path, metavar="PACK_DIR", help="a new folder, for --pool and verify")
+        text = "where the table from codes to ids goes (default: in OUT_DIR/pack-keys)"
+        parser.add_argument("--key", type=Path, metavar="FILE", help=text)
     elif command == "extract":
         parser.add_argument("image", type=Path, metavar="IMAGE")
         parser.add_argument("output", type=Path, metavar="OUT", help="ends in .npz or .key")

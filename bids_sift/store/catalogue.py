@@ -14,7 +14,7 @@ from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.evidence import evidence_files, load_evidence, save_evidence
-from bids_sift.store.origins import Origin
+from bids_sift.store.origins import Origin, is_pack
 from bids_sift.store.stored_index import IndexPlan, index_folders, index_root, plan_indexes
 
 _NAME = "catalogue.json"
@@ -24,7 +24,8 @@ _FORMAT_VERSION = 3  # the first two listed the scans, which their sidecars and 
 def read_catalogue(out_dir: Path) -> tuple[SimilaritySettings, list[Origin]]:
     """Return how the last group level searched, and the folders that it took. Before any, return the defaults."""
     path = index_root(out_dir) / _NAME
-    content: Any = read_json(path) if path.is_file() else {"FormatVersion": _FORMAT_VERSION, "Similarity": {}}
+    has_run = path.is_file() and not is_pack(out_dir)
+    content: Any = read_json(path) if has_run else {"FormatVersion": _FORMAT_VERSION, "Similarity": {}}
     try:
         if (version := content["FormatVersion"]) > _FORMAT_VERSION:
             raise ValueError(f"it has format version {version}, from a later release")

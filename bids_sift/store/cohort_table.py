@@ -34,7 +34,8 @@ from bids_sift.store.inventory import (
     outside_participants,
     take_inventory,
 )
-from bids_sift.store.origins import Origin, participant_folders
+from bids_sift.store.origins import Origin, is_pack, participant_folders
+from bids_sift.store.packs import pack_inventory
 from bids_sift.store.protection import protect_shared
 from bids_sift.store.stamps import map_patiently
 from bids_sift.store.stored_scans import StoredScan
@@ -141,6 +142,8 @@ def read_table(
 
 def all_stored(origin: Origin) -> Rows[StoredScan]:
     """Return every scan that a folder stores now, whatever was selected. No dataset is looked at, and little else."""
+    if is_pack(origin.out_dir):
+        return pack_inventory(origin.out_dir, Selection(modalities=())).named(origin.prefix).part("stored")
     out_dir, names = origin.out_dir, participant_folders(origin.out_dir)
     unread = ("scans.stored.sizes", "scans.stored.notes")
     known = _read_pieces(out_dir, _release(), names, lambda _, own: own.listing.holds(out_dir, own.participant), unread)
@@ -188,6 +191,8 @@ def in_turn(readings: Sequence[Callable[[], Inventory]], take: Callable[[Invento
 
 def current_inventory(origin: Origin, selection: Selection, read: Reader = in_turn) -> Inventory:
     """Take the selected participants from the table, or else from their files, which are then added to it."""
+    if is_pack(origin.out_dir):
+        return pack_inventory(origin.out_dir, selection)
     dataset, stored = Dataset.at(origin.bids_dir), participant_folders(origin.out_dir)
     everyone, wanted = stored and stored | dataset.participants, selection.participant_ids
     names, context = everyone & (wanted or everyone), _context(dataset, selection)

@@ -19,6 +19,7 @@ DESCRIPTION = "dataset_description.json"
 _NOT_IN_BIDS = (
     "*.html",
     "/group",
+    "/pack-keys",
     "figures",
     "*_keypoints.npz",
     "*_keypoints.json",

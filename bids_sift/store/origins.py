@@ -16,6 +16,8 @@ from bids_sift.store.freshness import passes_filters
 from bids_sift.store.stamps import map_patiently
 from bids_sift.store.stored_scans import StoredScan, read_stored_scan, sidecars
 
+PACK_LIST, PACK_SCANS = "pack.json", "scans"
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -56,6 +58,11 @@ def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool
         if repeated := [str(value) for value, count in Counter(values).items() if count > 1]:
             raise UsageError(f"--pool: the {what} {repeated[0]} is given twice; use NAME=OUT_DIR, once for each folder")
     return [own, *pooled]
+
+
+def is_pack(folder: Path) -> bool:
+    """Tell whether a folder is a pack that ``export`` wrote, or what is left of one."""
+    return os.path.lexists(folder / PACK_LIST) or any(folder.glob(f"{PACK_SCANS}/sub-*_keypoints.npz"))
 
 
 def participant_folders(out_dir: Path) -> set[str]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from bids_sift.dataset.notes import some
 from bids_sift.errors import UsageError
 from bids_sift.store.derivatives import DESCRIPTION, is_described
-from bids_sift.store.origins import participant_folders
+from bids_sift.store.origins import is_pack, participant_folders
 
 #: The tables of the group level, each with its first two columns.
 TABLES = {
@@ -133,6 +133,8 @@ def require_own_names(out_dir: Path, participants: Iterable[str] = (), group: bo
 
     Those are the folder's description, the names of these ``participants``, and those of the ``group`` level.
     """
+    if is_pack(out_dir):
+        raise UsageError(f"{out_dir}: is a pack, and no output folder; give it to --pool or to verify")
     needed = {"unchecked.json": _VERSIONED} | {f"{name}.html": _REPORT for name in participants}
     needed |= {} if is_described(out_dir) else {DESCRIPTION: _DESCRIPTION}
     needed |= {name: start for name, start in _GROUP_FILES.items() if group or name == "group/finished.txt"}
