@@ -10,12 +10,25 @@ if TYPE_CHECKING:
     from bids_sift.api import check, compare, extract, register, soft_jaccard
     from bids_sift.keypoints.formats import load_keypoints
     from bids_sift.keypoints.model import Keypoints
+    from bids_sift.steps.distances import distance_matrix, matches
 
 __version__ = "0.3.0"
-__all__ = ["Keypoints", "__version__", "check", "compare", "extract", "load_keypoints", "register", "soft_jaccard"]
+__all__ = [
+    "Keypoints",
+    "__version__",
+    "check",
+    "compare",
+    "distance_matrix",
+    "extract",
+    "load_keypoints",
+    "matches",
+    "register",
+    "soft_jaccard",
+]
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("bids_sift.api"), name)
+        module = "steps.distances" if name in ("distance_matrix", "matches") else "api"
+        return getattr(import_module(f"bids_sift.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +50,8 @@ def extract(image: ImageLike, *, orientation: str = "gradient", spacing: float =
     MissingInputError, BadDataError
         If the file does not exist, or holds no usable 3D image.
     """
-    return extract_keypoints(load_image(image).volume, ExtractionSettings(spacing, orientation, dense))
+    keypoints = extract_keypoints(load_image(image).volume, ExtractionSettings(spacing, orientation, dense))
+    return replace(keypoints, file=image_name(image))
 
 
 def _keypoints(source: Keypoints | ImageLike, **options: Any) -> Keypoints:
@@ -109,6 +111,7 @@ def soft_jaccard(
     formulas: str = SimilaritySettings.formulas,
     search: str = SimilaritySettings.search,
     seed: int = 0,
+    align: bool = True,
 ) -> np.ndarray:
     """Compute the soft Jaccard index of every pair of scans. The distance is minus its logarithm.
 
@@ -116,7 +119,7 @@ def soft_jaccard(
     ----------
     keypoint_sets : sequence of Keypoints, nibabel images, or paths of either
     kernel : {"appearance", "hard", "geometry"}
-        ``geometry`` also weighs place and scale, and is for sets that are in one space already.
+        ``geometry`` also weighs place and scale, for which the sets must lie in one space.
     neighbors : int
         How many nearest descriptors each descriptor votes for.
     formulas : {"tuned", "printed"}
@@ -124,6 +127,9 @@ def soft_jaccard(
     search : {"auto", "exact", "cells", "nndescent"}
     seed : int
         For the approximate searches.
+    align : bool
+        For ``geometry``, put the sets in the atlas, unless all or all but one have been ``transformed``. Stored
+        keypoints go by their stored transform. Turn it off for images that share a space and are no brains.
 
     Returns
     -------
@@ -133,12 +139,17 @@ def soft_jaccard(
     Raises
     ------
     MissingInputError, BadDataError
-        If a file cannot be read.
+        If a file cannot be read, or a set that must be aligned does not align.
     ValueError
         If an option has none of its values.
     """
     settings = SimilaritySettings(neighbors, kernel, formulas, search, seed)
-    return jaccard_matrix([_keypoints(source) for source in keypoint_sets], settings)
+    sets = [_keypoints(source) for source in keypoint_sets]
+    if kernel == "geometry" and align and sum(keypoints.file is not None for keypoints in sets) > 1:
+        from bids_sift.store.atlas_keypoints import in_one_atlas
+
+        sets = [placed.keypoints for placed in in_one_atlas(sets)]
+    return jaccard_matrix(sets, settings)
 
 
 def compare(

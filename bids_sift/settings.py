@@ -69,6 +69,7 @@ class GroupSettings:
     """The group level: the label columns to ``predict``, and those to split unrelated pairs by.
 
     ``reviewed`` is the path of a table of decisions. With ``keypoints_only`` no stored likeness is used.
+    ``model`` is the path of a model that predicts labels, and ``save_model`` where to keep what the labels teach.
     """
 
     similarity: SimilaritySettings = SimilaritySettings()
@@ -77,6 +78,8 @@ class GroupSettings:
     checks: tuple[str, ...] = CHECKS
     reviewed: str | None = None
     keypoints_only: bool = False
+    model: str | None = None
+    save_model: str | None = None
 
     def __post_init__(self) -> None:
         for check in self.checks:

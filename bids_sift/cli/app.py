@@ -118,6 +118,7 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
         tuple(check for check in CHECKS if check in (args.checks or CHECKS)),
         str(args.reviewed.absolute()) if args.reviewed else None,
         args.keypoints_only,
+        *(path and str(path.absolute()) for path in (args.model, args.save_model)),
     )
     columns = LabelColumns(**{role: getattr(args, f"{role}_column") for role in LABEL_ROLES})
     own, *pooled = origins(bids_dir, args.output_dir, args.labels, args.pool or ())
@@ -163,6 +164,12 @@ def run(args: argparse.Namespace) -> int:
         from bids_sift.labels.decisions import read_decisions
 
         read_decisions(args.reviewed)
+    if (args.model or args.save_model) and "group" in args.analysis_level:
+        from bids_sift.steps.models import require_model_flags
+
+        require_model_flags(
+            args.model, args.save_model, "labels" in (args.checks or CHECKS) and not args.keypoints_only
+        )
     execution, is_recognised = execution_of(args), _require_own_folder(args)
     code, skipped = _participant_level(args, execution) if "participant" in args.analysis_level else (0, None)
     return max(code, _group_level(args, execution, skipped, is_recognised)) if "group" in args.analysis_level else code

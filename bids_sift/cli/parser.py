@@ -167,6 +167,10 @@ def _repair_options(parser: Parser) -> None:
     parser.add_argument("--apply", action="store_true", help="make the changes, and do not only show them")
 
 
+def _model(group: Any) -> None:
+    group.add_argument("--model", type=Path, metavar="FILE", help="predict labels by a model that --save-model wrote")
+
+
 def _group_options(group: Any) -> None:
     text = "what to check; identity alone is much faster in a large cohort (default: all three)"
     group.add_argument("--checks", nargs="+", action="extend", choices=settings.CHECKS, help=text)
@@ -185,6 +189,9 @@ def _group_options(group: Any) -> None:
     text = "how neighbours are found; auto is exact for small cohorts and uses cells for large ones"
     _choice(group, "--search", settings.SEARCHES, SimilaritySettings.search, text)
     _list(group, "--predict", "COLUMN", "categorical labels to predict and check (default: sex)")
+    text = "keep what this cohort's labels have taught, for --model; it holds no ids and nobody's image"
+    group.add_argument("--save-model", type=Path, metavar="FILE", help=text)
+    _model(group)
     _list(group, "--stratify-by", "COLUMN", "labels by which to split unrelated pairs, such as site")
     for role in LABEL_ROLES:
         group.add_argument(f"--{role}-column", metavar="NAME", help=f"the {role} column, if its name is unusual")
@@ -219,6 +226,8 @@ def app_parser() -> Parser:
 
     group = parser.add_argument_group("input")
     _list(group, "--derivatives", "DIR", "fMRIPrep-style folders whose brain masks and preprocessed T1w to use", Path)
+    text = "a pybids database, as other BIDS Apps take; it is left unread, since listing the folders is as quick"
+    group.add_argument("--bids-database-dir", type=Path, metavar="DIR", help=text)
     _scan_options(group)
     _keypoints_only(group)
     _whole_series(group)
@@ -285,6 +294,7 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help=scan)
         parser.add_argument("--top", type=_number(int, 1), default=5, metavar="N", help="matches to list (default: 5)")
         parser.add_argument("--atlas", type=Path, metavar="FILE", help="the cohort's own atlas, if it had one")
+        _model(parser)
     if command in ("register", "compare", "query"):
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
     if command in ("check", "repair"):

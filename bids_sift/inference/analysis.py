@@ -21,7 +21,9 @@ from bids_sift.inference.prediction.label_checks import (
     label_findings,
     log_sizes,
     predict_columns,
+    teach_columns,
 )
+from bids_sift.inference.prediction.model import Model, Teachers
 from bids_sift.inference.prediction.portraits import LikenessOf, read_portraits
 from bids_sift.settings import CHECKS
 from bids_sift.similarity.search.jaccard import Pairs
@@ -49,6 +51,8 @@ def _analyse_contrast(
     cohort: Analysis,
     people: People,
     likeness_of: LikenessOf,
+    model: Model | None,
+    teaching: bool,
 ) -> tuple[Contrast, list[Finding]]:
     labels, own = cohort.labels, [cohort.scans[number] for number in members]
     skipped = set(np.flatnonzero(np.isin(members, list(people.odd))).tolist())
@@ -61,7 +65,7 @@ def _analyse_contrast(
     edges = None if portraits.vectors is None else measure_edges(portraits.vectors, pairs)
     by_edges = () if edges is None else (edges.excess, edges.asymmetry)
     closeness = measure_closeness(own, pairs, cohort.kernel, labels.related, skipped, circumstances, *by_edges)
-    findings, predictions, checked = [], {}, {}
+    findings, predictions, checked, taught = [], {}, {}, []
     if "relatives" in cohort.checks:
         # One person under two ids is near to their own relatives under both, which needs no finding of its own.
         family = people.tied(names, labels)
@@ -70,16 +74,16 @@ def _analyse_contrast(
     log_size = log_sizes(own, names, skipped)
     if "labels" in cohort.checks:
         kin = zip(closeness.a[closeness.near], closeness.b[closeness.near], strict=True)
-        predictions = predict_columns(
-            closeness, portraits, factors, log_size, labels, people.tied(names, labels, kin, twins=True)
-        )
+        teachers = Teachers(chosen, portraits, factors, log_size, people.tied(names, labels, kin, twins=True))
+        predictions = predict_columns(closeness, teachers, labels, model, lambda n: likeness_of(int(members[n])))
+        taught = list(teach_columns(teachers, labels)) if teaching else []
         shown = list(zip(names, members[portraits.scans].tolist(), strict=True))
         for column, given in labels.targets.items():
             checked[column] = check_labels(predictions[column], [given.get(name) for name in names])
             findings += label_findings(column, predictions[column], checked[column], shown, given)
     owner = np.searchsorted(names, [scan.participant for scan in own])
     labelled = pair_labels(names, owner[pairs.a], owner[pairs.b], labels.related)
-    details = (checked, None if edges is None else edges.cosine, factors, log_size, portraits.sample)
+    details = (checked, None if edges is None else edges.cosine, factors, log_size, portraits.sample, taught)
     return Contrast(name, members, pairs, labelled, closeness, predictions, *details), findings
 
 
@@ -93,11 +97,14 @@ def analyse(
     likeness_of: LikenessOf = lambda number: None,
     checks: Sequence[str] = CHECKS,
     members: Mapping[str, Sequence[int]] | None = None,
+    model: Model | None = None,
+    teaching: bool = False,
 ) -> Analysis:
     """Draw the conclusions that ``checks`` asks for.
 
     ``pairs`` has an entry for each contrast whose descriptors were searched, and may be empty. ``members`` gives
     the cohort's numbers of the scans that each entry counts from 0; by default, all the scans of that contrast.
+    A ``model`` predicts the columns that it has. With ``teaching``, each contrast also gets what it has ``taught``.
     """
     if members is None:
         members = {name: [n for n, scan in enumerate(scans) if scan.contrast == name] for name in pairs}
@@ -109,10 +116,11 @@ def analyse(
     if pairs:
         people = people_behind_ids(scans, verdicts, about_identity)
         sizes = {name: len({scans[number].participant for number in members[name]}) for name in pairs}
+        modelled = {classifier.contrast for classifier in model.classifiers} if model else set()
         covered: set[str] = set()  # participants on whom an earlier contrast has spoken
-        for name in sorted(pairs, key=lambda c: (-sizes[c], c != "T1w", c)):
+        for name in sorted(pairs, key=lambda c: (c not in modelled, -sizes[c], c != "T1w", c)):
             own = np.asarray(members[name], int)
-            contrast, found = _analyse_contrast(name, own, pairs[name], analysis, people, likeness_of)
+            contrast, found = _analyse_contrast(name, own, pairs[name], analysis, people, likeness_of, model, teaching)
             for finding in found:
                 about = {scans[number].participant for number in (finding.a, finding.b) if number is not None}
                 if about - covered and not about & people.unsure:

@@ -147,6 +147,11 @@ def not_checked(analysis: Analysis) -> list[str]:
         counts = [contrast.predictions[column].counts for contrast in analysis.contrasts]
         if not values:
             skipped.append(f"{column} (no labels were found)")
+        elif counts and (main := analysis.contrasts[0].predictions[column]).borrowed:
+            if count := declined(main):
+                skipped.append(f"{column} of {count} (their scans are unlike the model's)")
+            if count := sum(value not in main.groups for value in values.values()):
+                skipped.append(f"{column} of {count} (the model knows only {', '.join(main.groups)})")
         elif not any((sizes >= MIN_TO_CONTRADICT).sum() > 1 for sizes in counts):
             skipped.append(f"{column} (needs two groups of {MIN_TO_CONTRADICT} labelled participants)")
         elif count := declined(analysis.contrasts[0].predictions[column]):

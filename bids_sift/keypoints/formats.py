@@ -3,6 +3,7 @@
 import os
 import zipfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from bids_sift.errors import UsageError
@@ -50,7 +51,8 @@ def load_keypoints(path: str | os.PathLike[str]) -> Keypoints:
     require_keypoint_name(path)
     require_file(path)
     # An .npz file may have been converted from a left-handed .key file by release 0.1.0.
-    return read_key(path) if path.suffix.lower() == ".key" else right_handed(read_npz(path))
+    keypoints = read_key(path) if path.suffix.lower() == ".key" else right_handed(read_npz(path))
+    return replace(keypoints, file=str(path.absolute()))
 
 
 def save_keypoints(keypoints: Keypoints, path: str | os.PathLike[str]) -> None:

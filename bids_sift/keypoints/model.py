@@ -35,6 +35,8 @@ class Keypoints:
     layout : str
         What each block of 64 elements holds, joined by ``+``: ``hog`` for gradients, ``doh-full`` and
         ``doh-half`` for diffusion directions on the full and the half sphere.
+    file : str or None
+        The image or keypoint file that they came from, until they are ``transformed`` out of its space.
     """
 
     location: np.ndarray
@@ -45,6 +47,7 @@ class Keypoints:
     eigenvalues: np.ndarray
     reoriented: np.ndarray
     layout: str = "hog"
+    file: str | None = None
 
     def __post_init__(self) -> None:
         for name, dtype in COLUMN_TYPES.items():
@@ -84,6 +87,7 @@ class Keypoints:
             location=self.location @ linear.T + matrix[:3, 3],
             scale=self.scale * np.cbrt(stretch.prod()),
             orientation=self.orientation @ (u @ vt).T,
+            file=None,
         )
 
 
@@ -99,7 +103,7 @@ COLUMN_TYPES: dict[str, type] = dict(
 def concatenate(parts: Sequence[Keypoints]) -> Keypoints:
     """Join keypoint sets of one layout."""
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMN_TYPES}
-    return Keypoints(**columns, layout=parts[0].layout)
+    return Keypoints(**columns, layout=parts[0].layout, file=None)
 
 
 def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:
@@ -125,4 +129,4 @@ def check(columns: dict[str, np.ndarray], layout: str) -> Keypoints:
         raise ValueError("scales must be positive, and signs -1 or 1")
     if (np.abs(np.linalg.norm(frames, axis=2) - 1) > 0.01).any():
         raise ValueError("orientations must be unit vectors")
-    return Keypoints(**columns, layout=layout)
+    return Keypoints(**columns, layout=layout, file=None)

@@ -28,9 +28,9 @@ def write_arrays(arrays: Mapping[str, Any], path: Path, deflated: Collection[str
             archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content.getvalue(), method, 1)  # with a fixed date
 
 
-def write_npz(keypoints: Keypoints, path: Path) -> None:
-    """Write the archive."""
-    arrays = {"format_version": FORMAT_VERSION, "layout": keypoints.layout}
+def write_npz(keypoints: Keypoints, path: Path, **more: Any) -> None:
+    """Write the archive, with any further members."""
+    arrays = {"format_version": FORMAT_VERSION, "layout": keypoints.layout} | more
     write_arrays(arrays | {name: getattr(keypoints, name) for name in COLUMN_TYPES}, path)
 
 

@@ -13,6 +13,7 @@ from bids_sift.inference.kinship.relationships import UNPAIRED_MZ, Person, contr
 from bids_sift.labels.columns import SPELLINGS, LabelColumns, require_named_columns
 from bids_sift.labels.headers import column_key
 from bids_sift.labels.ids import bare
+from bids_sift.labels.pooled_rows import Share
 from bids_sift.labels.rows import LabelTable, Statement, Statements, role_key
 from bids_sift.labels.tables import read_table
 
@@ -68,11 +69,16 @@ def load_labels(
     *,
     labels_file: Path | None = None,
     columns: LabelColumns = LabelColumns(),  # noqa: B008 (frozen)
+    share: Share = Share(),  # noqa: B008 (frozen)
 ) -> Labels:
-    """Read the labels of ``participants`` ("sub-01"). ``labels_file`` wins over the dataset's tables."""
+    """Read the labels of ``participants`` ("sub-01"). ``labels_file`` wins over the dataset's tables.
+
+    ``share`` says which rows of that file are theirs.
+    """
     notes, scanned = Notes(), sorted(set(participants))
-    sources = list(_tables(bids_dir, scanned, labels_file, columns, notes))
-    require_named_columns([each.table for each in sorted(sources, key=lambda s: bool(s.owner))], columns)
+    sources = list(_tables(bids_dir, scanned, labels_file, columns, share, notes))
+    if share.own:
+        require_named_columns([each.table for each in sorted(sources, key=lambda s: bool(s.owner))], columns)
     statements = Statements(scanned, columns, notes)
     for source in sources:
         statements.add(source)
@@ -90,7 +96,12 @@ def load_labels(
 
 
 def _tables(
-    bids_dir: Path | None, scanned: list[str], labels_file: Path | None, columns: LabelColumns, notes: Notes
+    bids_dir: Path | None,
+    scanned: list[str],
+    labels_file: Path | None,
+    columns: LabelColumns,
+    share: Share,
+    notes: Notes,
 ) -> Iterator[LabelTable]:
     """The tables there are. One that cannot be read stops the run only if it is the main one."""
     id_names = (*SPELLINGS["participant"], *filter(None, [columns.participant]))
@@ -113,6 +124,8 @@ def _tables(
     if labels_file is not None:
         label_names = [*chain(*SPELLINGS.values()), *filter(None, astuple(columns))]
         table = read_table(labels_file, header_names=id_names, wanted_names=label_names)
+        if not (table := share.rows_of(table, columns, notes)).rows and not share.own:
+            return
         name = str(labels_file) if labels_file.name == "participants.tsv" else labels_file.name
         yield LabelTable(table, name, (labels_file.with_suffix(".json"),), preferred=True)
 

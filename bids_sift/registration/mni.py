@@ -15,7 +15,7 @@ from bids_sift.cache import cache_dir
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import atomic_path, digest, file_digest
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
-from bids_sift.keypoints.model import COLUMN_TYPES, Keypoints
+from bids_sift.keypoints.model import COLUMN_TYPES, check
 from bids_sift.keypoints.volume import Volume
 from bids_sift.registration.atlas import Atlas, Template, make_template
 from bids_sift.registration.edge_probe import EdgeProbe
@@ -80,7 +80,7 @@ def mni_atlas(orientation: str = "gradient") -> Atlas:
         part: kind(**{field.name: arrays[f"{part}.{field.name}"][()] for field in fields(kind)})
         for part, kind in _PARTS.items()
     }
-    return Atlas(MNI_NAME, Keypoints(**{name: arrays[name] for name in COLUMN_TYPES}, layout="hog"), Template(**parts))
+    return Atlas(MNI_NAME, check({name: arrays[name] for name in COLUMN_TYPES}, "hog"), Template(**parts))
 
 
 def mni_template() -> Template:

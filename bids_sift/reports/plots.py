@@ -14,8 +14,6 @@ from matplotlib.rcsetup import cycler
 from PIL import Image
 
 from bids_sift.inference import statistics
-from bids_sift.inference.prediction import head_grid
-from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.similarity.search.jaccard import Pairs
 
 Scores = Mapping[str, tuple[np.ndarray, np.ndarray]]
@@ -28,6 +26,8 @@ _STYLE: Any = {
     "axes.titley": 1.0,  # or it is found by measuring all the ticks
     "legend.frameon": False,
     "text.parse_math": False,  # a label with dollar signs stays text
+    "svg.fonttype": "none",  # text stays text, to be edited
+    "svg.hashsalt": "bids_sift",  # equal figures give equal bytes
     "axes.prop_cycle": cycler(color=["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"]),
 }
 _MATRIX_PIXELS = 700
@@ -35,19 +35,18 @@ _MOST_NAMED = 50
 _MOST_POINTS = 1500
 _DISTANCE = "distance, -log J"
 _INCH_A_LETTER = 0.085
-_SLICES_MM = ((0, 2), (0, 38), (1, -20), (2, -36), (2, 12))  # axis and place
-_STRONG = 0.6  # a correlation that gets the full colour
 
 
-def as_png(draw: Callable[[], Figure]) -> bytes:
-    """Draw a figure in the report's style."""
+def png_and_svg(draw: Callable[[], Figure]) -> tuple[bytes, bytes]:
+    """Draw a figure in the report's style, in both formats."""
+    png, svg = io.BytesIO(), io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas = FigureCanvasAgg(draw())
         canvas.draw()
-    stream = io.BytesIO()
-    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(stream, "PNG", compress_level=3)
-    return stream.getvalue()
+        Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(png, "PNG", compress_level=3)
+        canvas.figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": "bids_sift"})
+    return png.getvalue(), svg.getvalue()
 
 
 def _panels(
@@ -72,7 +71,7 @@ def _thinned(count: int) -> np.ndarray:
 
 
 def _row_names(groups: Mapping[str, np.ndarray]) -> list[str]:
-    return [f"{name[:30]} ({len(values):,})" for name, values in groups.items()]
+    return [f"{name[:40]} ({len(values):,})" for name, values in groups.items()]
 
 
 def _distributions(axes: Axes, groups: Mapping[str, np.ndarray], unit: str) -> None:
@@ -121,7 +120,7 @@ def _rates(positive: np.ndarray, negative: np.ndarray) -> tuple[np.ndarray, np.n
 def _roc(axes: Axes, scores: Scores) -> None:
     axes.plot([0, 1], [0, 1], color="lightgrey")
     lines = [axes.plot(*_rates(*pair))[0] for pair in scores.values()]
-    labels = [f"{name[:20]} {statistics.auc(*pair):.3f}" for name, pair in scores.items()]
+    labels = [f"{name[:40]} {statistics.auc(*pair):.3f}" for name, pair in scores.items()]
     axes.legend(lines, labels, title="AUC", loc="lower right", fontsize=8)
     axes.set(xlabel="false positive rate", ylabel="true positive rate", xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
 
@@ -131,14 +130,15 @@ def curves(tasks: Mapping[str, Scores]) -> Figure:
     figure, panels = _panels(len(tasks), 3.4, 3.2)
     for axes, (title, scores) in zip(panels, tasks.items(), strict=True):
         _roc(axes, scores)
-        axes.set_title(title)
+        axes.set_title(title, fontsize=9)
     return figure
 
 
-def prediction(group: str, scores: tuple[np.ndarray, np.ndarray], rocs: Scores) -> Figure:
-    """The scores of one group and of the others, beside any ROC curves."""
-    figure, panels = _panels(2 if rocs else 1, 4.3, 3.2, 1.3)
-    _distributions(panels[0], {group[:7]: scores[0], "others": scores[1]}, f"score for {group[:30]}")
+def prediction(column: str, group: str, by_group: Mapping[str, np.ndarray], rocs: Scores) -> Figure:
+    """Each group's scores towards one of them, beside any ROC curves."""
+    left = max(0.3 + _INCH_A_LETTER * max(map(len, _row_names(by_group))), 0.7)
+    figure, panels = _panels(2 if rocs else 1, 3.4 + left, 3.4, left)
+    _distributions(panels[0], by_group, f"score towards {column[:20]} {group[:20]}")
     if rocs:
         _roc(panels[1], rocs)
     return figure
@@ -153,45 +153,3 @@ def trends(points: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
         title = "unrelated pairs" if name == "age_difference" else "same participant"
         axes.set(title=title, xlabel=f"{name.replace('_', ' ')}, years", ylabel=_DISTANCE)
     return figure
-
-
-def _in_a_row(images: Sequence[np.ndarray]) -> np.ndarray:
-    """Images whose second axis points up, side by side as the rows of a picture."""
-    height = max(image.shape[1] for image in images)
-    spare = [height - image.shape[1] for image in images]
-    padded = [np.pad(image, ((1, 1), (gap // 2, gap - gap // 2))) for image, gap in zip(images, spare, strict=True)]
-    return np.vstack(padded).T[::-1]
-
-
-def _picture(image: np.ndarray, width: float, **how: Any) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(width, width * image.shape[0] / image.shape[1]))
-    axes = figure.add_axes((0, 0, 1, 1))
-    axes.imshow(image, interpolation="bilinear", **how)
-    axes.set_axis_off()
-    return figure, axes
-
-
-def match_maps(maps: Mapping[str, tuple[np.ndarray, int]]) -> Figure:
-    """A row of three views for each kind of pair."""
-    everything = np.concatenate([points for points, _ in maps.values()])
-    edges = [
-        np.arange(low - 12, high + 14, 2.0) for low, high in zip(everything.min(0), everything.max(0), strict=True)
-    ]
-    rows = []
-    for points, _ in maps.values():
-        views = [np.histogramdd(np.delete(points, a, 1), edges[:a] + edges[a + 1 :])[0] for a in (2, 1, 0)]
-        views = [gaussian_blur(view[None], np.array([0, 1.8, 1.8]))[0] for view in views]
-        rows.append(_in_a_row([view / view.max() for view in views]))
-    figure, axes = _picture(np.vstack(rows), 6.0, cmap="magma")
-    for row, (label, (points, n_pairs)) in enumerate(maps.items()):
-        axes.text(1, row * len(rows[0]) + 1, f"{label}: {len(points) / n_pairs:.0f} a pair", color="white", va="top")
-    return figure
-
-
-def evidence(mean: np.ndarray, pattern: np.ndarray) -> Figure:
-    """Slices of a mean head, coloured where a pattern of correlations is strong."""
-    cuts = [(axis, round((place - head_grid.ORIGIN[axis]) / head_grid.SPACING)) for axis, place in _SLICES_MM]
-    grey, strength = (_in_a_row([grid.take(at, axis) for axis, at in cuts]) for grid in (mean, pattern / _STRONG))
-    colour = np.where(strength[..., None] > 0, [1.0, 0.25, 0.1], [0.1, 0.5, 1.0])
-    cover = np.clip(1.5 * np.abs(strength) - 0.4, 0, 1)[..., None]
-    return _picture(np.clip(grey[..., None] / 1.4 * (1 - cover) + colour * cover, 0, 1), 8.5)[0]

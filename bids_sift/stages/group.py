@@ -19,6 +19,7 @@ from bids_sift.settings import GroupSettings
 from bids_sift.stages.memory import GroupMemory, estimate
 from bids_sift.stages.nodes import make_node, run_after
 from bids_sift.steps.group import GroupPlan
+from bids_sift.steps.models import require_model_settings
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.evidence import drop_damaged
@@ -104,6 +105,7 @@ def init_group_wf(
     resources = resources or Resources.within_allocation(None, None, None)
     require_own_names(out_dir, group=True)
     protect_shared(out_dir, readers_of(_inputs(cohort, settings), out_dir), group=True)
+    require_model_settings(cohort, settings)
     drop_damaged(out_dir)
     indexes, memory = _planned(cohort, out_dir, settings, resources)
     scans, threads = len(cohort.stored_scans), resources.threads

@@ -16,11 +16,12 @@ from bids_sift.permissions import readers_of
 from bids_sift.settings import GroupSettings
 from bids_sift.similarity.edges.sketches import Nearest, search_span
 from bids_sift.similarity.search.index import open_index
-from bids_sift.similarity.search.jaccard import symmetrise
+from bids_sift.similarity.search.jaccard import Pairs, symmetrise
 from bids_sift.similarity.search.shards import Votes, search_shard
 from bids_sift.similarity.search.votes import FORMULAS, set_sizes
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.steps.handover import hand_over, take_over
+from bids_sift.steps.models import borrowed_model
 from bids_sift.steps.pair_checks import PairComparer
 from bids_sift.steps.results import write_results
 from bids_sift.store import stored_index
@@ -110,6 +111,8 @@ def choose_candidates(plan: GroupPlan) -> None:
             tables[own.contrast] = symmetrise(votes, sizes, settings.seed)
             near = near_candidates([scans[i] for i in own.members], tables[own.contrast])
             candidates.update((own.members[a], own.members[b]) for a, b in near)
+        elif plan.settings.model:  # which needs no second scan
+            tables[own.contrast] = Pairs.of_distances(np.zeros((1, 1)))
     hand_over(tables if plan.settings.searches_descriptors else {}, plan.scratch / "pairs.pickle")
     hand_over((np.array(sorted(candidates), np.int32).reshape(-1, 2), nearest), plan.scratch / "candidates.pickle")
 
@@ -204,6 +207,8 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str], bool]:
         likeness_of=lambda number: cohort.stored_scans[number].portrait(),
         checks=settings.checks,
         members={own.contrast: own.members for own in plan.indexes},
+        model=borrowed_model(settings.model, cohort.stored_scans),
+        teaching=bool(settings.save_model),
     )
     (plan.out_dir / "group.html").unlink(missing_ok=True)  # written last, it says that the tables are complete
     for path in result_files(plan.out_dir):

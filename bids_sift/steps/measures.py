@@ -6,10 +6,12 @@ from typing import Any
 from bids_sift.files import remove, write_json
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.evaluation import collect_samples, metrics
-from bids_sift.inference.match_maps import match_locations
+from bids_sift.inference.match_maps import match_maps
+from bids_sift.inference.prediction.label_metrics import evidence_map
 from bids_sift.reports.figures import MIN_SCANS, SavedFigure, save_figures
 from bids_sift.settings import GroupSettings
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.map_files import write_maps
 from bids_sift.store.ownership import figure_files
 
 
@@ -28,6 +30,10 @@ def write_measures(
     for own in samples if set(analysis.checks) - {"identity"} else ():
         if len(own.contrast.members) < MIN_SCANS:
             continue
-        maps = match_locations(analysis, own, lambda number: cohort.stored_scans[number].in_atlas(), similarity.seed)
-        figures += save_figures(analysis, own, maps, folder / "figures")
+        contrast, space = own.contrast, (cohort.stored_scans[0].settings or {})["Atlas"]
+        maps = match_maps(analysis, own, lambda number: cohort.stored_scans[number].in_atlas(), space, similarity.seed)
+        found = {c: evidence_map(contrast, c, analysis.labels.targets[c]) for c in contrast.predictions}
+        evidence = {column: one for column, one in found.items() if one}
+        write_maps(folder / "maps", contrast.name, maps, evidence)
+        figures += save_figures(analysis, own, maps, evidence, folder / "figures")
     return measured, figures

@@ -10,6 +10,7 @@ from bids_sift.repair.offers import write_offers
 from bids_sift.repair.proposals import Proposer
 from bids_sift.reports.summary import is_outside_bids, summarise
 from bids_sift.settings import GroupSettings
+from bids_sift.steps.models import save_model
 from bids_sift.steps.pooled_decisions import with_pooled_decisions
 from bids_sift.store.case_tables import write_case_tables
 from bids_sift.store.cohort import Cohort
@@ -48,4 +49,5 @@ def write_results(
         out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs, rows, summary
     )
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
-    return still_open, summary.lines() + assumed + summary.skipped, summary.all_clear
+    saved = save_model(cohort, analysis, Path(settings.save_model)) if settings.save_model else []
+    return still_open, summary.lines() + assumed + summary.skipped + saved, summary.all_clear

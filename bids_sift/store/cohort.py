@@ -13,11 +13,10 @@ from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, MissingInputError, NothingSelectedError, UsageError
 from bids_sift.files import file_digest
 from bids_sift.inference.cohort import CohortLabels, Scan
-from bids_sift.inference.kinship.relationships import family_groups, related_pairs
 from bids_sift.labels.columns import LabelColumns
-from bids_sift.labels.loading import Labels, load_labels
 from bids_sift.reasons import EXCLUDED
 from bids_sift.settings import GroupSettings
+from bids_sift.store.cohort_labels import read_labels, wanted_labels
 from bids_sift.store.cohort_table import Reader, current_inventory, in_turn
 from bids_sift.store.columns import Rows, column, each
 from bids_sift.store.derivatives import dataset_name, split_uri
@@ -108,28 +107,6 @@ def _require_same_settings(stored_scans: Sequence[StoredScan]) -> None:
             )
 
 
-def _add_labels(into: CohortLabels, labels: Labels, prefix: str, stored_scans: Sequence[StoredScan]) -> None:
-    into.related.update({(prefix + a, prefix + b): kind for (a, b), kind in related_pairs(labels.people).items()})
-    into.families.update({prefix + name: prefix + family for name, family in family_groups(labels.people).items()})
-    visits: dict[tuple[str, str | None], list[str]] = defaultdict(list)
-    columns = (each(stored_scans, f"scan.{key}") for key in ("name", "participant", "session"))
-    for name, participant, session in zip(*columns, strict=True):
-        visits[participant, session].append(name)
-    for (participant, session), names in visits.items():
-        who = participant.removeprefix(prefix)
-        for title, values in (*into.targets.items(), ("sex", into.sexes)):
-            if (value := labels.value(who, title)) is not None:
-                values[participant] = value
-        for title, values in into.strata.items():
-            if title == "dataset" and not labels.has_column(title):
-                values.update(dict.fromkeys(names, prefix.removesuffix(":") or "own"))
-            elif (value := labels.value(who, title, session)) is not None:
-                values.update(dict.fromkeys(names, value))
-        for years, found in ((into.ages, labels.age(who, session)), (into.times, labels.time(who, session))):
-            if found is not None:
-                years.update(dict.fromkeys(names, found))
-
-
 def _without_excluded(
     scans: Rows[ListedScan], others: list[OtherImage], origin: Origin, selection: Selection
 ) -> tuple[Rows[ListedScan], list[OtherImage]]:
@@ -189,18 +166,16 @@ def load_cohort(
     present: set[str] = set()
     parts: list[Rows[StoredScan]] = []
     unchecked: list[Unchecked] = []
-    labels = CohortLabels(targets={c: {} for c in settings.predict}, strata={c: {} for c in settings.stratify_by})
-    unknown = {*settings.predict, *settings.stratify_by} - {"sex", "dataset"}
+    labels = wanted_labels(settings)
+    unknown = {*(() if settings.model else settings.predict), *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
         inventory = current_inventory(origin, selection, read)
         found = _checked_keypoints(_taking_part(inventory, origin, selection, notes, gaps, unchecked), settings)
         if not found and origin is not sources[0]:
             raise NothingSelectedError(f"--pool {origin.out_dir}: has no selected outputs of the participant level")
         people = {name.removeprefix(origin.prefix) for name in set(column(found, "scan.participant"))}
-        named = columns if origin is sources[0] else LabelColumns()
-        table = load_labels(origin.bids_dir, people, labels_file=origin.labels_file, columns=named)
-        _add_labels(labels, table, origin.prefix, found)
-        unknown = {title for title in unknown if not table.has_column(title)}
+        table = read_labels(labels, origin, sources, columns, found)
+        unknown = {title for title in unknown if not (table.has_column(title) or labels.targets.get(title))}
         notes += [f"{origin.prefix} {note}".strip() for note in table.notes]
         known.update(table.columns)
         present.update(people)
@@ -211,7 +186,8 @@ def load_cohort(
     names, errors = column(stored_scans, "scan.name"), column(stored_scans, "error")
     order = sorted(range(len(stored_scans)), key=names.__getitem__)
     usable, failed = stored_scans.take(n for n in order if not errors[n]), [stored_scans[n] for n in order if errors[n]]
-    _require_enough(usable, stored_scans, sources[0].out_dir)
+    if not (usable and settings.model):  # a model speaks for a single scan too
+        _require_enough(usable, stored_scans, sources[0].out_dir)
     if unknown:
         there = some(sorted(known), 12) or "none"
         raise UsageError(

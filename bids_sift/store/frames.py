@@ -9,9 +9,10 @@ import pandas as pd
 _TEXT = ("scan", "session", "source", "path", "note", "scans", "scan_a", "scan_b", "odd_scan", "labelled", "family")
 
 
-def _frame(path: Path) -> pd.DataFrame:
-    frame = pd.read_csv(path, sep="\t", dtype=dict.fromkeys(_TEXT, str), na_values="n/a", keep_default_na=False)
-    for column in frame.columns.intersection(_TEXT):  # the apostrophe is there for spreadsheets
+def read_frame(path: Path, text: Sequence[str] = _TEXT) -> pd.DataFrame:
+    """Read a table of the outputs, with these columns as text."""
+    frame = pd.read_csv(path, sep="\t", dtype=dict.fromkeys(text, str), na_values="n/a", keep_default_na=False)
+    for column in frame.columns.intersection(list(text)):  # the apostrophe is there for spreadsheets
         frame[column] = frame[column].str.replace(r"^'(?=[-=+@])", "", regex=True)
     return frame
 
@@ -24,7 +25,7 @@ class Tables(dict[str, pd.DataFrame]):
     """
 
     def __init__(self, out_dir: Path, summary: Sequence[str], all_clear: bool) -> None:
-        super().__init__({path.stem: _frame(path) for path in sorted((out_dir / "group").glob("*.tsv"))})
+        super().__init__({path.stem: read_frame(path) for path in sorted((out_dir / "group").glob("*.tsv"))})
         self.summary, self.report, self.all_clear = "\n".join(summary), out_dir / "group.html", all_clear
 
     def __getattr__(self, name: str) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.inference.kinship.family import nearest_participants
 from bids_sift.inference.prediction.contrast import Contrast
+from bids_sift.inference.prediction.groups import GroupPrediction
 from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE
 from bids_sift.store.tsv import Row, write_tsv
 
@@ -31,36 +33,39 @@ PREDICTIONS = {
     "participant_id": "The participant",
     "target": "The label column",
     "labelled": "Its value",
-    "predicted": "The most probable group, fitted without the participant and their family; undetermined with too "
-    "few labels, or too few from a like scanner",
+    "predicted": "The most probable group, fitted without the participant and their family; undetermined where the "
+    "labelled scans are too few, too unlike, or say too little",
     "score": "Standard deviations from the middle between groups: for two, towards the later in the alphabet "
     "(for sex, male), otherwise towards the predicted group",
-    "probability": "Of the predicted group, from the scans and the cohort's balance of groups",
+    "probability": "Of the predicted group, from anatomy alone, with all groups as likely beforehand",
     "doubt": f"The probability that the label is wrong, if {WRONG_LABEL_RATE:.0%} of all labels are",
     "basis": "What it was predicted from, beside keypoints and size: head, brain, or keypoints for no image",
     "thesis_score": "The score of the thesis's classifier, from the pooled keypoints alone; its scale is its own",
 }
 
 
+def prediction_cells(prediction: GroupPrediction, column: str, row: int) -> dict[str, Any]:
+    """Return the cells of one participant's prediction that need no label."""
+    guess, groups = prediction.predicted(row), prediction.groups
+    if not np.isfinite(prediction.score[row]).any():
+        return {"predicted": UNDETERMINED}
+    best = groups.index(guess) if guess else int(np.nanargmax(prediction.score[row]))
+    towards = groups.index("M") if column.lower() == "sex" and "M" in groups else 1 if len(groups) == 2 else best
+    return {
+        "predicted": guess or UNDETERMINED,
+        "score": prediction.score[row, towards],
+        "probability": prediction.probability[row, best] if guess else np.nan,
+        "basis": prediction.basis[row],
+        "thesis_score": prediction.thesis[row, towards],
+    }
+
+
 def _prediction_rows(analysis: Analysis, contrast: Contrast) -> Iterator[Row]:
     for column, prediction in contrast.predictions.items():
+        given, doubt = analysis.labels.targets[column], contrast.label_checks[column].doubt
         for row, name in enumerate(contrast.closeness.participants):
-            guess, groups = prediction.predicted(row), prediction.groups
-            entry: Row = {
-                "participant_id": name,
-                "target": column,
-                "labelled": analysis.labels.targets[column].get(name),
-            }
-            entry["predicted"] = guess or UNDETERMINED
-            if np.isfinite(prediction.score[row]).any():
-                best = groups.index(guess) if guess else int(np.nanargmax(prediction.score[row]))
-                towards = (
-                    groups.index("M") if column.lower() == "sex" and "M" in groups else 1 if len(groups) == 2 else best
-                )
-                entry["score"], entry["probability"] = prediction.score[row, towards], prediction.probability[row, best]
-                entry["doubt"] = contrast.label_checks[column].doubt[row]
-                entry["basis"], entry["thesis_score"] = prediction.basis[row], prediction.thesis[row, towards]
-            yield entry
+            labelled = {"participant_id": name, "target": column, "labelled": given.get(name), "doubt": doubt[row]}
+            yield labelled | prediction_cells(prediction, column, row)
 
 
 def _once_each(analysis: Analysis, rows_of: Callable[[Contrast], Iterable[Row]]) -> Iterator[Row]:
@@ -71,8 +76,18 @@ def _once_each(analysis: Analysis, rows_of: Callable[[Contrast], Iterable[Row]])
         covered.update(contrast.closeness.participants)
 
 
-def write_label_tables(folder: Path, analysis: Analysis) -> None:
-    """Write both tables and their sidecars. The table of a check that was not asked for has no rows."""
+def write_relatives(path: Path, analysis: Analysis) -> None:
+    """Write the table of each participant's nearest others, which has no rows unless relatives were checked."""
     relatives = _once_each(analysis, lambda c: nearest_participants(c.closeness, analysis.labels.families))
-    write_tsv(folder / "relatives.tsv", relatives if "relatives" in analysis.checks else (), RELATIVES)
-    write_tsv(folder / "predictions.tsv", _once_each(analysis, lambda c: _prediction_rows(analysis, c)), PREDICTIONS)
+    write_tsv(path, relatives if "relatives" in analysis.checks else (), RELATIVES)
+
+
+def write_predictions(path: Path, analysis: Analysis) -> None:
+    """Write the table of predicted labels."""
+    write_tsv(path, _once_each(analysis, lambda contrast: _prediction_rows(analysis, contrast)), PREDICTIONS)
+
+
+def write_label_tables(folder: Path, analysis: Analysis) -> None:
+    """Write both tables and their sidecars."""
+    write_relatives(folder / "relatives.tsv", analysis)
+    write_predictions(folder / "predictions.tsv", analysis)

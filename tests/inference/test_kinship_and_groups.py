@@ -120,8 +120,9 @@ def predicted(matrix, labels, family=None, size=None):
 def test_groups_are_predicted_for_the_unlabelled_too(n_groups):
     groups = np.arange(COUNT) % n_groups
     result = predicted(distances(0, groups=groups), [None if n < 9 else "ABC"[g] for n, g in enumerate(groups)])
-    assert np.mean([result.predicted(n) == "ABC"[g] for n, g in enumerate(groups)]) > 0.8
-    assert all(result.predicted(n) for n in range(9))
+    assert np.mean(result.probability.argmax(axis=1) == groups) > 0.8 and np.isfinite(result.probability).all()
+    right = [result.predicted(n) == "ABC"[groups[n]] for n in np.flatnonzero(result.sure)]
+    assert np.mean(right) > 0.9 and result.sure[:9].sum() > 4
 
 
 def test_a_familys_labels_do_not_touch_its_scores():

@@ -9,7 +9,7 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.graphs import components
 
 LOOK = "look of the scans"
-_LINK = 4.5  # in spreads on one scanner, where neighbours lie 1 to 3 apart; other scanners were 8 or more away
+ONE_SCANNER = 4.5  # in spreads on one scanner, where neighbours lie 1 to 3 apart; other scanners were 8 or more away
 _VOXEL_SPREAD = 0.04  # of the logarithm, so that voxels a fifth longer are another protocol
 _SPARSE = 1.6  # times as far lie the neighbours among a scanner's few scans
 _NEIGHBOURS = 8
@@ -46,7 +46,7 @@ def alike_looks(looks: np.ndarray) -> np.ndarray:
     if len(distinct) < 2:
         return np.zeros(len(looks), int)
     gaps, others = KDTree(distinct).query(distinct, min(_NEIGHBOURS + 1, len(distinct)), eps=1.0)
-    reach = max(_LINK, 2 * np.median(gaps[:, 1]) if len(distinct) > _NEIGHBOURS else 0)
+    reach = max(ONE_SCANNER, 2 * np.median(gaps[:, 1]) if len(distinct) > _NEIGHBOURS else 0)
 
     def clusters(linked: np.ndarray) -> np.ndarray:
         return components(len(distinct), zip(np.nonzero(linked)[0], others[linked], strict=True))

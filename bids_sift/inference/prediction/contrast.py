@@ -9,6 +9,7 @@ from bids_sift.inference.kinship.closeness import Closeness
 from bids_sift.inference.kinship.sites import Factor
 from bids_sift.inference.prediction.groups import GroupPrediction
 from bids_sift.inference.prediction.label_checks import LabelCheck
+from bids_sift.inference.prediction.model import Classifier
 from bids_sift.similarity.search.jaccard import Pairs
 
 
@@ -17,7 +18,7 @@ class Contrast:
     """The scans of one contrast. ``members`` are their numbers in the cohort; ``pairs`` counts from 0.
 
     ``labelled`` and ``edge_cosine`` go by pair of scans. The rest goes by ``closeness.participants``, of whom
-    ``heads`` has a sample's stored images.
+    ``heads`` has a sample's stored images. ``taught`` is what they teach, if a model is to be saved.
     """
 
     name: str
@@ -31,3 +32,4 @@ class Contrast:
     factors: Sequence[Factor]
     log_size: np.ndarray | None
     heads: Mapping[int, np.ndarray]
+    taught: Sequence[Classifier]

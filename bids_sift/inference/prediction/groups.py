@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from bids_sift.inference.kinship.closeness import Closeness
 from bids_sift.inference.kinship.sites import LOOK, Factor
 from bids_sift.inference.prediction.head_features import BRAIN, HEAD
-from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE, Odds, fit_odds
+from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE, Bar, Odds, fit_odds, joined
 from bids_sift.inference.prediction.portraits import View
 from bids_sift.inference.prediction.ridge import LeftOutRidge
 
@@ -29,6 +28,7 @@ KEYPOINTS = "keypoints"
 FALSE_DISCOVERIES = {HEAD: 0.2, BRAIN: 0.1, KEYPOINTS: 0.05}
 _SIZE_T = 3.0  # without an image, size counts only if it differs between the groups by this many standard errors
 _SIZE_WEIGHT = {HEAD: 0.03, BRAIN: 0.2}  # its variance beside the image's
+_SIZE_AMONG_FEW = 2.6  # over the number of labels: a few teach one number, but not yet an image
 _KEYPOINT_WEIGHT = {HEAD: 0.1, BRAIN: 0.2}
 _LOOK_SHIFT, _SITE_SHIFT = 5.0, 1.0  # standard deviations by which a site's scores are likely to be off
 _MOST_SITES = 60  # of one factor, that get a shift of their own
@@ -40,9 +40,11 @@ class GroupPrediction:
     """For N participants and G ``groups``, the (N, G) scores of each group against the rest.
 
     A score is in within-group standard deviations from the middle; NaN where nothing could be fitted.
-    ``probability`` has the cohort's balance as its prior, and is NaN too where no labelled scans look alike.
-    ``fit`` is the share of a group's members that score as low, and ``counts`` has each group's labelled members.
+    ``probability`` rests on anatomy alone, and is NaN too where no labelled scans look alike. ``sure`` marks those
+    whose most probable group the cohort supports as a prediction. ``fit`` is the share of a group's members that score
+    as low, and ``counts`` has the members of each group who taught the model.
     ``basis`` names each participant's model, and ``thesis`` has the scores of the pooled keypoints alone.
+    A ``borrowed`` prediction is that of a model which another cohort taught.
     """
 
     groups: list[str]
@@ -52,18 +54,20 @@ class GroupPrediction:
     counts: np.ndarray
     basis: np.ndarray
     thesis: np.ndarray
+    sure: np.ndarray
+    borrowed: bool = False
 
     def predicted(self, row: int) -> str | None:
-        """The most probable group."""
-        return None if np.isnan(self.probability[row]).all() else self.groups[int(np.nanargmax(self.probability[row]))]
+        """Return the most probable group, or None where that is not sure enough."""
+        return self.groups[int(np.nanargmax(self.probability[row]))] if self.sure[row] else None
 
     def doubt(self) -> np.ndarray:
         """(N, G) probabilities that a participant's label is wrong, were it that group."""
         wrong = (1 - self.probability) * WRONG_LABEL_RATE / max(len(self.groups) - 1, 1)
         return wrong / (wrong + self.probability * (1 - WRONG_LABEL_RATE))
 
-    def contradicted(self, rank: int) -> np.ndarray:
-        """(N, G) whether that label would be a mismatch, as the ``rank``-th of the cohort.
+    def contradicted(self, rank: int, among: int | None = None) -> np.ndarray:
+        """(N, G) whether that label would be a mismatch, as the ``rank``-th ``among`` so many, or all who taught.
 
         It must be more likely wrong than right, and pass Benjamini and Hochberg's limit for that rank.
         """
@@ -72,8 +76,8 @@ class GroupPrediction:
             return np.zeros(self.score.shape, bool)
         guess = np.nan_to_num(self.probability).argmax(axis=1)
         limit = np.select([self.basis == name for name in FALSE_DISCOVERIES], list(FALSE_DISCOVERIES.values()))
-        rare = self.fit * self.counts.sum() < rank * limit[:, None]
-        return large & large[guess, None] & rare & (self.doubt() > 0.5)
+        rare = self.fit * (among or self.counts.sum()) < rank * limit[:, None]
+        return large & large[guess, None] & rare & (self.doubt() > 0.5) & self.sure[:, None]
 
 
 def shared_keypoints(closeness: Closeness, family: np.ndarray) -> sparse.csr_array:
@@ -118,13 +122,13 @@ def _with_size(lead: np.ndarray, log_size: np.ndarray | None, inside: np.ndarray
     return score
 
 
-def _standard(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+def standardised(values: np.ndarray, among: np.ndarray) -> np.ndarray:
     """In the standard deviations of some, and 0 for NaN."""
     known = values[among & np.isfinite(values)]
     return np.nan_to_num((values - known.mean()) / (known.std() + 1e-12)) if len(known) else np.zeros(len(values))
 
 
-def _site_columns(factors: Sequence[Factor], count: int) -> tuple[np.ndarray, np.ndarray]:
+def site_columns(factors: Sequence[Factor], count: int) -> tuple[np.ndarray, np.ndarray]:
     """A column for each site, holding its likely shift for its members; and each participant's look.
 
     Looks too rare for a column of their own are numbered -1.
@@ -139,6 +143,11 @@ def _site_columns(factors: Sequence[Factor], count: int) -> tuple[np.ndarray, np
     return np.hstack(columns), look
 
 
+def size_weight(view: str, n_labels: int) -> float:
+    """Return the factor by which the brain's standardised size stands beside the features of a view."""
+    return float(np.sqrt(max(_SIZE_WEIGHT[view], _SIZE_AMONG_FEW / max(n_labels, 1))))
+
+
 class _Models:
     """The models of one cohort, from the one that knows most to the one that suits everybody."""
 
@@ -151,9 +160,8 @@ class _Models:
         factors: Sequence[Factor],
     ) -> None:
         self.shared, self.family, self.log_size, self.views = shared, family, log_size, views
-        self.sites, self.look = _site_columns(factors, len(family))
-        size = np.zeros(len(family)) if log_size is None else _standard(log_size, np.ones(len(family), bool))
-        self.features = [np.c_[v.features, np.float32(np.sqrt(_SIZE_WEIGHT[v.name]) * size)] for v in views]
+        self.sites, self.look = site_columns(factors, len(family))
+        self.size = np.zeros(len(family)) if log_size is None else standardised(log_size, np.ones(len(family), bool))
 
     def leads(self, member: np.ndarray) -> np.ndarray:
         """(G, N) the thesis's scores, given the (N, G) labels to learn from; NaN for those near to neither pool."""
@@ -168,30 +176,31 @@ class _Models:
     ) -> Odds:
         """Fitted twice, the second time with the labels that the first fit doubts turned round."""
         target, among = inside.astype(float), known & view.suits
-        keypoints = _KEYPOINT_WEIGHT[view.name] * _standard(lead, among)
+        keypoints = _KEYPOINT_WEIGHT[view.name] * standardised(lead, among)
         for _ in range(2):
-            odds = self._odds(_standard(ridge.scores(target), among) + keypoints, inside, among)
-            target = np.where(among, odds.member, target)
+            odds = self._odds(standardised(ridge.scores(target), among) + keypoints, inside, among)
+            target = np.where(among, odds.membership(among & inside, among & ~inside), target)
         return odds
 
     def fitted(
         self, member: np.ndarray, columns: Sequence[int], leads: np.ndarray, wanted: np.ndarray
-    ) -> Iterator[tuple[str, np.ndarray, dict[int, Odds]]]:
-        """Each model that some of the ``wanted`` need: its name, whom it speaks for, and the odds of these groups."""
+    ) -> Iterator[tuple[str, np.ndarray, np.ndarray, dict[int, Odds]]]:
+        """Yield each model that the ``wanted`` need: its name, whom it speaks for, who taught it, and the odds."""
         known = member.any(axis=1)
 
         def learnable(among: np.ndarray, least: int = MIN_PER_GROUP) -> list[int]:
             sizes = member[among].sum(axis=0)
             return [column for column in columns if min(sizes[column], sizes.sum() - sizes[column]) >= least]
 
-        for view, features in zip(self.views, self.features, strict=True):
+        for view in self.views:
             groups = learnable(view.suits)
             if view is not self.views[-1] and learnable(view.suits, MIN_TO_CONTRADICT) != learnable(view.imaged):
                 continue  # nearly all of a group are stripped, so the heads alone cannot show where it lies
             if (wanted & view.suits).any() and groups:
+                features = np.c_[view.features, np.float32(size_weight(view.name, known.sum()) * self.size)]
                 ridge = LeftOutRidge(features, self.sites > 0, known & view.imaged, self.family)
                 odds = {g: self._image_odds(view, ridge, leads[g], member[:, g], np.asarray(known)) for g in groups}
-                yield view.name, wanted & view.suits, odds
+                yield view.name, wanted & view.suits, known & view.suits, odds
                 wanted = wanted & ~view.suits
         near = np.isfinite(leads).all(axis=0)
         if (wanted & near).any():
@@ -199,7 +208,8 @@ class _Models:
             for g in learnable(near):
                 values = _with_size(np.nan_to_num(leads[g]), self.log_size, among & member[:, g], among & ~member[:, g])
                 odds[g] = self._odds(values, member[:, g], among)
-            yield KEYPOINTS, wanted & near, odds
+            if odds:
+                yield KEYPOINTS, wanted & near, among, odds
 
 
 def _folds(family: np.ndarray) -> Iterator[np.ndarray]:
@@ -225,21 +235,19 @@ def predict_groups(
     groups = sorted(group for group, count in counts.most_common(MOST_GROUPS) if count > MIN_PER_GROUP)
     member = np.array([[label == group for group in groups] for label in labels], bool).reshape(len(labels), -1)
     score, probability, fit, thesis = np.full((4, *member.shape), np.nan)
-    basis, two = np.full(len(labels), "", object), len(groups) == 2
+    basis, sure = np.full(len(labels), "", object), np.zeros(len(labels), bool)
+    columns = [1] if len(groups) == 2 else range(len(groups))
     models = _Models(shared, family, log_size, views, factors)
     for left_out in _folds(family) if len(groups) > 1 else ():
         taught = member & ~left_out[:, None]
         leads = models.leads(taught)
         thesis[left_out] = leads.T[left_out]
         alike = np.bincount(models.look + 1, taught.any(axis=1))[models.look + 1]
-        for name, rows, odds in models.fitted(taught, [1] if two else range(len(groups)), leads, left_out):
-            for column, own in odds.items():
-                basis[rows], score[rows, column], fit[rows, column] = name, own.score[rows], own.fit[0, rows]
-                probability[rows, column] = expit(own.log_ratio[rows] + own.log_prior)
-                if two:
-                    score[rows, 0], fit[rows, 0] = -own.score[rows], own.fit[1, rows]
-                    probability[rows, 0] = 1 - probability[rows, 1]
+        for name, rows, teachers, odds in models.fitted(taught, columns, leads, left_out):
+            scores, chances, fits = joined(odds, len(groups))
+            basis[rows], score[rows], probability[rows], fit[rows] = name, scores[rows], chances[rows], fits[rows]
+            sure[rows] = Bar.of(chances[teachers], taught[teachers].sum(axis=0)).passed(scores[rows], chances[rows])
         probability[left_out & (alike < MIN_TO_BORROW) & (models.look >= 0)] = np.nan
     fit[models.look < 0] = 1  # a scan like no other is never held against its label
-    probability /= np.nansum(probability, axis=1, keepdims=True) + 1e-300
-    return GroupPrediction(groups, score, probability, fit, member.sum(axis=0), basis, thesis)
+    sure &= np.isfinite(probability).any(axis=1)
+    return GroupPrediction(groups, score, probability, fit, member.sum(axis=0), basis, thesis, sure)

@@ -1,7 +1,7 @@
 """Stored head images as rows of numbers: for a linear model, and for telling scanners apart. No label is used."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +15,7 @@ _EVERY = 13  # voxels that are read for a look
 # How much each number of a look varies among people on one scanner.
 _SHADING, _CONTRAST, _SCALP = 0.04, 0.03, 0.12
 LOOK_LENGTH = 9
+_FEWEST_AVERAGED = 5
 
 
 def has_skull(head: np.ndarray) -> bool:
@@ -56,12 +57,12 @@ def shown(head: np.ndarray, view: str) -> np.ndarray:
 
 
 def mean_image(images: Sequence[np.ndarray]) -> np.ndarray:
-    """The mean over the images that show each voxel, and 0 where none does."""
+    """Average the images that show each voxel. It is 0 where few do, or it would show those few people."""
     total, count = np.zeros((2, len(images[0])), np.float32)
     for image in images:
         total += np.fmax(image, 0)
         count += np.isfinite(image)
-    return total / np.maximum(count, 1)
+    return total / np.maximum(count, 1) * (count >= min(_FEWEST_AVERAGED, len(images) / 4))
 
 
 @bare_kernel
@@ -98,6 +99,19 @@ def _spread(rows: np.ndarray) -> float:
     return float(np.sqrt(max(np.quantile(squares, 0.25), 0.1 * squares.mean(), 1e-12) / 2)) if len(squares) else 1.0
 
 
+@functools.cache
+def _cells(shape: tuple[int, ...]) -> np.ndarray:
+    step = head_grid.SHAPE[0] // shape[0]
+    return np.ravel_multi_index(tuple(at // step for at in np.nonzero(head_grid.region())), shape)
+
+
+def brightness_and_edges(head: np.ndarray, view: str, mean: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a view of a head and its edges, as (2, *shape) grids. ``mean`` stands in for what it does not show."""
+    grid = np.zeros(shape, np.float32)
+    _add_voxels(head, _meanings(head, view), mean, _cells(shape), grid.reshape(-1))
+    return np.stack([grid, _edge_strength(grid)])
+
+
 class Sketches:
     """One view of a cohort's images, their brightness and their edges, at a fixed size for each participant.
 
@@ -107,24 +121,40 @@ class Sketches:
     def __init__(self, view: str, count: int, sample: Sequence[np.ndarray]) -> None:
         step, width = (1, _FINE_WIDTH) if count <= FINE_UP_TO else (2, _COARSE_WIDTH)
         self.view, self._shape = view, tuple(side // step for side in head_grid.SHAPE)
-        self._cells = np.ravel_multi_index(tuple(at // step for at in np.nonzero(head_grid.region())), self._shape)
-        self._mean = mean_image([shown(head, view) for head in sample])
+        self.mean = mean_image([shown(head, view) for head in sample])
         self._rows = np.zeros((2, count, width), np.float32)
         self._added = np.zeros(count, bool)
 
     def add(self, row: int, head: np.ndarray) -> None:
         """Take one participant's image."""
-        grid = np.zeros(self._shape, np.float32)
-        _add_voxels(head, _meanings(head, self.view), self._mean, self._cells, grid.reshape(-1))
-        bins, signs = _projection(grid.size, self._rows.shape[2])
-        for rows, image in zip(self._rows, (grid, _edge_strength(grid)), strict=True):
+        grids = brightness_and_edges(head, self.view, self.mean, self._shape)
+        bins, signs = _projection(grids[0].size, self._rows.shape[2])
+        for rows, image in zip(self._rows, grids, strict=True):
             rows[row] = np.bincount(bins, image.ravel() * signs)
         self._added[row] = True
 
+    def _parts(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.float32]]:
+        """Yield for the brightness and for the edges their centred rows, the centre, and the unit of length."""
+        for rows in self._rows:
+            centre = rows[self._added].mean(axis=0)
+            yield (part := rows[self._added] - centre), centre, np.float32(_spread(part) * np.sqrt(2))
+
+    def weights(self, dual: np.ndarray) -> tuple[np.ndarray, float]:
+        """Turn a linear model that is the sum of the ``features`` times (N,) ``dual`` into one of any head.
+
+        Returns the weights of its ``brightness_and_edges``, and the constant to add.
+        """
+        grids, constant = [], 0.0
+        bins, signs = _projection(int(np.prod(self._shape)), self._rows.shape[2])
+        for part, centre, unit in self._parts():
+            weights = (dual[self._added] @ part / unit**2).astype(np.float32)
+            grids.append((weights[bins] * signs).reshape(self._shape))
+            constant -= float(centre @ weights.astype(float))
+        return np.stack(grids), constant
+
     def features(self) -> np.ndarray:
-        """(N, D) centred rows of about unit length, with zeros for those who have no image."""
-        parts = [rows[self._added] - rows[self._added].mean(axis=0) for rows in self._rows]
-        joined = np.hstack([part / np.float32(_spread(part) * np.sqrt(2)) for part in parts])
+        """Return (N, D) centred rows of about unit length, with zeros for those who have no image."""
+        joined = np.hstack([part / unit for part, _, unit in self._parts()])
         if len(joined) < joined.shape[1]:  # the same products from fewer columns
             values, vectors = np.linalg.eigh(joined @ joined.T)
             joined = vectors * np.sqrt(np.maximum(values, 0))

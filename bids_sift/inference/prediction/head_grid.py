@@ -12,6 +12,7 @@ import numpy as np
 SHAPE = (48, 56, 46)
 SPACING = 4.0
 ORIGIN = np.array([-94.0, -128.0, -76.0])
+AFFINE = np.block([[SPACING * np.eye(3), ORIGIN[:, None]], [0, 0, 0, 1]])
 BRIGHTEST = 1.6  # of the brain's median; fat is clipped
 _CENTRE, _RADII, _SQUARENESS = np.array([0.0, -18.0, 8.0]), np.array([93.0, 111.0, 95.0]), 2.4
 _BRAIN_BIT, _LEVELS = 128, 126

@@ -1,7 +1,7 @@
 """Each column's labels set against their prediction: which are doubtful, and how many wrong ones would show."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,9 @@ from bids_sift.inference.cohort import CohortLabels, Finding, Scan
 from bids_sift.inference.kinship.closeness import Closeness
 from bids_sift.inference.kinship.sites import Factor
 from bids_sift.inference.prediction.groups import GroupPrediction, predict_groups, shared_keypoints
+from bids_sift.inference.prediction.model import Classifier, Model, Teachers, large_groups, teach
 from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE
-from bids_sift.inference.prediction.portraits import Portraits
+from bids_sift.inference.prediction.portraits import LikenessOf
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,14 @@ def check_labels(prediction: GroupPrediction, labels: Sequence[str | None]) -> L
     labelled = own.any(axis=1)
     doubt = np.full(len(labels), np.nan)
     doubt[labelled] = prediction.doubt()[own]
-    rank = len(labels)
-    while (count := int((prediction.contradicted(rank) & own).sum())) < rank:
+    rank, among = len(labels), int(labelled.sum())
+    while (count := int((prediction.contradicted(rank, among) & own).sum())) < rank:
         rank = count
-    mismatch = (prediction.contradicted(rank) & own).any(axis=1)
+    mismatch = (prediction.contradicted(rank, among) & own).any(axis=1)
     wrong = ~own & (labelled & ~mismatch)[:, None]
-    return LabelCheck(doubt, mismatch, float(prediction.contradicted(rank + 1)[wrong].mean()) if wrong.any() else None)
+    return LabelCheck(
+        doubt, mismatch, float(prediction.contradicted(rank + 1, among)[wrong].mean()) if wrong.any() else None
+    )
 
 
 def log_sizes(scans: Sequence[Scan], names: Sequence[str], skipped: set[int]) -> np.ndarray | None:
@@ -72,20 +75,28 @@ def _confounders(
 
 
 def predict_columns(
-    closeness: Closeness,
-    portraits: Portraits,
-    factors: Sequence[Factor],
-    log_size: np.ndarray | None,
-    labels: CohortLabels,
-    family: np.ndarray,
+    closeness: Closeness, teachers: Teachers, labels: CohortLabels, model: Model | None, likeness_of: LikenessOf
 ) -> dict[str, GroupPrediction]:
-    """Predict each column of ``labels.targets``. ``family`` numbers the participants who are left out together."""
+    """Predict each column of ``labels.targets``: by the ``model`` if it has the column, or else from the cohort."""
+    family, portraits = teachers.family, teachers.portraits
     shared, predictions = shared_keypoints(closeness, family), {}
     for column, given in labels.targets.items():
-        values = [given.get(name) for name in closeness.participants]
-        sites = _confounders(factors, column, values, labels)
-        predictions[column] = predict_groups(shared, values, family, log_size, portraits.views, sites)
+        if model and model.of(column):
+            heads = (likeness.head if likeness else None for likeness in map(likeness_of, portraits.scans))
+            predictions[column] = model.predict(column, zip(teachers.scans, heads, strict=True))
+        else:
+            values = [given.get(name) for name in closeness.participants]
+            sites = _confounders(teachers.factors, column, values, labels)
+            predictions[column] = predict_groups(shared, values, family, teachers.log_size, portraits.views, sites)
     return predictions
+
+
+def teach_columns(teachers: Teachers, labels: CohortLabels) -> Iterator[Classifier]:
+    """Yield the classifiers that these participants can teach, for each column of ``labels.targets``."""
+    for column, given in labels.targets.items():
+        values = [given.get(scan.participant) for scan in teachers.scans]
+        sites = _confounders(teachers.factors, column, values, labels)
+        yield from teach(teachers, column, large_groups(given.values()), values, sites)
 
 
 def label_findings(

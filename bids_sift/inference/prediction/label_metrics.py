@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bids_sift.inference import statistics
+from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.inference.kinship.sites import LOOK
 from bids_sift.inference.prediction import head_grid
 from bids_sift.inference.prediction.contrast import Contrast
@@ -14,6 +16,7 @@ from bids_sift.inference.prediction.groups import GroupPrediction
 from bids_sift.inference.prediction.head_features import BRAIN, HEAD, mean_image, shown
 from bids_sift.inference.prediction.odds import WRONG_LABEL_RATE
 from bids_sift.keypoints.blur import gaussian_blur
+from bids_sift.keypoints.volume import Volume
 
 MOST_DOUBTFUL = 10
 _MIN_FOR_MAP = 20  # participants
@@ -50,56 +53,89 @@ def _mean_auc(score: np.ndarray | None, groups: list[str], labels: np.ndarray) -
     return {key: np.mean([one[key] for one in each], axis=0).tolist() for key in ("auc", "ci95")}
 
 
+def thesis_scores(
+    prediction: GroupPrediction, participants: list[str], values: Mapping[str, str]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return the ``group_scores`` of the thesis's classifier."""
+    return _by_group(prediction.thesis, prediction.groups, _judged(prediction, participants, values))
+
+
 def declined(prediction: GroupPrediction) -> int:
-    """How many got a score but no prediction, since too few labelled scans look like theirs."""
-    return int((np.isfinite(prediction.score).any(axis=1) & np.isnan(prediction.probability).all(axis=1)).sum())
+    """Count those who got no prediction because too few labelled scans look like theirs."""
+    scored = np.isfinite(prediction.score).any(axis=1) | prediction.borrowed
+    return int((scored & np.isnan(prediction.probability).all(axis=1)).sum())
 
 
-def prediction_metrics(contrast: Contrast, column: str, values: Mapping[str, str]) -> dict[str, Any]:
-    """One entry of ``prediction`` in metrics.json."""
+def _most_doubtful(contrast: Contrast, column: str, values: Mapping[str, str]) -> list[dict[str, Any]]:
+    """List those whose anatomy leans away from their label before all others, and then go by the doubt."""
     prediction, check, names = (
         contrast.predictions[column],
         contrast.label_checks[column],
         contrast.closeness.participants,
     )
+    rows = np.flatnonzero(np.isfinite(check.doubt)).tolist()
+    own = {row: prediction.score[row, prediction.groups.index(values[names[row]])] for row in rows}
+    rows.sort(key=lambda row: (own[row] >= np.nanmax(prediction.score[row]), -check.doubt[row], own[row]))
+    return [
+        {
+            "participant_id": names[row],
+            "labelled": values[names[row]],
+            "predicted": prediction.predicted(row) or UNDETERMINED,
+            "doubt": float(check.doubt[row]),
+            "mismatch": bool(check.mismatch[row]),
+        }
+        for row in rows[:MOST_DOUBTFUL]
+    ]
+
+
+def prediction_metrics(contrast: Contrast, column: str, values: Mapping[str, str]) -> dict[str, Any]:
+    """Return one entry of ``prediction`` in metrics.json. Its ``accuracy`` is among the predictions that were made."""
+    prediction, names = contrast.predictions[column], contrast.closeness.participants
     labels, groups = _judged(prediction, names, values), prediction.groups
     counts = dict(Counter(values[name] for name in names if name in values))
-    if not (result := _mean_auc(prediction.score, groups, labels)):
-        return {"auc": None, "ci95": None, "accuracy": None, "counts": counts, "note": "too few labelled participants"}
+    result = _mean_auc(prediction.score, groups, labels) or {"auc": None, "ci95": None}
+    if not (result["ci95"] or prediction.borrowed):
+        return result | {"accuracy": None, "counts": counts, "note": "too few labelled participants"}
     size = None
-    if contrast.log_size is not None:
+    if contrast.log_size is not None and result["ci95"]:
         centred = contrast.log_size - contrast.log_size[np.isin(labels, groups)].mean()
         size = np.outer(centred, [np.sign(centred[labels == group].sum()) for group in groups])
     guesses = [prediction.predicted(row) for row in range(len(names))]
     right = [guess == label for guess, label in zip(guesses, labels, strict=True) if guess and label in groups]
-    doubtful = np.argsort(-check.doubt, kind="stable")[: min(MOST_DOUBTFUL, np.isfinite(check.doubt).sum())]
     return result | {
         "accuracy": float(np.mean(right)) if right else None,
         "counts": counts,
+        "undetermined": guesses.count(None),
+        "model": dict(zip(groups, prediction.counts.tolist(), strict=True)) if prediction.borrowed else None,
         "thesis": _mean_auc(prediction.thesis, groups, labels),
         "size_alone": _mean_auc(size, groups, labels),
         "basis": dict(Counter(filter(None, prediction.basis))),
         "declined": declined(prediction),
         "wrong_label_rate": WRONG_LABEL_RATE,
-        "wrong_labels_caught": check.would_catch,
-        "most_doubtful": [
-            {
-                "participant_id": names[row],
-                "labelled": values[names[row]],
-                "predicted": guesses[row],
-                "doubt": float(check.doubt[row]),
-                "mismatch": bool(check.mismatch[row]),
-            }
-            for row in doubtful
-        ],
+        "wrong_labels_caught": contrast.label_checks[column].would_catch,
+        "most_doubtful": _most_doubtful(contrast, column, values),
     }
 
 
-def evidence_map(contrast: Contrast, score: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The mean image, and each voxel's correlation with a left-out score among scans that look alike.
+@dataclass(frozen=True, eq=False)
+class EvidenceMap:
+    """The cohort's ``mean`` image in MNI space, and each voxel's correlation with the score towards a ``group``."""
+
+    group: str
+    mean: Volume
+    pattern: Volume
+
+
+def evidence_map(contrast: Contrast, column: str, values: Mapping[str, str]) -> EvidenceMap | None:
+    """Correlate the images with the left-out scores of the last group, among scans that look alike.
 
     That pattern, unlike a linear model's weights, shows where the signal is (Haufe et al. 2014).
     """
+    prediction = contrast.predictions[column]
+    scores = group_scores(prediction, contrast.closeness.participants, values)
+    if not scores or min(map(len, scores[group := list(scores)[-1]])) < _MIN_FOR_MAP / 2:
+        return None
+    score, basis = prediction.score[:, prediction.groups.index(group)], prediction.basis
     rows = {view: [row for row in contrast.heads if basis[row] == view] for view in (HEAD, BRAIN)}
     view = HEAD if len(rows[HEAD]) >= _MIN_FOR_MAP else BRAIN
     used = np.array([row for row in rows[view] if np.isfinite(score[row])])
@@ -114,4 +150,5 @@ def evidence_map(contrast: Contrast, score: np.ndarray, basis: np.ndarray) -> tu
         score[look == level] -= score[look == level].mean()
     spread = np.sqrt(np.einsum("ij,ij->j", images, images) + len(used) * 0.02**2)  # empty space has no say
     pattern = score.astype(np.float32) @ images / (spread * np.linalg.norm(score) + 1e-12)
-    return head_grid.on_grid(mean), gaussian_blur(head_grid.on_grid(pattern), 0.5)
+    grids = head_grid.on_grid(mean), gaussian_blur(head_grid.on_grid(pattern), 0.5)
+    return EvidenceMap(group, *(Volume(grid, head_grid.AFFINE) for grid in grids))

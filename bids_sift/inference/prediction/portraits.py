@@ -33,6 +33,7 @@ class View:
     features: np.ndarray
     imaged: np.ndarray
     suits: np.ndarray
+    sketches: Sketches
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,7 @@ def read_portraits(scans: Sequence[Scan], skipped: set[int], likeness_of: Likene
     for sketch in sketches:
         suits = skull if sketch.view == HEAD else imaged
         if suits.sum() >= min(_ENOUGH, count / 2):
-            views.append(View(sketch.view, sketch.features(), imaged, suits))
+            views.append(View(sketch.view, sketch.features(), imaged, suits, sketch))
     return Portraits(chosen, looks, _stacked(vectors, len(scans)), views, sample)
 
 

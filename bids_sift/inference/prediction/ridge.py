@@ -38,10 +38,18 @@ class LeftOutRidge:
         leverage = white @ white.transpose(0, 2, 1)
         return self._white_features[rows] @ white.transpose(0, 2, 1) @ np.linalg.inv(np.eye(rows.shape[1]) - leverage)
 
+    def _weights(self, target: np.ndarray) -> np.ndarray:
+        return cho_solve(self._factor, self._design.T @ target[self._known], check_finite=False)
+
+    def dual(self, target: np.ndarray) -> np.ndarray:
+        """Return (N,) factors by which the rows of the features add up to the weights for a target."""
+        dual = np.zeros(len(target))
+        dual[self._known] = (target[self._known] - self._design @ self._weights(target)) / PENALTY
+        return dual
+
     def scores(self, target: np.ndarray) -> np.ndarray:
         """(N,) scores for a target, of which only the known rows are read."""
-        target = target[self._known]
-        weights = cho_solve(self._factor, self._design.T @ target, check_finite=False)
+        weights, target = self._weights(target), target[self._known]
         scores = (self._features @ weights[: self._features.shape[1]].astype(self._features.dtype)).astype(float)
         residual, known = target - self._design @ weights, np.flatnonzero(self._known)
         for rows, pull in zip(self._families, self._pull, strict=True):

@@ -11,10 +11,11 @@ from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import KERNELS, SimilaritySettings
 from bids_sift.similarity.search.index import Index, Rows, build_index
 from bids_sift.similarity.search.neighbours import find_neighbours, uses_cells
-from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, Votes, sampled_offsets, search_shard
+from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, Votes, best_block_rows, intersections, sampled_offsets
 from bids_sift.similarity.search.votes import FORMULAS, set_sizes, soft_intersections
 
 MIN_JACCARD = 1e-9  # keeps the distance of a pair with no vote finite, at 20.7
+_NEAREST = 160
 
 
 def jaccard_index(mu: np.ndarray, size_a: np.ndarray | float, size_b: np.ndarray) -> np.ndarray:
@@ -36,6 +37,24 @@ class Pairs:
     jaccard: np.ndarray
     sampled: np.ndarray
 
+    @classmethod
+    def of_distances(cls, distance: np.ndarray, also: Sequence[tuple[int, int]] = ()) -> "Pairs":
+        """Take the pairs of an (S, S) matrix, which stands for every kernel.
+
+        Of a large cohort these are each scan's nearest, a sample, and ``also`` those, as a search would keep them.
+        """
+        count, scans = len(distance), np.arange(len(distance))
+        if count <= ALL_PAIRS_UP_TO:
+            a, b = np.triu_indices(count, 1)
+        else:
+            nearest = np.array([np.argpartition(row, _NEAREST)[:_NEAREST].copy() for row in distance])
+            others = np.c_[nearest, (scans[:, None] + sampled_offsets(count, 0)) % count]
+            first, second = np.reshape(also, (-1, 2)).T
+            keys = np.r_[_keys(scans[:, None], others, count).ravel(), _keys(first, second, count)]
+            a, b = np.divmod(np.setdiff1d(keys.astype(np.int64), scans * (count + 1)), count)
+        jaccard = np.exp(-distance[a, b].astype(np.float32))[:, None].repeat(len(KERNELS), axis=1)
+        return cls(count, a, b, jaccard, _sampled(a, b, count, 0))
+
     def distance(self, kernel: str) -> np.ndarray:
         """(P,) -log J."""
         return 0.0 - np.log(self.jaccard[:, KERNELS.index(kernel)].astype(float))
@@ -51,6 +70,12 @@ def _keys(a: np.ndarray, b: np.ndarray, n_scans: int) -> np.ndarray:
     return np.minimum(a, b).astype(np.int64) * n_scans + np.maximum(a, b)
 
 
+def _sampled(a: np.ndarray, b: np.ndarray, n_scans: int, seed: int) -> np.ndarray:
+    if n_scans <= ALL_PAIRS_UP_TO:
+        return np.ones(len(a), bool)
+    return np.isin(np.minimum(b - a, n_scans - (b - a)), sampled_offsets(n_scans, seed))
+
+
 def symmetrise(votes: Votes, sizes: np.ndarray, seed: int) -> Pairs:
     """Take the smaller of each pair's two directions. One that was dropped counts as its upper bound."""
     n_scans = len(sizes)
@@ -60,10 +85,9 @@ def symmetrise(votes: Votes, sizes: np.ndarray, seed: int) -> Pairs:
     there, back = cutoff[a], cutoff[b]
     there[row[forward]], back[row[~forward]] = votes.mu[forward], votes.mu[~forward]
     sizes = sizes.astype(np.float32)[:, None]
-    sampled = np.ones(len(a), bool)
-    if n_scans > ALL_PAIRS_UP_TO:
-        sampled = np.isin(np.minimum(b - a, n_scans - (b - a)), sampled_offsets(n_scans, seed))
-    return Pairs(n_scans, a, b, jaccard_index(np.minimum(there, back), sizes[a], sizes[b]), sampled)
+    return Pairs(
+        n_scans, a, b, jaccard_index(np.minimum(there, back), sizes[a], sizes[b]), _sampled(a, b, n_scans, seed)
+    )
 
 
 def nearest_rows(a: np.ndarray, b: np.ndarray, distance: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
@@ -77,20 +101,32 @@ def nearest_rows(a: np.ndarray, b: np.ndarray, distance: np.ndarray, count: int)
     return items[near], rank[near], by_distance[order[near] // 2]
 
 
-def jaccard_matrix(keypoint_sets: Sequence[Keypoints], settings: SimilaritySettings) -> np.ndarray:
-    """The dense (S, S) soft Jaccard indices of keypoint sets that lie in one space."""
-    scans = [(Rows.of(keypoints), True) for keypoints in keypoint_sets]
-    counts = [len(rows.descriptors) for rows, _ in scans]
+def all_pairs(index: Index, settings: SimilaritySettings) -> np.ndarray:
+    """Return the (S, S) float32 soft Jaccard indices of an index's scans. No other array of that size is made."""
+    matrix, kernel = np.empty((index.n_scans, index.n_scans), np.float32), KERNELS.index(settings.kernel)
+    for scan, mu in intersections(index, (0, index.n_scans), settings, best_block_rows(len(index.owners))):
+        matrix[scan] = mu[:, kernel]
+    sizes = set_sizes(index, FORMULAS[settings.formulas]).astype(np.float32)
+    for scan, size in enumerate(sizes):
+        mu = np.minimum(matrix[scan, scan:], matrix[scan:, scan])
+        matrix[scan, scan:] = matrix[scan:, scan] = jaccard_index(mu, size, sizes[scan:])
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def index_of(keypoint_sets: Sequence[Keypoints], folder: Path, settings: SimilaritySettings) -> Index:
+    """Write an index of keypoint sets that lie in one space."""
+    counts = [len(keypoints.matchable()) for keypoints in keypoint_sets]
     if not all(counts) or len({keypoints.layout for keypoints in keypoint_sets}) != 1:
         raise ValueError("need keypoint sets that are not empty and have one kind of descriptor")
-    everyone = dict.fromkeys(range(len(scans)), range(len(scans)))
+    cells = uses_cells(settings.search, sum(counts))
+    return build_index(((Rows.of(one), True) for one in keypoint_sets), folder, cells=cells, seed=settings.seed)
+
+
+def jaccard_matrix(keypoint_sets: Sequence[Keypoints], settings: SimilaritySettings) -> np.ndarray:
+    """Return the (S, S) soft Jaccard indices of keypoint sets that lie in one space."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        index = build_index(scans, Path(folder), cells=uses_cells(settings.search, sum(counts)), seed=settings.seed)
-        votes = search_shard(index, (0, len(scans)), settings, also=everyone)
-        pairs = symmetrise(votes, set_sizes(index, FORMULAS[settings.formulas]), settings.seed)
-    matrix = np.eye(len(scans))
-    matrix[pairs.a, pairs.b] = matrix[pairs.b, pairs.a] = pairs.jaccard[:, KERNELS.index(settings.kernel)]
-    return matrix
+        return all_pairs(index_of(keypoint_sets, Path(folder), settings), settings).astype(float)
 
 
 def distances_to(

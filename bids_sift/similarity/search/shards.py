@@ -108,6 +108,20 @@ def _searched(
     release(index.geometry)
 
 
+def intersections(
+    index: Index, span: tuple[int, int], settings: SimilaritySettings, block_rows: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each scan of a span with its (S, 3) soft intersections with all scans."""
+    formulas = FORMULAS[settings.formulas]
+    graph = descent_graph(index, settings.neighbors, settings.seed) if settings.search == "nndescent" else None
+
+    def of_scan(scan: int, rows: Rows, neighbours: Neighbours) -> tuple[int, np.ndarray]:
+        return scan, soft_intersections(index, rows, index.aligned[scan], neighbours, formulas)
+
+    for block in _spans(index.offsets, *span, block_rows):  # whose neighbours are freed before the next's are made
+        yield from starmap(of_scan, _searched(index, *block, settings, graph))
+
+
 def search_shard(
     index: Index,
     span: tuple[int, int],
@@ -117,20 +131,10 @@ def search_shard(
     also: Mapping[int, Sequence[int]] | None = None,
 ) -> Votes:
     """The votes of the scans in ``span``. ``also`` lists, for a scan, partners that are kept in any case."""
-    formulas = FORMULAS[settings.formulas]
-    sizes = set_sizes(index, formulas)
-    graph = descent_graph(index, settings.neighbors, settings.seed) if settings.search == "nndescent" else None
-
-    def votes_of(scan: int, rows: Rows, neighbours: Neighbours) -> Votes:
-        mu = soft_intersections(index, rows, index.aligned[scan], neighbours, formulas)
+    sizes, parts = set_sizes(index, FORMULAS[settings.formulas]), []
+    for scan, mu in intersections(index, span, settings, block_rows):
         kept, cutoff = _kept(index, scan, mu, sizes, settings.seed)
         kept = np.union1d(kept, (also or {}).get(scan, [])).astype(np.int32)
         kept = kept[kept != scan]
-        return Votes(np.full_like(kept, scan), kept, mu[kept].astype(np.float32), cutoff[None])
-
-    parts: list[Votes] = []
-    for block in _spans(
-        index.offsets, *span, block_rows
-    ):  # one block's neighbours are freed before the next's are made
-        parts += starmap(votes_of, _searched(index, *block, settings, graph))
+        parts.append(Votes(np.full_like(kept, scan), kept, mu[kept].astype(np.float32), cutoff[None]))
     return Votes.join(parts)

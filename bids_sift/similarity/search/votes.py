@@ -28,6 +28,10 @@ class Formulas:
     per_place: bool
     few_by_appearance: bool
 
+    def voting_by_appearance(self, n_scans: int, k: int) -> int:
+        """Return how many of a descriptor's ``k`` neighbours count for the kernels without geometry."""
+        return min(max(n_scans // 12, 2), 30) if self.few_by_appearance else k
+
 
 FORMULAS = {
     "printed": Formulas(bandwidth_rank=1, power=1, location_variance=1.0, per_place=False, few_by_appearance=False),
@@ -126,7 +130,7 @@ def soft_intersections(
     Where either scan did not align, the geometry kernel is the appearance kernel.
     """
     opens = rows.opens_place if formulas.per_place else np.ones(len(rows.opens_place), bool)
-    few = min(max(index.n_scans // 12, 2), 30) if formulas.few_by_appearance else neighbours.rows.shape[1]
+    few = formulas.voting_by_appearance(index.n_scans, neighbours.rows.shape[1])
     mu, width = np.zeros((3, index.n_scans)), neighbours.rows.shape[1] + LANES
     lists = np.ones((4, width), np.float32), np.zeros(width, np.int32), np.zeros((2, width), np.float32)
     _accumulate(
