@@ -96,6 +96,11 @@ class Source:
         """What a message calls it."""
         return str(self.path)
 
+    @property
+    def short_label(self) -> str:
+        """What a stored message calls it, where no whole path may stand."""
+        return self.path.name if self.is_declared else self.label
+
     @contextmanager
     def opened(self) -> Iterator[Path]:
         """Give the path of an image that can be read meanwhile."""

@@ -90,6 +90,8 @@ def _manifest_rows(images: Sequence[Image], manifest: Manifest, notes: Notes, re
         raise BadDataError(f"{manifest.path}: its paths ({some(unused, 3)}) name none of {there}")
     for path in unused:
         notes.add(f"Rows of {manifest.path.name} name no image", path)
+    for row in {row.line: row for row in rows if row}.values():  # a family or a parent may go by name, as an id may
+        row.labels.update({name: redact.label(row.labels[name]) for name in manifest.kin_columns})
     for image in (image for image, row in zip(images, rows, strict=True) if row is None and not image.reason):
         notes.add(f"Images have no row in {manifest.path.name}", image.source)
     return rows
@@ -179,13 +181,14 @@ def find_sources(
     manifest_file: Path | None = None,
     arrays: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    predict: Sequence[str] = (),
 ) -> Intake:
     """Find the images below the paths, and give each its id. Only headers are read, and nothing is written."""
     if id_pattern is not None and manifest_file is not None:
         raise UsageError("give --id-pattern or --manifest, not both")
     notes, roots = Notes(), labelled_paths(paths, out_dir)
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
-    manifest = Manifest(manifest_file, notes) if manifest_file else None
+    manifest = Manifest(manifest_file, notes, predict) if manifest_file else None
     redact = Redactor()
     listed = _with_exclusions(list_images(roots, [out_dir], notes, redact, arrays), exclude, notes)
     passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from bids_sift.dataset.notes import Notes, some
 from bids_sift.errors import BadDataError
 from bids_sift.files import write_bytes, write_text
 from bids_sift.intake.image_files import named_contrast
-from bids_sift.labels.columns import SPELLINGS, LabelColumns, find_columns
+from bids_sift.labels.columns import SPELLINGS, LabelColumns, find_columns, needed_columns
 from bids_sift.labels.headers import column_key
 from bids_sift.labels.tables import read_table
 from bids_sift.labels.values import is_missing
@@ -35,7 +35,7 @@ class Row:
     id: str
     session: str
     contrast: str
-    labels: Mapping[str, str]
+    labels: dict[str, str]
 
 
 def _key(path: str) -> str:
@@ -46,9 +46,10 @@ def _key(path: str) -> str:
 class Manifest:
     """A row names a file, a DICOM series as ``folder#number``, or a folder and so all that is in it."""
 
-    def __init__(self, path: Path, notes: Notes) -> None:
+    def __init__(self, path: Path, notes: Notes, predict: Sequence[str]) -> None:
         self.path, self._notes = path, notes
-        table = read_table(path, header_names=_PATH_NAMES)
+        is_needed = needed_columns([*_PATH_NAMES, *_CONTRAST_NAMES, *predict])
+        table = read_table(path, header_names=_PATH_NAMES, is_needed=is_needed)
 
         def column(names: Sequence[str]) -> list[str]:
             return [own for name in names for own in table.columns if column_key(own) == name][:1]
@@ -60,9 +61,11 @@ class Manifest:
         if not table.rows:
             raise BadDataError(f"{path}: has a header, and no rows")
         ids = {column_key(name) for name in SPELLINGS["participant"]}
-        self.label_columns = [c for c in table.columns if [c] not in roles and column_key(c) not in ids]
+        self.label_columns = [
+            c for c in table.columns if is_needed(c) and [c] not in roles and column_key(c) not in ids
+        ]
         self.has_sex = bool(find_columns(table, "sex", LabelColumns()))
-        self.has_kin = any(find_columns(table, role, LabelColumns()) for role in _KIN)
+        self.kin_columns = [name for role in _KIN for name in find_columns(table, role, LabelColumns())]
         self._rows: dict[str, list[Row]] = defaultdict(list)
         self._used: set[int] = set()
         for sentence in table.notes:

@@ -1,9 +1,9 @@
 """Which column of a table holds which label."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import UsageError
@@ -76,6 +76,12 @@ def _is_described(name: str, role: str) -> bool:
     explains = unit_in(remark) if role == "age" else re.search("[/=:,]", remark)
     fits = explains or role in ("participant", "session") or re.search("(?i)birth|biolog|scan|mri", remark)
     return column_key(stem) in keys and bool(fits)
+
+
+def needed_columns(others: Iterable[str]) -> Callable[[str], bool]:
+    """Make the test for the columns to read: those with a usual name for any role, and these ``others``."""
+    keys = {column_key(name) for names in (others, *SPELLINGS.values()) for name in names}
+    return cache(lambda name: column_key(name) in keys or any(_is_described(name, role) for role in SPELLINGS))
 
 
 def require_named_columns(tables: Sequence[Table], named: LabelColumns) -> None:

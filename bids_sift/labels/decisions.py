@@ -15,6 +15,10 @@ _NAMES = {
     "note": ("note", "notes", "comment"),
     "choice": ("choice",),
 }
+_EMPTY = ("n/a", "na", "<na>", "nan", "null")  # as BIDS, R, pandas and databases write it
+# Also as the card words them.
+_DECISIONS = {"": OPEN, OPEN: OPEN, REPAIR: REPAIR, ACCEPTED: ACCEPTED, "accept": ACCEPTED}
+_DECISIONS[column_key("Accept: this needs no repair")] = ACCEPTED
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 _GUARD = re.compile(r"^'(?=[=+@-])")  # keeps a spreadsheet from running a note as a formula
 
@@ -39,9 +43,9 @@ def read_decisions(path: Path, remarks: list[str] | None = None) -> dict[str, De
     columns = [_column(table, role) for role in _NAMES]
     decisions: dict[str, Decision] = {}
     for line, row in zip(table.lines, table.rows, strict=True):
-        case, word, note, way = ("" if name is None or row[name].lower() == "n/a" else row[name] for name in columns)
-        case, decision = _DASHES.sub("-", case).lower(), column_key(word) or OPEN
-        if decision not in (ACCEPTED, OPEN, REPAIR):
+        case, word, note, way = ("" if name is None or row[name].lower() in _EMPTY else row[name] for name in columns)
+        case, decision = _DASHES.sub("-", case).lower(), _DECISIONS.get(column_key(word))
+        if decision is None:
             raise BadDataError(f"{path}: line {line}: the decision {word!r} is neither {ACCEPTED}, {REPAIR} nor {OPEN}")
         if not case and word:
             raise BadDataError(f"{path}: line {line}: has a decision but no case; copy its id from cases.tsv")

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import astuple, dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 from bids_sift.dataset.notes import Notes, some
 from bids_sift.errors import BidsSiftError
 from bids_sift.inference.kinship.relationships import UNPAIRED_MZ, Person, contradictions, related_pairs, settle
-from bids_sift.labels.columns import SPELLINGS, LabelColumns, require_named_columns
+from bids_sift.labels.columns import SPELLINGS, LabelColumns, needed_columns, require_named_columns
 from bids_sift.labels.headers import column_key
 from bids_sift.labels.ids import bare
 from bids_sift.labels.pooled_rows import Share
@@ -70,13 +70,15 @@ def load_labels(
     labels_file: Path | None = None,
     columns: LabelColumns = LabelColumns(),  # noqa: B008 (frozen)
     share: Share = Share(),  # noqa: B008 (frozen)
+    others: Collection[str] = (),
 ) -> Labels:
     """Read the labels of ``participants`` ("sub-01"). ``labels_file`` wins over the dataset's tables.
 
-    ``share`` says which rows of that file are theirs.
+    ``share`` says which rows of that file are theirs. Beside the usual columns, only the ``others`` are read.
     """
     notes, scanned = Notes(), sorted(set(participants))
-    sources = list(_tables(bids_dir, scanned, labels_file, columns, share, notes))
+    is_needed = needed_columns([*others, *filter(None, astuple(columns))])
+    sources = list(_tables(bids_dir, scanned, labels_file, columns, share, is_needed, notes))
     if share.own:
         require_named_columns([each.table for each in sorted(sources, key=lambda s: bool(s.owner))], columns)
     statements = Statements(scanned, columns, notes)
@@ -101,6 +103,7 @@ def _tables(
     labels_file: Path | None,
     columns: LabelColumns,
     share: Share,
+    is_needed: Callable[[str], bool],
     notes: Notes,
 ) -> Iterator[LabelTable]:
     """The tables there are. One that cannot be read stops the run only if it is the main one."""
@@ -113,7 +116,7 @@ def _tables(
                 continue
             path = bids_dir / name
             try:
-                table = read_table(path, header_names=SPELLINGS["session"] if owner else id_names)
+                table = read_table(path, header_names=SPELLINGS["session"] if owner else id_names, is_needed=is_needed)
             except BidsSiftError as error:
                 if not (owner or labels_file or (path.is_file() and path.stat().st_size == 0)):
                     raise
@@ -123,7 +126,7 @@ def _tables(
             yield LabelTable(table, name, sidecars, owner)
     if labels_file is not None:
         label_names = [*chain(*SPELLINGS.values()), *filter(None, astuple(columns))]
-        table = read_table(labels_file, header_names=id_names, wanted_names=label_names)
+        table = read_table(labels_file, header_names=id_names, wanted_names=label_names, is_needed=is_needed)
         if not (table := share.rows_of(table, columns, notes)).rows and not share.own:
             return
         name = str(labels_file) if labels_file.name == "participants.tsv" else labels_file.name

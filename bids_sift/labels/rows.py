@@ -80,7 +80,7 @@ class Statements:
             if role in roles and not source.owner:
                 cells[role_key(role)] = self._link_parents(source, cells[role_key(role)], owners)
         self._register(table, roles)
-        for column in table.columns:
+        for column in table.rows[0] if table.rows else ():
             if not any(found[0] == column for found in roles.values()):
                 key = column_key(column)
                 texts = [row[column] for row in table.rows]
@@ -122,7 +122,7 @@ class Statements:
         if found := find_columns(table, "participant", self.named):
             return found[0]
         labels = {bare(name) for name in self.scanned}
-        fits = [name for name in table.columns if any(bare(row[name]) in labels for row in table.rows)]
+        fits = [name for name in table.columns if any(bare(row.get(name, "")) in labels for row in table.rows)]
         if len(fits) != 1 or fits[0] != table.columns[0] or bare(fits[0]) in labels:
             raise BadDataError(
                 f"{table.path}: has no participant_id column among {some(table.columns, 40)}; "

@@ -6,6 +6,7 @@ from pathlib import Path
 from bids_sift.errors import BadDataError, MissingInputError
 from bids_sift.files import fetch_advice, require_file
 
+_LARGEST = 200 << 20  # bytes
 # What spreadsheets and editors write. Among all that chardet knows, a short table often fits a rare one better.
 _ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
@@ -20,6 +21,10 @@ def read_text(path: Path) -> tuple[str, str | None]:
 
     require_file(path)
     try:
+        if path.stat().st_size > _LARGEST:
+            raise BadDataError(
+                f"{path}: has over {_LARGEST >> 20} MB, the limit for a table; keep only the columns of labels"
+            )
         content = path.read_bytes()
     except OSError as error:
         raise MissingInputError(f"{path}: cannot be read: {error.strerror or error}") from error

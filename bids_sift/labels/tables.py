@@ -5,8 +5,9 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
@@ -26,7 +27,7 @@ _KEPT_AS_TEXT = re.compile(r"""="([^"]*)"|'([0-9]+)""")
 
 @dataclass(frozen=True)
 class Table:
-    """Every row has every column, with "" for an empty cell. ``lines`` holds each row's line in the file."""
+    """Each row has the first column and every needed one, with "" for an empty cell. ``lines`` has their lines."""
 
     path: Path
     columns: tuple[str, ...]
@@ -36,17 +37,23 @@ class Table:
 
 
 def read_table(
-    path: Path, *, header_names: Collection[str] = (), wanted_names: Collection[str] = (), salvage: bool = False
+    path: Path,
+    *,
+    header_names: Collection[str] = (),
+    wanted_names: Collection[str] = (),
+    is_needed: Callable[[str], bool] = bool,
+    salvage: bool = False,
 ) -> Table:
     """Read a delimited text table or an .xlsx workbook.
 
     A row that holds one of ``header_names`` is taken as the header; otherwise the first full row is. Of a workbook's
-    sheets with such a header, the first with the most of ``wanted_names`` is read. With ``salvage``, a stray
-    quote or cell in a text table gives a note, and the rest is read.
+    sheets with such a header, the first with the most of ``wanted_names`` is read. Rows have only the
+    columns that ``is_needed`` takes. With ``salvage``, a stray quote or cell in a text table gives a note, and the
+    rest is read.
     """
     keys, wanted = set(map(column_key, header_names)), set(map(column_key, wanted_names))
     if is_zip(path):
-        return _workbook_table(path, keys, wanted)
+        return _workbook_table(path, keys, wanted, is_needed)
     text, code_page = read_text(path)
     if declared := re.match(r'"?sep=(.)"?[\t;, ]*$', text.partition("\n")[0], re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
@@ -54,12 +61,14 @@ def read_table(
         delimiter = _delimiter(text, keys)
     guessed = f"not Unicode, so read as code page {code_page}; if its text looks wrong, save it as UTF-8"
     notes = [guessed] if code_page else []
-    if garbled := [str(number) for number, line in enumerate(text.split("\n"), 1) if _GARBLED.search(line)]:
+    lines = text.split("\n")
+    if garbled := [str(number) for number, line in enumerate(lines, 1) if _GARBLED.search(line)]:
         notes.append(f"values with bytes that are not text count as unknown (line {some(garbled)})")
-    if not (rows := _salvaged(path, text, delimiter, notes) if salvage else _parse(path, text, delimiter)):
+    split = _salvaged(path, text, delimiter, notes) if salvage else _parse(path, text, delimiter)
+    if not (rows := _needed_cells(split, keys, wanted, is_needed)):
         raise BadDataError(f"{path}: is empty")
     header, body = split_header(rows, keys, wanted)
-    if _has_row_names(header, body, keys, text.split("\n"), delimiter):
+    if _has_row_names(header, body, keys, lines, delimiter):
         header = header[0], ["", *header[1]]
     if delimiter == " " and (uneven := [line for line, cells in body if len(cells) < len(header[1])]):
         raise BadDataError(
@@ -70,15 +79,21 @@ def read_table(
     if salvage and (long := [str(line) for line, cells in body if any(cells[width:])]):
         notes.append(f"cells beyond the last column were not used (line {some(long)})")
         body = [(line, cells[:width]) for line, cells in body]
-    return _table(path, header, body, keys, notes)
+    return _table(path, header, body, keys, is_needed, notes)
 
 
-def _workbook_table(path: Path, keys: Collection[str], wanted: Collection[str]) -> Table:
+def _workbook_table(
+    path: Path, keys: Collection[str], wanted: Collection[str], is_needed: Callable[[str], bool]
+) -> Table:
     def score(sheet: Sheet) -> tuple[bool, int]:
         names = split_header(sheet.rows[: 2 * MOST_TITLE_ROWS], keys, wanted, sheet.widths)[0][1]
         return any(is_named(name, keys) for name in names), sum(is_named(name, wanted) for name in names)
 
-    sheets = [replace(sheet, rows=rows) for sheet in read_sheets(path) if (rows := list(_filled(sheet.rows)))]
+    sheets = [
+        replace(own, rows=rows)
+        for own in read_sheets(path)
+        if (rows := _needed_cells(own.rows, keys, wanted, is_needed, own.widths))
+    ]
     if not sheets:
         raise BadDataError(f"{path}: is empty")
     sheet = max(sheets, key=score)
@@ -88,7 +103,7 @@ def _workbook_table(path: Path, keys: Collection[str], wanted: Collection[str]) 
     header, body = split_header(sheet.rows, keys, wanted, sheet.widths)
     width = len(header[1])  # cells cannot slip in a workbook, so what lies beyond the last name is a side note
     body = [(line, (cells + [""] * width)[:width]) for line, cells in body if any(cells[:width])]
-    return _table(path, header, body, keys, notes)
+    return _table(path, header, body, keys, is_needed, notes)
 
 
 def _has_row_names(header: Row, body: list[Row], keys: Collection[str], lines: list[str], delimiter: str) -> bool:
@@ -116,15 +131,18 @@ def _could_be_ids(texts: list[str]) -> bool:
     return all(re.search("[0-9]", text) or len(text) > 6 for text in texts)
 
 
-def _table(path: Path, header: Row, body: list[Row], keys: Collection[str], notes: list[str]) -> Table:
+def _table(
+    path: Path, header: Row, body: list[Row], keys: Collection[str], is_needed: Callable[[str], bool], notes: list[str]
+) -> Table:
     line, names = header
     own_ids = keys and not names[0] and not any(is_named(name, keys) for name in names)
     if own_ids and not all(_ROW_NUMBER.fullmatch(cells[0] or "0") for _, cells in body):
         header = line, [_ROW_NAMES, *names[1:]]
-    columns = _columns(path, header, body)
+    columns = _columns(path, header, body, is_needed)
     if short := [str(line) for line, cells in body if len(cells) <= max(columns.values())]:
         notes.append(f"rows with too few cells were taken to lack the last ones (line {some(short)})")
-    rows = tuple({name: cell_at(cells, index) for name, index in columns.items()} for _, cells in body)
+    kept = [(name, index) for number, (name, index) in enumerate(columns.items()) if not number or is_needed(name)]
+    rows = tuple({name: cell_at(cells, index) for name, index in kept} for _, cells in body)
     lines = tuple(line for line, _ in body)
     if errors := _clear_errors(rows, lines):
         notes.append(f"a spreadsheet's errors count as empty: {some(errors)}")
@@ -177,32 +195,61 @@ def _unquoted(match: re.Match[str]) -> str:
     return re.sub(r'[\t;,| \n"]', "", match[0]) or "-"
 
 
-def _parse(path: Path, text: str, delimiter: str) -> list[Row]:
-    """The rows that are not empty, each with the line it starts on."""
+def _parse(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    """Yield the rows, each with the line it starts on."""
     text = re.sub(rf'"[ \xa0]+(?={re.escape(delimiter)}|\n|\Z)', '"', text)
     if delimiter == " ":
         text = re.sub(r"(?m) +$", "", text).replace('\\"', '""')  # R's way to escape a quote
-    rows, line = [], 1
+    line = 1
     try:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
         for cells in reader:
-            rows.append((line, cells))
+            yield line, cells
             line = reader.line_num + 1
     except (csv.Error, ValueError) as error:
         raise BadDataError(f"{path}: line {line}: cannot be split ({error}); check its quotes") from error
-    return list(_filled(rows))
 
 
 def _salvaged(path: Path, text: str, delimiter: str, notes: list[str]) -> list[Row]:
     try:
-        return _parse(path, text, delimiter)
+        return list(_parse(path, text, delimiter))
     except BadDataError:
         notes.append("its quotes do not pair up, so each line was split at every separator")
         lines = enumerate(text.replace('"', "").split("\n"), 1)
-        return list(_filled([(number, line.split(delimiter)) for number, line in lines]))
+        return [(number, line.split(delimiter)) for number, line in lines]
 
 
-def _filled(rows: list[Row]) -> Iterator[Row]:
+def _needed_cells(
+    rows: Iterable[Row],
+    keys: Collection[str],
+    wanted: Collection[str],
+    is_needed: Callable[[str], bool],
+    widths: Mapping[tuple[int, int], int] | None = None,
+) -> list[Row]:
+    """Clean the rows that are not empty. Well below the header, blank what is not needed: most of a wide table."""
+    rest = iter(rows)
+    if not (top := list(islice(_filled(rest), 2 * MOST_TITLE_ROWS))):
+        return []
+    names = split_header(top, keys, wanted, widths)[0][1]
+    named = [index for index, name in enumerate(names) if name]
+    # Row names may shift each column by one, and what lies beyond the last shows a row that has slipped.
+    places = {index + shift for index in named if index == named[0] or is_needed(names[index]) for shift in (0, 1)} | {
+        0
+    }
+
+    def thinned(cells: list[str]) -> tuple[str, ...]:
+        own = [""] * min(named[-1], len(cells)) + [_clean(cell) for cell in cells[named[-1] :]]
+        for index in places:
+            if index < len(cells):
+                own[index] = _clean(cells[index])
+        return tuple(own)
+
+    whole = {thinned(cells): cells for _, cells in top}  # a header may come again further down
+    below = ((line, thinned(cells)) for line, cells in rest)
+    return top + [(line, whole.get(cells) or list(cells)) for line, cells in below if any(cells)]
+
+
+def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     for line, cells in rows:
         if any(cleaned := [_clean(cell) for cell in cells]):
             yield line, cleaned
@@ -214,7 +261,7 @@ def _clean(cell: str) -> str:
     return (kept[1] or kept[2] or "") if kept else cell
 
 
-def _columns(path: Path, header: Row, body: list[Row]) -> dict[str, int]:
+def _columns(path: Path, header: Row, body: list[Row], is_needed: Callable[[str], bool]) -> dict[str, int]:
     """The position of each named column. Values beyond the last name mean that a row has slipped."""
     header_line, names = header
     width = max(index for index, name in enumerate(names) if name) + 1
@@ -227,6 +274,10 @@ def _columns(path: Path, header: Row, body: list[Row]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, name in enumerate(names):
         first = columns.setdefault(name, index) if name else index
-        if first != index and any(cell_at(cells, first) != cell_at(cells, index) for _, cells in body):
+        if (
+            first != index
+            and is_needed(name)
+            and any(cell_at(cells, first) != cell_at(cells, index) for _, cells in body)
+        ):
             raise BadDataError(f"{path}: line {header_line}: two columns are called {name!r}; rename one")
     return columns

@@ -4,17 +4,24 @@ import io
 import re
 import warnings
 import zipfile
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.notes import some
 from bids_sift.errors import BadDataError
 from bids_sift.labels.cell_text import shown_text
+from bids_sift.labels.headers import cell_at
 
-_MAX_UNPACKED = 200 << 20  # bytes; openpyxl needs about ten times as much memory
+_MAX_UNPACKED = 200 << 20  # bytes
+_MOST_ROWS = 1 << 20  # of any spreadsheet
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_MERGED = re.compile(rb"<(?:\w+:)?mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)")
 # Strict Open XML is the usual format under other names, which openpyxl does not know.
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 
@@ -49,13 +56,11 @@ def read_sheets(path: Path) -> list[Sheet]:
                 raise ValueError(f"it unpacks to more than {_MAX_UNPACKED >> 20} MB")
             parts = {name: archive.read(name) for name in archive.namelist() if name.endswith((".xml", ".rels"))}
         content = _without_strict_names(parts) if any(map(_STRICT.search, parts.values())) else path.read_bytes()
-        written = _load(content, results=False)
-        has_formulas = any(cell.data_type == "f" for sheet in written for cell in sheet._cells.values())
-        shown = _load(content, results=True) if has_formulas else written
-        return [
-            _sheet(*pair, _was_calculated(parts.get("xl/workbook.xml", b"")))
-            for pair in zip(shown, written, strict=True)
-        ]
+        calculated = _was_calculated(parts.get("xl/workbook.xml", b""))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions that it would lose on saving
+            sheets = zip(_load(content, results=True), _load(content, results=False), strict=True)
+            return [_sheet(*pair, parts[pair[0]._worksheet_path], calculated) for pair in sheets]
     except Exception as error:  # a damaged archive or its XML fails in any number of ways
         raise BadDataError(
             f"{path}: cannot be read as an .xlsx workbook ({error}); save it as .xlsx again, or as TSV or CSV"
@@ -75,33 +80,51 @@ def _was_calculated(workbook: bytes) -> bool:
 
 
 def _load(content: bytes, *, results: bool) -> list[Any]:
+    """Open the sheets to be read row by row. Otherwise openpyxl makes a cell for each place in a merged range."""
     import openpyxl
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions that it would lose on saving
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=results, keep_links=False)
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results, keep_links=False)
     return [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
 
 
-def _sheet(shown: Any, written: Any, calculated: bool) -> Sheet:
-    # Only the cells in the file: iter_rows would fill the whole rectangle up to one formatted cell far away.
-    cells = {place: cell for place, cell in shown._cells.items() if cell.value is not None}
-    lost = _without_result([shown._cells[p] for p, cell in written._cells.items() if cell.data_type == "f"], calculated)
-    for cell in lost:
-        cells.pop((cell.row, cell.column), None)
-    texts = {place: shown_text(cell.value, cell.number_format) for place, cell in cells.items()}
-    filled = {row for row, _ in texts}
-    for merged in shown.merged_cells.ranges:  # a family's id is often merged over the rows of its members
-        if text := texts.get((merged.min_row, merged.min_col)):
-            texts |= {(row, merged.min_col): text for row in range(merged.min_row, merged.max_row + 1) if row in filled}
+def _cells(sheet: Any) -> Iterator[Any]:
+    """Yield the cells that the file has, and not the whole rectangle that it claims."""
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    sheet.reset_dimensions()
+    return (cell for row in islice(sheet.iter_rows(), _MOST_ROWS) for cell in row if cell is not EMPTY_CELL)
+
+
+def _sheet(shown: Any, written: Any, xml: bytes, calculated: bool) -> Sheet:
+    from openpyxl.utils import range_boundaries
+
+    places = {(c.row, c.column) for c in _cells(written) if c.data_type == "f"} if _FORMULA.search(xml) else set()
     rows: dict[int, list[str]] = defaultdict(list)
-    for (row, column), text in sorted(texts.items()):
-        if text.strip():
-            rows[row] += [""] * (column - 1 - len(rows[row])) + [text]
-    places = some(cell.coordinate for cell in lost)
-    notes = [f"formulas without a saved result count as empty ({places}); recalculate and save the workbook"]
-    widths = {(each.min_row, each.min_col - 1): each.size["columns"] for each in shown.merged_cells.ranges}
-    return Sheet(shown.title, list(rows.items()), tuple(notes) if lost else (), widths)
+    formulas = []
+
+    def put(row: int, column: int, text: str) -> None:
+        rows[row] += [""] * (column - len(rows[row]))
+        rows[row][column - 1] = text
+
+    for cell in _cells(shown):
+        formulas += [cell] if (cell.row, cell.column) in places else []
+        if cell.value is not None and (text := shown_text(cell.value, cell.number_format)).strip():
+            put(cell.row, cell.column, text)
+    for cell in (lost := _without_result(formulas, calculated)):
+        put(cell.row, cell.column, "")
+    filled, widths = sorted(row for row, cells in rows.items() if any(cells)), {}
+    for merged in _MERGED.findall(xml):  # a family's id is often merged over the rows of its members
+        left, top, right, bottom = range_boundaries(merged.decode())
+        widths[top, left - 1], text = right - left + 1, cell_at(rows.get(top, []), left - 1)
+        for row in filled[bisect_left(filled, top) : bisect_right(filled, bottom)]:
+            rows[row][left - 1 : right] = [""] * len(rows[row][left - 1 : right])  # what a merge hides
+            put(row, left, text)
+    for cells in rows.values():
+        while cells and not cells[-1]:
+            cells.pop()
+    where = some(cell.coordinate for cell in lost)
+    notes = [f"formulas without a saved result count as empty ({where}); recalculate and save the workbook"]
+    return Sheet(shown.title, [(row, rows[row]) for row in filled], tuple(notes) if lost else (), widths)
 
 
 def _without_result(formulas: list[Any], calculated: bool) -> list[Any]:

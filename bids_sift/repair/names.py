@@ -69,8 +69,8 @@ def is_aside(path: str) -> bool:
 
 
 def is_listing(path: str) -> bool:
-    """Tell whether a file is a ``*_scans.tsv``, a ``*_sessions.tsv``, or the sidecar of one."""
-    return path.endswith(("_scans.tsv", "_scans.json", "_sessions.tsv", "_sessions.json"))
+    """Tell whether a file is a ``*_scans.tsv``, a ``*_sessions.tsv``, or the sidecar of one. macOS's ``._*`` is not."""
+    return path.endswith(("_scans.tsv", "_scans.json", "_sessions.tsv", "_sessions.json")) and "/._" not in path
 
 
 def run_of(path: str) -> tuple[str, frozenset[tuple[str, str]]]:

@@ -5,7 +5,7 @@ import logging
 import posixpath
 
 from bids_sift.labels.scans_tables import read_scans_table
-from bids_sift.repair.names import folder_of, participant_of
+from bids_sift.repair.names import folder_of, is_listing, participant_of
 from bids_sift.repair.tree import Tree
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ class ScanTimes:
     def _read(self, participant: str) -> dict[str, str | None]:
         times = {}
         for path in self.tree.items(participant):
-            if self.tree.root and path.endswith("_scans.tsv"):
+            if self.tree.root and path.endswith("_scans.tsv") and is_listing(path):
                 table = read_scans_table(self.tree.root / path)
                 for note in table.notes:
                     log.warning("%s", note)

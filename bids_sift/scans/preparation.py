@@ -28,7 +28,6 @@ from bids_sift.similarity.edges.small_brain import grid_factor
 MIN_PLACES = 5
 _LARGEST_BRAIN_ML = 2200.0
 _NOTED_COVERAGE = 0.85
-_NOTED_SHADING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +125,6 @@ def _brain_notes(brain: Brain, settings: ScanSettings) -> list[str]:
     notes = []
     if (coverage := brain.alignment.coverage or 0.0) < _NOTED_COVERAGE:
         notes.append(f"Only about {round(coverage * 20) * 5}% of the brain is in the image.")
-    if (ratio := brain.shading.ratio) > _NOTED_SHADING:
-        notes.append(
-            f"Parts of the brain are {ratio:.0f} times as bright as others (a bias field); this was evened out."
-        )
     return notes
 
 

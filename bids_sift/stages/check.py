@@ -65,7 +65,7 @@ def _group_settings(intake: Intake, options: CheckSettings) -> GroupSettings:
     if options.predict and (missing := [c for c in options.predict if not (manifest and manifest.has_column(c))]):
         raise UsageError(f"--predict: needs a --manifest with the column {some(missing)}")
     checks = ["identity"]
-    checks += ["relatives"] if manifest and manifest.has_kin else []
+    checks += ["relatives"] if manifest and manifest.kin_columns else []
     checks += ["labels"] if options.predict or (manifest and manifest.has_sex) else []
     reviewed = str(options.reviewed.absolute()) if options.reviewed else None
     return GroupSettings(predict=options.predict or GroupSettings.predict, checks=tuple(checks), reviewed=reviewed)
@@ -94,7 +94,9 @@ def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, exec
         read_decisions(options.reviewed)
     origins(None, out_dir, None, options.pool)
     require_own_names(out_dir, group=True)
-    intake = find_sources(paths, out_dir, options.id_pattern, options.manifest, options.arrays, options.exclude)
+    intake = find_sources(
+        paths, out_dir, options.id_pattern, options.manifest, options.arrays, options.exclude, options.predict
+    )
     for note in intake.notes:
         log.warning("%s", note)
     settings, of_scans = _group_settings(intake, options), ScanSettings(whole_series=options.whole_series)

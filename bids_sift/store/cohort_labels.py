@@ -99,7 +99,8 @@ def read_labels(
     people, own = {name.removeprefix(origin.prefix) for name in owners.values()}, origins[0]
     share = Share(origin.name, origin is own, tuple(other.name for other in origins))
     labels_file = origin.labels_file or own.labels_file
-    labels = load_labels(origin.bids_dir, people, labels_file=labels_file, columns=columns, share=share)
+    others = [*into.targets, *into.strata]
+    labels = load_labels(origin.bids_dir, people, labels_file=labels_file, columns=columns, share=share, others=others)
     add_labels(into, labels, origin.prefix, scans)
     if origin is own:
         return labels

@@ -90,10 +90,10 @@ def write_scan(
 
 def write_failure(source: Source, files: ScanFiles, message: str) -> None:
     """Record why a scan could not be used, with file names in place of paths."""
-    for path in (source.path, source.mask.path if source.mask else None, source.bval, source.bvec):
-        message = message.replace(str(path), path.name) if path else message
-    if source.path.name not in message:  # the fault is in its mask or its gradient files
-        message = f"{source.path.name}: {message}"
+    for path in filter(None, (source.path, source.mask.path if source.mask else None, source.bval, source.bvec)):
+        message = message.replace(str(path), source.reworded(path.name))
+    if source.short_label not in message:  # the fault is in its mask or its gradient files
+        message = f"{source.short_label}: {message}"
     files.clear(keep=[files.failure])
     write_json(files.failure, _provenance(source) | {"Error": message})
 
@@ -102,5 +102,5 @@ def write_unchecked(source: Source, files: ScanFiles, reason: Reason, settings: 
     """Record that an image shows no folds. Unlike a failure, this is not tried again while the input is the same."""
     files.clear(keep=[files.unchecked])
     made = {"Settings": stored_settings(settings, source.suffix), "InputDigest": made_from}
-    why = {"Error": f"{source.path.name}: {reason}", "Unchecked": reason.text, "Reason": reason.code}
+    why = {"Error": f"{source.short_label}: {reason}", "Unchecked": reason.text, "Reason": reason.code}
     write_json(files.unchecked, _provenance(source) | made | why)

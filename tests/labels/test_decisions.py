@@ -44,3 +44,10 @@ def test_an_unclear_table_is_refused_with_its_line(tmp_path, text, message):
     (path := tmp_path / "reviewed.tsv").write_text(text)
     with pytest.raises(BadDataError, match=f"reviewed.tsv: {message}"):
         read_decisions(path)
+
+
+def test_rs_missing_values_and_the_words_of_the_card(tmp_path):
+    rows = "a,Accept,NA,NA\nb,NA,NA,NA\nc,Repair,NA,2\nd,Accept: this needs no repair,<NA>,NaN\n"
+    (path := tmp_path / "reviewed.csv").write_text(f"case,decision,note,choice\n{rows}")
+    found = {case: (own.decision, own.note, own.choice) for case, own in read_decisions(path).items()}
+    assert found == {"a": ("accepted", "", None), "c": ("repair", "", 2), "d": ("accepted", "", None)}

@@ -20,7 +20,9 @@ def load(root, table, people=PEOPLE, sessions=None, own=None, **columns):
         (root / "sub-01/sub-01_sessions.tsv").write_text(sessions.replace("|", "\t"))
     if own:
         (root / "own.csv").write_text(own)
-    return load_labels(root, people, labels_file=own and root / "own.csv", columns=LabelColumns(**columns))
+    return load_labels(
+        root, people, labels_file=own and root / "own.csv", columns=LabelColumns(**columns), others=["site", "group"]
+    )
 
 
 def sexes(labels, people=PEOPLE):

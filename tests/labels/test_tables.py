@@ -114,3 +114,13 @@ def test_a_table_or_sidecar_that_is_a_pointer_is_to_be_fetched(tmp_path, read_fi
 
 def test_escaped_line_ends_of_a_workbook_are_dropped_also_in_its_exports(tmp_path):
     assert read(tmp_path, "id,sex\n01_x000D_,F_x000d_\n").rows == ({"id": "01", "sex": "F"},)
+
+
+@pytest.mark.parametrize("row_names", [False, True])
+def test_only_the_needed_columns_of_a_wide_table_are_kept(tmp_path, row_names):
+    header = "x,id,a,b,site,c,a,d\n"
+    rows = [f'"{n}",' * row_names + f"{n % 2},P{n},1,2,S{n},3,4,5\n" for n in range(200)]
+    text = header + "".join(rows[:150]) + header * (not row_names) + "".join(rows[150:])
+    table = read(tmp_path, text, header_names=["id"], is_needed={"id", "site"}.__contains__)
+    assert table.rows == tuple({"x": str(n % 2), "id": f"P{n}", "site": f"S{n}"} for n in range(200))
+    assert table.columns == ("x", "id", "a", "b", "site", "c", "d")

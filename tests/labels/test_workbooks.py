@@ -93,3 +93,10 @@ def test_the_mishap_leaves_strangers_without_family_or_age(mishaps, tmp_path):
     labels = load_labels(root, names, labels_file=root / "sourcedata/labels.xlsx")
     assert [(person.family, person.age) for person in labels.people.values()] == [(None, None)] * 6
     assert "without a saved result" in labels.notes[0] and "#VALUE!" in labels.notes[1]
+
+
+def test_a_range_that_is_merged_to_the_last_row_makes_no_cells(tmp_path):
+    ranges = '<mergeCells><mergeCell ref="B2:B3"/><mergeCell ref="A20:Z1048576"/></mergeCells>'
+    rows = [["id", "family"], [1, "A"], [2, None], [3, "B"]]
+    path = save(tmp_path, rows, (), lambda part: part.replace("</sheetData>", f"</sheetData>{ranges}"))
+    assert [row["family"] for row in read_table(path).rows] == ["A", "A", "B"]

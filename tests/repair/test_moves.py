@@ -250,3 +250,22 @@ def test_repairs_are_undone_in_turn_unless_a_file_has_changed(root, capsys):
         assert run("repair", root, "--undo") == 0 and snapshot(root) == state
     assert run("repair", root, "--undo") == 65 and "no repair to undo" in capsys.readouterr().err
     assert all(str(root) not in json.dumps(read(root, path)) for path in root.glob("code/bids_sift/*"))
+
+
+def test_what_macos_puts_beside_a_table_is_no_table(root, capsys):
+    double = b"\0\5\26\7\0\2\0\0Mac OS X".ljust(4096, b"\0")
+    files = {at(ids, T1W): None for ids in ("01/1", "01/2", "02/1")}
+    files |= {at("01/2", "scans.tsv"): "filename\tacq_time\nanat/sub-01_ses-2_T1w.nii.gz\t2020-01-01\n"}
+    names = (
+        "sub-01/ses-2/._sub-01_ses-2_scans.tsv",
+        "sub-01/ses-2/._sub-01_ses-2_scans.json",
+        "sub-02/._sub-02_sessions.tsv",
+    )
+    build(root, files | dict.fromkeys(names, double))
+    assert (
+        move(root, ("sub-01/ses-2", "sub-02/ses-2")) == 0
+        and "sub-02_ses-2_T1w" in (root / at("02/2", "scans.tsv")).read_text()
+    )
+    assert [path.read_bytes() for path in root.glob("sub-*/**/._*")] == [
+        double
+    ] * 3 and "._" not in capsys.readouterr().err

@@ -120,7 +120,7 @@ def test_shading_changes_neither_alignment_nor_mask_nor_keypoints(damage, rescan
         overlap(scan.mask, scan.volume, sound) > 0.98
         and compare_keypoints(scan.keypoints, sound.keypoints).fraction > 0.7
     )
-    assert any("bias field" in note for note in scan.notes) == (strength == 8)
+    assert not any("bias field" in note for note in scan.notes)  # every raw scan has one
 
 
 def test_a_head_defaced_into_the_brain(damage, rescan, sound):
