@@ -104,9 +104,9 @@ def write_text(path: Path, text: str, like: Path | None = None) -> None:
     write_bytes(path, text.encode("utf-8", "backslashreplace"), like)
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: Any, like: Path | None = None) -> None:
     """Write strict JSON atomically."""
-    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n", like)
 
 
 def remove(path: Path) -> None:

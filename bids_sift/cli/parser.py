@@ -18,6 +18,7 @@ COMMANDS = {
     "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
     "check": "check DICOM or plain folders of images, and find the people who are in several folders",
     "repair": "show, apply or undo the moves that close cases; by default it only shows them",
+    "forget": "erase participants from an output folder, and keep everybody else's results",
     "extract": "write one image's keypoints",
     "register": "find the transform between two volumes",
     "compare": "tell whether two scans show the same person",
@@ -267,6 +268,11 @@ def command_parser(command: str) -> Parser:
         parser.add_argument("pack_dir", type=Path, metavar="PACK_DIR", help="a new folder, for --pool and verify")
         text = "where the table from codes to ids goes (default: in OUT_DIR/pack-keys)"
         parser.add_argument("--key", type=Path, metavar="FILE", help=text)
+    elif command == "forget":
+        parser.add_argument("output_dir", type=Path, metavar="OUT_DIR")
+        parser.add_argument(
+            "ids", nargs="+", metavar="ID", help="with or without sub-; or a scan, as scans.tsv names it"
+        )
     elif command == "extract":
         parser.add_argument("image", type=Path, metavar="IMAGE")
         parser.add_argument("output", type=Path, metavar="OUT", help="ends in .npz or .key")

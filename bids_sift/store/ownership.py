@@ -109,11 +109,18 @@ def result_files(out_dir: Path) -> list[Path]:
     return [out_dir / name for name, start in _GROUP_FILES.items() if begins_as(out_dir / name, start)]
 
 
+def key_files(out_dir: Path) -> list[Path]:
+    """List the tables from the codes of packs to ids."""
+    paths = (*out_dir.glob("pack-keys/*.tsv"), *out_dir.glob("*.tsv"))
+    return [path for path in paths if begins_as(path, r"\W*code\W+participant_id\W+scan_code")]
+
+
 def shared_files(out_dir: Path) -> list[Path]:
     """List all outputs that are no single participant's."""
     top = [out_dir / name for name in (DESCRIPTION, ".bidsignore", ".records_key", "unchecked.json")]
     spares = (folder for folder in out_dir.glob(".spare/*") if _SPARE.fullmatch(folder.name))
-    found = [*filter(Path.is_file, top), *result_files(out_dir), *index_files(out_dir)]
+    found = [*filter(Path.is_file, top), *result_files(out_dir), *index_files(out_dir), *key_files(out_dir)]
+    found += out_dir.glob("pack-keys/key-????????.json")
     figures = figure_files(out_dir) if out_dir / "group/metrics.json" in found else []
     return found + figures + [path for folder in spares for path in _scan_files(folder)]
 

@@ -100,6 +100,14 @@ def test_query_reads_the_old_index(old, new, capsys):
     }
 
 
+def test_a_participant_is_forgotten(old):
+    assert run("forget", old, "02") == 0
+    assert not [
+        path for path in old.rglob("*") if "sub-02" in path.name or (path.is_file() and b"sub-02" in path.read_bytes())
+    ]
+    assert run_here(old.parent / "gone", old, "group") == 0 and findings(old) == set()
+
+
 def test_it_is_pooled_with_new_outputs(old, new):
     assert run_here(old.parent / "gone", old, "group", "--pool", f"new={new / 'out'}") == 0
     again = {("same_person_different_ids", "new:sub-07_ses-1_T1w", f"sub-01_ses-{n}_T1w") for n in (1, 2)}

@@ -1,0 +1,113 @@
+"""Finding some participants in tables, JSON files and logs, and taking them out while all other rows stay."""
+
+import mmap
+import re
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bids_sift.files import read_json, write_bytes, write_json
+
+#: The columns that say whom a row is about.
+_SUBJECTS = re.compile(r"participant_(id|a|b)|candidate|scans?|scan_[ab]|(old_|new_)?path|source")
+_DISTINCT = re.compile(r"sub-|[^\W\d].*\d|\d.*[^\W\d]|\d{7}")
+_IN_THEIR_PLACE = "forgotten"
+
+
+class Mentions:
+    """Finds ``ids`` anywhere, also within a file's name, and the ``names`` of scans where they stand whole.
+
+    An id that is a plain word or a short number counts only as the start of a file's or folder's name.
+    An equal id of one of the ``pools``, as in ``other:sub-01``, is somebody else's.
+    """
+
+    def __init__(self, ids: Collection[str], names: Iterable[str], pools: Iterable[str]) -> None:
+        def any_of(words: Iterable[str]) -> str:
+            return "|".join(map(re.escape, sorted(filter(None, words), key=len, reverse=True))) or "(?!)"
+
+        plain = {word for word in ids if not _DISTINCT.search(word)}
+        own = "|".join(
+            [
+                rf"(?<![\w/.-])(?:{any_of(names)})(?![\w#])",
+                rf"(?<![^\W_])(?:{any_of(set(ids) - plain)})(?![^\W_]|[-+@][^\W_])",
+                rf"(?<![\w.-])(?:{any_of(word for word in plain if len(word) > 2)})(?=[/_]|\.[a-z])",
+            ]
+        )
+        self._pattern = re.compile(rf"(?<![\w-])(?:{any_of(pools)}):[^\s,]*|(?P<own>{own})")
+        self._bytes = re.compile(own.encode("utf-8", "surrogateescape"))
+
+    def are_in(self, text: str) -> bool:
+        """Tell whether a text names any of them."""
+        return any(found["own"] for found in self._pattern.finditer(text))
+
+    def hidden(self, text: str) -> str:
+        """Put one word in place of each."""
+        return self._pattern.sub(lambda found: _IN_THEIR_PLACE if found["own"] else found[0], text)
+
+    def are_in_file(self, path: Path) -> bool:
+        """Tell whether a file's bytes name any of them, under whatever pool."""
+        with suppress(OSError, ValueError), path.open("rb") as stream:  # an empty file cannot be mapped
+            return self._bytes.search(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)) is not None
+        return False
+
+
+def _lines(path: Path) -> list[str]:
+    return [line.decode("utf-8", "surrogateescape") for line in path.read_bytes().splitlines(keepends=True)]
+
+
+def _rewrite(path: Path, old: list[str], new: list[str]) -> None:
+    if new != old:
+        write_bytes(path, "".join(new).encode("utf-8", "surrogateescape"), like=path)
+
+
+def _cells(line: str) -> list[str]:
+    return [cell.strip('\ufeff"') for cell in line.rstrip("\r\n").split("\t")]
+
+
+def table_rows(path: Path) -> list[dict[str, str]]:
+    """Read one of this program's tables. One that is not there has no rows."""
+    header, *rows = map(_cells, (_lines(path) if path.is_file() else []) or [""])
+    return [dict(zip(header, row, strict=False)) for row in rows]
+
+
+def is_about(row: dict[str, str], mentions: Mentions) -> bool:
+    """Tell whether a row is about one of them. Beside an id, a source says nothing, as it does not name its pool."""
+    columns = (name for name in row if _SUBJECTS.fullmatch(name) and not (name == "source" and "participant_id" in row))
+    return any(mentions.are_in(row[name]) for name in columns)
+
+
+def scrub_table(path: Path, mentions: Mentions, cases: Collection[str]) -> None:
+    """Drop the rows that are about them or their ``cases``, and hide them where another's row refers to them."""
+    lines = _lines(path)
+    header, kept = _cells(lines[0]) if lines else [], lines[:1]
+    for line in lines[1:]:
+        row = dict(zip(header, _cells(line), strict=False))
+        if row.get("case") in cases:
+            continue
+        if not mentions.are_in(line):
+            kept.append(line)
+        elif not is_about(row, mentions):
+            pooled_source = ":" in row.get("participant_id", "") and row.get("source")
+            kept.append("\t".join(c if c.strip() == pooled_source else mentions.hidden(c) for c in line.split("\t")))
+    _rewrite(path, lines, kept)
+
+
+def scrub_log(path: Path, mentions: Mentions) -> None:
+    """Drop the lines that name them."""
+    lines = _lines(path)
+    _rewrite(path, lines, [line for line in lines if not mentions.are_in(line)])
+
+
+def scrub_json(path: Path, mentions: Mentions) -> None:
+    """Drop each item of a list that names them anywhere, and each key that does."""
+
+    def without(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: without(own) for key, own in value.items() if not mentions.are_in(key)}
+        if isinstance(value, list):
+            return [own for own in value if not mentions.are_in(repr(own))]
+        return mentions.hidden(value) if isinstance(value, str) else value
+
+    if mentions.are_in_file(path) and (new := without(old := read_json(path))) != old:
+        write_json(path, new, like=path)
