@@ -65,8 +65,8 @@ def opened_archive(path: Path, version: int, what: str) -> Iterator[zipfile.ZipF
     try:
         with zipfile.ZipFile(path) as archive:
             found = read_array(archive, "format_version", "iu").item()
-            if found != version:
-                raise ValueError(f"it has format version {found}, and this release reads {version}")
+            if not 1 <= found <= version:
+                raise ValueError(f"it has format version {found}, and this release reads up to {version}")
             yield archive
     except Exception as error:  # zipfile, zlib and NumPy's header parser each fail in ways of their own
         raise BadDataError(f"{path}: is not a usable {what}: {error}") from error

@@ -173,9 +173,9 @@ def run_participant_level(
     participants = {*(source.participant for source in discovery.sources), *(name for name, _ in discovery.idle)}
     require_own_names(out_dir, participants)
     describe_dataset(out_dir, discovery.links)
+    bereft = follow_repairs(discovery, out_dir)
     readers = protect_sources(out_dir, [s for s in discovery.sources if s.is_declared], discovery.links.values())
     protect_shared(out_dir, readers)
-    bereft = follow_repairs(discovery, out_dir)
     for source in (*discovery.sources, *discovery.others):
         refresh_facts(source, files_of(source, out_dir))
     todo = [source for source in discovery.sources if not is_finished(source, out_dir, settings)]

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from bids_sift.dataset.discovery import raw_scans
+from bids_sift.dataset.ignored import read_ignored
+from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, MissingInputError, UsageError
 from bids_sift.files import file_digest
@@ -140,9 +142,9 @@ class FinishedCohort:
         if is_match and was_refiled(stored, root):
             raise stale
         if os.path.lexists(root / raw):
-            if not stored.has_left and has_changed(stored, root, origin.out_dir):
+            if (is_in := raw not in read_ignored(root, Notes())) and has_changed(stored, root, origin.out_dir):
                 raise stale
-            return not stored.has_left
+            return is_in
         if not is_match:
             return not stored.has_left and not any(root.glob("sub-*/**/*.nii*"))
         scans = raw_scans(root, Selection(modalities=("all",)))[0]

@@ -68,6 +68,6 @@ def require_same_dataset(bids_dir: Path, out_dir: Path, selection: Selection, mo
         which = ", ".join(filter(None, (before if is_renamed else "", where))) or "its scans are not these"
         raise UsageError(
             f"{out_dir}: holds the outputs of another dataset ({which}). Give each dataset its own output folder, "
-            "and compare them with --pool. If it is this dataset with all its scans replaced, begin a new folder"
+            "and compare them with --pool. If it is this one, with scans replaced, first delete the outputs of those"
         )
     return bool(same)

@@ -40,7 +40,7 @@ def set_facts(path: Path, facts: dict[str, Any]) -> bool:
     except (OSError, *DAMAGE):
         return False
     if (new := without_facts(old) | kept) != old:
-        write_json(path, new)
+        write_json(path, new, like=path)
         with suppress(OSError):
             os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
     return new != old

@@ -124,6 +124,8 @@ def test_the_outputs_follow_an_applied_repair(held, capsys):
     assert run_here(held / "repaired/bids", held / "repaired/out", "participant", "group") == 0
     assert "6 scans skipped" in capsys.readouterr().out
     assert [row["kind"] for row in table(held / "repaired/out/group/cases.tsv")] == ["copy"]
+    assert run_here(held / "repaired/bids", held / "repaired/new", "participant", "group") == 0
+    assert_alike(held / "repaired/out", held / "repaired/new")
 
 
 @pytest.mark.parametrize("name", ["repaired", "interrupted"])
