@@ -1,4 +1,5 @@
-"""Mistakes planted among the real scans: how many are caught, traced to their owner, and wrongly explained.
+"""Mistakes planted among the real scans: how many are caught, have the true story offered or preferred, and are
+wrongly explained. The records are made up.
 
 Each scan is processed once, and each pair examined once. A study then only files them under other names. Its scans are
 held against all others of their id, and against the nearest sketches of other ids.
@@ -17,11 +18,12 @@ import numpy as np
 from benchmarks.common import PROGRAM, run
 from benchmarks.faults import reported_faults
 from benchmarks.kept import keeping_parser, made_once, workshop
-from benchmarks.planting import Entry, Study
+from benchmarks.planting import Entry, Registry, Study
 from benchmarks.studies import stored_scans_of
 from bids_sift.files import write_json
 from bids_sift.inference.analysis import analyse
 from bids_sift.inference.cases.gathering import Case
+from bids_sift.inference.cases.kinds import RECORDS
 from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.graphs import Pair, pairs_within
@@ -34,7 +36,21 @@ _DATASETS = ("oasis", "protocols", "tumours", "epi", "diffusion")
 _FLIPPED = ("sub-*/ses-2/anat/*.nii.gz", "sub-*/anat/*_FLAIR.nii.gz")
 _NEAREST = 2  # sketches of other ids
 _PER_STUDY = 8
-_COLUMNS = ("planted", "caught", "traced", "wrong", "truth absent")
+_COLUMNS = ("planted", "caught", "offered", "preferred", "wrong", "and preferred")
+_OUTVOTED, _APART, _SHARING, _ALL = (
+    "owner outvoted",
+    "all in ids of their own",
+    "planted so that they may share ids",
+    "all",
+)
+_ONLY, _NO_FLIPS = "  that fit no other single mistake", "  but flips"
+#: The share of the records that is wrong, and whether the scanner was given the participant's id.
+_RECORDS: dict[str, tuple[float, bool] | None] = {
+    "Without records": None,
+    "With records": (0.0, True),
+    "5% of them wrong": (0.05, True),
+    "Sex, age and date only": (0.0, False),
+}
 
 #: An image, and whether it is flipped.
 _Picture = tuple[str, bool]
@@ -94,49 +110,67 @@ class Bank:
         changes = {"participant": entry.participant, "session": entry.session}
         return replace(specimen, scan=replace(specimen.scan, name=f"{name}_run-{run}_{entry.contrast}", **changes))
 
-    def cases(self, entries: Sequence[Entry]) -> list[Case]:
-        """What the check of identity makes of this filing."""
+    def cases(self, entries: Sequence[Entry], registry: Registry | None = None) -> list[Case]:
+        """What the check of identity makes of this filing. Cases of records are left out, as they move no scan."""
         scans: list[Scan] = [self._filed(entry, number).scan for number, entry in enumerate(entries)]
+        scans, labels = registry.applied(entries, scans) if registry else (scans, CohortLabels())
         evidence = {(a, b): self._examined(entries[a], entries[b]) for a, b in self._pairs(entries)}
-        return review_of(analyse(scans, {}, evidence, CohortLabels(), "geometry", checks=("identity",))).cases
+        cases = review_of(analyse(scans, {}, evidence, labels, "geometry", checks=("identity",))).cases
+        return [case for case in cases if case.kind != RECORDS]
 
 
 def outcomes(study: Study, cases: Sequence[Case]) -> Iterator[tuple[str, list[str]]]:
-    """For each mistake, its row of the table and the columns in which it counts; then the cases that are of none."""
+    """For each mistake, its rows of the table and the columns in which it counts; then the cases that are of none."""
     outvoted, left = set(study.outvoted()), set(cases)
     for planted in study.planted:
         own = [case for case in cases if any(study.entries[n].participant in planted.ids for n in case.scans)]
         left.difference_update(own)
-        traced, wrong = any(study.is_traced(planted, case) for case in own), any(map(study.is_wrong, own))
-        results = True, own, traced, wrong, not all(map(study.is_offered, own))
+        traced, wrong = any(study.is_traced(planted, case) for case in own), [*filter(study.is_wrong, own)]
+        caught = any(not planted.scans.isdisjoint(case.scans) for case in own) if not study.apart else own
+        results = True, caught, caught and all(map(study.is_offered, own)), traced, wrong, any(c.decided for c in wrong)
         columns = [column for column, counts in zip(_COLUMNS, results, strict=True) if counts]
-        yield "owner outvoted" if outvoted & planted.ids else planted.kind, columns
-    yield from (("nothing planted", ["wrong"]) for _ in left)
+        yield _SHARING if not study.apart else _OUTVOTED if outvoted & planted.ids else planted.kind, columns
+        yield from ((row, columns) for row in (_ALL, *([_NO_FLIPS] if planted.kind != "flip" else [])))
+        if study.apart:
+            yield from ((row, columns) for row in (_APART, *([_ONLY] if not study.is_ambiguous(planted) else [])))
+    yield from (("cases of no mistake", ["wrong"]) for case in left if study.is_wrong(case))
+
+
+def _studies(bank: Bank, least: int, seed: int) -> Iterator[Study]:
+    """Plant mistakes in ids of their own, until so many leave each id's owner a majority; then a fifth as many
+    studies again in which they may share ids.
+    """
+    numbers, planted = count(seed), 0
+    while planted < least:
+        (study := Study(bank.entries, number := next(numbers), bank.flippable)).plant(_PER_STUDY)
+        outvoted = set(study.outvoted())
+        planted += sum(outvoted.isdisjoint(mistake.ids) for mistake in study.planted)
+        yield study
+    for _ in range((number - seed + 1) // 5):
+        (study := Study(bank.entries, next(numbers), bank.flippable)).plant(_PER_STUDY, apart=False)
+        yield study
 
 
 def _row(name: str, counts: Mapping[str, int]) -> str:
     shares = (f"{counts[column]:5d} {counts[column] / max(counts['planted'], 1):6.1%}" for column in _COLUMNS[1:])
-    return f"{name:16}{counts['planted']:8d}  " + "  ".join(shares)
+    return f"{name:36}{counts['planted']:8d}  " + "  ".join(shares)
 
 
 def measure(bank: Bank, least: int, seed: int) -> None:
-    """Plant until there are so many mistakes that leave each id's owner a majority. The others get a row apart."""
-    rows: dict[str, Counter[str]] = defaultdict(Counter)
-    total: Counter[str] = Counter()
+    """Print a table for each state of the records, over the same planted mistakes."""
     print(f"{len(bank.entries)} scans of {len({entry.shows for entry in bank.entries})} people")
     print(f"Cases when all are filed rightly: {len(bank.cases(bank.entries))}")
-    for number in count(seed):
-        study = Study(bank.entries, number, bank.flippable)
-        study.plant(_PER_STUDY)
-        for row, columns in outcomes(study, bank.cases(study.entries)):
-            rows[row].update(columns)
-            total.update(columns if row != "owner outvoted" else ())
-        if total["planted"] >= least:
-            break
-    apart = rows.pop("owner outvoted", Counter())
-    print(f"{'':16}{'planted':>8}" + "".join(f"{column:>14}" for column in _COLUMNS[1:]))
-    for name, counts in (*sorted(rows.items()), ("all", total), ("owner outvoted", apart)):
-        print(_row(name, counts))
+    studies = list(_studies(bank, least, seed))
+    for title, options in _RECORDS.items():
+        rows: dict[str, Counter[str]] = defaultdict(Counter)
+        for number, study in enumerate(studies, seed):
+            registry = Registry(bank.entries, number, *options) if options else None
+            for row, columns in outcomes(study, bank.cases(study.entries, registry)):
+                rows[row].update(columns)
+        print(f"\n{title:36}{'planted':>8}" + "".join(f"{column:>14}" for column in _COLUMNS[1:]))
+        last = _OUTVOTED, _APART, _ONLY, _SHARING, _ALL, _NO_FLIPS
+        for name in (*sorted(rows.keys() - {*last}), *last):
+            print(_row(name, rows[name]))
 
 
 def main() -> None:

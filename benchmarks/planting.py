@@ -4,10 +4,13 @@ import random
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from itertools import combinations
 
 from bids_sift.inference.cases.gathering import Case
 from bids_sift.inference.cases.kinds import ENROLLED_TWICE, FLIP
 from bids_sift.inference.cases.remedies import Remedy
+from bids_sift.inference.cohort import CohortLabels, Recorded, Scan
 from bids_sift.inference.graphs import grouped
 from bids_sift.settings import IDENTITY_ONLY
 
@@ -45,6 +48,7 @@ class Study:
     def __init__(self, entries: Sequence[Entry], seed: int, flippable: Collection[str]) -> None:
         self.entries, self.random, self.flippable = list(entries), random.Random(seed), flippable
         self.planted: list[Planted] = []
+        self.apart = True
 
     def _part(self, name: str, whole: bool) -> list[int]:
         """One of an id's sessions, or one scan."""
@@ -101,6 +105,7 @@ class Study:
 
     def plant(self, count: int, apart: bool = True) -> None:
         """Add up to so many mistakes. If they are ``apart``, no two involve the same id."""
+        self.apart &= apart
         ways: list[Callable[[str, str], list[int]]]
         ways = [self.swap, self.misfile, self.merge, self.second_id, self.copy, self.flip]
         for way in self.random.choices(ways, k=count):
@@ -127,6 +132,23 @@ class Study:
             shared = len({vote[:2] for vote in votes}) > len({session for _, session, _ in votes})
             if (visits[False], shared and scans[False] >= 2 * scans[True]) > (visits[True], False):
                 yield name
+
+    def is_ambiguous(self, planted: Planted) -> bool:
+        """Whether the pictures fit another single mistake: of a session, or of one scan. Tries them all."""
+        own = [n for n, entry in enumerate(self.entries) if entry.participant in planted.ids]
+        visits = grouped(own, lambda n: (self.entries[n].participant, self.entries[n].session))
+        sessions, scans = {frozenset(numbers) for numbers in visits.values()}, {frozenset([n]) for n in own}
+        if planted.kind == "flip":
+            return frozenset(own) - planted.scans in sessions | scans
+        if planted.kind in ("copy", "second_id"):
+            return False
+        ids = {n: self.entries[n].participant for n in own}
+        mends = [dict.fromkeys(part, to) for part in sessions | scans for to in (*planted.ids, "")]
+        for first, second in (*combinations(sessions, 2), *combinations(scans, 2)):
+            mends.append(dict.fromkeys(first, ids[min(second)]) | dict.fromkeys(second, ids[min(first)]))
+        results = ({(name, self.entries[n].shows) for n, name in (ids | mend).items() if name} for mend in mends)
+        paired = (result for result in results if len(result) == len(dict(result)) == len({p for _, p in result}))
+        return len({frozenset(result) for result in paired if len(result) == len({*ids.values()})}) > 1
 
     def _is_right(self, number: int) -> bool:
         entry = self.entries[number]
@@ -169,3 +191,50 @@ class Study:
             return case.decided and planted.scans == set(case.scans)
         moved = {number for move in case.moves for number in move.visit.scans}
         return planted.scans == (moved if planted.kind in ("swap", "misfile") else set(case.remedies[0].aside))
+
+
+class Registry:
+    """Made-up records: each person has a sex, an age from 18 to 85, and a visit about once a year.
+
+    What the scanner recorded travels with each scan. The share ``wrong`` of the sexes, ages and patient ids, in the
+    table and in each visit, is drawn anew: the other sex, any age, anybody's id. Without ``patient_ids``, the scanner
+    was given no id that the table knows.
+    """
+
+    def __init__(self, entries: Sequence[Entry], seed: int, wrong: float = 0.0, patient_ids: bool = True) -> None:
+        self._draw, self._wrong, self._patient_ids = random.Random(f"records {seed}"), wrong, patient_ids
+        people = sorted({entry.shows for entry in entries})
+        self._people = {name: (self._draw.choice("FM"), self._draw.uniform(18, 85)) for name in people}
+        self._recorded: dict[str, Recorded] = {}
+        for name, own in grouped(entries, lambda entry: entry.shows).items():
+            first = date(2015, 1, 2).toordinal() + self._draw.randrange(1000)
+            for number, visit in enumerate(grouped(own, lambda entry: entry.session).values()):
+                days = number and 365 * number + self._draw.randrange(-60, 60)
+                sex, age = self._written(name, days / 365.25)
+                patient = self._draw.choice(people) if self._slips() else name
+                recorded = Recorded(sex, age, patient=patient if patient_ids else "", day=first + days)
+                self._recorded |= {entry.image: recorded for entry in visit}
+
+    def _slips(self) -> bool:
+        return self._draw.random() < self._wrong
+
+    def _written(self, name: str, later: float = 0.0) -> tuple[str, float]:
+        sex, age = self._people[name]
+        age = self._draw.uniform(18, 85) if self._slips() else age + later
+        return "FM".replace(sex, "") if self._slips() else sex, float(int(age))
+
+    def applied(self, entries: Sequence[Entry], scans: Sequence[Scan]) -> tuple[list[Scan], CohortLabels]:
+        """Give the scans of these entries their records, and make the table of their ids."""
+        rows = {name: self._written(owner_of(name)) for name in sorted({entry.participant for entry in entries})}
+        labels = CohortLabels(
+            sexes={name: sex for name, (sex, _) in rows.items()},
+            ages={scan.name: rows[scan.participant][1] for scan in scans},
+            patient_codes={name: name for name in rows if self._patient_ids},
+        )
+        own = zip(entries, scans, strict=True)
+        recorded = [(scan, self._recorded[entry.image], entry.participant) for entry, scan in own]
+        # Somebody who enrolled again was registered at the scanner under the second id.
+        return [
+            replace(scan, recorded=replace(said, patient=name) if said.patient == owner_of(name) else said)
+            for scan, said, name in recorded
+        ], labels

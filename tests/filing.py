@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
+from bids_sift.inference.cases.filing import explain_filing
 from bids_sift.inference.cases.findings import identity_findings
 from bids_sift.inference.cases.kinds import worst_first
 from bids_sift.inference.cohort import CohortLabels, Scan
@@ -81,22 +82,23 @@ def verified(filed):
     return dict(sorted(evidence.items()))
 
 
-def from_verdicts(scans, verdicts, evidence=None, labels=None, more=()):
+def from_verdicts(scans, verdicts, evidence=None, labels=None, more=(), seen=None):
     """As in a real run, two scans that each match a third are not two people."""
     person, labels = people_of(len(scans), verdicts), labels or CohortLabels()
     verdicts = {
         (a, b): UNDETERMINED if v == DIFFERENT and person[a] == person[b] else v for (a, b), v in verdicts.items()
     }
     evidence = dict.fromkeys(verdicts, STRANGERS) | (evidence or {})
-    findings = worst_first([*identity_findings(scans, evidence, verdicts, labels.related), *more])
-    return Analysis(scans, labels, "geometry", evidence, verdicts, [], findings)
+    filing = explain_filing(scans, verdicts, labels, lambda numbers: seen or {})
+    findings = worst_first([*identity_findings(scans, evidence, verdicts, filing), *more])
+    return Analysis(scans, labels, "geometry", evidence, verdicts, filing, [], findings)
 
 
-def analysed(filed, overrides=(), labels=None, more=(), changes=None):
+def analysed(filed, overrides=(), labels=None, more=(), changes=None, seen=None):
     """``overrides`` replaces verdicts, ``changes`` fields of scans by their number, and ``more`` are other findings."""
     scans = [replace(one.scan, **(changes or {}).get(number, {})) for number, one in enumerate(filed)]
     evidence = verified(filed)
-    return from_verdicts(scans, judge_all(scans, evidence) | dict(overrides), evidence, labels, more)
+    return from_verdicts(scans, judge_all(scans, evidence) | dict(overrides), evidence, labels, more, seen)
 
 
 def reviewed(text, overrides=(), **options):

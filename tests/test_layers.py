@@ -26,6 +26,7 @@ LAYERS = [
     "inference.prediction",
     "inference.kinship",
     "inference.cases",
+    "inference.records",
     "inference.identity",
     "inference.cohort",
     "inference.graphs",

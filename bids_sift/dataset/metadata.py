@@ -1,6 +1,7 @@
 """What the sidecars of a raw scan say about its acquisition, by the inheritance principle of BIDS."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,7 @@ def _derived(image_type: Any) -> str:
     return text if text.startswith("DERIVED") else ""
 
 
-def acquisition_facts(values: dict[str, Any]) -> dict[str, str]:
+def acquisition_facts(values: Mapping[str, Any]) -> dict[str, str]:
     """Pick ``Scanner``, ``AcquisitionTime`` and ``Derived`` from the ``sidecar_values``, where they are known."""
     make, model, site, station, serial, moment, day, time = (
         _text(values.get(key))

@@ -1,6 +1,6 @@
 """What discovery is asked for, and what it finds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -134,9 +134,16 @@ class Source:
             "Sources": [f"bids:{item.dataset}:{item.relative}" for item in (self, self.mask) if item],
         }
 
-    def recorded(self) -> dict[str, Any]:
-        """Say what was recorded of the acquisition, likewise. A preprocessed image has the records of its raw scan."""
-        return acquisition_facts(sidecar_values((self.raw or self).path, self.suffix))
+    def header_values(self) -> Mapping[str, Any]:
+        """Read what was recorded of the acquisition, by keyword. It may identify people, and is never stored as it is.
+
+        A preprocessed image has the values of its raw scan.
+        """
+        return sidecar_values((self.raw or self).path, self.suffix)
+
+    def recorded(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Pick the time and the scanner from its ``header_values``, as fields of its sidecar."""
+        return acquisition_facts(values)
 
 
 @dataclass(frozen=True)

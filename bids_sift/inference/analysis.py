@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from bids_sift.inference.cases.filing import Filing, explain_filing
 from bids_sift.inference.cases.findings import identity_findings
 from bids_sift.inference.cases.kinds import worst_first
 from bids_sift.inference.cases.people import People, people_behind_ids
@@ -25,6 +27,7 @@ from bids_sift.inference.prediction.label_checks import (
 )
 from bids_sift.inference.prediction.model import Model, Teachers
 from bids_sift.inference.prediction.portraits import LikenessOf, read_portraits
+from bids_sift.inference.prediction.seen_sex import seen_sexes
 from bids_sift.settings import CHECKS
 from bids_sift.similarity.search.jaccard import Pairs
 from bids_sift.similarity.shared_keypoints import Evidence
@@ -39,6 +42,7 @@ class Analysis:
     kernel: str
     evidence: Mapping[Pair, Evidence]
     verdicts: Mapping[Pair, str]
+    filing: Filing
     contrasts: list[Contrast]
     findings: list[Finding]
     checks: Sequence[str] = CHECKS
@@ -109,12 +113,13 @@ def analyse(
     if members is None:
         members = {name: [n for n, scan in enumerate(scans) if scan.contrast == name] for name in pairs}
     verdicts = judge_all(scans, evidence)
-    about_identity = identity_findings(scans, evidence, verdicts, labels.related)
+    filing = explain_filing(scans, verdicts, labels, partial(seen_sexes, scans, labels, likeness_of))
+    about_identity = identity_findings(scans, evidence, verdicts, filing)
     findings = list(about_identity) if "identity" in checks else []
-    analysis = Analysis(scans, labels, kernel, evidence, verdicts, [], [], checks)
+    analysis = Analysis(scans, labels, kernel, evidence, verdicts, filing, [], [], checks)
     contrasts = []
     if pairs:
-        people = people_behind_ids(scans, verdicts, about_identity)
+        people = people_behind_ids(scans, verdicts, filing.ownership, about_identity)
         sizes = {name: len({scans[number].participant for number in members[name]}) for name in pairs}
         modelled = {classifier.contrast for classifier in model.classifiers} if model else set()
         covered: set[str] = set()  # participants on whom an earlier contrast has spoken

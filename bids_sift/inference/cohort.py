@@ -6,6 +6,41 @@ from bids_sift.settings import IDENTITY_ONLY
 
 
 @dataclass(frozen=True)
+class Recorded:
+    """What the scanner, or a table of scans, recorded for one scan. What is not known is empty or None.
+
+    Attributes:
+        sex: F or M.
+        age: Years, rounded so that they do not give the birth date away.
+        born: A check digit of the birth date. Two that differ are of two dates.
+        weight: Kilograms.
+        size: Metres.
+        patient: A code of the patient id, which is unique only with that of its ``issuer``.
+        study: A hash of the study's UID, as ``series`` is of the series' and ``device`` of the scanner's serial number.
+        day: The date of acquisition, as ``date.toordinal`` counts.
+        clock: Its time of day, as in ``10:00:17.25``.
+    """
+
+    sex: str = ""
+    age: float | None = None
+    born: str = ""
+    weight: float | None = None
+    size: float | None = None
+    patient: str = ""
+    issuer: str = ""
+    study: str = ""
+    series: str = ""
+    device: str = ""
+    day: int | None = None
+    clock: str = ""
+
+
+def place(participant: str, session: str | None) -> str:
+    """Name a session as in ``sub-01 ses-2``."""
+    return participant if session is None else f"{participant} ses-{session}"
+
+
+@dataclass(frozen=True)
 class Scan:
     """``voxel_mm`` is the longest side of a voxel, and ``size`` the brain's length over the atlas's.
 
@@ -43,6 +78,7 @@ class Scan:
     changes_person: bool = False
     end: str = ""
     channel: int = 0
+    recorded: Recorded = Recorded()
 
     @property
     def coarse(self) -> bool:
@@ -56,6 +92,7 @@ class CohortLabels:
 
     ``related`` has the sorted pairs of participants that are kin. ``sexes`` and each column to predict in
     ``targets`` go by participant, and ``strata``, ``ages`` and ``times`` (years) go by the name of the scan.
+    ``patient_codes`` has what ``Recorded.patient`` would be if the scanner had been given each participant's label.
     """
 
     related: dict[tuple[str, str], str] = field(default_factory=dict)
@@ -65,11 +102,15 @@ class CohortLabels:
     ages: dict[str, float] = field(default_factory=dict)
     times: dict[str, float] = field(default_factory=dict)
     sexes: dict[str, str] = field(default_factory=dict)
+    patient_codes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A reason to check the records. ``a``, ``b`` and ``odd`` number scans; ``strength`` orders one kind."""
+    """A reason to check the records. ``a``, ``b`` and ``odd`` number scans; ``strength`` orders one kind.
+
+    Findings that one ``habit`` of a site would explain share a sentence on it, and a case.
+    """
 
     kind: str
     a: int
@@ -77,3 +118,4 @@ class Finding:
     explanation: str
     strength: float
     odd: int | None = None
+    habit: str = ""

@@ -1,24 +1,47 @@
 """What a data manager takes from an analysis: its review, and the ids that a split must keep together."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.cases.gathering import gather_cases
-from bids_sift.inference.cases.ownership import Ownership, find_owners
-from bids_sift.inference.cases.review import Decision, Review
+from bids_sift.inference.cases.gathering import Case, gather_cases
+from bids_sift.inference.cases.ownership import Ownership
+from bids_sift.inference.cases.review import ACCEPTED, Decision, Review
 from bids_sift.inference.cases.status import scan_statuses
 from bids_sift.inference.graphs import joined
 from bids_sift.inference.identity.flips import find_flips
 
 
-def review_of(analysis: Analysis, decisions: Mapping[str, Decision] | None = None) -> Review:
-    """Explain the findings. Without the check of identity, nobody is blamed."""
-    scans, verdicts = analysis.scans, analysis.verdicts
-    ownership, flips = find_owners(scans, verdicts), find_flips(scans, verdicts)
-    statuses = scan_statuses(scans, verdicts, ownership)
+def _carried_over(
+    decisions: Mapping[str, Decision], former: Sequence[Case], cases: Sequence[Case]
+) -> dict[str, Decision]:
+    """Keep a case accepted that has another id only because the records have decided it."""
+    carried, present = dict(decisions), {case.id for case in cases}
+    for old in former:
+        if old.id not in present and (found := decisions.get(old.id)) and found.decision == ACCEPTED:
+            heirs = [case for case in cases if not set(case.findings).isdisjoint(old.findings)]
+            carried = {case.id: found for case in heirs} | carried
+            del carried[old.id]
+    return carried
+
+
+def review_of(
+    analysis: Analysis, decisions: Mapping[str, Decision] | None = None, former_ids: Mapping[int, str] | None = None
+) -> Review:
+    """Gather the findings into cases. Without the check of identity, nobody is blamed.
+
+    ``former_ids`` has the id under which each scan was filed that a repair has given to another.
+    """
+    scans, filing, decisions = analysis.scans, analysis.filing, decisions or {}
+    statuses = scan_statuses(scans, filing, former_ids or {})
     if "identity" not in analysis.checks:
-        ownership, flips = Ownership(ownership.person), []
-    return Review(statuses, gather_cases(scans, analysis.findings, ownership, flips), decisions or {})
+        return Review(
+            statuses, gather_cases(scans, analysis.findings, Ownership(filing.ownership.person), []), decisions
+        )
+    flips = find_flips(scans, analysis.verdicts)
+    cases = gather_cases(scans, analysis.findings, filing.ownership, flips)
+    if decisions and filing.ownership.mistakes != filing.by_images.mistakes:
+        decisions = _carried_over(decisions, gather_cases(scans, analysis.findings, filing.by_images, flips), cases)
+    return Review(statuses, cases, decisions)
 
 
 def split_groups(analysis: Analysis, review: Review, others: Iterable[str] = ()) -> dict[str, str]:

@@ -139,7 +139,10 @@ class DicomSource(Found):
     def origin(self) -> dict[str, Any]:
         return super().origin() | {"Series": f"{self.series.number or 'unnumbered'} {self.series.description}".strip()}
 
-    def recorded(self) -> dict[str, Any]:
+    def header_values(self) -> Mapping[str, Any]:
+        return self.series.header_values
+
+    def recorded(self, values: Mapping[str, Any]) -> dict[str, Any]:
         facts = {"AcquisitionTime": self.series.acquired, "Scanner": self.series.scanner}
         return {key: value for key, value in facts.items() if value}
 

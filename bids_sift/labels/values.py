@@ -95,14 +95,15 @@ def day_comes_first(texts: Iterable[str]) -> bool | None:
 
 def read_time(text: str, day_first: bool | None = None) -> float | None:
     """A date as years since the year 0. One such as 01/02/2024 is read only if ``day_first`` is known."""
-    moment = _moment(text, day_first)
+    moment = read_moment(text, day_first)
     if moment is None:
         return None
     since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime(2000, 1, 1, tzinfo=UTC)
     return 2000 + since.total_seconds() / (365.25 * 86400)
 
 
-def _moment(text: str, day_first: bool | None) -> datetime | None:
+def read_moment(text: str, day_first: bool | None) -> datetime | None:
+    """Read a date, with its time of day if it has one."""
     if re.fullmatch(r"[1-6][0-9]{4}([.,][0-9]+)?", text):  # a spreadsheet's count of days, which lost its format
         return datetime(1899, 12, 30) + timedelta(float(text.replace(",", ".")))
     with suppress(ValueError):

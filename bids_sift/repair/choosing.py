@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from bids_sift.dataset.notes import some
-from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
+from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS, MODALITIES
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.companions import companions
 from bids_sift.repair.moves import labels_after
@@ -97,8 +97,7 @@ class _Chooser:
         items = self._take([p for p in there if p not in {*held, *others} and (datatype_of(p) or not shared)])
         if blind := [path for path in items if path.endswith(IMAGE_EXTENSIONS) and path not in own]:
             names = some(name_of(path).stem for path in blind)
-            advice = "" if checked.issuperset(blind) else " Check them first with --modalities all."
-            request.cautions.append(f"These images go along, though nothing shows whose they are: {names}.{advice}")
+            request.cautions.append(f"These images go along, though nothing shows whose they are: {names}.")
         return items
 
     def steps(self, way: Way, request: Request) -> Iterator[_Step]:
@@ -157,3 +156,16 @@ def requests_for(tree: Tree, choices: Sequence[Choice]) -> list[Request]:
     for _, request in work:
         request.cautions[:] = dict.fromkeys(request.cautions)
     return [request for _, request in work]
+
+
+def why_unsafe(offer: Offer, request: Request) -> str:
+    """Say which scans a request would move that could have been checked and were not, if there are any."""
+    known = {*offer.unjudged, *(image for images in offer.checked.values() for image in images)}
+    images = (path for path in request.renames if path.endswith(IMAGE_EXTENSIONS) and path not in known)
+    scans = (name for name in map(name_of, images) if name.entities.get("part", "mag") == "mag")
+    if not (names := [name.stem for name in scans if name.suffix in MODALITIES]):
+        return ""
+    return (
+        f"it would move scans that were not checked, and may be somebody else's: {some(names)}. "
+        "Run both levels with --modalities all, and leave none of them out"
+    )

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
@@ -19,7 +19,7 @@ from bids_sift.store.stored_scans import read_stored_scan, sidecars
 
 _NAME = "samples.json"
 _SAMPLE = 1 << 14  # bytes from the middle of each file; the participant level has hashed the scans whole
-_FILE, _FORMAT_VERSION = "group/remedies.json", 1
+_FILE, _FORMAT_VERSION = "group/remedies.json", 2
 
 
 def sample_of(root: Path | None, item: str) -> str:
@@ -88,9 +88,10 @@ class Way:
 
 @dataclass(frozen=True)
 class Offer:
-    """The ways for one case, the likeliest first. If it is ``decided``, the scans speak for that one.
+    """The ways for one case, of which the first is preferred if it is ``decided``.
 
-    They rest on the ``checked`` images of each participant, and on the ``fingerprints`` of their folders.
+    They rest on the ``checked`` images of each participant, and on the ``fingerprints`` of their folders. The
+    ``unjudged`` images are those that no run could check, and the only others that may go along.
     """
 
     case: str
@@ -100,6 +101,7 @@ class Offer:
     ways: Sequence[Way]
     checked: Mapping[str, Sequence[str]]
     fingerprints: Mapping[str, str]
+    unjudged: Sequence[str] = ()
 
 
 def fingerprint(tree: Tree, participant: str, sample: Callable[[Path | None, str], str] = sample_of) -> str:
@@ -110,6 +112,13 @@ def fingerprint(tree: Tree, participant: str, sample: Callable[[Path | None, str
 def write_offers(out_dir: Path, offers: Iterable[Offer]) -> None:
     """Store the offers of all cases."""
     write_json(out_dir / _FILE, {"FormatVersion": _FORMAT_VERSION, "Cases": [asdict(offer) for offer in offers]})
+
+
+def _was_guessed(ways: Sequence[Way]) -> bool:
+    """Format 1 preferred a misfiled visit to a swap of two sessions, or of two scans, that fits as well."""
+    if len(ways) < 2 or len(ways[0].transfers) != 1 or len(swap := ways[-1].transfers) != 2:
+        return False
+    return not swap[0].merges and (all(own.whole for own in swap) or all(len(own.images) == 1 for own in swap))
 
 
 def read_offers(out_dir: Path) -> dict[str, Offer]:
@@ -123,12 +132,14 @@ def read_offers(out_dir: Path) -> dict[str, Offer]:
         raise MissingInputError(f"{out_dir}: has no {_FILE}; run the group level of this release first")
     stored = read_json(path)
     try:
-        if stored["FormatVersion"] != _FORMAT_VERSION:
+        if stored["FormatVersion"] not in (1, _FORMAT_VERSION):
             raise ValueError("its format version is not known")
         offers = {}
         for case in stored["Cases"]:
             ways = [Way(**way | {"transfers": [Transfer(**t) for t in way["transfers"]]}) for way in case["ways"]]
             offers[case["case"]] = Offer(**case | {"ways": ways})
+            if stored["FormatVersion"] == 1 and _was_guessed(ways):
+                offers[case["case"]] = replace(offers[case["case"]], decided=False)
     except (LookupError, TypeError, ValueError) as error:
         raise RefusedError(f"{path}: cannot be read ({error}); run the group level again") from error
     return offers

@@ -9,7 +9,7 @@ from bids_sift.errors import UsageError
 from bids_sift.inference.cases.review import REPAIR
 from bids_sift.labels.decisions import read_decisions
 from bids_sift.repair.applying import refuse_repeats
-from bids_sift.repair.choosing import Choice, requests_for
+from bids_sift.repair.choosing import Choice, requests_for, why_unsafe
 from bids_sift.repair.offers import Offer, require_unchanged
 from bids_sift.repair.planning import Plan, make_plan
 from bids_sift.repair.tree import RefusedError, Tree
@@ -48,8 +48,8 @@ def _ways_of(offer: Offer, first: int = 1) -> list[str]:
 def _choice(offer: Offer, number: int | None) -> Choice:
     if not offer.ways:
         raise RefusedError("no move mends this case; its card in the report says what to do")
-    if number is None and not offer.decided and len(offer.ways) > 1:
-        raise RefusedError("\n".join(["the scans do not decide it, so choose by your records:", *_ways_of(offer)]))
+    if number is None and not offer.decided:
+        raise RefusedError("\n".join(["no way is preferred, so choose by your records:", *_ways_of(offer)]))
     if not 1 <= (number := 1 if number is None else number) <= len(offer.ways):
         raise RefusedError("\n".join([f"it has no way {number}, but these:", *_ways_of(offer)]))
     if (way := offer.ways[number - 1]).obstacle:
@@ -62,6 +62,14 @@ def _checked_choice(offer: Offer, number: int | None, tree: Tree, out_dir: Path)
     refuse_repeats(tree.root or Path(), {}, offer.case)
     require_unchanged(offer, tree, out_dir)
     return choice
+
+
+def _plan(tree: Tree, choices: Sequence[Choice], everywhere: bool = True) -> Plan:
+    requests = requests_for(tree, choices)
+    for (offer, _), request in zip(choices, requests, strict=True):
+        if why := why_unsafe(offer, request):
+            raise RefusedError(f"{offer.case} cannot be repaired, since {why}")
+    return make_plan(tree, requests, everywhere=everywhere)
 
 
 def plan_for(picks: Picks, offers: Mapping[str, Offer], tree: Tree, out_dir: Path) -> Plan:
@@ -77,7 +85,7 @@ def plan_for(picks: Picks, offers: Mapping[str, Offer], tree: Tree, out_dir: Pat
             choices.append(_checked_choice(offers[case], picks[case], tree, out_dir))
         except RefusedError as error:
             raise RefusedError(f"{case}: {error}") from error
-    return make_plan(tree, requests_for(tree, choices))
+    return _plan(tree, choices)
 
 
 def plan_for_all(offers: Mapping[str, Offer], tree: Tree, out_dir: Path) -> tuple[Plan | None, list[str]]:
@@ -86,7 +94,7 @@ def plan_for_all(offers: Mapping[str, Offer], tree: Tree, out_dir: Path) -> tupl
     for offer in (offer for offer in offers.values() if offer.ways and not offer.accepted):
         try:
             choice = _checked_choice(offer, None, tree, out_dir)
-            make_plan(tree, requests_for(tree, [choice]), everywhere=False)
+            _plan(tree, [choice], everywhere=False)
         except RefusedError as error:
             lines += [f"{offer.case}: {offer.explanation}", *f"  Not planned: {error}".splitlines()]
         else:
@@ -95,4 +103,4 @@ def plan_for_all(offers: Mapping[str, Offer], tree: Tree, out_dir: Path) -> tupl
         lines += ["Less likely ways:", *others]
     if rest := [offer.case for offer in offers.values() if not offer.ways and not offer.accepted]:
         lines.append(f"No move mends {some(rest)}.")
-    return (make_plan(tree, requests_for(tree, choices)) if choices else None), lines
+    return (_plan(tree, choices) if choices else None), lines

@@ -10,14 +10,16 @@ from bids_sift.inference.cases.gathering import Case
 from bids_sift.inference.cases.kinds import ENROLLED_TWICE, SWAP
 from bids_sift.inference.cases.remedies import Remedy
 from bids_sift.inference.graphs import grouped
-from bids_sift.repair.choosing import Choice, requests_for
+from bids_sift.reasons import NOT_PROCESSED, Bearing
+from bids_sift.repair.choosing import Choice, requests_for, why_unsafe
+from bids_sift.repair.journal import former_paths
 from bids_sift.repair.names import participant_of
 from bids_sift.repair.offers import KeptSamples, Offer, Transfer, Way, fingerprint
 from bids_sift.repair.planning import Plan, Request, make_plan
 from bids_sift.repair.preview import edit_lines, move_lines
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.columns import column
+from bids_sift.store.columns import column, each
 from bids_sift.store.freshness import has_changed, raw_path
 from bids_sift.store.stored_scans import StoredScan
 
@@ -58,6 +60,15 @@ def _is_own(stored: StoredScan, out_dir: Path) -> bool:
     return stored.files.participant_dir.parent == out_dir.absolute()
 
 
+def former_ids(cohort: Cohort, out_dir: Path) -> dict[int, str]:
+    """Find the scans that repairs have given to another id, each with its first id, by the dataset's journals."""
+    paths = former_paths(cohort.bids_dir) if cohort.bids_dir else {}
+    moved = {new: participant_of(old) for new, old in paths.items() if participant_of(new) != participant_of(old)}
+    hosts = set(map(participant_of, moved))
+    numbers = (n for n, name in enumerate(each(cohort.stored_scans, "scan.participant")) if name in hosts)
+    return {n: moved[path] for n in numbers if (path := own_raw_path(cohort.stored_scans[n], out_dir)) in moved}
+
+
 class Proposer:
     """Proposes for the cases of one cohort."""
 
@@ -67,6 +78,11 @@ class Proposer:
         self.samples = KeptSamples(out_dir)
         self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree, sample=self.samples.sample_of))
         self._offers: dict[str, Offer] = {}
+        tried = filter(None, (own_raw_path(stored, out_dir) for stored in cohort.failed))
+        hopeless = (
+            i.path for i in cohort.unchecked if i.reason.bearing is not Bearing.CHOSEN and i.reason != NOT_PROCESSED
+        )
+        self._unjudged = grouped(sorted({*tried, *hopeless}), participant_of)
 
     @functools.cached_property
     def _filed(self) -> dict[str, list[int]]:
@@ -116,7 +132,10 @@ class Proposer:
             own = sorted(name for name in names if _is_own(self.stored_scans[self._filed[name][0]], self.out_dir))
             checked = {self._folder(name): self._paths(self._filed[name]) for name in own}
             marks = {folder: self._fingerprint(folder) for folder in checked}
-            self._offers[case.id] = Offer(case.id, case.explanation, case.decided, False, ways, checked, marks)
+            unjudged = [image for folder in checked for image in self._unjudged.get(folder, ())]
+            self._offers[case.id] = Offer(
+                case.id, case.explanation, case.decided, False, ways, checked, marks, unjudged
+            )
         return self._offers[case.id]
 
     def offers(self, cases: Sequence[Case], still_open: Collection[Case]) -> list[Offer]:
@@ -131,6 +150,8 @@ class Proposer:
         if way.obstacle:
             return Shown(way.text, cautions=[f"This cannot be applied, since {way.obstacle}."], possible=False)
         (request,) = requests_for(self.tree, [(offer, way)])
+        if why := why_unsafe(offer, request):
+            return Shown(way.text, cautions=[f"This cannot be applied, since {why}."], possible=False)
         try:
             plan = self._plan([request])
         except RefusedError as error:
@@ -165,6 +186,12 @@ class Proposer:
         if lost := any(way.obstacle for _, way in choices):
             tree = Tree(None, {image for offer, _ in choices for own in offer.checked.values() for image in own})
         requests = requests_for(tree, choices)
+        whys = [why_unsafe(offer, request) for (offer, _), request in zip(choices, requests, strict=True)]
+        if any(whys):
+            for repair, why in zip(repairs, whys, strict=True):
+                repair.cautions += [f"No renames are proposed, since {why}."] if why else []
+            safe = [number for number, why in enumerate(whys) if not why]
+            return self._add_renames([repairs[n] for n in safe], [choices[n] for n in safe])
         for repair, request in zip(repairs, requests, strict=True):
             repair.renames = dict(request.renames)
             repair.cautions = (

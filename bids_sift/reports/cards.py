@@ -11,7 +11,7 @@ from typing import Any
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.gathering import Case
-from bids_sift.inference.cases.kinds import FLIP, KINDS, OVERLAP, POSSIBLE_MATCH
+from bids_sift.inference.cases.kinds import FLIP, KINDS, MISFILED, OVERLAP, POSSIBLE_MATCH, SWAP
 from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.graphs import Pair
@@ -28,6 +28,7 @@ from bids_sift.inference.identity.verdicts import (
 from bids_sift.repair.proposals import Repair, own_raw_path
 from bids_sift.repair.scan_times import ScanTimes
 from bids_sift.repair.tree import Tree
+from bids_sift.reports.records import record_lines, timeline
 from bids_sift.reports.stacks import Album
 from bids_sift.reports.summary import VERDICTS
 from bids_sift.settings import ECHO_PLANAR
@@ -50,6 +51,12 @@ class _View:
 
 def _pair(a: int, b: int) -> Pair:
     return min(a, b), max(a, b)
+
+
+def _title(case: Case) -> str:
+    """The tag of a case that may be a swap or a misfiling names neither alone."""
+    kinds = {mistake.kind for remedy in case.remedies for mistake in remedy.mistakes}
+    return "Swapped or misfiled" if not case.decided and kinds == {SWAP, MISFILED} else KINDS[case.kind].title
 
 
 class Cards:
@@ -115,17 +122,15 @@ class Cards:
                 shown.add(key)
                 yield _View(first, others)
 
-    def _facts(self, number: int) -> dict[str, str | None]:
-        stored, labels = self.cohort.stored_scans[number], self.analysis.labels
-        scan, path = self.scans[number], own_raw_path(stored, self.out_dir)
-        age = labels.ages.get(scan.name)
-        return {
-            "series": scan.series or None,
-            "date" if scan.found_in else "acq_time": (self.raw.acq_time(path) if path else None) or stored.acquired,
-            "scanner": scan.scanner,
-            "age": None if age is None else f"{age:.3g}",
-            "sex": labels.sexes.get(scan.participant),
-        }
+    def _records(self, number: int, first: int) -> list[dict[str, Any]]:
+        stored = self.cohort.stored_scans[number]
+        listed = self.raw.acq_time(path) if (path := own_raw_path(stored, self.out_dir)) else None
+        return record_lines(self.analysis.filing, number, first, listed or stored.acquired)
+
+    def _timeline(self, case: Case) -> dict[str, Any] | None:
+        owners = (move.owner for remedy in case.remedies for move in remedy.moves if move.owner)
+        ids = sorted({*owners, *(self.scans[number].participant for number in case.scans)})
+        return timeline(self.analysis.filing, case.scans, ids)
 
     def _role(self, case: Case, subject: int, other: int) -> str:
         name = self.scans[other].participant
@@ -160,7 +165,7 @@ class Cards:
         stacks = self.album.stacks(subject, others)
         for panel, picture in zip(panels, stacks.pictures, strict=True):
             number = panel.pop("number")
-            panel |= {"scan": self.scans[number].name, "picture": picture, "facts": self._facts(number)}
+            panel |= {"scan": self.scans[number].name, "picture": picture, "records": self._records(number, subject)}
         return {"panels": panels, "frames": stacks.frames, "registered": stacks.registered}
 
     def _advice(self, case: Case) -> str:
@@ -180,11 +185,12 @@ class Cards:
         views = [view for _, view in zip(range(most_views), self._views(case), strict=False)]
         return {
             "case": case,
-            "title": KINDS[case.kind].title,
+            "title": _title(case),
             "mild": KINDS[case.kind].mild,
             "advice": self._advice(case),
             "repair": None if any(self.scans[n].found_in for n in case.scans) else repairs.get(case.id),
             "command": self._command,
+            "timeline": self._timeline(case) if most_views else None,
             "views": [self._shown(case, view) for view in views],
             **asdict(self.review.decided(case)),
         }

@@ -174,6 +174,10 @@ def _remarks(cohort: Cohort, analysis: Analysis, review: Review, outside_bids: b
     standing = {case for case, found in review.decisions.items() if found.decision != REPAIR}  # a repaired case is gone
     if gone := sorted(standing - {case.id for case in review.cases}):
         lines.append(f"--reviewed names cases that are gone, or whose scans have changed: {some(gone)}.")
+    if held := sum(status.rests_on_repair and status.identity == UNCONFIRMED for status in review.statuses):
+        lines.append(
+            f"For {count(held, 'scan')}, only a repair has put matching scans under one id: that confirms none."
+        )
     if open_pairs := undecided(analysis):
         lines.append(f"{count(len(open_pairs), 'pair')} under one id could be neither confirmed nor ruled out.")
     if unaligned := sum(not scan.aligned for scan in analysis.scans):

@@ -7,7 +7,7 @@ from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.conclusions import review_of
 from bids_sift.labels.decisions import read_decisions
 from bids_sift.repair.offers import write_offers
-from bids_sift.repair.proposals import Proposer
+from bids_sift.repair.proposals import Proposer, former_ids
 from bids_sift.reports.summary import is_outside_bids, summarise
 from bids_sift.settings import GroupSettings
 from bids_sift.steps.models import save_model
@@ -28,7 +28,8 @@ def write_results(
     from bids_sift.steps.measures import write_measures
 
     assumed: list[str] = []
-    review = review_of(analysis, read_decisions(Path(settings.reviewed), assumed) if settings.reviewed else None)
+    decisions = read_decisions(Path(settings.reviewed), assumed) if settings.reviewed else None
+    review = review_of(analysis, decisions, former_ids(cohort, out_dir))
     review = with_pooled_decisions(review, analysis, cohort.folders)
     cohort = replace(cohort, notes=cohort.notes + assumed)
     proposer = Proposer(cohort, out_dir)

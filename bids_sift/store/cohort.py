@@ -24,6 +24,7 @@ from bids_sift.store.freshness import raw_path, still_standing, survey_of, with_
 from bids_sift.store.inventory import Inventory, ListedScan, OtherImage, lost_keypoints
 from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins  # where the manual has programs import it
+from bids_sift.store.records import patient_codes
 from bids_sift.store.stored_scans import StoredScan, sidecars
 from bids_sift.store.unchecked import Unchecked, unchecked_image, unchecked_stored_scan
 
@@ -176,6 +177,7 @@ def load_cohort(
         people = {name.removeprefix(origin.prefix) for name in set(column(found, "scan.participant"))}
         table = read_labels(labels, origin, sources, columns, found)
         unknown = {title for title in unknown if not (table.has_column(title) or labels.targets.get(title))}
+        labels.patient_codes.update(patient_codes(origin.out_dir, people, origin.prefix))
         notes += [f"{origin.prefix} {note}".strip() for note in table.notes]
         known.update(table.columns)
         present.update(people)

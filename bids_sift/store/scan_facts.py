@@ -13,6 +13,7 @@ from bids_sift.registration.solvers import scale_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.edges.likeness import Likeness
+from bids_sift.store.records import recorded_of
 from bids_sift.store.stand_ins import is_untried, stale_image
 
 
@@ -87,4 +88,5 @@ def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
         found_in=prefix + fields["FoundIn"] if "FoundIn" in fields else "",
         anonymous=fields.get("GivenId") == "",
         series=series,
+        recorded=recorded_of(fields.get("Records", {})),
     )

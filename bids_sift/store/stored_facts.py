@@ -12,16 +12,22 @@ from typing import Any
 from bids_sift.dataset.sources import Source
 from bids_sift.files import write_json
 from bids_sift.store.derivatives import ScanFiles
+from bids_sift.store.records import stored_records
 from bids_sift.store.stored_scans import DAMAGE
 from bids_sift.store.versions import Sidecar, read_sidecar
 
 #: Every key that ``recorded_facts`` can return, and the mark.
-_FACTS = ("Scanner", "AcquisitionTime", "Derived", "LeftDataset")
+_FACTS = ("Scanner", "AcquisitionTime", "Derived", "Records", "LeftDataset")
 
 
-def recorded_facts(source: Source, out_dir: Path) -> dict[str, Any]:
-    """Read what is recorded of a scan today, as plain JSON values. What is not known has no key."""
-    return source.recorded()
+def recorded_facts(source: Source, out_dir: Path, *, read_only: bool = False) -> dict[str, Any]:
+    """Read what is recorded of a scan today, as plain JSON values. What is not known has no key.
+
+    Unless it is ``read_only``, the output folder gets a key for patient ids when the first is met.
+    """
+    values = source.header_values()
+    records = stored_records(values, (source.raw or source).path, out_dir, read_only)
+    return source.recorded(values) | ({"Records": records} if records else {})
 
 
 def without_facts(sidecar: Sidecar) -> Sidecar:

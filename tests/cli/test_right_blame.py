@@ -61,11 +61,14 @@ def test_without_the_copy_a_mistyped_id_is_a_second_one(built):
     assert not tables["repairs"]
 
 
-def test_a_strangers_scan_among_poor_ones_that_confirm_each_other_is_misfiled(data, tmp_path):
+def test_a_strangers_scan_among_poor_ones_that_confirm_each_other_merges_nobody(data, tmp_path):
     for path in sorted(data.glob("tumours/sub-000[46]/anat/*.nii.gz")):
         person, suffix = path.name[:8], path.name.split("_")[-1].split(".")[0]
         stray = (person, suffix) == ("sub-0004", "FLAIR")
         add_scan(tmp_path / "bids", "sub-0006" if stray else person, path, "2" if stray else "1", suffix)
     tables = run(tmp_path / "bids", tmp_path / "out", *OPTIONS)
-    assert told(tables) == [("misfiled", "sub-0006 ses-2 belongs to sub-0004.")]
-    assert [row["new_path"] for row in tables["repairs"]] == ["sub-0004/ses-2/anat/sub-0004_ses-2_FLAIR.nii.gz"]
+    ((kind, text),) = told(tables)
+    assert text.startswith(
+        "Either sub-0006 ses-2 belongs to sub-0004, or sub-0006 ses-1 and sub-0004 ses-1 are swapped"
+    )
+    assert kind == "misfiled" and not tables["repairs"]

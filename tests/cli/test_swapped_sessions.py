@@ -35,5 +35,10 @@ def test_a_swap_of_sessions_is_one_case_and_its_repair_leaves_none(data, tmp_pat
     assert run_command("repair", bids_dir, out_dir, "--case", case["case"], "--apply") == 0
     assert all(path.resolve().name[:6] == path.name[:6] for path in bids_dir.rglob("*.nii.gz"))
     tables = run(bids_dir, out_dir, *options, "--fail-on-findings")
-    assert not tables["cases"] + tables["repairs"] and {row["identity"] for row in tables["scans"]} == {"confirmed"}
+    assert not tables["cases"] + tables["repairs"]
+    # sub-01 has two sessions that the repair did not touch, and sub-03 only one scan.
+    assert {(row["participant_id"], row["identity"]) for row in tables["scans"]} == {
+        ("sub-01", "confirmed"),
+        ("sub-03", "unconfirmed"),
+    }
     assert [row["split_group"] for row in tables["people"]] == ["sub-01", "sub-03"]

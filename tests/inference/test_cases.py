@@ -16,8 +16,8 @@ from tests.filing import Filed, analysed, parse, reviewed
     [
         ("A1a A2a A3b B1b B2a", "swap", "sub-A ses-3 and sub-B ses-2 are swapped."),
         ("A1a A2a A3b B1a", "swap", "sub-A ses-3 and sub-B ses-1 are swapped."),
-        ("A1a A2b A2b:T2w A2b:FLAIR B1b", "misfiled", "sub-A ses-2 belongs to sub-B."),
-        ("A-a A-b:bold B-b", "misfiled", "sub-A_bold belongs to sub-B."),
+        ("A1a A2b A2b:T2w A2b:FLAIR B1b B2b", "misfiled", "sub-A ses-2 belongs to sub-B."),
+        ("A-a A-a:T2w A-b:bold B-b", "misfiled", "sub-A_bold belongs to sub-B."),
         (
             "A1a B1b B2a C1c C2b D1d D2c",
             "misfiled",
@@ -85,7 +85,7 @@ def test_a_tie_does_not_hold_up_a_clear_mistake_beside_it():
     assert (clear.explanation, tie.kind, tie.moves) == ("sub-A ses-3 belongs to sub-C.", "swap", ())
 
 
-@pytest.mark.parametrize("filed", ["A1a A1b:FLAIR B1b B1c:bold C1c", "A1a A2a A1b:FLAIR B1b B2b B1a:bold"])
+@pytest.mark.parametrize("filed", ["A1a A2a A1b:FLAIR B1b B2b B1c:bold C1c", "A1a A2a A1b:FLAIR B1b B2b B1a:bold"])
 def test_scans_of_different_contrasts_make_no_shift_and_no_swap(filed):
     assert [(case.kind, len(case.scans)) for case in reviewed(filed).cases] == [("misfiled", 1)] * 2
 
@@ -112,15 +112,13 @@ def test_swapped_runs_name_the_participant_whose_t1w_they_match_but_are_not_repa
 
 
 def test_a_scan_that_is_only_undetermined_at_home_but_matches_elsewhere_is_misfiled():
-    analysis = analysed(parse("A-a A-b:bold B-b"), {(0, 1): UNDETERMINED})
+    analysis = analysed(parse("A-a A-b:bold B-b B-b:T2w"), {(0, 1): UNDETERMINED})
     assert columns(review_of(analysis))[:2] == [("unconfirmed", None), ("contradicted", "sub-B")]
-    assert misfiled(analysis.scans, analysis.verdicts) == {1} and [f.odd for f in analysis.findings] == [1]
+    assert misfiled(analysis.scans, analysis.filing.ownership) == {1} == {f.odd for f in analysis.findings}
 
 
 def test_a_poor_scan_does_not_turn_a_second_enrolment_into_a_misfiled_scan():
-    analysis = analysed(parse("A-a A-x:bold B-a"), {(0, 1): UNDETERMINED})
-    scans = [replace(scan, aligned=scan.contrast == "T1w") for scan in analysis.scans]
-    review = review_of(replace(analysis, scans=scans))
+    review = reviewed("A-a A-x:bold B-a", {(0, 1): UNDETERMINED}, changes={1: {"aligned": False}})
     assert [case.kind for case in review.cases] == ["enrolled_twice"] and columns(review)[1] == ("unconfirmed", None)
 
 

@@ -1,9 +1,8 @@
 from dataclasses import replace
 from itertools import combinations
 
-from bids_sift.inference.cases.findings import identity_findings
-from bids_sift.inference.cohort import Scan
-from bids_sift.inference.identity.judging import judge_all
+from bids_sift.inference.analysis import analyse
+from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.similarity.shared_keypoints import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0)
@@ -19,7 +18,8 @@ def findings_of(filed, overrides=()):
     scans = [replace(T1, name=f"scan{n}", participant=word[0]) for n, word in enumerate(words)]
     found = {(a, b): evidence(300 if words[a][1] == words[b][1] else 10) for a, b in combinations(range(len(words)), 2)}
     found.update(overrides)
-    return {(f.kind.split("_")[0], f.a, f.b, f.odd) for f in identity_findings(scans, found, judge_all(scans, found))}
+    findings = analyse(scans, {}, found, CohortLabels(), "geometry").findings
+    return {(f.kind.split("_")[0], f.a, f.b, f.odd) for f in findings}
 
 
 def test_a_clean_cohort_has_no_findings():
@@ -37,7 +37,8 @@ def test_the_majority_names_the_odd_scan():
 
 
 def test_a_match_with_another_id_names_the_odd_scan():
-    assert findings_of("Aa Ab Bb") == {("different", 0, 1, 1), ("same", 1, 2, 1)}
+    assert findings_of("Aa Ab Bb Bb") == {("different", 0, 1, 1), ("same", 1, 2, 1), ("same", 1, 3, 1)}
+    assert findings_of("Aa Ab Bb") == {("different", 0, 1, None), ("same", 1, 2, None)}  # or the others are swapped
 
 
 def test_a_chain_of_matches_prevents_an_accusation():

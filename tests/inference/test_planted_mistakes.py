@@ -53,10 +53,12 @@ class Study:
 
     def misfiled_session(self):
         source, (target, _) = self.pick(2), self.pick()
-        return "misfiled", self.refile({source: (target, "9")}), True
+        return "misfiled", self.refile({source: (target, "9")}), self.sessions[source[0]] + self.sessions[target] > 3
 
     def misfiled_scan(self):
-        return "misfiled", self.refile({self.pick(2): self.pick()}, ["T1w"], entities="acq-other"), True
+        source, target = self.pick(2), self.pick()  # with fewer sessions, a swap of the others fits as well
+        decides = self.sessions[source[0]] + self.sessions[target[0]] > 3
+        return "misfiled", self.refile({source: target}, ["T1w"], entities="acq-other"), decides
 
     def shift(self):
         names = [self.pick(2)[0] for _ in range(self.random.randint(3, 6))]

@@ -18,8 +18,8 @@ def ways(case):
     ("filed", "decided", "remedies"),
     [
         ("A1a A2a A3b B1b", True, [({2: "B"}, ())]),
-        ("A1a A2b B1b", True, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
-        ("A-a A-b:bold B-b", True, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
+        ("A1a A2b B1b", False, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
+        ("A-a A-b:bold B-b", False, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
         ("A1a A2a A3x", True, [({}, (2,)), ({}, (0, 1))]),
         ("A1a A2b", False, [({}, (0,)), ({}, (1,))]),
         ("A1a A1a:T2w A2b", False, [({}, (2,)), ({}, (0, 1))]),
@@ -30,7 +30,7 @@ def ways(case):
         ("A1a B1a", False, [({1: "A"}, ()), ({0: "B"}, ())]),
     ],
 )
-def test_each_explanation_has_its_remedy_and_the_likeliest_is_first(filed, decided, remedies):
+def test_each_explanation_has_its_remedy_and_the_simplest_is_first(filed, decided, remedies):
     (case,) = reviewed(filed).cases
     assert (case.decided, ways(case)) == (decided, remedies)
     assert len({remedy.text for remedy in case.remedies}) == len(remedies)

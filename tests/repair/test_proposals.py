@@ -8,10 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.files import write_text
 from bids_sift.inference.cohort import CohortLabels
 from bids_sift.inference.conclusions import review_of
 from bids_sift.intake.sources import FOLDER
+from bids_sift.reasons import FILTERED, NO_HEAD, NOT_PROCESSED, NOT_SELECTED
 from bids_sift.repair import proposals as planning
 from bids_sift.repair.choosing import requests_for
 from bids_sift.repair.offers import Offer, Transfer, Way, write_offers
@@ -19,17 +21,23 @@ from bids_sift.repair.planning import make_plan
 from bids_sift.repair.scan_times import ScanTimes
 from bids_sift.repair.tree import Tree
 from bids_sift.store.case_tables import write_case_tables
+from bids_sift.store.unchecked import unchecked_image
 from tests.filing import OUT, Filed, analysed, cohort_of, parse
 from tests.repair.judges import at, build, last_journal, read, snapshot
 from tests.support import run, table
 
 
-def planned(root, filed, *more):
-    """The one case's repair, with the tables in ``out/group`` beside the dataset. Each file holds its first path."""
+def planned(root, filed, *more, reason=NO_HEAD):
+    """The one case's repair, with the tables in ``out/group`` beside the dataset. Each file holds its first path.
+
+    The images among ``more`` went unchecked for this reason.
+    """
     for path in (*(scan.path for scan in filed), *more):
         if not (root / path).exists():
             write_text(root / path, "{}" if path.endswith(".json") else path)
     analysis, cohort, out_dir = analysed(filed), cohort_of(filed, root), root.parent / "out"
+    passed = (PassedOver(path[:5], None, path, reason) for path in more if path.endswith(".nii.gz"))
+    cohort = replace(cohort, unchecked=[*map(unchecked_image, passed)])
     review, proposer = review_of(analysis), planning.Proposer(cohort, OUT)
     repairs = proposer.repairs(review.cases)
     write_case_tables(out_dir / "group", cohort, analysis, review, repairs)
@@ -62,7 +70,7 @@ def test_swapped_sessions_move_with_all_their_files_and_that_is_applied_once(roo
         a.format(*file): b.format(*file) for file in [*own, ("anat/", "T1w.nii.gz"), ("fmap/", "dir-AP_epi.json")]
     }
     assert repair.renames == expected | {b.format("anat/", "T1w.nii.gz"): a.format("anat/", "T1w.nii.gz")}
-    assert "sub-A_ses-3_dwi. Check them first with --modalities all" in repair.cautions[0]
+    assert "nothing shows whose they are: sub-A_ses-3_dwi." in repair.cautions[0]
     assert ScanTimes(Tree(root)).acq_time(a.format("anat/", "T1w.nii.gz")) == "2020-01-02T03:04:05"
 
     cautions = {row["old_path"]: row["caution"] for row in table(root.parent / "out/group/repairs.tsv")}
@@ -89,11 +97,11 @@ def test_one_run_takes_its_own_files_only_and_a_free_number(root):
 @pytest.mark.parametrize(
     ("filed", "old", "new"),
     [
-        ("A1a A2b B1b", "sub-A/ses-2/anat/sub-A_ses-2_T1w", "sub-B/ses-2/anat/sub-B_ses-2_T1w"),
+        ("A1a A3a A2b B1b", "sub-A/ses-2/anat/sub-A_ses-2_T1w", "sub-B/ses-2/anat/sub-B_ses-2_T1w"),
         ("A1a A2b B1b B2b", "sub-A/ses-2/anat/sub-A_ses-2_T1w", "sub-B/ses-3/anat/sub-B_ses-3_T1w"),
-        ("A1a A2b B-b", "sub-A/ses-2/anat/sub-A_ses-2_T1w", "sub-B/anat/sub-B_run-2_T1w"),
+        ("A1a A3a A2b B-b", "sub-A/ses-2/anat/sub-A_ses-2_T1w", "sub-B/anat/sub-B_run-2_T1w"),
         ("A1a A2a B1a", "sub-B/ses-1/anat/sub-B_ses-1_T1w", "sub-A/ses-3/anat/sub-A_ses-3_T1w"),
-        ("A1a A1b:T2w B1b", "sub-A/ses-1/anat/sub-A_ses-1_T2w", "sub-B/ses-1/anat/sub-B_ses-1_T2w"),
+        ("A1a A2a A1b:T2w B1b", "sub-A/ses-1/anat/sub-A_ses-1_T2w", "sub-B/ses-1/anat/sub-B_ses-1_T2w"),
     ],
 )
 def test_a_rename_never_lands_on_a_file_that_stays(root, filed, old, new):
@@ -101,7 +109,7 @@ def test_a_rename_never_lands_on_a_file_that_stays(root, filed, old, new):
 
 
 def test_nothing_changes_if_a_file_has_arrived_since_the_run(root, capsys):
-    (new,) = planned(root, parse("A1a A2b B1b")).renames.values()
+    (new,) = planned(root, parse("A1a A3a A2b B1b")).renames.values()
     write_text(root / new, "arrived since")
     before, out_dir = snapshot(root), root.parent / "out"
     assert run("repair", root, "--moves", out_dir / "group/repairs.tsv", "--apply") == 65
@@ -114,7 +122,7 @@ def test_a_visit_moves_its_mri_only_and_the_plan_names_what_stays(root, capsys):
     others = [at("A/2", end) for end in ("eeg/task-x_eeg.edf", "beh/task-x_beh.tsv", "pet/pet.nii.gz")]
     rows = "filename\nanat/sub-A_ses-2_T1w.nii.gz\neeg/sub-A_ses-2_task-x_eeg.edf\n"
     build(root, {at("A/2", "scans.tsv"): rows, at("A/2", "T1w.json"): {"A": 1}, at("B/2", "beh/task-x_beh.tsv"): None})
-    planned(root, parse("A1a A2b B1b"), at("A/2", "dwi/dwi.nii.gz"), *others)
+    planned(root, parse("A1a A3a A2b B1b"), at("A/2", "dwi/dwi.nii.gz"), *others)
     assert run("repair", root, root.parent / "out", "--case", case_in(root), "--apply") == 0
     assert "stay: sub-A/ses-2/beh, sub-A/ses-2/eeg, sub-A/ses-2/pet." in capsys.readouterr().out
     assert {*last_journal(root)["Moves"].values()} == {at("B/2", "anat/T1w.nii.gz"), at("B/2", "dwi/dwi.nii.gz")}
@@ -156,9 +164,37 @@ def test_a_folder_that_cannot_be_read_stops_a_repair_but_no_report(root, monkeyp
         return scandir(folder)
 
     monkeypatch.setattr(os, "scandir", guarded)
-    assert planned(root, parse("A1a A2b B1b"), at("A/2", "dwi/dwi.nii.gz")).renames
+    assert planned(root, parse("A1a A3a A2b B1b"), at("A/2", "dwi/dwi.nii.gz")).renames
     assert run("repair", root, root.parent / "out", "--case", case_in(root), "--apply") == 65
     assert "dwi: cannot be listed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("reason", [NOT_SELECTED, FILTERED, NOT_PROCESSED])
+@pytest.mark.parametrize(
+    ("filed", "left_out"), [("A-a B-a", "AB"), ("A1a A2a B1a", ["B/2"]), ("A1a A3a A2b B1b", ["A/2"])]
+)
+def test_no_repair_moves_a_scan_that_could_have_been_checked(root, filed, left_out, reason, capsys):
+    repair = planned(root, parse(filed), *(at(ids, "anat/FLAIR.nii.gz") for ids in left_out), reason=reason)
+    assert not repair.renames and not repair.ways[0].possible and "--modalities all" in repair.ways[0].cautions[0]
+    before = snapshot(root)
+    assert run("repair", root, root.parent / "out", "--case", f"{case_in(root)}:1", "--apply") == 65
+    assert "_FLAIR" in capsys.readouterr().err and snapshot(root) == before
+
+
+def test_a_single_scan_moves_beside_others_that_were_not_checked(root):
+    filed = parse("A1a A2a A1b:T2w B1b")
+    assert len(planned(root, filed, at("A/1", "anat/FLAIR.nii.gz"), reason=NOT_SELECTED).renames) == 1
+
+
+def test_a_swap_with_an_only_session_has_no_preferred_way_even_in_the_offers_of_format_1(root, capsys):
+    assert not planned(root, parse("A1a A2b B1b")).renames and not table(root.parent / "out/group/repairs.tsv")
+    path = root.parent / "out/group/remedies.json"
+    (offer,) = json.loads(path.read_text())["Cases"]
+    for version, decided in ((2, False), (1, True)):
+        path.write_text(json.dumps({"FormatVersion": version, "Cases": [offer | {"decided": decided}]}))
+        assert run("repair", root, root.parent / "out", "--case", case_in(root), "--apply") == 65
+        assert "no way is preferred" in capsys.readouterr().err
+    assert run("repair", root, root.parent / "out", "--case", f"{case_in(root)}:2", "--apply") == 0
 
 
 def test_the_user_picks_one_of_two_explanations(root, tmp_path, capsys):
@@ -185,7 +221,7 @@ def test_the_outputs_of_check_are_refused(root, tmp_path, capsys):
 
 
 def test_nothing_is_proposed_for_pooled_or_changed_scans(root, monkeypatch):
-    filed = parse("A1a A2b B1b")
+    filed = parse("A1a A3a A2b B1b")
     (repair,) = planning.Proposer(cohort_of(filed), OUT / "other").repairs(review_of(analysed(filed)).cases).values()
     assert not repair.renames and "pooled" in repair.cautions[0]
     monkeypatch.setattr(planning, "has_changed", lambda *_: True)

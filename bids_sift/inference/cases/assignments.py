@@ -25,8 +25,8 @@ def _claimants(visits: Sequence[Visit], held: Mapping[str, Counter[int]]) -> dic
     return {name: [p for p in own if (name, p) in claims] or list(own) for name, own in held.items()}
 
 
-def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
-    """The best choice, then the best with one id given to somebody else."""
+def assignments(visits: Sequence[Visit], wanted: Assignment) -> Iterator[Assignment]:
+    """The best choice that keeps to what is ``wanted``, then the best with one id given to somebody else."""
     held = {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
     names, spread = list(held), Counter(person for counts in held.values() for person in counts)
     weights: Counter[tuple[str, int]] = Counter()
@@ -50,7 +50,7 @@ def assignments(visits: Sequence[Visit]) -> Iterator[Assignment]:
         rows, columns = min_weight_full_bipartite_matching(costs)
         return {names[row]: options[row, at][1] for row, at in zip(rows.tolist(), columns.tolist(), strict=True)}
 
-    yield (best := solve({}))
+    yield (best := solve({name: person for name, person in wanted.items() if person in claimants[name]}))
     rivals = [(own[best[name]] - own[p], name, p) for name, own in held.items() for p in claimants[name]]
     seen: set[tuple[str, int]] = set()
     tried, whole = 0, {(visit.participant, visit.person) for visit in visits if visit.fills_session}

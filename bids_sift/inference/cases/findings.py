@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from bids_sift.inference.cases.claims import has_claim
+from bids_sift.inference.cases.filing import Filing
 from bids_sift.inference.cases.kinds import CONFLICT
 from bids_sift.inference.cases.overlaps import overlap_findings
-from bids_sift.inference.cases.ownership import Ownership, find_owners
+from bids_sift.inference.cases.ownership import Ownership
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.flips import find_flips
@@ -33,9 +34,8 @@ _CLAIMS = {
 }
 
 
-def misfiled(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> set[int]:
+def misfiled(scans: Sequence[Scan], ownership: Ownership) -> set[int]:
     """Scans that show somebody else than the person whom the fewest mistakes leave under their id."""
-    ownership = find_owners(scans, verdicts)
     wrong = _blamed(ownership)
     stays = {scan.participant for number, scan in enumerate(scans) if number not in wrong}
     second_ids = {number for mistake in ownership.mistakes if mistake.kept for number in mistake.scans}
@@ -86,18 +86,19 @@ def _against_ids(
     scans: Sequence[Scan],
     evidence: Mapping[Pair, Evidence],
     verdicts: Mapping[Pair, str],
-    related: Collection[tuple[str, str]],
+    filing: Filing,
 ) -> Iterator[Finding]:
     claims = {
         (a, b): entry
         for (a, b), verdict in verdicts.items()
         if (entry := _CLAIMS.get((verdict, scans[a].participant == scans[b].participant)))
         and _contradicts_ids(verdict, scans[a], scans[b])
+        and (verdict != SAME or (a, b) not in filing.repeats)
     }
     if not claims:
         return
-    ownership = find_owners(scans, verdicts)
-    blamed = _blamed(ownership)
+    ownership = filing.ownership
+    blamed, related = _blamed(ownership), filing.records.labels.related
     ids = _ids_of_people(scans, ownership.person, {ownership.person[number] for pair in claims for number in pair})
     flipped = {number for flip in find_flips(scans, verdicts) if flip.decided for number in flip.fewer}
     for pair, (kind, claim) in claims.items():
@@ -118,14 +119,23 @@ def _against_ids(
         yield Finding(kind, *pair, f"{text}.", -strength if verdict == DIFFERENT else strength, odd)
 
 
+def _of_repeats(scans: Sequence[Scan], filing: Filing) -> Iterator[Finding]:
+    blamed = _blamed(filing.ownership)
+    for (a, b), why in filing.repeats.items():
+        odd = (a if a in blamed else b) if (a in blamed) != (b in blamed) else None
+        text = f"{scans[a].name} and {scans[b].name} are one acquisition: they show one person, and {why}."
+        yield Finding("same_acquisition", a, b, text, 1.0, odd)
+
+
 def identity_findings(
     scans: Sequence[Scan],
     evidence: Mapping[Pair, Evidence],
     verdicts: Mapping[Pair, str],
-    related: Collection[tuple[str, str]] = (),
+    filing: Filing,
 ) -> list[Finding]:
     """One finding for each pair of scans whose verdict contradicts their ids, or joins two paths of ``check``; and
-    for each scan that is wrong in itself. ``related`` are sorted pairs of kin.
+    for each scan that is wrong in itself, acquisition that was uploaded twice, and record that disagrees.
     """
-    pairs = [*_against_ids(scans, evidence, verdicts, related), *overlap_findings(scans, evidence, verdicts)]
-    return [*pairs, *_of_single_scans(scans), *_of_mixed_files(scans, verdicts)]
+    pairs = [*_against_ids(scans, evidence, verdicts, filing), *overlap_findings(scans, evidence, verdicts)]
+    singles = [*_of_single_scans(scans), *_of_mixed_files(scans, verdicts)]
+    return [*pairs, *_of_repeats(scans, filing), *singles, *filing.disagreements]

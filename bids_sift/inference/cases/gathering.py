@@ -14,12 +14,14 @@ from bids_sift.inference.cases.kinds import (
     MISFILED,
     OVERLAP,
     POSSIBLE_MATCH,
+    RECORDS,
     RELATIVES,
 )
+from bids_sift.inference.cases.mistakes import Explanation, Mistake, Move
 from bids_sift.inference.cases.overlaps import overlapping, path_of
-from bids_sift.inference.cases.ownership import Explanation, Mistake, Move, Ownership
+from bids_sift.inference.cases.ownership import Ownership, Tie
 from bids_sift.inference.cases.remedies import Remedy, for_copies, for_mistake, for_overlap, remedy_of, setting_aside
-from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence, told, visit_name
+from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence, told, visit_names
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import grouped, joined
 from bids_sift.inference.identity.flips import Flip
@@ -48,19 +50,23 @@ class Case:
     unsure: tuple[int, ...] = ()
 
 
+def _case_id(kind: str, salt: str, content: Sequence[tuple[str, str]]) -> str:
+    return f"{kind.replace('_', '-')}-{hashlib.sha256(json.dumps([salt, content]).encode()).hexdigest()[:10]}"
+
+
 class _Writer:
     """Makes the cases of one cohort."""
 
     def __init__(self, scans: Sequence[Scan], ownership: Ownership) -> None:
         self.scans, self.ownership = scans, ownership
+        self.copy_grounds = {n: why for m, why in ownership.grounds.items() if why and m.kind == COPY for n in m.scans}
         self.filed = grouped(range(len(scans)), lambda number: scans[number].participant)
 
     def case(self, kind: str, numbers: Iterable[int], text: str, key: Iterable[int] = (), salt: str = "") -> Case:
         """The id is made of the names and pictures of the ``key`` scans, by default all, and changes only with them."""
         numbers = tuple(sorted(set(numbers)))
         content = sorted((self.scans[n].name, self.scans[n].digest or "") for n in set(key) or numbers)
-        code = hashlib.sha256(json.dumps([salt, content]).encode()).hexdigest()[:10]
-        return Case(f"{kind.replace('_', '-')}-{code}", kind, numbers, text)
+        return Case(_case_id(kind, salt, content), kind, numbers, text)
 
     def ids(self, numbers: Iterable[int]) -> list[str]:
         """An id that was made up means nothing to a reader, so its scan is named."""
@@ -86,32 +92,41 @@ class _Writer:
             name, verb = mistake.moves[0].visit.participant, "matches" if len(mistake.moves) == 1 else "match"
             text += f" than the other scans of {name}, and {verb} no other participant"
         rival, moves = self.ownership.runner_up.get(mistake, ()), tuple(move for move in mistake.moves if move.owner)
+        grounds, weighed = self.ownership.grounds.get(mistake, ""), self.ownership.rivals.get(mistake, [])
         if unsure := tuple(sorted({number for move in moves for number in move.visit.doubtful_scans})):
             text += f"; nothing shows whose {self.names(unsure)} {'is' if len(unsure) == 1 else 'are'}"
+        text = f"{sentence(text)} {grounds}".strip()
+        rivals = [rival, *weighed] if len(rival) == 1 else weighed  # a longer one replaces other cases' mistakes too
         return replace(
-            self.case(mistake.kind, numbers, sentence(text), self.first_scans(numbers) if mistake.kept else ()),
+            self.case(mistake.kind, numbers, text, self.first_scans(numbers) if mistake.kept else ()),
             moves=moves,
-            runner_up=told(rival, self.scans) if rival else "",
-            remedies=for_mistake(mistake, rival, self.scans),
+            runner_up=told(rival, self.scans) if rival and not grounds else "",
+            remedies=for_mistake(mistake, rivals, self.scans),
             decided=bool(moves) or mistake.kind == CONFLICT,
             unsure=unsure,
         )
 
-    def of_tie(self, tie: Sequence[Explanation]) -> Case:
+    def of_tie(self, found: Tie) -> Case:
         """Where it is only open whether an id is a second one, the case is named after the likelier explanation."""
+        tie: Sequence[Explanation] = found.explanations
         kinds = [mistake.kind for explanation in tie for mistake in explanation]
         kind = kinds[0] if len({*kinds} - {ENROLLED_TWICE}) < 2 else CONFLICT
-        if len(set(kinds)) == 1:
-            tie = sorted(tie, key=lambda found: (sum(len(m.scans) for m in found), [m.scans for m in found]))
+        if len(set(kinds)) == 1 and not found.has_simplest:
+            tie = sorted(tie, key=lambda own: (sum(len(m.scans) for m in own), [m.scans for m in own]))
         mistakes = [mistake for explanation in tie for mistake in explanation]
         numbers = [n for m in mistakes for visit in (*m.kept, *(move.visit for move in m.moves)) for n in visit.scans]
-        text = f"Either {', or '.join(told(found, self.scans) for found in tie)}; the scans cannot tell which."
+        text = f"Either {', or '.join(told(own, self.scans) for own in tie)}; the scans cannot tell which."
+        visits = sorted({move.visit for mistake in mistakes for move in mistake.moves}, key=lambda v: v.scans)
         if len(tie) > 2 and set(kinds) == {CONFLICT}:
-            visits = sorted({move.visit for mistake in mistakes for move in mistake.moves}, key=lambda v: v.scans)
-            names, people = [visit_name(visit, self.scans) for visit in visits], len({v.person for v in visits})
-            text = sentence(f"{listed(names)} show {people} people, and the scans cannot tell whose id it is")
-        remedies = tuple(remedy_of(explanation, self.scans) for explanation in tie if explanation)
-        return replace(self.case(kind, numbers, text), remedies=remedies)
+            names, people = visit_names(visits, self.scans), len({v.person for v in visits})
+            text = sentence(f"{names} show {people} people, and the scans cannot tell whose id it is")
+        text += f" No way is preferred: look up whom the scanner log has for {visit_names(visits, self.scans)}."
+        case = self.case(kind, numbers, text)
+        if not found.has_simplest:
+            return replace(case, remedies=tuple(remedy_of(own, self.scans) for own in tie if own))
+        (first,), *others = tie
+        named = self.of_mistake(first)
+        return replace(case, id=named.id, kind=named.kind, remedies=for_mistake(first, others, self.scans))
 
     def of_copies(self, findings: Sequence[Finding]) -> Iterator[Case]:
         """The images that two sessions have in common are one mistake."""
@@ -132,6 +147,11 @@ class _Writer:
                 text = f"{self.names(numbers)} are copies of one image."
             else:
                 text = listed([f"{self.scans[f.a].name} equals {self.names(_pair(f)[1:])}" for f in own]) + "."
+            if repeats := [finding for finding in own if finding.kind == "same_acquisition"]:
+                text = f"{text} {repeats[0].explanation}" if len(own) > 1 or odd else repeats[0].explanation
+            text = " ".join(
+                [text, *dict.fromkeys(self.copy_grounds[n] for n in sorted(odd & self.copy_grounds.keys()))]
+            )
             remedies, decided = for_copies(images, odd, self.scans), all(len({*same} - odd) == 1 for same in images)
             yield replace(self.case(COPY, numbers, text), findings=tuple(own), remedies=remedies, decided=decided)
 
@@ -166,6 +186,15 @@ class _Writer:
         numbers = flip.fewer if flip.decided else flip.fewer + flip.more
         return replace(self.case(FLIP, numbers, f"Left and right are exchanged {where}{also}."), decided=flip.decided)
 
+    def of_records(self, findings: Sequence[Finding]) -> Iterator[Case]:
+        """One case for each habit, which later ids do not reopen, and one for each id or ids that share a record."""
+        habits = grouped(findings, lambda finding: finding.habit)
+        single = habits.pop("", [])
+        for text, own in habits.items():
+            case = self.case(RECORDS, (number for finding in own for number in _pair(finding)), text)
+            yield replace(case, id=_case_id(RECORDS, own[0].kind, []), findings=tuple(own))
+        yield from self.of_ids(RECORDS, single)
+
     def of_ids(self, kind: str, findings: Sequence[Finding]) -> Iterator[Case]:
         """One case for each group of ids that these findings join."""
         group = joined((self.scans[f.a].participant, self.scans[_pair(f)[-1]].participant) for f in findings)
@@ -183,7 +212,8 @@ class _Writer:
             else:
                 text = f"{listed(ids)} are labelled as relatives, but some of them look like strangers."
             key = self.first_scans(n for name in {self.scans[n].participant for n in numbers} for n in self.filed[name])
-            yield replace(self.case(kind, numbers, text, key, sort), findings=tuple(own))
+            salt = " ".join(sorted({f.kind for f in own})) if kind == RECORDS else sort
+            yield replace(self.case(kind, numbers, text, key, salt), findings=tuple(own))
 
 
 def _pair(finding: Finding) -> tuple[int, ...]:
@@ -203,12 +233,12 @@ def _share_out(findings: Iterable[Finding], cases: Sequence[Case], members: Sequ
 def _filing_cases(writer: _Writer, found: Mapping[str, list[Finding]]) -> list[Case]:
     mistakes = writer.ownership.mistakes
     cases = [writer.of_mistake(mistake) for mistake in mistakes if mistake.kind not in (COPY, ENROLLED_TWICE)]
-    ties = grouped(writer.ownership.ties, lambda tie: all(m.kind == COPY for explanation in tie for m in explanation))
+    ties = grouped(writer.ownership.ties, lambda tie: all(m.kind == COPY for own in tie.explanations for m in own))
     cases += map(writer.of_tie, ties.get(False, []))
     members: list[Iterable[int]] = [case.scans for case in cases]
-    perhaps = (mistake for tie in ties.get(True, []) for explanation in tie for mistake in explanation)
+    perhaps = (mistake for tie in ties.get(True, []) for own in tie.explanations for mistake in own)
     copied = {number for mistake in (*mistakes, *perhaps) if mistake.kind == COPY for number in mistake.scans}
-    for case in writer.of_copies(found.get("identical_images", [])):
+    for case in writer.of_copies([finding for sort in KINDS[COPY].findings for finding in found.get(sort, [])]):
         cases.append(case)
         members.append(copied.intersection(case.scans))
     for mistake in mistakes:
@@ -236,6 +266,7 @@ def gather_cases(
     flipped = _share_out(found.get("left_right_flip", []), flipped, [flip.fewer + flip.more for flip in flips])
     cases += (writer.without_untried(case) for case in flipped if case.findings)
     cases += writer.of_overlaps(findings)
+    cases += writer.of_records([finding for sort in KINDS[RECORDS].findings for finding in found.get(sort, [])])
     # Ids that may be one person also look like relatives, which is no second mistake.
     possible = {tuple(writer.ids(_pair(finding))) for finding in found.get("possibly_same_person", [])}
     near = grouped(found.get("unexpected_relatives", []), lambda finding: tuple(writer.ids(_pair(finding))) in possible)

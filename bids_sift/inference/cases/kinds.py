@@ -12,7 +12,7 @@ from bids_sift.inference.cohort import Finding
 
 OVERLAP, SWAP, MISFILED, CONFLICT, MIXED_SERIES = "overlap", "swap", "misfiled", "conflict", "mixed_series"
 COPY, ENROLLED_TWICE, FLIP, STALE_DERIVATIVE = "copy", "enrolled_twice", "flip", "stale_derivative"
-POSSIBLE_MATCH, RELATIVES, LABEL = "possible_match", "relatives", "label"
+POSSIBLE_MATCH, RECORDS, RELATIVES, LABEL = "possible_match", "records", "relatives", "label"
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ KINDS = {
         "Copy",
         "Find out which file is the copy, from the DICOM series or the conversion log. Remove it, or convert the scan "
         "that belongs in its place.",
-        findings=("identical_images",),
+        findings=("identical_images", "same_acquisition"),
         remedy="set aside",
         advice_for_files="Keep one of the files. If they are meant to be two scans, fetch the missing one from its "
         "source again.",
@@ -112,6 +112,16 @@ KINDS = {
         "either would decide it.",
         findings=("possibly_same_person",),
         one_case_per="ids",
+        mild=True,
+    ),
+    RECORDS: Kind(
+        "Records disagree",
+        "The images show no mistake here. Look these visits up in the scanner log and the study's source records, and "
+        "correct the one that is wrong. If all of an id's records are another's, its scans may be too.",
+        findings=(
+            *("record_under_two_ids", "sex_disagrees", "age_disagrees"),
+            *("ages_against_dates", "sessions_out_of_order"),
+        ),
         mild=True,
     ),
     RELATIVES: Kind(

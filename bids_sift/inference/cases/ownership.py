@@ -3,62 +3,56 @@
 Each id is given to one of the people that it shows, and the other people's visits are then misfiled. The assignment
 that moves the fewest visits is found exactly, and so is the best one that gives each id to somebody else. These are
 compared by their mistakes, of which a swap or a shifted run of ids is one. A mistake is decided only if it stays the
-best explanation whoever the scans show that nothing places.
+best explanation whoever the scans show that nothing places, and if no other takes as few slips. Among the explanations
+that remain, the records may choose.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 from bids_sift.inference.cases.assignments import Assignment, assignments
-from bids_sift.inference.cases.claims import Visit, disputes, outvotes, outweighs, united
+from bids_sift.inference.cases.claims import Visit, outvotes, outweighs, united
 from bids_sift.inference.cases.doubts import as_fewer_people, other_readings
 from bids_sift.inference.cases.kinds import CONFLICT, COPY, ENROLLED_TWICE, MISFILED, SWAP
-from bids_sift.inference.cohort import Scan
-from bids_sift.inference.graphs import Pair, grouped, joined
-from bids_sift.inference.identity.links import people_of
+from bids_sift.inference.cases.mistakes import Explanation, Mistake, Move
+from bids_sift.inference.cases.referee import Referee
+from bids_sift.inference.graphs import grouped, joined
+
+_MOST_SWAPS = 6  # that are tried for one assignment
+_DISSENT = "But the records speak against this. "
+_Finish = Callable[[Iterable[Mistake]], Explanation]
 
 
 @dataclass(frozen=True)
-class Move:
-    """A visit that is under the wrong id. ``owner`` is the right one, if it is known."""
+class Tie:
+    """Explanations between which nothing decides.
 
-    visit: Visit
-    owner: str | None
+    If it ``has_simplest``, the first is one mistake that moves fewer visits than any other. That is no reason to
+    prefer it, but the case takes its id from it.
+    """
 
-
-@dataclass(frozen=True)
-class Mistake:
-    """What one slip did. ``kept`` are the visits that stay, of a person who is enrolled twice."""
-
-    kind: str
-    moves: tuple[Move, ...]
-    kept: tuple[Visit, ...] = ()
-
-    @property
-    def scans(self) -> list[int]:
-        """The numbers of the scans that are in the wrong place."""
-        return [number for move in self.moves for number in move.visit.scans]
-
-    @property
-    def ids(self) -> set[str]:
-        """The ids that scans would leave, or be merged into."""
-        return {visit.participant for visit in (*self.kept, *(move.visit for move in self.moves))}
-
-
-Explanation = tuple[Mistake, ...]
+    explanations: tuple[Explanation, ...]
+    has_simplest: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Ownership:
-    """``person`` numbers the scans. Each of the ``ties`` lists explanations that fit equally well.
+    """The mistakes that are decided, and the ties.
 
-    ``runner_up`` has, for a mistake, an explanation that takes no more mistakes but puts more scans at fault.
+    Attributes:
+        person: A number for each scan, by whom it shows.
+        runner_up: For a mistake, an explanation with no more mistakes, but more scans at fault.
+        rivals: For a mistake, the explanations that the records have weighed against it.
+        grounds: For a mistake, the sentences on the records that decided it, or that speak against it.
     """
 
     person: list[int]
     mistakes: list[Mistake] = field(default_factory=list)
-    ties: list[list[Explanation]] = field(default_factory=list)
+    ties: list[Tie] = field(default_factory=list)
     runner_up: dict[Mistake, Explanation] = field(default_factory=dict)
+    rivals: dict[Mistake, list[Explanation]] = field(default_factory=dict)
+    grounds: dict[Mistake, str] = field(default_factory=dict)
 
 
 def _second_ids(by_id: Mapping[str, list[Visit]], mixed: Collection[str]) -> tuple[str, list[Mistake]]:
@@ -170,11 +164,32 @@ def _beats(ours: Collection[Mistake], theirs: Collection[Mistake]) -> bool:
     return (outvotes if blames else outweighs)(_moved(theirs), _moved(ours))
 
 
-def _contenders(visits: Sequence[Visit]) -> tuple[dict[Explanation, Assignment], dict[Mistake, Explanation]]:
-    """The best explanation, then those that it does not outweigh; and the runner-up to each of its mistakes."""
+def _as_swaps(explanation: Explanation) -> Iterator[Explanation]:
+    """A second id with one session, and any stranger under the first id, may have changed places."""
+    conflicts = (mistake for mistake in explanation if mistake.kind == CONFLICT and len(mistake.moves) == 1)
+    strangers = grouped(conflicts, lambda mistake: mistake.moves[0].visit.participant)
+    for double in (mistake for mistake in explanation if mistake.kind == ENROLLED_TWICE and len(mistake.moves) == 1):
+        first, second = double.kept[0].participant, double.moves[0].visit
+        for conflict in strangers.get(first, []) if second.fills_session else ():
+            stranger = conflict.moves[0].visit
+            swap = Mistake(SWAP, (Move(stranger, second.participant), Move(second, first)))
+            if not stranger.presumed_other and stranger.could_replace(second) and swap.slips == 1:
+                rest = (mistake for mistake in explanation if mistake not in (double, conflict))
+                yield tuple(sorted((*rest, swap), key=lambda mistake: mistake.scans))
+
+
+def _choices(visits: Sequence[Visit]) -> dict[Explanation, Assignment]:
     choices: dict[Explanation, Assignment] = {}
-    for choice in assignments(visits):
-        choices.setdefault(_explain(visits, choice), choice)
+    for choice in assignments(visits, {}):
+        for found in (explanation := _explain(visits, choice), *islice(_as_swaps(explanation), _MOST_SWAPS)):
+            choices.setdefault(found, choice)
+    return choices
+
+
+def _contenders(
+    choices: Mapping[Explanation, Assignment],
+) -> tuple[dict[Explanation, Assignment], dict[Mistake, Explanation]]:
+    """The best explanation, then those that it does not outweigh; and the runner-up to each of its mistakes."""
     fewest = min(map(len, choices))
     close = [found for found in choices if len(found) == fewest]
     best = min(close, key=lambda found: (len(_moved(found)), sum(visit.weight for visit in _moved(found))))
@@ -213,14 +228,14 @@ def _against_doubts(visits: Sequence[Visit], best: Explanation, choice: Assignme
     placed = [visit for visit in visits if visit.claims_id]
     mixed = {visit.participant for visit in visits if visit.opposes_merge and visit.presumed_other}
     for reading in other_readings(visits, choice):
-        for rival in _contenders(reading)[0].values():
+        for rival in _contenders(_choices(reading))[0].values():
             found = _explain(placed, rival)
             lost = {name for mistake in {*_accusing(best)} - {*found} if mistake.kind != COPY for name in mistake.ids}
             merged = {name for mistake in found if mistake.kind == ENROLLED_TWICE for name in mistake.ids}
             if any(rival[name] != choice[name] for name in lost) and merged.isdisjoint(mixed):
                 yield found
     if fewer := as_fewer_people(placed, choice):
-        yield from _contenders(fewer)[0]
+        yield from _contenders(_choices(fewer))[0]
 
 
 def _with_unplaced(mistake: Mistake, unplaced: Mapping[str, list[Visit]]) -> Mistake:
@@ -242,26 +257,91 @@ def _with_unplaced(mistake: Mistake, unplaced: Mapping[str, list[Visit]]) -> Mis
     return Mistake(ENROLLED_TWICE, tuple(moves), tuple(filled(mistake.kept)))
 
 
-def _settle(visits: Sequence[Visit], into: Ownership) -> None:
-    contenders, runner_up = _contenders([visit for visit in visits if visit.claims_id])
-    best, choice = next(iter(contenders.items()))
+def _slips(explanation: Explanation) -> int:
+    return sum(mistake.slips for mistake in explanation)
+
+
+def _with_one_owner(explanation: Explanation, visits: Sequence[Visit]) -> Iterator[Explanation]:
+    """Where one person has two ids, the images also allow that one of them is somebody else's, who has no scan."""
+    for mistake in explanation:
+        rest = tuple(other for other in explanation if other is not mistake)
+        if mistake.kind == ENROLLED_TWICE and len(mistake.ids) == 2:
+            own = (*mistake.kept, *(move.visit for move in mistake.moves))
+            for name in sorted(mistake.ids):
+                yield (*rest, *(Mistake(MISFILED, (Move(v, name),)) for v in own if v.participant != name))
+        elif (
+            mistake.kind == COPY
+            and not mistake.moves[0].owner
+            and len((copy := mistake.moves[0].visit).copy_holders) == 2
+        ):
+            twins = [v for v in visits if (v.person, v.copy_holders) == (copy.person, copy.copy_holders)]
+            for name in sorted(copy.copy_holders) if len(twins) == 2 else ():
+                yield (*rest, *(Mistake(COPY, (Move(v, name),)) for v in twins if v.participant != name))
+
+
+def _enter(
+    tied: Sequence[Explanation], simplest: Explanation | None, final: _Finish, into: Ownership
+) -> dict[Mistake, Mistake]:
+    """Add what all these explanations agree on, and the tie that is left. Returns the former, as it was added."""
+    agreed = set(tied[0]).intersection(*tied)
+    decided = {mistake: final([mistake])[0] for mistake in tied[0] if mistake in agreed}
+    into.mistakes.extend(decided.values())
+    if len(tied) > 1:
+        rests = tuple(final(mistake for mistake in found if mistake not in agreed) for found in tied)
+        into.ties.append(Tie(rests, tied[0] == simplest and len(rests[0]) == 1))
+    return decided
+
+
+def _add_grounds(
+    decided: Mapping[Mistake, Mistake],
+    rivals: Sequence[Explanation],
+    grounds: Mapping[str, str],
+    opening: str,
+    final: _Finish,
+    into: Ownership,
+) -> None:
+    """Give each mistake what the records say of its ids, and the rivals that would replace it and no other."""
+    for mistake, added in decided.items():
+        if against := [own for own in rivals if mistake not in own]:
+            ids = sorted(mistake.ids | {move.owner for move in mistake.moves if move.owner})
+            if said := " ".join(dict.fromkeys(grounds[name] for name in ids if name in grounds)):
+                into.grounds[added] = opening + said
+            alone = (own for own in against if decided.keys() - set(own) == {mistake})
+            into.rivals[added] = [final(other for other in own if other not in decided) for own in alone]
+
+
+def settle(visits: Sequence[Visit], referee: Referee, into: Ownership, by_images: Ownership) -> None:
+    """Add the mistakes and ties of one dispute ``into`` an ownership, and what the images alone say to another."""
+    placed = [visit for visit in visits if visit.claims_id]
     unplaced = grouped((visit for visit in visits if not visit.claims_id), lambda visit: visit.participant)
+    contenders, runner_up = _contenders(choices := _choices(placed))
+    best, choice = next(iter(contenders.items()))
 
     def final(mistakes: Iterable[Mistake]) -> Explanation:
         return tuple(_with_unplaced(mistake, unplaced) for mistake in mistakes)
 
     found = (*_against_merges(visits, best, choice), *contenders, *_against_doubts(visits, best, choice))
     tied = list(dict.fromkeys(map(_accusing, found)))
-    agreed = set(tied[0]).intersection(*tied)
-    into.mistakes.extend(final(mistake for mistake in tied[0] if mistake in agreed))
+    simplest = tied[0] if len(tied) == 1 else None
+    # Which of two single slips happened cannot be told from the number of scans that each moves.
+    tied = list(dict.fromkeys((*tied, *(_accusing(own) for own in choices if _slips(own) <= _slips(best)))))
     into.runner_up.update({final([ours])[0]: final(_accusing(theirs)) for ours, theirs in runner_up.items()})
-    if len(tied) > 1:
-        into.ties.append([final(mistake for mistake in found if mistake not in agreed) for found in tied])
+    _enter(tied, simplest, final, by_images)
 
-
-def find_owners(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> Ownership:
-    """Explain the verdicts. Only ids that are in dispute cost more than a glance."""
-    ownership = Ownership(people_of(len(scans), verdicts).tolist())
-    for visits in disputes(scans, verdicts, ownership.person):
-        _settle(visits, ownership)
-    return ownership
+    variants = [other for own in tied for other in _with_one_owner(own, placed)]
+    fitting = [_explain(placed, next(assignments(placed, wanted)))] if (wanted := referee.owners()) else []
+    others = dict.fromkeys((*variants, *map(_accusing, (*fitting, *choices))))
+    favoured = [own for own in others if all(referee.refutes(one, own) for one in tied)]
+    # Records do not overturn what the images decide, for an explanation that takes more mistakes.
+    allowed = [*tied, *(own for own in favoured if len(tied) > 1 or len(own) <= len(best) or own in variants)]
+    left = [own for own in allowed if not any(referee.refutes(own, other) for other in allowed)] or tied
+    if set(left).isdisjoint(tied):
+        left = [own for own in left if _slips(own) == min(map(_slips, left))]
+    if len(left) > 1:  # the reader gets them all, as the records that ruled some out may be wrong
+        _enter(list(dict.fromkeys((*tied, *left))), simplest if set(left) <= set(tied) else None, final, into)
+        return
+    (winner,), decided = left, _enter(left, None, final, into)
+    if rivals := [own for own in tied if own != winner]:
+        _add_grounds(decided, rivals, referee.grounds(winner, rivals), "", final, into)
+    elif favoured:
+        _add_grounds(decided, favoured[:1], referee.grounds(favoured[0], left), _DISSENT, final, into)

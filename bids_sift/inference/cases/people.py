@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_sift.inference.cases.findings import misfiled
+from bids_sift.inference.cases.ownership import Ownership
 from bids_sift.inference.cohort import CohortLabels, Finding, Scan
 from bids_sift.inference.graphs import Pair, components
 from bids_sift.inference.identity.kinds import could_be_twins
-from bids_sift.inference.identity.links import people_of
 from bids_sift.inference.identity.verdicts import POSSIBLY_SAME
 
 
@@ -63,12 +63,14 @@ class People:
         return kept
 
 
-def people_behind_ids(scans: Sequence[Scan], verdicts: Mapping[Pair, str], findings: Sequence[Finding]) -> People:
+def people_behind_ids(
+    scans: Sequence[Scan], verdicts: Mapping[Pair, str], ownership: Ownership, findings: Sequence[Finding]
+) -> People:
     """Ids are joined through any scans, of any contrast and flipped or not. ``findings`` are those of identity."""
     mixed = [finding for finding in findings if finding.kind == "different_people_same_id"]
-    odd = misfiled(scans, verdicts) | {finding.odd for finding in mixed if finding.odd is not None}
+    odd = misfiled(scans, ownership) | {finding.odd for finding in mixed if finding.odd is not None}
     names, owner = np.unique([scan.participant for scan in scans], return_inverse=True)
-    shown = len(names) + people_of(len(scans), verdicts)
+    shown = len(names) + np.array(ownership.person)
     links = ((owner[number], shown[number]) for number in range(len(scans)) if number not in odd)
     person = components(len(names) + len(scans), links).tolist()
     possible: dict[bool, set[Pair]] = {False: set(), True: set()}

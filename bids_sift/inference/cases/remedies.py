@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from bids_sift.inference.cases.kinds import CONFLICT, ENROLLED_TWICE, KINDS
-from bids_sift.inference.cases.ownership import Explanation, Mistake, Move
+from bids_sift.inference.cases.mistakes import Explanation, Mistake, Move
 from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence
 from bids_sift.inference.cohort import Scan
 
@@ -66,16 +66,15 @@ def remedy_of(explanation: Explanation, scans: Sequence[Scan]) -> Remedy:
     return Remedy(" ".join(texts), tuple(mistakes), tuple(sorted(aside)))
 
 
-def for_mistake(mistake: Mistake, runner_up: Explanation, scans: Sequence[Scan]) -> tuple[Remedy, ...]:
-    """Its own remedy, then merges the other way or with the scans that nothing places, then the runner-up's."""
+def for_mistake(mistake: Mistake, rivals: Sequence[Explanation], scans: Sequence[Scan]) -> tuple[Remedy, ...]:
+    """Its own remedy, then merges the other way or with the scans that nothing places, then those of its rivals."""
     remedies = [remedy_of((mistake,), scans)]
     if mistake.kind == ENROLLED_TWICE:
         others = sorted(mistake.ids - {mistake.kept[0].participant})[: _MOST_CHOICES - 1]
         remedies += (remedy_of((_merged_into(mistake, name),), scans) for name in others)
     elif mistake.kind != CONFLICT and (unsure := [n for move in mistake.moves for n in move.visit.doubtful_scans]):
         remedies.append(Remedy(f"{remedies[0].text} Take {scan_names(unsure, scans)} along.", (_with_unsure(mistake),)))
-    if len(runner_up) == 1:  # a longer one replaces the mistakes of other cases too
-        remedies.append(remedy_of(runner_up, scans))
+    remedies += (remedy_of(rival, scans) for rival in dict.fromkeys(rivals) if rival)
     return tuple(remedies)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from bids_sift.inference.cases.claims import Visit
 from bids_sift.inference.cases.kinds import COPY, ENROLLED_TWICE, MISFILED, SWAP
-from bids_sift.inference.cases.ownership import Explanation, Mistake
-from bids_sift.inference.cohort import Scan
+from bids_sift.inference.cases.mistakes import Explanation, Mistake
+from bids_sift.inference.cohort import Scan, place
 
 _MOST_NAMED = 5
 
@@ -18,11 +18,6 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def place(participant: str, session: str | None) -> str:
-    """``sub-01 ses-2``."""
-    return participant if session is None else f"{participant} ses-{session}"
-
-
 def visit_name(visit: Visit, scans: Sequence[Scan]) -> str:
     if visit.fills_session and visit.session is not None:
         return place(visit.participant, visit.session)
@@ -30,6 +25,11 @@ def visit_name(visit: Visit, scans: Sequence[Scan]) -> str:
         return scans[visit.scans[0]].name
     contrasts = listed([scans[number].contrast for number in visit.scans])
     return f"the set of {len(visit.scans)} {contrasts} scans in {place(visit.participant, visit.session)}"
+
+
+def visit_names(visits: Iterable[Visit], scans: Sequence[Scan]) -> str:
+    """These visits, listed."""
+    return listed([visit_name(visit, scans) for visit in visits])
 
 
 def clause(mistake: Mistake, scans: Sequence[Scan]) -> str:

@@ -78,8 +78,14 @@ function addPanel(row, panel, image) {
     add(line, "span", panel.verdict, `tag ${panel.tone}`);
     line.append(` ${panel.grounds}`);
   }
-  const facts = Object.entries(panel.facts ?? {}).filter(([, value]) => value !== null);
-  if (facts.length) add(below, "p", facts.map(([name, value]) => `${name}: ${value}`).join(" \u00b7 "), "quiet facts");
+  for (const { title, facts } of panel.records ?? []) {
+    const line = add(below, "p", "", "quiet facts");
+    add(line, "b", `${title} \u2013 `);
+    facts.forEach(([name, value, differs], i) => {
+      if (i) line.append(" \u00b7 ");
+      add(line, differs ? "mark" : "span", `${name}: ${value}${differs ? " (differs)" : ""}`);
+    });
+  }
   return canvas?.getContext("2d");
 }
 
