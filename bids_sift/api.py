@@ -183,8 +183,7 @@ def compare(
         If a file does not exist, or cannot be used.
     """
     from bids_sift.intake.image_copies import copy_to
-    from bids_sift.steps.comparison import compare_loose_scans
-    from bids_sift.steps.loose_scans import load_loose_scan
+    from bids_sift.steps.comparison import compare_files
 
     settings = ScanSettings(skull_strip, keypoints_only=keypoints_only)
     with tempfile.TemporaryDirectory() as folder:
@@ -193,7 +192,7 @@ def compare(
             for name, image in (("a", a), ("b", b))
         ]
         try:
-            return compare_loose_scans(*(load_loose_scan(path, settings, _several(array)) for path in paths))
+            return compare_files(paths, settings, _several(array))
         except BadDataError as error:  # the copies are gone by the time that it is read
             raise BadDataError(re.sub(f"{re.escape(folder)}/[ab]/", "", str(error))) from None
 

@@ -143,6 +143,7 @@ SPECT = _reason(_UNJUDGED, "spect", "SPECT shows no folds of the brain")
 FAILED = _reason(_UNJUDGED, "failed", "could not be read or processed")
 TEMPLATE = _reason(_UNJUDGED, "template", "is a template or an average, or was smoothed until it looks like one")
 UNALIGNED = _reason(_UNJUDGED, "unaligned", "did not align to the atlas")
+COPIES_ONLY = _reason(_UNJUDGED, "copies_only", "shows no brain that could be placed, and was checked for copies only")
 SLAB = _reason(_UNJUDGED, "slab", "covers too little of the brain")
 LITTLE_ANATOMY = _reason(_UNJUDGED, "little_anatomy", "shows too little anatomy to be sure of a match")
 NO_LIKENESS = _reason(_UNJUDGED, "no_likeness", "has only keypoints, which match few scans of its kind")
@@ -168,6 +169,7 @@ _CURES = {
         "Convert them to NIfTI volumes, or leave them out with --exclude.": (NOT_NIFTI, UNREAD_FORMAT, TOO_FEW_SLICES),
         "Name and place them as BIDS asks, or leave them out with --exclude.": (OUTSIDE, WRONG_FOLDER, MISNAMED),
         "Ask the pack's owner to mend or exclude them, and to export again.": (NOT_IN_PACK,),
+        "Make sure from your records that nobody was scanned twice.": (COPIES_ONLY,),
         "Fetch their content.": (POINTERS, ARCHIVE_POINTER),
         "Run the participant level again.": (NOT_PROCESSED,),
         "Run again without --keypoints-only.": (NO_LIKENESS,),

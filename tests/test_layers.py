@@ -32,6 +32,7 @@ LAYERS = [
     "inference.graphs",
     "inference.statistics",
     "similarity",
+    "similarity.volumes",
     "similarity.search",
     "similarity.edges",
     "registration",

@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 
 from bids_sift.settings import IDENTITY_ONLY
 
+#: ``Scan.described`` of an image in which no brain was found.
+AS_VOLUME = "volume"
+
 
 @dataclass(frozen=True)
 class Recorded:
@@ -79,6 +82,11 @@ class Scan:
     end: str = ""
     channel: int = 0
     recorded: Recorded = Recorded()
+
+    @property
+    def copies_only(self) -> bool:
+        """Whether it is judged as a plain volume, which finds its copies and not its rescans."""
+        return self.described == AS_VOLUME
 
     @property
     def coarse(self) -> bool:

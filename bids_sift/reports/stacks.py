@@ -14,6 +14,7 @@ from bids_sift.files import digest
 from bids_sift.keypoints.volume import Volume, resampled
 from bids_sift.reports.pages import data_uri
 from bids_sift.reports.slices import CENTRE, HEIGHT, PLANES
+from bids_sift.reports.volume_slices import registered_strips
 from bids_sift.settings import ECHO_PLANAR
 from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.likeness import Likeness
@@ -106,10 +107,18 @@ class Album:
         dark, white = np.percentile(strip[strip > 0], [12, 99.5]) if strip.any() else (1, 2)
         return self._encode(Image.fromarray(np.interp(strip, [0, dark, white], [0, 55, 245]).astype(np.uint8)))
 
+    def _as_volumes(self, numbers: Sequence[int]) -> list[bytes] | None:
+        shape = self.detail.height * FRAME_WIDTH // HEIGHT, self.detail.height, self.detail.slices
+        try:
+            strips = registered_strips([self.stored_scans[number].description() for number in numbers], shape)
+        except BidsSiftError:
+            return None
+        return [self._encode(strip) for strip in strips] if strips else None
+
     def _registered(self, subject: int, others: Sequence[tuple[int, bool]]) -> list[bytes] | None:
         own, theirs = self._likeness(subject), [self._likeness(number) for number, _ in others]
         if own is None or None in theirs:
-            return None
+            return self._as_volumes([subject, *(number for number, _ in others)]) if self.use_likeness else None
         strips = [self._slices(own.brain, own.to_atlas)]
         for (number, mirrored), other in zip(others, filter(None, theirs), strict=True):
             distorted = any(self.stored_scans[n].scan.contrast in ECHO_PLANAR for n in (subject, number))
@@ -121,7 +130,8 @@ class Album:
         """A scan, and others registered to it, mirrored where their flag says so. Without likenesses, as stored."""
         shown = [(subject, False), *others]
         sources = [
-            (self.stored_scans[n].likeness_digest, self.stored_scans[n].scan.contrast, flag) for n, flag in shown
+            (own.likeness_digest or own.volume_digest, own.scan.contrast, flag)
+            for own, flag in ((self.stored_scans[n], flag) for n, flag in shown)
         ]
         keys = [digest([__version__, astuple(self.detail), sources, place]) for place in range(len(shown))]
         known = self.use_likeness and all(key in self._earlier for key in keys)

@@ -14,7 +14,7 @@ from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
 from bids_sift.inference.evaluation import not_checked
 from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
-from bids_sift.reasons import EXCLUDED, FILTERED, IGNORED, NOT_SELECTED
+from bids_sift.reasons import COPIES_ONLY, EXCLUDED, FILTERED, IGNORED, NOT_SELECTED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import each
@@ -90,8 +90,14 @@ def _files_to_leave_out(cohort: Cohort, review: Review) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _about_volumes(number: int) -> str:
+    return f"{count(number, 'volume')} with no head could be judged for copies only: rescans are not ruled out."
+
+
 def _about_unjudged(unjudged: Sequence[Unjudged]) -> str:
     """Give the count, the commonest reasons with a few names each, and the cure for the first."""
+    if all(row.reason == COPIES_ONLY for row in unjudged):
+        return f"{_about_volumes(len(unjudged))} {COPIES_ONLY.cure.rstrip('.')}"
     groups = sorted(grouped(unjudged, lambda row: row.reason.code).values(), key=len, reverse=True)
     told = [f"{some((row.scan or row.source for row in own), 3)}: {own[0].reason}" for own in groups[:_MOST_REASONS]]
     more = f"; and {sum(map(len, groups[_MOST_REASONS:])):,} for other reasons" if groups[_MOST_REASONS:] else ""
@@ -125,6 +131,8 @@ def _about_overlaps(cohort: Cohort, analysis: Analysis, review: Review, is_whole
         return [f"{_people(people)} {'is' if people == 1 else 'are'} {where}{more}: leave out {files}"]
     if unsure:
         return [f"{_people(unsure)} may be {where}"]
+    if all(scan.copies_only for scan in scans) and not any(case.kind == OVERLAP for case in review.cases):
+        return [f"No all-clear for {listed(paths)}, though no copy was found across them"]
     if not is_whole:
         return [f"No all-clear for {listed(paths)}"]
     accepted = any(case.kind == OVERLAP for case in review.cases)
@@ -144,9 +152,10 @@ def _about_ids(analysis: Analysis, review: Review, is_whole: bool) -> str:
     return f"{'No open cases' if review.cases or 'identity' not in analysis.checks else 'No problems found'} in {size}"
 
 
-def _about_people(review: Review) -> str:
+def _about_people(review: Review, at_most: bool) -> str:
     cases = f", with {count(len(review.open_cases), 'case')} to check" if review.open_cases else ""
-    return f"{count(len(review.statuses), 'scan')} show {_people(len(scans_by_person(review)))}{cases}"
+    people = "at most " * at_most + _people(len(scans_by_person(review)))
+    return f"{count(len(review.statuses), 'scan')} show {people}{cases}"
 
 
 def _unchecked(cohort: Cohort, outside_bids: bool) -> str:
@@ -180,7 +189,7 @@ def _remarks(cohort: Cohort, analysis: Analysis, review: Review, outside_bids: b
         )
     if open_pairs := undecided(analysis):
         lines.append(f"{count(len(open_pairs), 'pair')} under one id could be neither confirmed nor ruled out.")
-    if unaligned := sum(not scan.aligned for scan in analysis.scans):
+    if unaligned := sum(not (scan.aligned or scan.copies_only) for scan in analysis.scans):
         lines.append(f"{count(unaligned, 'scan')} did not align to the atlas: compared by appearance alone.")
     if cohort.failed:
         lines.append(f"{count(len(cohort.failed), 'scan')} could not be used, and went unchecked.")
@@ -196,9 +205,12 @@ def summarise(cohort: Cohort, analysis: Analysis, review: Review, unjudged: Sequ
     """Word the answer. Under ``check`` there may be several paths, and no ids."""
     scans, statuses = analysis.scans, Counter(status.identity for status in review.statuses)
     outside_bids, has_ids = is_outside_bids(analysis), not all(scan.anonymous for scan in scans)
-    is_whole = not (unjudged or cohort.gaps)
+    is_whole, volumes = not (unjudged or cohort.gaps), sum(row.reason == COPIES_ONLY for row in unjudged)
     overlaps = _about_overlaps(cohort, analysis, review, is_whole) if outside_bids else []
-    first, *second = *overlaps, _about_ids(analysis, review, is_whole) if has_ids else _about_people(review)
+    first, *second = (
+        *overlaps,
+        _about_ids(analysis, review, is_whole) if has_ids else _about_people(review, bool(volumes)),
+    )
     limit = _about_unjudged(unjudged) if unjudged else cohort.gaps[0].rstrip(".") if cohort.gaps else _scope(cohort)
     details = _first_few([f"{case.id}: {case.explanation}" for case in review.open_cases], "group/cases.tsv")
     if not (overlaps or has_ids):
@@ -208,7 +220,7 @@ def summarise(cohort: Cohort, analysis: Analysis, review: Review, unjudged: Sequ
         [f"{first}. {limit}" if limit and not (is_whole and review.open_cases) else first, *second],
         {status: statuses[status] for status in STATUSES} | {NOT_CHECKED: len(cohort.failed) + len(cohort.unchecked)},
         details,
-        _remarks(cohort, analysis, review, outside_bids),
+        [_about_volumes(volumes)] * (0 < volumes < len(unjudged)) + _remarks(cohort, analysis, review, outside_bids),
         [f"Not checked: {'; '.join(skipped)}."] if (skipped := not_checked(analysis)) else [],
         has_ids,
         is_whole and not review.open_cases,

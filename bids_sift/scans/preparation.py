@@ -24,6 +24,7 @@ from bids_sift.scans.shading import Shading, measure_shading
 from bids_sift.scans.voxel_faults import fill_empty_slices
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.small_brain import grid_factor
+from bids_sift.similarity.volumes.description import Description
 
 MIN_PLACES = 5
 _LARGEST_BRAIN_ML = 2200.0
@@ -56,6 +57,8 @@ class PreparedScan:
     changes_person: bool | None = False
     recognised: str = ""
     end_unclear: bool = False
+    #: Of a scan that is held against the others as a plain volume.
+    description: Description | None = None
 
 
 @dataclass(frozen=True, eq=False)

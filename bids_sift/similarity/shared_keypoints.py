@@ -15,6 +15,7 @@ from bids_sift.registration.hough import Hypothesis, Tolerance, vote
 from bids_sift.registration.matching import Matches, match
 from bids_sift.similarity.edges.comparison import MIRROR
 from bids_sift.similarity.edges.distortion import DISPLACED, despite_distortion
+from bids_sift.similarity.volumes.comparison import Match
 
 SAME_PLACE = Tolerance(2.0)
 _FEWEST_TO_PLACE = 4
@@ -42,11 +43,13 @@ class Evidence:
     stretch: tuple[float, ...] | None = None
     #: Set, with all else empty, where the cosine of their sketches alone has confirmed two scans of one id.
     sketch: float | None = None
+    #: Set where the two were compared as plain volumes. Of the rest, only ``shared`` then counts.
+    volume: Match | None = None
 
     @property
     def fraction(self) -> float:
         """The shared fraction."""
-        return self.shared / max(self.places, 1)
+        return self.volume.fraction if self.volume else self.shared / max(self.places, 1)
 
     @property
     def mirror_fraction(self) -> float:

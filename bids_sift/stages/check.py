@@ -85,7 +85,7 @@ def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> 
         others = (
             f"; {out_dir / 'group' / 'unchecked.tsv'} says why {len(unchecked):,} more are not" if unchecked else ""
         )
-        raise BadDataError(f"found {count(usable, 'usable scan')} of a head, and it takes 2 to compare{others}")
+        raise BadDataError(f"found {count(usable, 'usable scan')}, and it takes 2 to compare{others}")
 
 
 def run_check(paths: Sequence[Path], out_dir: Path, options: CheckSettings, execution: Execution) -> CheckOutcome:

@@ -1,12 +1,19 @@
 """Two scans to a verdict with its evidence, for ``compare`` on the command line and in Python."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from bids_sift.inference.identity import verdicts
+from bids_sift.inference.identity.copies import volume_evidence
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
+from bids_sift.keypoints.formats import is_keypoint_file
+from bids_sift.settings import ScanSettings
 from bids_sift.similarity.shared_keypoints import Evidence
-from bids_sift.steps.loose_scans import LooseScan, compare_specimens
+from bids_sift.similarity.volumes.comparison import Match, compare_volumes
+from bids_sift.similarity.volumes.description import describe_head
+from bids_sift.steps.loose_scans import LooseScan, compare_specimens, load_loose_scan
 
 _MEANING = {
     verdicts.IDENTICAL: "these are copies of one image",
@@ -32,6 +39,7 @@ class Comparison:
     evidence: Evidence
     anatomy: tuple[float | None, float | None]
     notes: tuple[str, ...]
+    _grounds: str = ""
 
     @property
     def predicted(self) -> str:
@@ -51,6 +59,8 @@ class Comparison:
             "inverted_contrast": found.inverted,
             "edge_agreement": found.edge_agreement,
             "edge_lead": found.edge_lead,
+            "detail_correlation": found.volume and found.volume.correlation,
+            "differences": found.volume and list(found.volume.differences),
             "anatomy": list(self.anatomy),
             "explanation": _MEANING[self.verdict],
             "reason": self.reason,
@@ -58,6 +68,8 @@ class Comparison:
         }
 
     def __str__(self) -> str:
+        if self.evidence.volume:
+            return f"{self.predicted}: {self.reason or _MEANING[self.verdict] + '.'}\nAs volumes, {self._grounds}."
         found, edges = self.evidence, "The keypoints decided alone."
         if found.edge_lead is not None:
             edges = (
@@ -72,9 +84,24 @@ class Comparison:
         )
 
 
-def compare_loose_scans(a: LooseScan, b: LooseScan) -> Comparison:
-    """The notes are those of each scan, and one on voxel sizes that cannot both be right."""
-    evidence, verdict = compare_specimens(a.specimen, b.specimen)
+def _judged(a: LooseScan, b: LooseScan) -> tuple[Evidence, str]:
+    """Compare two scans as heads, and as volumes where that cannot be done or leaves the question open."""
+    as_heads = None if a.scan.copies_only or b.scan.copies_only else compare_specimens(a.specimen, b.specimen)
+    if as_heads and (as_heads[1] != verdicts.UNDETERMINED or not (a.description or b.description)):
+        return as_heads
+    first, second = (
+        own.description or (own.likeness and describe_head(own.keypoints, own.likeness.brain)) for own in (a, b)
+    )
+    match = compare_volumes(first, second) if first and second else Match(0, 0.0, 0.0)
+    evidence = volume_evidence(match)
+    return as_heads if as_heads and not match.is_strong else (evidence, verdicts.judge(evidence, a.scan, b.scan))
+
+
+def compare_files(paths: Sequence[Path], settings: ScanSettings, arrays: Sequence[str] = ()) -> Comparison:
+    """Compare two images or keypoint files. The notes are each scan's, and one on voxel sizes that disagree."""
+    volumes = not any(map(is_keypoint_file, paths))
+    a, b = (load_loose_scan(path, settings, arrays, volumes) for path in paths)
+    evidence, verdict = _judged(a, b)
     notes = [f"{loose.scan.name}: {note}" for loose in (a, b) for note in loose.notes]
     if verdict in (verdicts.SAME, verdicts.MIRRORED) and (
         found := voxel_size_note(evidence, (a.scan, b.scan), (a.alignment.matrix, b.alignment.matrix))
@@ -82,4 +109,5 @@ def compare_loose_scans(a: LooseScan, b: LooseScan) -> Comparison:
         notes.append(f"{(a, b)[found[0]].scan.name}: {found[1]}")
     is_open = verdict in (verdicts.UNDETERMINED, verdicts.POSSIBLY_SAME)
     reason = verdicts.reason(evidence, a.scan, b.scan) if is_open else None
-    return Comparison(verdict, reason, evidence, (a.scan.anatomy, b.scan.anatomy), tuple(notes))
+    grounds = verdicts.grounds(evidence, a.scan, b.scan)
+    return Comparison(verdict, reason, evidence, (a.scan.anatomy, b.scan.anatomy), tuple(notes), grounds)

@@ -24,6 +24,7 @@ from bids_sift.steps.handover import hand_over, take_over
 from bids_sift.steps.models import borrowed_model
 from bids_sift.steps.pair_checks import PairComparer
 from bids_sift.steps.results import write_results
+from bids_sift.steps.volume_search import find_copies
 from bids_sift.store import stored_index
 from bids_sift.store.catalogue import finish
 from bids_sift.store.cohort import Cohort
@@ -115,6 +116,7 @@ def choose_candidates(plan: GroupPlan) -> None:
             tables[own.contrast] = Pairs.of_distances(np.zeros((1, 1)))
     hand_over(tables if plan.settings.searches_descriptors else {}, plan.scratch / "pairs.pickle")
     hand_over((np.array(sorted(candidates), np.int32).reshape(-1, 2), nearest), plan.scratch / "candidates.pickle")
+    hand_over(find_copies(plan.cohort.stored_scans, plan.out_dir, plan.scratch), plan.scratch / "copies.pickle")
 
 
 def _search_keypoints(plan: GroupPlan, comparer: PairComparer, mine: Sequence[int], unconfirmed: Sequence[int]) -> None:
@@ -196,6 +198,7 @@ def conclude(plan: GroupPlan) -> tuple[int, list[str], bool]:
     for part in range(plan.parts):
         comparer.evidence.update(take_over(plan.scratch / f"evidence-{part}.pickle"))
     comparer.close_groups()
+    comparer.add_copies(take_over(plan.scratch / "copies.pickle"))
     notes, gaps = plan.cohort.notes + _notes(comparer), plan.cohort.gaps + _gaps(plan)
     cohort = replace(plan.cohort, stored_scans=comparer.scans_with_notes(), notes=notes, gaps=gaps)
     analysis = analyse(

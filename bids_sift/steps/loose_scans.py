@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,11 @@ from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan, require_keypoints
 from bids_sift.scans.series import series_size
+from bids_sift.scans.volumes import head_or_volume, with_description
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.shared_keypoints import Evidence
+from bids_sift.similarity.volumes.description import Description
 from bids_sift.store.scan_facts import image_facts, scan_of
 
 
@@ -36,6 +39,7 @@ class LooseScan:
     alignment: Alignment
     notes: tuple[str, ...] = ()
     likeness: Likeness | None = None
+    description: Description | None = None
 
     @property
     def specimen(self) -> Specimen:
@@ -56,27 +60,34 @@ def prepare_file(path: Path, settings: ScanSettings, mask: Path | None = None) -
     return prepare_any(path, contrast_of(path), settings, mask, *sibling_gradients(path))
 
 
-def load_loose_scan(path: Path, settings: ScanSettings, arrays: Sequence[str] = ()) -> LooseScan:
-    """Prepare an image as the participant level would, or read a keypoint file. ``arrays`` is ``--array``."""
+def load_loose_scan(path: Path, settings: ScanSettings, arrays: Sequence[str] = (), volumes: bool = False) -> LooseScan:
+    """Prepare an image as the participant level would, or read a keypoint file. ``arrays`` is ``--array``.
+
+    With ``volumes``, an image in which no brain is found is a plain volume, as it is under ``check``.
+    """
     with chosen_array(path, arrays) as image:
-        return _loose_scan(image, path.name, settings)
+        if is_keypoint_file(image):
+            return _from_keypoints(image, settings)
+        contrast = contrast_of(image) or (contrast_of_file(image) if series_size(image)[1] > 1 else "")
+        prepare = partial(_prepare, image, contrast, settings)
+        prepared = head_or_volume(image, prepare) if volumes and settings.skull_strip != "none" else prepare()
+        prepared = with_description(prepared, image, contrast, settings) if volumes else prepared
+        return loose_scan_of(prepared, path.name, contrast or prepared.recognised, settings)
 
 
-def _loose_scan(path: Path, name: str, settings: ScanSettings) -> LooseScan:
-    if is_keypoint_file(path):
-        keypoints = load_keypoints(path)
-        require_keypoints(keypoints, path)
-        alignment = align(keypoints, None, load_atlas(settings.atlas, settings.orientation))
-        contrast = contrast_of(path) if keypoints.layout == "hog" else "dwi"
-        scan = Scan(name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa")
-        return LooseScan(scan, keypoints, alignment)
-    if contrast := contrast_of(path):
-        return loose_scan_of(prepare_file(path, settings), name, contrast, settings)
-    if series_size(path)[1] < 2:
-        prepared = prepare_unnamed(path, settings)
-        return loose_scan_of(prepared, name, prepared.recognised, settings)
-    contrast = contrast_of_file(path)
-    return loose_scan_of(prepare_unknown(path, contrast, settings), name, contrast, settings)
+def _from_keypoints(path: Path, settings: ScanSettings) -> LooseScan:
+    keypoints = load_keypoints(path)
+    require_keypoints(keypoints, path)
+    alignment = align(keypoints, None, load_atlas(settings.atlas, settings.orientation))
+    contrast = contrast_of(path) if keypoints.layout == "hog" else "dwi"
+    scan = Scan(path.name, contrast=contrast, described="image" if keypoints.layout == "hog" else "fa")
+    return LooseScan(scan, keypoints, alignment)
+
+
+def _prepare(path: Path, contrast: str, settings: ScanSettings) -> PreparedScan:
+    if contrast_of(path):
+        return prepare_file(path, settings)
+    return prepare_unknown(path, contrast, settings) if contrast else prepare_unnamed(path, settings)
 
 
 def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: ScanSettings) -> LooseScan:
@@ -86,7 +97,9 @@ def loose_scan_of(prepared: PreparedScan, name: str, contrast: str, settings: Sc
         prepared, likeness
     )
     scan = scan_of(fields | {"Likeness": likeness and {"Anatomy": likeness.anatomy}})
-    return LooseScan(scan, prepared.keypoints, prepared.alignment, tuple(fields["Notes"]), likeness)
+    return LooseScan(
+        scan, prepared.keypoints, prepared.alignment, tuple(fields["Notes"]), likeness, prepared.description
+    )
 
 
 def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]:

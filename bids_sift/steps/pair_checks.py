@@ -51,7 +51,8 @@ class PairComparer:
         self._specimen = functools.lru_cache(maxsize=_SPECIMENS_KEPT)(self._load)
 
     def _load(self, number: int) -> Specimen | None:
-        stored = self.stored_scans[number]
+        if (stored := self.stored_scans[number]).scan.copies_only:  # ``volume_search`` compares those
+            return None
         try:
             return Specimen(stored.scan, stored.keypoints(), stored.to_atlas, stored.likeness())
         except BadDataError as error:
@@ -161,6 +162,12 @@ class PairComparer:
         for members in grouped((n for n in few if self._scans[n].participant not in vouched), person.item).values():
             self.check(combinations(members, 2))
 
+    def add_copies(self, found: Mapping[Pair, Evidence]) -> None:
+        """Take what was found of pairs as volumes, unless they have been judged as heads."""
+        for (a, b), evidence in found.items():
+            if (a, b) not in self.evidence or self.verdict(a, b) == UNDETERMINED:
+                self.evidence[a, b] = evidence
+
     def scans_with_notes(self) -> Sequence[StoredScan]:
         """The stored scans, with a note on each whose voxel size another scan of its person belies."""
         notes: dict[int, str] = {}
@@ -177,5 +184,5 @@ class PairComparer:
 
     def by_key(self) -> dict[str, Evidence]:
         """All the evidence that is worth storing, as it is stored."""
-        compared = ((pair, found) for pair, found in self.evidence.items() if found.sketch is None)
+        compared = ((pair, found) for pair, found in self.evidence.items() if found.sketch is None and not found.volume)
         return {pair_key(self.stored_scans[a], self.stored_scans[b]): found for (a, b), found in compared}

@@ -24,6 +24,7 @@ _NOT_IN_BIDS = (
     "*_keypoints.npz",
     "*_keypoints.json",
     "*_likeness.npz",
+    "*_volume.npz",
     "*_failure.json",
     "*unchecked.json",
     "*_xfm.txt",
@@ -77,6 +78,11 @@ class ScanFiles:
         return self.folder / self._named("_likeness.npz")
 
     @property
+    def volume(self) -> Path:
+        """The description by which the copies of a volume are found."""
+        return self.folder / self._named("_volume.npz")
+
+    @property
     def sidecar(self) -> Path:
         """Written last: the scan is finished when this exists."""
         return self.keypoints.with_suffix(".json")
@@ -126,7 +132,15 @@ class ScanFiles:
     def parts(self, space: str) -> list[Path]:
         """List the files that a sidecar can stand for, with the transform to this space."""
         figures = map(self.figure, ("slices", "outlines", "blobs"))
-        return [self.keypoints, self.likeness, self.mask, self.mask_sidecar, self.transform(space), *figures]
+        return [
+            self.keypoints,
+            self.likeness,
+            self.volume,
+            self.mask,
+            self.mask_sidecar,
+            self.transform(space),
+            *figures,
+        ]
 
     def _listed_transforms(self) -> list[Path]:
         """List the transforms that the sidecar names. Those of other programs may lie beside them."""

@@ -95,6 +95,7 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
             return False
         if not (stored := parse_sidecar(sidecar, files, "")).unchecked:
             digests = {files.keypoints: stored.keypoints_digest, files.likeness: stored.likeness_digest}
+            digests[files.volume] = stored.volume_digest
             if any(then and file_digest(path) != then for path, then in digests.items()):
                 return False
             if processed_source(sidecar, source).path.exists() and not _is_as_asked(sidecar, settings):

@@ -36,6 +36,8 @@ SCANS = {
     "notes": "Why the scan failed, or what had to be assumed about it",
     "source": "The image that was read, relative to its dataset. Under check, the last name of its PATH and the path "
     "below it; for DICOM, the series' folder, # and its number",
+    "judged_as": "head; volume, if no brain was found, so that its copies are found and its rescans may not be; or "
+    "head and volume, for a slab or a head that did not align",
 }
 FINDINGS = {
     "kind": "What was found",
@@ -48,6 +50,10 @@ FINDINGS = {
     "explanation": "The finding in one sentence",
     "case": "The row of cases.tsv that explains it",
 }
+
+
+def _judged_as(stored: StoredScan) -> str:
+    return "volume" if stored.scan.copies_only else "head and volume" if stored.volume_digest else "head"
 
 
 def _scan_row(stored: StoredScan) -> Row:
@@ -68,6 +74,7 @@ def _scan_row(stored: StoredScan) -> Row:
         "mask": stored.mask,
         "notes": stored.error or " ".join(stored.notes),
         "source": split_uri(stored.source)[1],
+        "judged_as": None if stored.error else _judged_as(stored),
     }
 
 

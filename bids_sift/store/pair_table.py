@@ -33,6 +33,7 @@ PAIRS = {
     "edge_lead": "edge_agreement less that with one scan flipped left to right: about 0 for two people",
     "sketch_cosine": "The cosine of the sketches, where that alone confirmed a pair in a large cohort; else n/a",
     "reason": "Why the pair is undetermined; else n/a",
+    "detail_correlation": "That of the fine detail of two scans that matched as volumes; else n/a",
 }
 _NOT_COMPARED = "The two were not compared with each other, and no other scan ties them."
 
@@ -62,6 +63,8 @@ def _pair_row(
         row["reason"] = why.get(pair) if evidence else _NOT_COMPARED
     if evidence and evidence.sketch is not None:
         row["sketch_cosine"] = evidence.sketch
+    elif evidence and evidence.volume:
+        row |= {"shared_fraction": evidence.fraction, "detail_correlation": evidence.volume.correlation}
     elif evidence:
         row |= {
             "shared_fraction": evidence.fraction,

@@ -24,6 +24,7 @@ from bids_sift.store.finished import has_dipy, source_fields, stored_settings
 from bids_sift.store.scan_facts import image_facts, rounded
 from bids_sift.store.stored_facts import recorded_facts
 from bids_sift.store.versions import PREPARATION
+from bids_sift.store.volume_file import write_description
 
 
 def _provenance(source: Source) -> dict[str, Any]:
@@ -72,6 +73,10 @@ def write_scan(
         write_itk(alignment.matrix, written[-1])
     if likeness is not None:
         written.append(files.likeness)
+    if prepared.description:
+        write_description(prepared.description, files.volume)
+        written.append(files.volume)
+        identity["VolumeDigest"] = file_digest(files.volume)
     if not settings.keypoints_only:
         identity["Likeness"] = likeness and _stored_likeness(likeness, files.likeness)
     if source.suffix == "dwi":

@@ -78,7 +78,7 @@ def _labelled_partners(stored_scans: Sequence[StoredScan], cohort: Cohort) -> di
 def _by_contrast(cohort: Cohort) -> dict[str, list[int]]:
     members = defaultdict(list)
     for number, scan in enumerate(cohort.scans):
-        if not (scan.coarse or scan.template):
+        if not (scan.coarse or scan.template or scan.copies_only):
             members[scan.contrast].append(number)
     return dict(sorted(members.items()))
 
@@ -108,7 +108,7 @@ def _bare_contrasts(cohort: Cohort) -> Counter[str]:
         cohort.stored_scans[number].scan
         for number in np.flatnonzero(~sketch_stack(cohort.stored_scans).filled).tolist()
     )
-    return Counter(scan.contrast for scan in scans if not (scan.coarse or scan.template))
+    return Counter(scan.contrast for scan in scans if not (scan.coarse or scan.template or scan.copies_only))
 
 
 def not_looked_up(cohort: Cohort) -> int:

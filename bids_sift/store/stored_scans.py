@@ -20,7 +20,8 @@ from bids_sift.reasons import Reason, stored_reason
 from bids_sift.registration.solvers import scale_of
 from bids_sift.similarity.edges.atlas_edges import LENGTH
 from bids_sift.similarity.edges.likeness import Likeness
-from bids_sift.store import likeness_file
+from bids_sift.similarity.volumes.description import Description, Points, describe_head, head_points
+from bids_sift.store import likeness_file, volume_file
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.scan_facts import optional, scan_of
 from bids_sift.store.versions import LaterFormatError, read_sidecar
@@ -61,13 +62,14 @@ class StoredScan:
     sizes: tuple[int, int] = (0, 0)
     has_left: bool = False
     unchecked: Reason | None = None
+    volume_digest: str = ""
 
     @property
     def status(self) -> str:
         """``ok``, ``unaligned``, ``failed`` or ``unchecked``."""
         if self.error:
             return "unchecked" if self.unchecked else "failed"
-        return "ok" if self.scan.aligned else "unaligned"
+        return "ok" if self.scan.aligned or self.scan.copies_only else "unaligned"
 
     def keypoints(self) -> Keypoints:
         """The keypoints in the scan's own space."""
@@ -80,6 +82,16 @@ class StoredScan:
         except BadDataError as error:
             log.warning("%s; run the participant level again.", error)
             return None
+
+    def description(self) -> Description:
+        """Read what is compared of it as a volume. For a head that has none, its likeness stands in."""
+        if self.volume_digest:
+            return volume_file.read_description(self.files.volume)
+        return describe_head(self.keypoints(), likeness_file.read_likeness(self.files.likeness).brain)
+
+    def volume_points(self) -> Points:
+        """Read just the keypoints of its ``description``."""
+        return volume_file.read_points(self.files.volume) if self.volume_digest else head_points(self.keypoints())
 
     def portrait(self) -> Portrait | Likeness | None:
         """Read just what relatives and labels need of the likeness. The full reader says what is wrong with one."""
@@ -137,6 +149,7 @@ def parse_sidecar(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Stor
         notes=tuple(map(str, stored["Notes"])),
         acquired=optional(str, stored.get("AcquisitionTime")),
         sketch=sketch,
+        volume_digest=str(stored.get("VolumeDigest", "")),
         likeness_digest=str(likeness.get("Digest", "")),
         sizes=(sizes.get("keypoints.npz", 0), sizes.get("likeness.npz", 0)),
     )

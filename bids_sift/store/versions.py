@@ -17,6 +17,7 @@ from bids_sift.errors import BadDataError
 from bids_sift.files import digest, read_json
 from bids_sift.inference.cohort import Scan
 from bids_sift.scans.any_scan import STACKED
+from bids_sift.scans.volumes import is_placed_in_doubt
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 Sidecar = dict[str, Any]
@@ -33,10 +34,15 @@ def _may_have_unseen_volumes(sidecar: Sidecar) -> bool:
     return is_unclear or sidecar["Modality"] in (*STACKED, *MAGNITUDES, "epi", "sbref", "m0scan")
 
 
+def _is_slab(sidecar: Sidecar) -> bool:
+    return is_placed_in_doubt(True, sidecar["Alignment"]["Coverage"], sidecar["Modality"])
+
+
 #: From version 2 on: whether that preparation could change an aligned scan, given its sidecar from an earlier one.
 _PREPARATIONS: tuple[Callable[[Sidecar], bool], ...] = (
     _may_be_template_or_mixed,  # 2: templates are recognised, and the end of a series is looked at
     _may_have_unseen_volumes,  # 3: each of a few volumes in one file is looked at
+    _is_slab,  # 4: slabs, and whatever shows no brain, are described as volumes
 )
 #: From version 2 on: whether that way of comparing could change the evidence on two scans.
 _COMPARISONS: tuple[Callable[[Scan, Scan], bool], ...] = (

@@ -109,7 +109,9 @@ def _against_ids(
                 continue
         suspects = [i for i in pair if i in (flipped if verdict == MIRRORED else blamed)]
         odd = suspects[0] if len(suspects) == 1 and verdict != POSSIBLY_SAME else None
-        text = f"{a.name} and {b.name} {claim}" + ("" if verdict == IDENTICAL else f": {grounds(found, a, b)}")
+        text = f"{a.name} and {b.name} {claim}" + (
+            "" if verdict == IDENTICAL and not found.volume else f": {grounds(found, a, b)}"
+        )
         if odd is not None:
             role = "the flipped one" if verdict == MIRRORED else "the odd one out"
             text += f"; the other scans point to {scans[odd].name} as {role}"

@@ -25,7 +25,7 @@ def why_unmatchable(scan: Scan, proven: float = 0.0) -> Reason | None:
     if scan.template:
         return reasons.TEMPLATE
     if not scan.aligned:
-        return reasons.UNALIGNED
+        return reasons.COPIES_ONLY if scan.copies_only else reasons.UNALIGNED
     if (scan.coverage or 1) < (_HALF if proven >= LIMITS.min_anatomy else LIMITS.min_coverage):
         return reasons.SLAB
     if scan.anatomy is None:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity import copies
 from bids_sift.inference.identity.doubts import doubt
 from bids_sift.inference.identity.kinds import across_contrasts, one_acquisition, shows_anatomy
 from bids_sift.inference.identity.limits import LIMITS, Limits
@@ -99,6 +100,11 @@ def rule(
         return Ruling(UNDETERMINED, f"{(a if a.template else b).name} is a template or an average, and shows nobody.")
     if evidence.sketch is not None:
         return Ruling(SAME)
+    if evidence.volume and copies.is_one_picture(evidence.volume, a, b):
+        return Ruling(SAME if copies.may_be_two_scans(a, b) else IDENTICAL)
+    if evidence.volume:
+        is_strong = evidence.volume.is_strong
+        return Ruling(POSSIBLY_SAME, copies.STRONG_MATCH) if is_strong else Ruling(UNDETERMINED, copies.NO_COPY)
     if _is_copy(evidence, a, b):
         return Ruling(SAME if one_acquisition(a, b) else IDENTICAL)
     if a.changes_person or b.changes_person:
@@ -122,6 +128,8 @@ def reason(evidence: Evidence, a: Scan, b: Scan) -> str:
 
 def grounds(evidence: Evidence, a: Scan, b: Scan) -> str:
     """What the witnesses found, as a clause."""
+    if evidence.volume:
+        return copies.volume_grounds(evidence.volume, a, b)
     if judge(evidence, a, b) == MIRRORED:
         keypoints = f"{evidence.mirror_fraction:.0%} of their keypoints agree once one is mirrored"
     else:
