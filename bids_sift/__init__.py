@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bids_sift.api import check, compare, extract, register, soft_jaccard
+    from bids_sift.api import check, compare, extract, register, soft_jaccard, verify
     from bids_sift.keypoints.formats import load_keypoints
     from bids_sift.keypoints.model import Keypoints
     from bids_sift.steps.distances import distance_matrix, matches
@@ -24,6 +24,7 @@ __all__ = [
     "matches",
     "register",
     "soft_jaccard",
+    "verify",
 ]
 
 

@@ -21,10 +21,11 @@ from bids_sift.similarity.search.jaccard import jaccard_matrix
 
 if TYPE_CHECKING:
     from bids_sift.steps.comparison import Comparison
+    from bids_sift.steps.verification import Verification
     from bids_sift.store.frames import Tables
 
 PathLike = str | os.PathLike[str]
-__all__ = ["Keypoints", "check", "compare", "extract", "load_keypoints", "register", "soft_jaccard"]
+__all__ = ["Keypoints", "check", "compare", "extract", "load_keypoints", "register", "soft_jaccard", "verify"]
 
 
 def extract(image: ImageLike, *, orientation: str = "gradient", spacing: float = 1.0, dense: bool = False) -> Keypoints:
@@ -282,3 +283,58 @@ def check(
     with keeping_workers():
         outcome = run_check([*map(Path, _several(paths))], Path(output), options, execution)
     return Tables(Path(output), outcome.summary(), outcome.group.all_clear)
+
+
+def verify(
+    out_dir: PathLike,
+    paths: PathLike | Iterable[PathLike],
+    *,
+    id: str | None = None,
+    id_pattern: str | None = None,
+    manifest: PathLike | None = None,
+    report: PathLike | None = None,
+    exclude: str | Iterable[str] = (),
+    array: str | Iterable[str] = (),
+    atlas: PathLike | None = None,
+    nprocs: int | None = None,
+    work_dir: PathLike | None = None,
+) -> "list[Verification]":
+    """Tell whether new visits are the people that they claim to be, as ``bids_sift verify`` does.
+
+    Parameters
+    ----------
+    out_dir : path
+        The study's output folder, or a pack. Nothing is written in it.
+    paths : path or iterable of paths
+        Folders or archives of DICOM, image files, or BIDS sessions.
+    id, id_pattern, manifest : optional
+        At most one source of the claim: an id with or without ``sub-``, or else as for ``check``. By default the claim
+        is the patient id, or the id in BIDS names.
+    report : path, optional
+        An HTML page to write, with the pictures.
+    exclude, array : str or iterable of str
+        As for ``check``.
+    atlas : path, optional
+        The study's own atlas, if it had one.
+    nprocs : int, optional
+        Processes for a visit's series, if more than this one.
+    work_dir : path, optional
+        Where temporary files go.
+
+    Returns
+    -------
+    list of Verification
+        One for each visit, with the ``answer``, a ``sentence``, the ``participant_id`` that it shows, and ``notes``.
+
+    Raises
+    ------
+    BidsSiftError
+        If the study has no scans, or the paths have no image. A scan that cannot be read gives a note instead.
+    """
+    from bids_sift.stages.verify import VisitSettings, run_verify
+
+    table, page, own_atlas, scratch = (
+        None if own is None else Path(own) for own in (manifest, report, atlas, work_dir)
+    )
+    options = VisitSettings(id, id_pattern, table, _several(exclude), _several(array), own_atlas, nprocs, scratch)
+    return run_verify(Path(out_dir), [*map(Path, _several(paths))], options, page)

@@ -17,6 +17,7 @@ LABEL_ROLES = ("participant", "sex", "age", "family", "mother", "father", "zygos
 COMMANDS = {
     "demo": "simulate a cohort in DIR/bids and run both levels into DIR/out",
     "check": "check DICOM or plain folders of images, and find the people who are in several folders",
+    "verify": "tell whether a new visit is the person that it claims to be, by a study's outputs",
     "repair": "show, apply or undo the moves that close cases; by default it only shows them",
     "forget": "erase participants from an output folder, and keep everybody else's results",
     "extract": "write one image's keypoints",
@@ -133,15 +134,40 @@ def _report_options(group: Any) -> None:
     group.add_argument("--fail-on-findings", action="store_true", help=text)
 
 
-def _check_options(parser: Parser) -> None:
-    text = "a file or folder of images or DICOM, a zip or tar archive of DICOM, or a BIDS dataset"
-    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help=text)
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="the folder for results")
-    ids = parser.add_mutually_exclusive_group()
+def _id_options(ids: Any) -> None:
     text = "finds the group id and, optionally, session in each image's path, as in '(?P<id>P\\d+)_(?P<session>\\d+)'"
     ids.add_argument("--id-pattern", metavar="REGEX", help=text)
     text = "a table with path and, optionally, id, session, contrast and label columns"
     ids.add_argument("--manifest", type=Path, metavar="FILE", help=text)
+
+
+def _new_scan_options(parser: Parser) -> None:
+    parser.add_argument("--atlas", type=Path, metavar="FILE", help="the cohort's own atlas, if it had one")
+    text = "processes for the series of a folder or archive, of up to 1 GB each (default: 1)"
+    parser.add_argument("--nprocs", "--n-cpus", "--nthreads", type=_number(int, 1), metavar="N", help=text)
+
+
+def _verify_options(parser: Parser) -> None:
+    parser.add_argument(
+        "output_dir", type=Path, metavar="OUT_DIR", help="the study's outputs, or a pack; it is only read"
+    )
+    text = "a folder, zip or tar archive of DICOM, image files, or a BIDS session"
+    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help=text)
+    ids = parser.add_mutually_exclusive_group()
+    ids.add_argument("--id", help="the id that the scans claim (default: the patient id, or that of BIDS names)")
+    _id_options(ids)
+    parser.add_argument("--report", type=Path, metavar="FILE", help="write one HTML page with the pictures")
+    _exclude(parser)
+    _array(parser)
+    _new_scan_options(parser)
+    parser.add_argument("-w", "--work-dir", type=Path, metavar="DIR", help="folder for temporary files")
+
+
+def _check_options(parser: Parser) -> None:
+    text = "a file or folder of images or DICOM, a zip or tar archive of DICOM, or a BIDS dataset"
+    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help=text)
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="the folder for results")
+    _id_options(parser.add_mutually_exclusive_group())
     _list(parser, "--predict", "COLUMN", "categorical columns of the manifest to predict and check (default: sex)")
     text = "only print the true path of each source in which a patient's name is replaced by a pseudonym"
     parser.add_argument("--locate", action="store_true", help=text)
@@ -261,6 +287,8 @@ def command_parser(command: str) -> Parser:
         _resource_options(parser)
     elif command == "check":
         _check_options(parser)
+    elif command == "verify":
+        _verify_options(parser)
     elif command == "repair":
         _repair_options(parser)
     elif command == "export":
@@ -297,11 +325,13 @@ def command_parser(command: str) -> Parser:
         _keypoints_only(parser)
     else:
         parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="where the group level has run")
-        parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help=scan)
+        parser.add_argument(
+            "images", type=Path, nargs="+", metavar="IMAGE", help=f"{scan}; or DICOM, in a folder or archive"
+        )
         parser.add_argument("--top", type=_number(int, 1), default=5, metavar="N", help="matches to list (default: 5)")
-        parser.add_argument("--atlas", type=Path, metavar="FILE", help="the cohort's own atlas, if it had one")
+        _new_scan_options(parser)
         _model(parser)
-    if command in ("register", "compare", "query"):
+    if command in ("register", "compare", "query", "check", "verify"):
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
     if command in ("check", "repair"):
         _descriptor(parser)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -31,7 +31,8 @@ class Intake:
     """The ``sources`` by participant, the other images, and remarks. ``about_ids`` says where the ids are from.
 
     ``rows`` has the manifest's row of each source that has one, by its name. ``places`` has the true path of each
-    image whose source has a pseudonym.
+    image whose source has a pseudonym. ``others`` are the ``passed_over`` as they were listed, and ``shown`` turns an
+    id into what may be shown of it.
     """
 
     sources: list[Found]
@@ -41,6 +42,8 @@ class Intake:
     manifest: Manifest | None
     rows: dict[str, Row]
     places: dict[str, str] = field(repr=False)
+    others: list[Image] = field(repr=False)
+    shown: Callable[[str], str] = field(repr=False)
 
     @property
     def discovery(self) -> Discovery:
@@ -182,24 +185,28 @@ def find_sources(
     arrays: Sequence[str] = (),
     exclude: Sequence[str] = (),
     predict: Sequence[str] = (),
+    of_one_study: bool = False,
 ) -> Intake:
-    """Find the images below the paths, and give each its id. Only headers are read, and nothing is written."""
+    """Find the images below the paths, and give each its id. Only headers are read, and nothing is written.
+
+    With ``of_one_study`` the paths are visits: equal ids in two of them are one id, and they need not have a scan.
+    """
     if id_pattern is not None and manifest_file is not None:
         raise UsageError("give --id-pattern or --manifest, not both")
     notes, roots = Notes(), labelled_paths(paths, out_dir)
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
     manifest = Manifest(manifest_file, notes, predict) if manifest_file else None
     redact = Redactor()
-    listed = _with_exclusions(list_images(roots, [out_dir], notes, redact, arrays), exclude, notes)
+    listed = _with_exclusions(list_images(roots, [out_dir], notes, redact, arrays, of_one_study), exclude, notes)
     passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]
-    if len(passed_over) == len(listed):
+    if len(passed_over) == len(listed) and not (of_one_study and listed):
         others = some(f"{image.path} {image.reason}" for image in passed_over)
         given = scrubbed(some(map(str, paths)), redact.pseudonyms)
         raise NothingSelectedError(f"{given}: no scan was found" + (f" ({others})" if others else ""))
     rows = _manifest_rows(listed, manifest, notes, redact) if manifest else [None] * len(listed)
     kept = [(image, row) for image, row in zip(listed, rows, strict=True) if not image.reason]
     images = [_by_row(*pair) for pair in kept]
-    images = list(_by_pattern(images, pattern, notes)) if pattern else images
+    images = list(_by_pattern(images, pattern, notes)) if pattern and images else images
     images = [_with_shown_ids(image, redact) for image in images]
     names = _names(images)
     parts = [in_channels(_source(image, name, redact)) for image, name in zip(images, names, strict=True)]
@@ -207,4 +214,5 @@ def find_sources(
     by_name = {source.name: row for own, (_, row) in zip(parts, kept, strict=True) if row for source in own}
     sentences = [scrubbed(sentence, redact.pseudonyms) for sentence in notes.sentences()]
     places = {image.source: image.place for image in listed if image.source != image.true_source}
-    return Intake(sources, passed_over, sentences, _about_ids(images), manifest, by_name, places)
+    left = [image for image in listed if image.reason]
+    return Intake(sources, passed_over, sentences, _about_ids(images), manifest, by_name, places, left, redact.label)

@@ -155,7 +155,12 @@ def _redacted(image: Image, redact: Redactor) -> Image:
 
 
 def list_images(
-    roots: Mapping[str, Path], skipped: Collection[Path], notes: Notes, redact: Redactor, arrays: Sequence[str]
+    roots: Mapping[str, Path],
+    skipped: Collection[Path],
+    notes: Notes,
+    redact: Redactor,
+    arrays: Sequence[str],
+    of_one_study: bool,
 ) -> list[Image]:
     """List each root's images, and teach ``redact`` the names. A root that lies in another belongs only to itself."""
     apart = {os.path.realpath(path) for path in (*roots.values(), *skipped)}
@@ -175,9 +180,9 @@ def list_images(
         if all(image.reason for image in own):
             notes.add("Paths have no scan to check", redact.path(label))
         for name in contents[label].unread:
-            notes.add("Files could not be read, and group/unchecked.tsv says why", redact.path(name))
+            notes.add("Files could not be read", redact.path(name))
         images += own
-    laid_out = [number for number, image in enumerate(images) if image.claim.id and not image.series]
+    laid_out = [number for number, image in enumerate(images) if image.claim.id and not (image.series or of_one_study)]
     claims = told_apart([images[n].claim for n in laid_out], [images[n].scope for n in laid_out])
     for number, claim in zip(laid_out, claims, strict=True):
         images[number] = replace(images[number], claim=claim)

@@ -50,6 +50,7 @@ class Comparison:
         """What ``bids_sift compare --json`` prints."""
         found = self.evidence
         return {
+            "verdict": self.verdict,
             "predicted": self.predicted,
             "shared_fraction": found.fraction,
             "shared_places": found.shared,

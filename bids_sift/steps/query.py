@@ -19,6 +19,7 @@ from bids_sift.inference.cohort import CohortLabels
 from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted, rule
 from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.keypoints.symmetry import gradient_part
+from bids_sift.registration.alignment import Alignment
 from bids_sift.repair.reruns import was_refiled
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings
 from bids_sift.similarity.edges.sketches import scores, sketch_of
@@ -28,7 +29,7 @@ from bids_sift.steps.loose_scans import LooseScan, compare_specimens, contrast_o
 from bids_sift.store.catalogue import read_catalogue
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.cohort_table import all_stored
-from bids_sift.store.columns import Rows, column
+from bids_sift.store.columns import Rows, column, each, picked
 from bids_sift.store.freshness import has_changed, raw_path
 from bids_sift.store.stored_index import IndexPlan, index_folders, main_plan, plan_indexes
 from bids_sift.store.stored_nearest import sketch_stack
@@ -57,6 +58,11 @@ class FinishedCohort:
         names, errors, left = (column(rows, field) for field in ("scan.name", "error", "has_left"))
         usable = [number for number in sorted(range(len(rows)), key=names.__getitem__) if not errors[number]]
         self.stored_scans, self.departed = (rows.take(n for n in usable if left[n] is gone) for gone in (False, True))
+        self.prefix = self._origins[0].prefix
+        self.without_usable_scan = set(
+            picked(rows, "scan.participant", (n for n, error in enumerate(errors) if error and not left[n]))
+        )
+        self.without_usable_scan.difference_update(each(self.stored_scans, "scan.participant") if any(errors) else ())
         if not self.stored_scans:
             raise MissingInputError(f"{out_dir}: has no scans to search; run the participant level first")
 
@@ -153,19 +159,30 @@ class FinishedCohort:
             raise stale  # one of these may be the scan, moved by hand
         return not (scans or stored.has_left)  # a dataset without any image says nothing
 
-    def matches(self, new: LooseScan, count: int) -> list[dict[str, Any]]:
-        """Compare the nearest scans by keypoints and by sketches. Matches come first, and are never cut off."""
-        distances = self.search(new, count)
+    def nearest(self, new: LooseScan, count: int, by_keypoints: bool = True) -> list[tuple[StoredScan, float | None]]:
+        """List the scans worth comparing, with their distances. Without a sketch, keypoints are searched."""
+        is_blind = new.likeness is None or not sketch_stack(self.stored_scans).filled.all()
+        distances = self.search(new, count) if by_keypoints or is_blind else {}
         numbers = [*distances, *_by_sketch(new, self.stored_scans, count), *self._beyond_search(new, bool(distances))]
         nearest = [(self.stored_scans[number], distances.get(number)) for number in dict.fromkeys(numbers)]
-        nearest += [(self.departed[number], None) for number in _by_sketch(new, self.departed, 1)]
-        compared = ((stored, self._row(new, stored, distance)) for stored, distance in nearest)
+        return nearest + [(self.departed[number], None) for number in _by_sketch(new, self.departed, 1)]
+
+    def matches(self, new: LooseScan, count: int) -> list[dict[str, Any]]:
+        """Compare the nearest scans by keypoints and by sketches. Matches come first, and are never cut off."""
+        compared = ((stored, self._row(new, stored, distance)) for stored, distance in self.nearest(new, count))
         rows: list[dict[str, Any]] = []
         for stored, row in sorted(compared, key=lambda pair: pair[1]["predicted"] not in _MATCHES):
             is_match = row["predicted"] in _MATCHES
             if (is_match or len(rows) < count) and self.counts(stored, is_match):
                 rows.append(row)
         return rows
+
+
+def as_loose(stored: StoredScan) -> LooseScan:
+    """Read a stored scan, to search a cohort with."""
+    matrix = np.eye(4) if stored.to_atlas is None else stored.to_atlas
+    alignment = Alignment(matrix, stored.scan.aligned, stored.inliers or 0)
+    return LooseScan(stored.scan, stored.keypoints(), alignment, stored.notes, stored.likeness())
 
 
 def _by_sketch(new: LooseScan, stored_scans: Rows[StoredScan], count: int) -> list[int]:
