@@ -39,6 +39,8 @@ class ScanSettings:
     atlas: str | None = None
     keypoints_only: bool = False
     whole_series: bool = True
+    #: Keep the world of the header even where no head fits it, as coordinates that are handed to users must.
+    trust_header: bool = False
 
     def __post_init__(self) -> None:
         require_choice("skull_strip", self.skull_strip, SKULL_STRIP)

@@ -48,6 +48,12 @@ def mishaps(data):
 
 
 @pytest.fixture(scope="session")
+def folder_mishaps(data):
+    """The builders of plain folders with known right answers."""
+    return _beside(data, "folder_mishaps")
+
+
+@pytest.fixture(scope="session")
 def damage(data):
     """The functions that give real scans the faults that users report."""
     return _beside(data, "damage")

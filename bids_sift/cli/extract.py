@@ -19,9 +19,8 @@ def run(args: argparse.Namespace) -> int:
     require_keypoint_name(args.output)
     require_free(args.output, "keypoint file")
     if (is_dwi := contrast_of(args.image) == "dwi") or args.mask or args.skull_strip != "none":
-        prepared = prepare_file(
-            args.image, ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor), args.mask
-        )
+        settings = ScanSettings(args.skull_strip, args.orientation, args.dwi_descriptor, trust_header=True)
+        prepared = prepare_file(args.image, settings, args.mask)
         volume = prepared.volume if prepared.mask is None else prepared.volume.masked(prepared.mask)
         keypoints, notes = prepared.keypoints if is_dwi or not args.dense else None, prepared.notes
     else:

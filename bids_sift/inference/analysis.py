@@ -112,7 +112,7 @@ def analyse(
     """
     if members is None:
         members = {name: [n for n, scan in enumerate(scans) if scan.contrast == name] for name in pairs}
-    verdicts = judge_all(scans, evidence)
+    verdicts = judge_all(scans, evidence, labels.related)
     filing = explain_filing(scans, verdicts, labels, partial(seen_sexes, scans, labels, likeness_of))
     about_identity = identity_findings(scans, evidence, verdicts, filing)
     findings = list(about_identity) if "identity" in checks else []

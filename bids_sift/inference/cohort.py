@@ -82,11 +82,23 @@ class Scan:
     end: str = ""
     channel: int = 0
     recorded: Recorded = Recorded()
+    #: Only where the header was not believed: the digests that its voxels have under a true one.
+    copy_digests: tuple[str, ...] = ()
 
     @property
     def copies_only(self) -> bool:
         """Whether it is judged as a plain volume, which finds its copies and not its rescans."""
         return self.described == AS_VOLUME
+
+    @property
+    def headerless(self) -> bool:
+        """Whether its header was lost or stale, so that its size and its left and right are unknown."""
+        return bool(self.copy_digests)
+
+    @property
+    def digests(self) -> set[str]:
+        """Every digest that a copy of it may have."""
+        return {self.digest, *self.copy_digests} if self.digest else set()
 
     @property
     def coarse(self) -> bool:

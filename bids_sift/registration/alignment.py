@@ -25,7 +25,7 @@ class Alignment:
 
     ``inliers`` counts the keypoint places that match the atlas's, ``correlation`` is that of the images'
     local structure, and ``coverage`` the share of the atlas within the scan's field of view. The last two
-    are None when either side has no image.
+    are None when either side has no image. ``sure`` and ``merit`` are those of the ``Fit``.
     """
 
     matrix: np.ndarray
@@ -33,6 +33,8 @@ class Alignment:
     inliers: int
     correlation: float | None = None
     coverage: float | None = None
+    sure: bool = False
+    merit: float = 0.0
 
     def supported_by(self, keypoints: Keypoints, atlas: Atlas) -> "Alignment":
         """The same alignment, with the inliers counted among other keypoints of the scan."""
@@ -53,7 +55,7 @@ def align_image(volume: Volume, atlas: Atlas, keypoints: Callable[[], Keypoints]
     """
     assert atlas.template is not None
     fit = fit_template(volume, atlas.template, lambda: _voted(keypoints(), atlas))
-    return Alignment(np.linalg.inv(fit.matrix), fit.holds, 0, fit.correlation, fit.coverage)
+    return Alignment(np.linalg.inv(fit.matrix), fit.holds, 0, fit.correlation, fit.coverage, fit.is_sure, fit.merit)
 
 
 def align(keypoints: Keypoints, volume: Volume | None, atlas: Atlas) -> Alignment:

@@ -5,13 +5,14 @@ Matrices here go from template to scan.
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_sift.keypoints.volume import Volume, sample
 from bids_sift.registration import intensity
 from bids_sift.registration.atlas import Template
+from bids_sift.registration.crude_brain import crude_brains, dimmed, tissue_level
 from bids_sift.registration.cuts import uncut_part
 from bids_sift.registration.edge_probe import edge_agreement
 from bids_sift.registration.poses import Poses
@@ -23,12 +24,19 @@ MIN_CORRELATION = 0.4
 SURE_CORRELATION = 0.5
 MIN_EDGES = 0.05
 SURE_EDGES = 0.15
+#: An adult brain's width, length and height over the template's.
+TYPICAL = np.array([0.90, 0.93, 0.82])
+_TYPICAL_WITHIN = 0.13  # of the logarithm of each
+_MIN_EDGES_IF_TYPICAL = 0.03
+#: What no chest, pelvis or mouse brain reaches in any pose and shape: they have 0.085 at most.
+FIRM_MERIT = 0.11
 _CLOSE_CORRELATION = 0.7  # a template whose outline has settled on the scalp reached 0.54
 _SCALP_TO_BRAIN = (0.9, 0.8)
 _BONE = 0.7  # of the brightness on either side of it
 _MOST_SKULL = 0.15  # true fits have 0.02 at most, and those on the scalp up to 0.57
 _AFFINE_COVERAGE = 0.4
 _SAME_VALLEY_MM = 5.0
+_CLEARLY_BETTER = 1.1  # in merit; two fits in one valley differ by less
 _MOST_BLANK = 0.01  # of the brain's interior; with more zeros there, the scan may have been cut
 _SIZE_RANGE = (0.42, 1.35)  # of a scan's lengths over the template's; a newborn has about 0.6
 _MAX_STRETCH = 2.0  # longest over shortest axis of the affine part: heads reach 1.35, wrong voxel sizes more
@@ -49,6 +57,7 @@ class Fit:
     coverage: float = 0.0
     outline: float = 0.0
     skull: float = 0.0
+    min_edges: float = MIN_EDGES
 
     @property
     def _weight(self) -> float:
@@ -58,7 +67,7 @@ class Fit:
     @property
     def holds(self) -> bool:
         """Whether this is a brain, in its place. Any ball correlates well, but its edges do not agree."""
-        spare = self.edges - MIN_EDGES  # good edges make up for ventricles that are far from the template's
+        spare = self.edges - self.min_edges  # good edges make up for ventricles that are far from the template's
         return spare >= 0 and max(self.correlation, self.outline) * self._weight + spare >= MIN_CORRELATION
 
     @property
@@ -124,11 +133,11 @@ class _Fitter:
         moved = intensity.refine(self.view.coarse, glance, starts, affine=False, iterations=8)
         chosen: list[np.ndarray] = []
         for matrix in self._most_promising(moved, tried):
-            if len(chosen) < kept and all(self._apart(matrix, other) > _SAME_VALLEY_MM for other in chosen):
+            if len(chosen) < kept and all(self.apart(matrix, other) > _SAME_VALLEY_MM for other in chosen):
                 chosen.append(matrix)
         return np.array(chosen)
 
-    def _apart(self, first: np.ndarray, second: np.ndarray) -> float:
+    def apart(self, first: np.ndarray, second: np.ndarray) -> float:
         return float(np.abs(apply(first - second, self.template.glance.points[::40])).max())
 
     def _refined(self, scan: Volume, probe: intensity.Probe, matrices: np.ndarray) -> np.ndarray:
@@ -144,6 +153,10 @@ class _Fitter:
         fits = sorted(map(self.judge, self._refined(view.coarse, template.coarse, rough)), key=_merit)
         ends = self._refined(view.fine, template.fine, np.array([fit.matrix for fit in fits[-finalists:]]))
         return max(map(self.judge, ends), key=_merit)
+
+    def polished(self, matrix: np.ndarray) -> Fit:
+        """The fit that is nearest to a matrix which is about right."""
+        return self.judge(self._refined(self.view.fine, self.template.fine, matrix[None])[0])
 
     def off_the_scalp(self, fit: Fit) -> Fit:
         """A fit that is only fair may have the template's outline on the scalp, so it is also tried smaller."""
@@ -172,9 +185,47 @@ def _less_likely(fitter: _Fitter, poses: Poses, voted: Callable[[], list[np.ndar
     yield fitter.descend(fitter.shortlist(poses.head_any(), 240, 12), 3)
 
 
+class _SecondTry:
+    """Fits to a head without its bright parts, started from crude brains.
+
+    Only the fit to the head says whether there is a brain, since whatever is cut out round has a brain's outline.
+    """
+
+    def __init__(self, grid: Volume, template: Template, known: np.ndarray | None, any_axes: bool) -> None:
+        tissue, points = tissue_level(grid), template.coarse.points
+        self.head, self.best, self._sure = _Fitter(dimmed(grid, tissue), template, known), Fit(np.eye(4)), False
+        for brain in crude_brains(grid, tissue):
+            bare, poses = _Fitter(brain, template, known), Poses(brain, points)
+            starts = poses.stripped_stretched(any_axes)
+            if any_axes:
+                starts = bare.shortlist(starts, len(starts), 8)
+            else:
+                starts = np.concatenate([starts, bare.shortlist(poses.head_upright(), 24, 3)])
+            found = bare.off_the_scalp(bare.descend(starts, 3))
+            self.best = max(self.best, fit := self.head.polished(found.matrix), key=_merit)
+            if found.is_sure and fit.holds:
+                self._sure = True
+                return
+        if any_axes:
+            starts = self.head.shortlist(Poses(grid, points).head_stretched(), 240, 12)
+            self.best = max(self.best, self.head.off_the_scalp(self.head.descend(starts, 3)), key=_merit)
+        elif np.abs(np.log(np.linalg.norm(self.best.matrix[:3, :3], axis=0) / TYPICAL)).max() < _TYPICAL_WITHIN:
+            self.best = replace(self.best, min_edges=_MIN_EDGES_IF_TYPICAL)  # other things seldom have a brain's shape
+
+    def settles(self, first: Fit) -> bool:
+        """Whether no other pose need be tried: this fit is beyond doubt, or the ``first`` has ended in its place."""
+        agree = first.holds and self.head.apart(first.matrix, self.best.matrix) < _SAME_VALLEY_MM
+        return self._sure or self.best.is_sure or (agree and self.best.holds and self.best.edges >= SURE_EDGES)
+
+    def or_else(self, first: Fit) -> Fit:
+        """The better of the two fits, judged on one image."""
+        better = self.best.merit > _CLEARLY_BETTER * self.head.judge(first.matrix).merit
+        return self.best if self.best.holds and (better or not first.holds) else first
+
+
 def fit_template(volume: Volume, template: Template, voted: Callable[[], list[np.ndarray]]) -> Fit:
-    """The best fit found. ``voted`` gives further starts, and is called only if those near the header's pose fail."""
-    grid = comparison_grid(volume)
+    """Find the best fit. ``voted`` gives further starts, and is called only if those near the header's pose fail."""
+    grid, known = comparison_grid(volume), None
     fitter, poses = _Fitter(grid, template), Poses(grid, template.coarse.points)
     best = _likely(fitter, poses)
     blank = np.mean(sample(grid, apply(best.matrix, template.detail.points), 1.0) == 0)
@@ -182,7 +233,20 @@ def fit_template(volume: Volume, template: Template, voted: Callable[[], list[np
     if doubtful and (known := uncut_part(grid)) is not None:
         fitter = _Fitter(grid, template, known)
         best = max(fitter.descend(best.matrix[None], 1), _likely(fitter, poses), key=_merit)
-    attempts = _less_likely(fitter, poses, voted)
+    if best.is_sure:
+        return best
+    second = _SecondTry(grid, template, known, any_axes=False)
+    attempts = iter(()) if second.settles(best) else _less_likely(fitter, poses, voted)
     while not best.is_sure and (fit := next(attempts, None)):
         best = max(best, fitter.off_the_scalp(fit), key=_merit)
-    return best
+    return second.or_else(best)
+
+
+def fit_any_axes(volume: Volume, template: Template) -> Fit | None:
+    """Fit a head of roughly the usual size whose axes lie in any order and direction. None if there is no head.
+
+    With so much freedom other things fit better than they otherwise do, so holding is not enough.
+    """
+    grid = comparison_grid(volume)
+    fit = _SecondTry(grid, template, uncut_part(grid), any_axes=True).best
+    return fit if fit.holds and fit.merit >= FIRM_MERIT else None

@@ -18,8 +18,9 @@ class Poses:
         voxels = np.argwhere(grid.data[::3, ::3, ::3] > 0.2) * 3.0
         filled = apply(grid.affine, voxels if len(voxels) > 3 else np.eye(4, 3))
         self.centre, self.brain_centre = filled.mean(axis=0), brain.mean(axis=0)
+        self.variances, self.brain_covariance = filled.var(axis=0) + 1, np.cov(brain.T)
         spread, self.axes = np.linalg.eigh(np.cov(filled.T))
-        brain_spread, self.brain_axes = np.linalg.eigh(np.cov(brain.T))
+        brain_spread, self.brain_axes = np.linalg.eigh(self.brain_covariance)
         self.size = min(float(np.sqrt(spread.sum() / brain_spread.sum())), 1.0)
 
     def _placed(self, turns: np.ndarray, shifts: np.ndarray, size: float = _TYPICAL_SIZE) -> np.ndarray:
@@ -42,6 +43,25 @@ class Poses:
             turn[:, 0] *= np.sign(np.linalg.det(self.axes @ turn @ self.brain_axes.T))
             turns.append(self.axes @ turn @ self.brain_axes.T)
         return self._placed(np.array(turns), np.zeros((1, 3)), self.size)
+
+    def _stretched(self, any_axes: bool) -> np.ndarray:
+        """Turns, each stretched along the scan's axes until the brain is spread as widely as the scan is.
+
+        The template is symmetric, so the 24 turns of a cube stand for their mirror images too.
+        """
+        nods = Rotation.from_euler("x", np.array([[-20], [0], [20]]), degrees=True).as_matrix()
+        turns = (Rotation.create_group("O").as_matrix()[:, None] @ nods).reshape(-1, 3, 3) if any_axes else nods
+        variances = (turns @ self.brain_covariance @ turns.transpose(0, 2, 1)).diagonal(axis1=1, axis2=2)
+        return np.sqrt(self.variances / variances)[:, :, None] * turns
+
+    def stripped_stretched(self, any_axes: bool) -> np.ndarray:
+        """A bare brain of any proportions. With ``any_axes``, the scan's axes are in any order and direction."""
+        return self._placed(self._stretched(any_axes), np.zeros((1, 3)), 1.0)
+
+    def head_stretched(self) -> np.ndarray:
+        """A head of any proportions, with or without its neck, whose axes are in any order and direction."""
+        shapes = np.concatenate([self._stretched(True) * [0.8, 0.8, height] for height in (0.7, 0.5)])
+        return self._placed(shapes, np.array([(0, y, z) for y in (-12, 0) for z in range(0, 73, 12)]), 1.0)
 
     def head_upright(self) -> np.ndarray:
         """Near the header's pose, with the brain up to 6 cm above the centre of a scan that has the neck."""

@@ -158,10 +158,9 @@ class Cards:
             if verdict and evidence:
                 panel |= {"verdict": VERDICTS[verdict], "tone": _TONES.get(verdict, "doubt")}
                 panel["grounds"] = grounds(evidence, *(self.scans[n] for n in pair))
-            panels.append(
-                panel | ({"role": f"{panel['role']}, mirrored", "mirror": True} if verdict == MIRRORED else {})
-            )
-            others.append((other, verdict == MIRRORED))
+            mirrored = verdict == MIRRORED or bool(evidence and evidence.turned and verdict != DIFFERENT)
+            panels.append(panel | ({"role": f"{panel['role']}, mirrored", "mirror": True} if mirrored else {}))
+            others.append((other, mirrored))
         stacks = self.album.stacks(subject, others)
         for panel, picture in zip(panels, stacks.pictures, strict=True):
             number = panel.pop("number")

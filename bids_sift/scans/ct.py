@@ -12,6 +12,7 @@ from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume, box_within, canonical, cropped, spread_over, thinned, zero_background
 from bids_sift.scans.foldless import as_brain
 from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
+from bids_sift.scans.lost_headers import copy_digests
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.skull import Skull, find_skull
 from bids_sift.settings import ScanSettings
@@ -139,8 +140,9 @@ def prepare_ct(image: ImageLike, settings: ScanSettings, mask: Path | None = Non
         for version in _versions(loaded):
             if (prepared := as_brain(version, name, replace(settings, skull_strip="auto"), mask)) is not None:
                 own = prepared.mask_source == "stripped" and version.volume is not loaded.volume
-                mark = content_digest(zero_background(loaded.volume))
-                return replace(prepared, mask_source="skull" if own else prepared.mask_source, digest=mark)
+                whole, source = zero_background(loaded.volume), "skull" if own else prepared.mask_source
+                copies = prepared.copy_digests and copy_digests(Volume(whole.data, prepared.volume.affine))
+                return replace(prepared, mask_source=source, digest=content_digest(whole), copy_digests=copies)
         if settings.atlas is None and mask is None:
             raise NoBrainError(name, reasons.NO_HEAD_IN_CT)
     return prepare_loaded(loaded, name, settings, mask)

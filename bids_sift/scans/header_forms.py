@@ -5,19 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from bids_sift.keypoints.volume import Volume, zero_background
-from bids_sift.registration.fitting import fit_template
+from bids_sift.registration.fitting import TYPICAL, fit_template
 from bids_sift.registration.mni import mni_template
 from bids_sift.scans.images import FORMS_DISAGREE, ITK_WARNING, LoadedImage
 
 _SAME_SIZE = 0.02
-# A brain's width, length and height over the template's, and how their logarithms vary together and apart.
-_TYPICAL = np.array([0.90, 0.93, 0.82])
+# How the logarithms of a brain's width, length and height vary together and apart.
 _SIZE_SPREAD, _SHAPE_SPREAD = 0.08, 0.03
 
 
 def _oddness(to_scan: np.ndarray) -> float:
     """How unlike a head a template-to-scan matrix makes the scan, in squared standard deviations."""
-    lengths = np.log(np.linalg.norm(to_scan[:3, :3], axis=0) / _TYPICAL)
+    lengths = np.log(np.linalg.norm(to_scan[:3, :3], axis=0) / TYPICAL)
     return float((lengths.mean() / _SIZE_SPREAD) ** 2 + np.square((lengths - lengths.mean()) / _SHAPE_SPREAD).sum())
 
 

@@ -35,6 +35,7 @@ _PAIR = {".hdr": "header", ".img": "image"}
 _NIFTI_KINDS |= dict.fromkeys(_PAIR, (nib.Nifti1Pair, nib.Nifti2Pair))
 
 FORMS_DISAGREE = "The qform and sform disagree"
+NO_ORIENTATION = "The header has no orientation"
 ITK_WARNING = "Tools such as ITK and ANTs may read the other one, and then apply the transform wrongly."
 
 ImageLike = str | os.PathLike[str] | nib.spatialimages.SpatialImage
@@ -52,6 +53,8 @@ class LoadedImage:
     volume: Volume
     notes: tuple[str, ...]
     qform: np.ndarray | None = None
+    #: Whether the header gives any orientation.
+    oriented: bool = True
 
 
 def image_name(image: ImageLike) -> str:
@@ -110,7 +113,7 @@ def _world_affines(image: Any, notes: list[str]) -> tuple[np.ndarray, np.ndarray
     affine = np.array(image.header.get_best_affine() if image.affine is None else image.affine, dtype=float)
     if isinstance(header := image.header, nib.Nifti1Header):
         if not header["sform_code"] and not header["qform_code"]:
-            notes.append("The header has no orientation (qform and sform are unset): left and right are a guess.")
+            notes.append(f"{NO_ORIENTATION} (qform and sform are unset): left and right are a guess.")
         elif header["sform_code"] and header["qform_code"]:
             try:
                 qform = header.get_qform()
@@ -224,7 +227,8 @@ def as_loaded(opened: Any, data: np.ndarray, *, allow_constant: bool = False) ->
     sample = data[::8, ::8, ::8]  # which nearly always settles it
     if not allow_constant and sample.min() == sample.max() and (low := data.min()) == data.max():
         raise ValueError("is all zeros" if low == 0 else f"has the same value, {low}, in every voxel")
-    return LoadedImage(Volume(data, affine), tuple(notes), qform)
+    unset = isinstance(header := opened.header, nib.Nifti1Header) and not (header["sform_code"] or header["qform_code"])
+    return LoadedImage(Volume(data, affine), tuple(notes), qform, not unset)
 
 
 def load_image(image: ImageLike, *, series: bool = False, allow_constant: bool = False) -> LoadedImage:

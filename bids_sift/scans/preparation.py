@@ -1,6 +1,6 @@
 """One image to aligned keypoints: its repairs, the alignment, the mask and the extraction, in that order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -18,7 +18,8 @@ from bids_sift.registration.mni import mni_atlas, mni_template
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.brain_extraction import atlas_mask, is_stripped
 from bids_sift.scans.header_forms import with_fitting_form
-from bids_sift.scans.images import ImageLike, LoadedImage, content_digest, image_name, load_image
+from bids_sift.scans.images import NO_ORIENTATION, ImageLike, LoadedImage, content_digest, image_name, load_image
+from bids_sift.scans.lost_headers import bears_out, copy_digests, estimated_affine, header_note, is_lost, is_too_wide
 from bids_sift.scans.masks import deepbet_mask, load_mask
 from bids_sift.scans.shading import Shading, measure_shading
 from bids_sift.scans.voxel_faults import fill_empty_slices
@@ -42,6 +43,7 @@ class PreparedScan:
     ``changes_person`` says that the two ends of a series show two people, and is None if its end was not read.
     With ``end_unclear`` that was read, and shows too little to tell.
     ``recognised`` is the suffix that the values of an image without one call for.
+    Only a scan whose header was not believed has ``copy_digests``, those that its voxels have under a true one.
     """
 
     volume: Volume
@@ -59,6 +61,7 @@ class PreparedScan:
     end_unclear: bool = False
     #: Of a scan that is held against the others as a plain volume.
     description: Description | None = None
+    copy_digests: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +121,41 @@ def _inside(volume: Volume, brain: Brain) -> Volume:
     return volume if brain.mask is None or brain.source == "stripped" else cut_out(volume, brain.mask)
 
 
+def _aligned_brain(volume: Volume, settings: ScanSettings, mask: Path | None, forms: Sequence[np.ndarray]) -> Brain:
+    """Choose the mask, and align what it holds unless that has been done."""
+    brain = choose_brain(volume, settings, mask, forms)
+    if brain.alignment is None and (brain.mask is not None or settings.atlas is None):
+        found, shading = _placed(working_grid(_inside(volume, brain), SPACING), settings)
+        return replace(brain, alignment=found, shading=shading)
+    return brain
+
+
+def _above_air(volume: Volume) -> Volume:
+    """Shift z-scored values so that air is at 0 again, as masks and shading need it. Zeros that pad stay zeros."""
+    low = np.percentile(volume.data[::3, ::3, ::3], 1)
+    return volume if low >= 0 else Volume(np.where(volume.data == 0, 0, volume.data - low).astype("f"), volume.affine)
+
+
+def _brain_by_any_header(
+    volume: Volume, lost: bool, settings: ScanSettings, find: Callable[[Volume], Brain]
+) -> tuple[Volume, Brain, str]:
+    """Find the brain under the header, or under an estimate where no head fits that. The note says so, or is empty."""
+    if settings.trust_header or (settings.atlas and settings.skull_strip == "none"):
+        return volume, find(volume), ""
+    brain = None if lost or is_too_wide(volume) else find(volume)
+    if brain and brain.alignment and bears_out(brain.alignment):
+        return volume, brain, ""
+    if (affine := estimated_affine(volume, lost)) is not None:
+        anew = find(estimated := _above_air(Volume(volume.data, affine)))
+        if anew.alignment and anew.alignment.aligned:
+            return estimated, anew, header_note(affine, lost)
+    brain = brain or find(volume)
+    if lost and brain.alignment and brain.alignment.aligned and not bears_out(brain.alignment):
+        whole = brain if brain.source != "atlas" else Brain(None, "none")
+        brain = replace(whole, alignment=replace(brain.alignment, aligned=False), shading=Shading())
+    return volume, brain, header_note(None, lost) if lost else ""
+
+
 def _brain_notes(brain: Brain, settings: ScanSettings) -> list[str]:
     """What looks wrong with the scan as a brain."""
     if brain.alignment is None:
@@ -152,16 +190,18 @@ def prepare(image: ImageLike, settings: ScanSettings, mask: Path | None = None) 
 def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path | None = None) -> PreparedScan:
     """The same for a 3D image in memory, which is called ``name`` in messages."""
     fitting = with_fitting_form(loaded)
-    volume, notes = zero_background(fitting.volume), list(fitting.notes)
-    digest = content_digest(Volume(volume.data, loaded.volume.affine))
-    volume, empty = fill_empty_slices(volume)
+    whole, notes = zero_background(fitting.volume), list(fitting.notes)
+    digest = content_digest(Volume(whole.data, loaded.volume.affine))
+    volume, empty = fill_empty_slices(whole)
     if empty:
         notes.append(f"Empty slices were filled in from their neighbours: {empty}.")
 
-    brain = choose_brain(volume, settings, mask, () if loaded.qform is None else (loaded.volume.affine, loaded.qform))
-    if brain.alignment is None and (brain.mask is not None or settings.atlas is None):
-        found, shading = _placed(working_grid(_inside(volume, brain), SPACING), settings)
-        brain = replace(brain, alignment=found, shading=shading)
+    forms = [loaded.volume.affine, *([] if loaded.qform is None else [loaded.qform])]
+    volume, brain, doubt = _brain_by_any_header(
+        volume, is_lost(fitting), settings, lambda image: _aligned_brain(image, settings, mask, forms)
+    )
+    copies = copy_digests(Volume(whole.data, volume.affine)) if doubt else ()
+    notes = [note for note in notes if not (doubt and note.startswith(NO_ORIENTATION))] + [doubt] * bool(doubt)
     volume = brain.shading.removed_from(volume)
     masked = _inside(volume, brain)
     in_mni = brain.alignment
@@ -173,4 +213,6 @@ def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask:
     known = in_mni if settings.atlas is None else None
     alignment = known.supported_by(keypoints, atlas) if known else align(keypoints, masked, atlas)
     notes += _brain_notes(brain, settings)
-    return PreparedScan(volume, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), to_mni=to_mni)
+    return PreparedScan(
+        volume, brain.mask, brain.source, keypoints, alignment, digest, tuple(notes), to_mni=to_mni, copy_digests=copies
+    )

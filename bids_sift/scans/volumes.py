@@ -14,6 +14,7 @@ from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.volume import Volume, zero_background
 from bids_sift.registration.alignment import Alignment
 from bids_sift.scans.images import LoadedImage, content_digest
+from bids_sift.scans.lost_headers import header_note, is_lost
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.scans.series import open_series
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
@@ -41,6 +42,8 @@ def _prepare_volume(path: Path) -> PreparedScan:
         small.affine
     )
     unaligned, notes = Alignment(np.eye(4), False, 0), loaded.notes
+    if is_lost(loaded):
+        notes += (header_note(None, lost=True),)
     if len(description.points) < _FEW_POINTS:
         notes += (f"It has only {len(description.points)} keypoints, so a copy that was altered may be missed.",)
     return PreparedScan(

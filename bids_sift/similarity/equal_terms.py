@@ -1,4 +1,4 @@
-"""Comparing a CT, PET or perfusion scan on its own terms.
+"""Comparing a CT, PET or perfusion scan on its own terms, and a poor MRI scan by its folds.
 
 Three things dilute the lead of a true pair there, and none of them tells people apart. The other scan has the edges
 of single sulci, which this one runs together. The strongest edges, as of the ventricles, match the mirror image just
@@ -29,7 +29,9 @@ _NOISE_WEIGHT = 0.87  # |n|^2 of a gradient 1.8 times as long as the median, whi
 _NEARBY_VOXELS = 2.0
 _POINTS = 48_000  # with fewer, the draw alone changes a lead by 0.015
 # How steeply an edge loses weight by being on both sides. The steepest at which strangers' leads spread no wider.
-_STEEPNESS, _STEEPNESS_WITH_CT = 2, 3
+_STEEPNESS, _STEEPNESS_WITH_CT, _STEEPNESS_OF_FOLDS = 2, 3, 4
+_GROSS_VOXELS = 2.0  # a blur that leaves the rims of tumours and ventricles, and no folds
+_GROSS = 3.0  # the squared slope that then counts half, in medians
 
 
 def _weighted(edges: EdgeField, factors: np.ndarray) -> EdgeField:
@@ -58,6 +60,30 @@ def _one_sided(edges: EdgeField, to_atlas: np.ndarray, steepness: int) -> EdgeFi
     most[usable] = np.einsum("ij,ij->i", here, here) * np.einsum("ij,ij->i", there, there)
     share = gaussian_blur(along, _NEARBY_VOXELS) / (gaussian_blur(most, _NEARBY_VOXELS) + np.float32(1e-6))
     return _weighted(edges, np.clip(1.5 * (1 - share), 0, 1) ** steepness)
+
+
+def _away_from_gross_edges(brain: Volume) -> np.ndarray:
+    """Return a weight for each voxel ``[z, y, x]`` that is low where an edge outlasts a wide blur."""
+    inside = (brain.data > 0).astype(np.float32)
+    total, weight = (gaussian_blur(part, _GROSS_VOXELS) for part in (brain.data.astype(np.float32), inside))
+    slopes = np.square(np.gradient(total / np.maximum(weight, np.float32(1e-6)))).sum(axis=0)
+    energy = gaussian_blur(slopes * inside, 0.75 * _GROSS_VOXELS)
+    return (1 / (1 + np.square(energy / (_GROSS * np.median(energy[inside > 0]) + 1e-6)))).T.astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class _Folds(Likeness):
+    @functools.cached_property
+    def fine(self) -> EdgeField:
+        """The edges that are on one side only, and no part of a tumour's rim."""
+        edges = _one_sided(fine_field(self.brain), self.to_atlas, _STEEPNESS_OF_FOLDS)
+        return _weighted(edges, _away_from_gross_edges(self.brain))
+
+
+@functools.lru_cache(maxsize=4)
+def folds_of(likeness: Likeness) -> Likeness:
+    """Weigh a likeness by its folds. Thick slices dilute those, and strangers' tumours can lie alike."""
+    return _Folds(**{field.name: getattr(likeness, field.name) for field in fields(Likeness)})
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,11 @@ class Evidence:
     sketch: float | None = None
     #: Set where the two were compared as plain volumes. Of the rest, only ``shared`` then counts.
     volume: Match | None = None
+    #: These two are those of the ``EdgeMatch``.
+    polarity: float | None = None
+    degenerate: bool = False
+    #: Where left and right are unknown and the mirrored fit is the better: the two fits have changed places here.
+    turned: bool = False
 
     @property
     def fraction(self) -> float:

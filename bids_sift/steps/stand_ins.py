@@ -28,7 +28,7 @@ def _agreement_in_place(image: PreparedScan, raw: Volume) -> float:
         return 0.0
     volumes = image.volume, resampled(raw, image.volume.data.shape, image.volume.affine)
     first, second = (fine_field(small_brain(volume, image.mask, image.alignment.matrix)) for volume in volumes)
-    return agreement(first, second, Warp.of(np.eye(4), first.centre))[0]
+    return agreement(first, second, Warp.of(np.eye(4), first.centre))
 
 
 def _noted(prepared: PreparedScan, note: str) -> PreparedScan:

@@ -21,7 +21,7 @@ from bids_sift.store.versions import evidence_version, key
 _PICTURES = "pictures.npz"
 _FORMAT_VERSION = 2  # the first had no number, and a row of ``values`` for each pair
 #: The fields that ``Evidence`` has gained since format 2. Where a file lacks one, its default is the right value.
-_ADDED: tuple[str, ...] = ("volume",)
+_ADDED = ("volume", "polarity", "degenerate", "turned")
 
 
 def pair_key(a: StoredScan, b: StoredScan) -> str:

@@ -68,6 +68,7 @@ _FACTS: dict[str, tuple[str, _Test]] = {
     "VoxelSize": ("voxel_mm", _measure),
     "Size": ("size", _measure),
     "ImageDigest": ("digest", _hash),
+    "CopyDigests": ("copy_digests", lambda own: isinstance(own, list) and len(own) < 3 and all(map(_hash, own))),
     "Described": ("described", _one_of(*_OF_BRAINS)),
     "Misnamed": ("misnamed", _flag),
     "Template": ("template", _flag),
@@ -193,6 +194,7 @@ def _read_scan(folder: Path, entry: Mapping[str, Any]) -> StoredScan:
     files = _files(folder, name[0])
     keypoints, likeness = _keypoints(files, entry), entry["Likeness"] and _likeness(files, entry)
     facts = {field: entry[key] for key, (field, _) in _FACTS.items()}
+    facts["copy_digests"] = tuple(facts["copy_digests"])
     anatomy = round(likeness.anatomy, 6) if likeness else None
     return StoredScan(
         Scan(name[0], name[2], name[3], name[4], aligned=to_atlas is not None, anatomy=anatomy, **facts),

@@ -42,7 +42,8 @@ def pair_reasons(analysis: Analysis) -> dict[Pair, str]:
     """Why compared pairs were left open. The ids that sketches alone have confirmed have no bearing on that."""
     scans, evidence = analysis.scans, analysis.evidence
     compared = {scans[n].participant for pair, found in evidence.items() if found.sketch is None for n in pair}
-    return reasons(scans, {pair: found for pair, found in evidence.items() if scans[pair[0]].participant in compared})
+    own = {pair: found for pair, found in evidence.items() if scans[pair[0]].participant in compared}
+    return reasons(scans, own, analysis.labels.related)
 
 
 def _pair_row(

@@ -32,6 +32,7 @@ def image_facts(prepared: PreparedScan, likeness: Likeness | None) -> dict[str, 
     alignment = prepared.alignment
     return {
         "ImageDigest": prepared.digest,
+        "CopyDigests": list(prepared.copy_digests),
         "VoxelSize": rounded(prepared.volume.zooms),
         "Keypoints": len(prepared.keypoints),
         "Places": prepared.keypoints.n_places,
@@ -74,6 +75,7 @@ def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
         voxel_mm=float(max(fields["VoxelSize"])),
         size=1 / scale_of(np.array(alignment["Matrix"], float).reshape(4, 4)) if alignment["Aligned"] else None,
         digest=str(fields["ImageDigest"]),
+        copy_digests=tuple(map(str, fields["CopyDigests"])),
         anatomy=optional(float, (fields.get("Likeness") or {}).get("Anatomy")),
         scanner=optional(str, fields.get("Scanner")),
         described=str(fields["Described"]),

@@ -13,16 +13,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bids_sift.errors import BadDataError
 from bids_sift.files import digest, read_json
 from bids_sift.inference.cohort import Scan
+from bids_sift.inference.identity.kinds import is_unnamed
+from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.scans.any_scan import STACKED
+from bids_sift.scans.images import NO_ORIENTATION
+from bids_sift.scans.lost_headers import has_shape_of_head
 from bids_sift.scans.volumes import is_placed_in_doubt
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 Sidecar = dict[str, Any]
 KEYPOINTS = 1
 _LIKE_THE_TEMPLATE = 0.8  # correlation; 151 of 156 real T1w scans stay below it
+_SURE = 0.55  # correlation; fits that were off had less
+_OFF_CENTRE_MM = 10.0  # under the identity, a brain lies at least so far from the origin along every axis
 
 
 def _may_be_template_or_mixed(sidecar: Sidecar) -> bool:
@@ -38,15 +46,33 @@ def _is_slab(sidecar: Sidecar) -> bool:
     return is_placed_in_doubt(True, sidecar["Alignment"]["Coverage"], sidecar["Modality"])
 
 
+def _may_fit_otherwise(sidecar: Sidecar) -> bool:
+    """Pick out doubtful fits, templates, brains of odd shapes and sizes, and what may have the identity affine."""
+    alignment = sidecar["Alignment"]
+    if sidecar["Template"] or (alignment["Correlation"] or 1) * (alignment["Coverage"] or 1) ** 0.25 < _SURE:
+        return True
+    to_atlas = np.array(alignment["Matrix"], float).reshape(4, 4)
+    at_corner = np.abs(np.linalg.inv(to_atlas)[:3, 3]).min() > _OFF_CENTRE_MM
+    unset = any(note.startswith(NO_ORIENTATION) for note in sidecar["Notes"])
+    return not has_shape_of_head(to_atlas) or (sidecar["VoxelSize"] == [1, 1, 1] and (at_corner or unset))
+
+
+def _is_doubtful(scan: Scan) -> bool:
+    is_poor = scan.anatomy is not None and scan.anatomy < LIMITS.min_anatomy
+    return is_unnamed(scan) or scan.misnamed or scan.headerless or is_poor
+
+
 #: From version 2 on: whether that preparation could change an aligned scan, given its sidecar from an earlier one.
 _PREPARATIONS: tuple[Callable[[Sidecar], bool], ...] = (
     _may_be_template_or_mixed,  # 2: templates are recognised, and the end of a series is looked at
     _may_have_unseen_volumes,  # 3: each of a few volumes in one file is looked at
     _is_slab,  # 4: slabs, and whatever shows no brain, are described as volumes
+    _may_fit_otherwise,  # 5: hard heads get a second try, lost headers are estimated, warped scans are people
 )
 #: From version 2 on: whether that way of comparing could change the evidence on two scans.
 _COMPARISONS: tuple[Callable[[Scan, Scan], bool], ...] = (
     lambda a, b: bool({a.contrast, b.contrast} & {"asl", "m0scan"}),  # 2: perfusion is compared on equal terms
+    lambda a, b: _is_doubtful(a) or _is_doubtful(b),  # 3: contrast by edges, and a look at the folds
 )
 PREPARATION, EVIDENCE = len(_PREPARATIONS) + 1, len(_COMPARISONS) + 1
 
@@ -79,6 +105,7 @@ def _from_format_1(sidecar: Sidecar) -> Sidecar:
         "ChangesPerson": None,
         "Template": False,
         "TensorsTried": False,
+        "CopyDigests": [],
     } | sidecar
 
 

@@ -1,6 +1,7 @@
 """Each limit of a verdict, from both sides. Those by which sketches choose pairs are tested with large cohorts."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.templates import is_template
 from bids_sift.inference.identity.verdicts import judge
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
-from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.shared_keypoints import Evidence
 
 T1 = Scan("a", contrast="T1w", coverage=1.0, voxel_mm=1.0, anatomy=1.0)
@@ -44,8 +44,12 @@ def stretched(*stretch):
     return bool(voxel_size_note(Evidence(1, 1, 1, 0, False, stretch=stretch), (T1, T1), (np.eye(4), np.eye(4))))
 
 
-def template(typicality):
-    return is_template(Likeness(None, None, None, 1.0, typicality=typicality))
+def template(typicality, individuality=0.4):
+    return is_template(SimpleNamespace(typicality=typicality, individuality=individuality))
+
+
+def by_polarity(polarity):
+    return judge(Evidence(1000, 5, 5, 0.5, False, 0.45, 0.2, 1100, polarity=polarity), *unnamed(1.0))
 
 
 #: The outcome as a function of the measure, and a measure with its outcome just below the limit and just above.
@@ -62,6 +66,9 @@ SIDES = {
     "min_joint_anatomy": (lambda x: edges(0, showing(x), showing(x)), (0.58, "undetermined"), (0.6, "different")),
     "anatomical_voxel_mm": (lambda x: after_a_match(0.4, unnamed(x)), (2.4, "different"), (2.6, "undetermined")),
     "template_typicality": (template, (1.05, False), (1.15, True)),
+    "template_individuality": (lambda x: template(1.3, x), (0.5, True), (0.54, False)),
+    "average_typicality": (lambda x: template(x, 0.6), (1.75, False), (1.85, True)),
+    "one_contrast_polarity": (by_polarity, (0.7, "same"), (0.75, "possibly_same")),
     "identical_fraction": (lambda x: keypoints(x, residual=0.01), (840, "same"), (860, "identical")),
     "identical_residual_mm": (lambda x: keypoints(990, residual=x), (0.09, "identical"), (0.11, "same")),
     "same_fraction": (keypoints, (165, "possibly_same"), (175, "same")),

@@ -121,10 +121,13 @@ def test_a_faint_scan_contradicts_only_where_a_true_pair_would_have_matched(firs
     assert judge(evidence(3, 3, lead=0.16), a, b) == "same"
 
 
-def test_a_template_neither_confirms_nor_contradicts():
+def test_a_template_contradicts_nothing_and_matches_only_as_no_average_can():
     template = replace(GOOD, template=True, digest="x")
-    for found in (evidence(600, residual=0, lead=0.6), evidence(5, lead=0.0), evidence(5, 300, lead=-0.5)):
+    for found in (evidence(600, residual=0, lead=0.2), evidence(5, lead=0.0), evidence(5, 300, lead=-0.2)):
         assert judge(found, GOOD, template) == judge(found, template, template) == "undetermined"
+    assert judge(evidence(60, lead=0.3), GOOD, template) == "same"
+    assert judge(evidence(600, residual=0, lead=0.36), template, template) == "undetermined"
+    assert judge(evidence(400, lead=0.45), template, replace(template, digest="y")) == "same"
 
 
 def test_any_evidence_gives_a_reason_for_doubt_and_the_same_verdict_in_either_order():
@@ -196,7 +199,9 @@ def test_what_a_scanner_made_from_a_series_is_a_copy_only_in_another_visit(field
 
 def test_a_wrong_voxel_size_is_put_down_to_the_scan_that_is_less_like_a_head():
     found, scans = replace(evidence(5, lead=0.4), stretch=(1.0, 1.3, 1.01)), (GOOD, POOR)
-    odd, note = voxel_size_note(found, scans, (np.eye(4), np.diag([1, 1.3, 1, 1])))
+    adult = np.diag([1.1, 1.1, 1.1, 1])
+    assert voxel_size_note(found, scans, (np.eye(4), np.diag([1, 1.3, 1, 1]))) is None  # one is in the template's space
+    odd, note = voxel_size_note(found, scans, (adult, adult @ np.diag([1, 1.3, 1, 1])))
     assert odd == 1 and "0.77 times as long along the front-back" in note and "1.30" in note
     assert voxel_size_note(replace(found, stretch=(1.1, 1.12, 1.1)), scans, (np.eye(4), np.eye(4))) is None
 

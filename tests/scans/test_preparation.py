@@ -144,7 +144,7 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_damaged_head_keeps_its_place_and_mask(damage, rescan, sound, fault):
     volume = load_image(FAULTS[fault](damage, rescan)).volume
-    found = choose_brain(volume, SETTINGS, None)
+    found = choose_brain(volume, SETTINGS, None, ())
     assert found.alignment.aligned and apart(found.alignment.matrix, sound.alignment.matrix) < 3
     assert found.source == "atlas" and overlap(found.mask, volume, sound) > 0.93
 
@@ -152,7 +152,7 @@ def test_a_damaged_head_keeps_its_place_and_mask(damage, rescan, sound, fault):
 @pytest.mark.parametrize("sizes", [(1, 1 / 1.3, 1), (0.7, 0.7, 0.7)], ids=["wrong voxel size", "small head"])
 def test_a_head_of_another_size(sound, sizes):
     change = np.diag([*sizes, 1])
-    found = choose_brain(Volume(sound.volume.data, change @ sound.volume.affine), SETTINGS, None)
+    found = choose_brain(Volume(sound.volume.data, change @ sound.volume.affine), SETTINGS, None, ())
     assert found.alignment.aligned and apart(found.alignment.matrix @ change, sound.alignment.matrix) < 2
     assert overlap(found.mask, sound.volume, sound) > 0.96
 

@@ -66,7 +66,7 @@ def test_agreement_is_one_with_itself_and_zero_by_chance(ball):
     own = fine_field(ball)
     other = fine_field(Volume(np.clip(texture(1, (30, 34, 32)).data * 30, 0, 255).astype(np.uint8), ball.affine))
     still = Warp.of(np.eye(4), own.centre)
-    assert agreement(own, own, still)[0] == pytest.approx(1, abs=1e-3) and abs(agreement(own, other, still)[0]) < 0.1
+    assert agreement(own, own, still) == pytest.approx(1, abs=1e-3) and abs(agreement(own, other, still)) < 0.1
 
 
 @pytest.fixture(scope="module")

@@ -25,9 +25,9 @@ def copy_candidates(scans: Sequence[Scan]) -> set[Pair]:
     earlier: dict[str, list[int]] = defaultdict(list)
     found: set[Pair] = set()
     for number, scan in enumerate(scans):
-        if scan.digest:
-            found.update((other, number) for other in earlier[scan.digest][:_PER_OWNER])
-            earlier[scan.digest].append(number)
+        for digest in scan.digests:
+            found.update((other, number) for other in earlier[digest][:_PER_OWNER])
+            earlier[digest].append(number)
     return found
 
 

@@ -49,6 +49,8 @@ def find_flips(scans: Sequence[Scan], verdicts: Mapping[Pair, str]) -> list[Flip
     mirrored = [pair for pair, verdict in verdicts.items() if verdict == MIRRORED]
     if not mirrored:
         return []
+    # A scan without a header matches a brain and its mirror image alike.
+    verdicts = {(a, b): own for (a, b), own in verdicts.items() if not (scans[a].headerless or scans[b].headerless)}
     alike = linked_by(len(scans), verdicts, (SAME, IDENTICAL)).tolist()
     image = joined(pair for pair, verdict in verdicts.items() if verdict == IDENTICAL)
     # Each set of matching scans is there twice, as it is and mirrored. Sets that then join face the same way.

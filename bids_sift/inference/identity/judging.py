@@ -9,6 +9,7 @@ from bids_sift.inference.graphs import Pair
 from bids_sift.inference.identity.kinds import across_contrasts, is_unnamed
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.links import people_of
+from bids_sift.inference.identity.twins import twins_parted
 from bids_sift.inference.identity.verdicts import (
     DIFFERENT,
     MIRRORED,
@@ -22,6 +23,7 @@ from bids_sift.inference.identity.verdicts import (
 from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.shared_keypoints import Evidence
 
+_Related = Mapping[tuple[str, str], str] | None
 _ALIKE_BY_OTHERS = "Other scans of the two agree more than those of strangers."
 
 
@@ -70,7 +72,7 @@ def _withdrawn(count: int, evidence: Mapping[Pair, Evidence], rulings: Mapping[P
     }
 
 
-def _rule_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence]) -> dict[Pair, Ruling]:
+def _rule_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence], related: _Related) -> dict[Pair, Ruling]:
     between_ids = LIMITS.for_cohort(len(scans))  # the pairs within an id are few, whatever the cohort
 
     def ruling(a: int, b: int, proven: tuple[float, float] = (0.0, 0.0)) -> Ruling:
@@ -78,6 +80,7 @@ def _rule_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence]) -> dict[
         return rule(evidence[a, b], scans[a], scans[b], limits, proven)
 
     rulings = {pair: ruling(*pair) for pair in evidence}
+    rulings.update(twins_parted(scans, evidence, rulings, related or {}))
     proven = proven_anatomy(scans, evidence, rulings)
     for a, b in evidence:
         if rulings[a, b].verdict == UNDETERMINED:
@@ -86,11 +89,11 @@ def _rule_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence]) -> dict[
     return rulings
 
 
-def judge_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence]) -> dict[Pair, str]:
-    """The verdicts. Two scans that each match a third are never called different people."""
-    return {pair: ruling.verdict for pair, ruling in _rule_all(scans, evidence).items()}
+def judge_all(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence], related: _Related = None) -> dict[Pair, str]:
+    """Give the verdicts. Two scans that each match a third are never two people; ``related`` is that of the labels."""
+    return {pair: ruling.verdict for pair, ruling in _rule_all(scans, evidence, related).items()}
 
 
-def reasons(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence]) -> dict[Pair, str]:
+def reasons(scans: Sequence[Scan], evidence: Mapping[Pair, Evidence], related: _Related = None) -> dict[Pair, str]:
     """A sentence for each pair that ``judge_all`` leaves undetermined, or finds possibly the same."""
-    return {pair: ruling.reason for pair, ruling in _rule_all(scans, evidence).items() if ruling.reason}
+    return {pair: ruling.reason for pair, ruling in _rule_all(scans, evidence, related).items() if ruling.reason}

@@ -26,10 +26,13 @@ def shows_anatomy(scan: Scan) -> bool:
 
 
 def across_contrasts(evidence: Evidence, a: Scan, b: Scan) -> bool:
-    """Whether the two differ in contrast. Where a name does not tell, the keypoints do."""
-    if evidence.inverted or a.misnamed or b.misnamed:
+    """Tell whether the two differ in contrast. Where a name does not, the edges do, or else the keypoints."""
+    unnamed, misnamed = is_unnamed(a) or is_unnamed(b), a.misnamed or b.misnamed
+    if (unnamed or misnamed) and evidence.polarity is not None:
+        return a.coarse or b.coarse or evidence.polarity < LIMITS.one_contrast_polarity
+    if evidence.inverted or misnamed:
         return True
-    if is_unnamed(a) or is_unnamed(b):
+    if unnamed:
         # Files of keypoints have no edges to decide by, and are taken for one contrast unless next to nothing agrees.
         least = LIMITS.cross_fraction if a.voxel_mm and b.voxel_mm else LIMITS.one_contrast_fraction
         return a.coarse or b.coarse or max(evidence.fraction, evidence.mirror_fraction) < least
@@ -37,9 +40,9 @@ def across_contrasts(evidence: Evidence, a: Scan, b: Scan) -> bool:
 
 
 def could_be_twins(a: Scan, b: Scan) -> bool:
-    """Whether the scans are so good and so alike in kind that what kin have in common would show in their edges."""
-    plain = a.contrast == b.contrast and a.contrast not in IDENTITY_ONLY and not (a.misnamed or b.misnamed)
-    return plain and shows_anatomy(a) and shows_anatomy(b)
+    """Tell whether the scans are so good, and may be so alike in kind, that what kin share shows in their edges."""
+    alike = a.contrast == b.contrast or any(is_unnamed(scan) or scan.misnamed for scan in (a, b))
+    return alike and all(scan.contrast not in IDENTITY_ONLY and shows_anatomy(scan) for scan in (a, b))
 
 
 def one_file(a: Scan, b: Scan) -> bool:

@@ -13,10 +13,17 @@ class Limits:
     same_lead: float = 0.15
     #: With ``full_anatomy``: half of what rescans of one contrast reach (0.58 at the median), to leave room for twins.
     same_lead_alike: float = 0.25
+    #: The demo's twins lead by a quarter of what each does with their own other contrast.
+    twin_gap: float = 2.5
+    #: Rescans of one contrast have a polarity of 0.99, the demo's twins 0.86, and weak matches across two 0.7 at most.
+    one_contrast_polarity: float = 0.72
     #: Six standard deviations of strangers' leads above their mean.
     possible_lead: float = 0.09
     #: 999 of 1,000 pairs of strangers stay below.
     chance_lead: float = 0.05
+    #: From this lead to the next, a poor scan is compared again by its folds. Strangers with like tumours reach 0.12.
+    least_doubtful_lead: float = 0.075
+    most_doubtful_lead: float = 0.2
     #: Two good scans of different contrasts reach 0.5 to 0.56, so this lead stands for an anatomy of 1.
     full_lead: float = 0.5
     #: The share of strangers beyond ``possible_lead``, by an exponential tail fitted to the top 5% of 3,828 pairs.
@@ -39,6 +46,12 @@ class Limits:
     anatomical_voxel_mm: float = 2.5
     #: People reach 0.7, and 0.9 when blurred by 4 mm. Seven templates have 1.2 or more, smoothed or not.
     template_typicality: float = 1.1
+    #: Warped scans reach that too, but keep an individuality of 0.56 or more, where MNI's templates have 0.42 at most.
+    template_individuality: float = 0.52
+    #: An average of a few people can keep as much. Warped scans have a typicality of up to 1.3, or 1.6 when smoothed.
+    average_typicality: float = 1.8
+    #: Two versions of one template lead by up to 0.3, since an average is nearly symmetric.
+    beyond_template_lead: float = 0.4
 
     # The keypoints.
     #: A copy in another format or pose keeps nearly all its places, and a rescan 0.77 at most.

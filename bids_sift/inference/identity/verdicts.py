@@ -1,7 +1,7 @@
 """From the evidence on two scans to a verdict."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 from bids_sift.inference.cohort import Scan
@@ -26,6 +26,7 @@ class Ruling(NamedTuple):
 
 _TOO_ALIKE = Ruling(POSSIBLY_SAME, "The scans are too alike for strangers, and not enough for one person.")
 _CONTRADICTION = Ruling(UNDETERMINED, "The keypoints and the edges contradict each other.")
+_DEGENERATE = Ruling(UNDETERMINED, "The fit of the two is degenerate, as when a voxel size is far from the truth.")
 
 
 def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
@@ -39,7 +40,9 @@ def by_keypoints(evidence: Evidence, a: Scan, b: Scan) -> str | None:
     if more - fewer < LIMITS.beyond_mirror * error:
         return None
     direct = more == evidence.shared
-    if more >= (LIMITS.cross_fraction if across_contrasts(evidence, a, b) else LIMITS.same_fraction) * evidence.places:
+    # The edges of strangers make even one contrast look like two, so they do not lower this limit.
+    across = across_contrasts(evidence, a, b) and across_contrasts(replace(evidence, polarity=None), a, b)
+    if more >= (LIMITS.cross_fraction if across else LIMITS.same_fraction) * evidence.places:
         return SAME if direct else MIRRORED
     return POSSIBLY_SAME if direct and more >= LIMITS.possible_fraction * evidence.places else None
 
@@ -70,7 +73,7 @@ def by_edges(evidence: Evidence, a: Scan, b: Scan, limits: Limits = LIMITS) -> s
 
 def _is_copy(evidence: Evidence, a: Scan, b: Scan) -> bool:
     """Two runs of one session can have the very same keypoints, so coarse scans are copies by their digests only."""
-    if a.digest is not None and a.digest == b.digest:
+    if a.digests & b.digests:
         return True
     exact = evidence.fraction >= LIMITS.identical_fraction and evidence.residual <= LIMITS.identical_residual_mm
     return exact and by_keypoints(evidence, a, b) == SAME and not (a.coarse or b.coarse)
@@ -96,7 +99,8 @@ def rule(
     Either witness can show one person, unless the other contradicts it. Two people takes that neither shows any
     resemblance, in scans that would have shown it.
     """
-    if a.template or b.template:
+    beyond_template = LIMITS.beyond_template_lead if a.template and b.template else LIMITS.same_lead_alike
+    if (a.template or b.template) and abs(weighed_lead(evidence)) < beyond_template:
         return Ruling(UNDETERMINED, f"{(a if a.template else b).name} is a template or an average, and shows nobody.")
     if evidence.sketch is not None:
         return Ruling(SAME)
@@ -109,6 +113,8 @@ def rule(
         return Ruling(SAME if one_acquisition(a, b) else IDENTICAL)
     if a.changes_person or b.changes_person:
         return Ruling(UNDETERMINED, f"{(a if a.changes_person else b).name} shows two people, one after the other.")
+    if evidence.degenerate:
+        return _DEGENERATE
     keypoints, edges = by_keypoints(evidence, a, b), by_edges(evidence, a, b, limits)
     if keypoints or edges:
         return _joint_ruling(evidence, keypoints, edges)

@@ -46,7 +46,7 @@ def check_labels(prediction: GroupPrediction, labels: Sequence[str | None]) -> L
 def log_sizes(scans: Sequence[Scan], names: Sequence[str], skipped: set[int]) -> np.ndarray | None:
     """Each participant's mean log size, or the cohort's where theirs is not known."""
     row = {name: number for number, name in enumerate(names)}
-    sized = [scan for number, scan in enumerate(scans) if scan.size and number not in skipped]
+    sized = [scan for number, scan in enumerate(scans) if scan.size and not scan.headerless and number not in skipped]
     if not sized:
         return None
     owner, size = [row[scan.participant] for scan in sized], np.log([scan.size or 1 for scan in sized])

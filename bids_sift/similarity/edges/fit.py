@@ -99,12 +99,13 @@ def refine(
     return Warp(warp.centre, here.reshape(-1, 3)), level
 
 
-def agreement(first: EdgeField, second: EdgeField, warp: Warp) -> tuple[float, float]:
-    """The ``normals_agreement``, which is 0 by chance and 1 at best; and the ml that both show."""
+def paired_normals(first: EdgeField, second: EdgeField, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N, 3) gradients of both scans at the first's points, along the axes of the second's array."""
     to_voxels = np.linalg.inv(second.affine)
-    a, b = (
-        _turned(first.normals, warp, to_voxels),
-        second.at(warp.terms(first.points) @ _in_voxels(warp.coefficients, to_voxels)),
-    )
-    agreed, shared = normals_agreement(a, b)
-    return agreed, first.millilitres * shared / max(len(a), 1)
+    there = second.at(warp.terms(first.points) @ _in_voxels(warp.coefficients, to_voxels))
+    return _turned(first.normals, warp, to_voxels), there
+
+
+def agreement(first: EdgeField, second: EdgeField, warp: Warp) -> float:
+    """Measure the ``normals_agreement``, which is 0 by chance and 1 at best."""
+    return normals_agreement(*paired_normals(first, second, warp))[0]

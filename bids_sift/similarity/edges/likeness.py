@@ -38,7 +38,7 @@ def fit_template(fine: EdgeField, coarse: EdgeField, to_atlas: np.ndarray) -> tu
     """
     atlas_fine, atlas_coarse = _template_fields()
     warp = refine(atlas_coarse, coarse, Warp.of(np.linalg.inv(to_atlas), atlas_fine.centre), 1, 25)[0]
-    return np.linalg.inv(warp.matrix), agreement(atlas_fine, fine, refine(atlas_fine, fine, warp, 4, 10)[0])[0]
+    return np.linalg.inv(warp.matrix), agreement(atlas_fine, fine, refine(atlas_fine, fine, warp, 4, 10)[0])
 
 
 def _persistence(field: EdgeField) -> float:
@@ -57,14 +57,10 @@ def individual_anatomy(field: EdgeField, template_agreement: float) -> float:
     return max(template_agreement, 0) * max(1 - _persistence(field), 0) / _RESEARCH_SCAN
 
 
-def typicality(field: EdgeField, to_atlas: np.ndarray, template_agreement: float) -> float:
-    """The agreement with the template, over what the brain's two sides fail to agree.
-
-    Averaging many people raises the first and lowers the second. Blur lowers both, and changes the ratio little.
-    """
+def _asymmetry(field: EdgeField, to_atlas: np.ndarray) -> float:
+    """Measure by how much the edges of a brain's two sides fail to agree."""
     across = Warp.of(np.linalg.solve(to_atlas, np.diag([-1.0, 1, 1, 1]) @ to_atlas), field.centre)
-    symmetry = agreement(field, field, refine(field, field, across, 5, 10)[0])[0]
-    return max(template_agreement, 0) / max(1 - symmetry, 0.01)
+    return max(1 - agreement(field, field, refine(field, field, across, 5, 10)[0]), 0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +81,8 @@ class Likeness:
     head : uint8 array or None
         What labels are predicted from.
     typicality : float
-        How much it is like an average of many people; 0 if that was not measured.
+        Its agreement with the template, over its asymmetry; 0 if that was not measured. Averaging many people raises
+        the first and lowers the second. Blur lowers both, and changes the ratio little.
     """
 
     brain: Volume
@@ -105,6 +102,11 @@ class Likeness:
         """Its edges at 4 mm."""
         return coarse_field(self.brain)
 
+    @functools.cached_property
+    def individuality(self) -> float:
+        """Its asymmetry over its sharpness. Averaging lowers that, whereas a warp to the template leaves the most."""
+        return _asymmetry(self.fine, self.to_atlas) / max(1 - _persistence(self.fine), 0.01)
+
 
 def make_likeness(
     volume: Volume, mask: np.ndarray | None, to_atlas: np.ndarray, head: np.ndarray | None = None
@@ -115,4 +117,4 @@ def make_likeness(
     to_atlas, with_template = fit_template(fine, coarse_field(brain), to_atlas)
     vector = edge_vector(normals_in_atlas(fine, to_atlas))
     anatomy = individual_anatomy(fine, with_template)
-    return Likeness(brain, to_atlas, vector, anatomy, head, typicality(fine, to_atlas, with_template))
+    return Likeness(brain, to_atlas, vector, anatomy, head, max(with_template, 0) / _asymmetry(fine, to_atlas))

@@ -33,7 +33,7 @@ def _climbed(fixed: EdgeField, moving: EdgeField, matrix: np.ndarray) -> tuple[f
     warp = Warp.of(np.linalg.inv(matrix), fixed.centre)
     for _ in range(2):  # a climb turns the gradients by the matrix that it starts from
         warp = refine(fixed, moving, warp, 1, _EVALUATIONS, _SETTLED_VOXELS * np.linalg.norm(fixed.affine[:3, 0]))[0]
-    return agreement(fixed, moving, warp)[0], np.linalg.inv(warp.matrix)
+    return agreement(fixed, moving, warp), np.linalg.inv(warp.matrix)
 
 
 def register_edges(
@@ -55,4 +55,4 @@ def register_edges(
     if not len(points := fixed.points.astype(float)):
         return found[0][1], 0.0
     matrix = solvers.fit(points, solvers.apply(np.linalg.inv(found[0][1]), points), model)
-    return matrix, agreement(fixed, moving, Warp.of(np.linalg.inv(matrix), fixed.centre))[0]
+    return matrix, agreement(fixed, moving, Warp.of(np.linalg.inv(matrix), fixed.centre))
