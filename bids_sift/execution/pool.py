@@ -79,11 +79,13 @@ class Worker:
         self.settings = threads, verbosity
         environment = dict.fromkeys(THREAD_VARIABLES, str(threads)) | {"PYTHONSAFEPATH": "1"}
         arguments = os.getpid(), verbosity, preload
-        self._executor = ProcessPoolExecutor(1, initializer=_start, initargs=arguments, env=environment)
-        resource_tracker.ensure_running()  # first, since starting it unblocks the signal
-        # The worker inherits the blocked signal, so Ctrl-C cannot break into its start with a traceback.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        # The worker and the trackers inherit blocked signals. So a closed terminal leaves the parent to clear them
+        # away, and Ctrl-C cannot break into the worker's start with a traceback.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
         try:
+            self._executor = ProcessPoolExecutor(1, initializer=_start, initargs=arguments, env=environment)
+            resource_tracker.ensure_running()  # first, since starting it unblocks Ctrl-C
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             self.task = self._executor.submit(str)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import IO, Any
 
 from bids_sift.intake.dicom_encodings import meta_end, unpacked
@@ -64,18 +64,10 @@ class Header:
         """Return values that serve to compare files, with no decoding."""
         return tuple([self.values.get(_TAGS[keyword], b"") for keyword in keywords])
 
-    @cached_property
-    def _dataset(self) -> Any:
-        from pydicom import Dataset
-
-        return Dataset(
-            {element.tag: element for element, _ in _elements(self.start, None) if not element.tag.is_private}
-        )
-
     def text(self, keyword: str) -> str:
         """Return a value in the file's character set, with backslashes between its parts; empty if it is unusable."""
         try:
-            value = self._dataset.get(keyword)
+            value = _dataset(self.start).get(keyword)
         except Exception:  # pydicom has many errors for wrong values
             return ""
         is_many = type(value).__name__ == "MultiValue"
@@ -113,6 +105,13 @@ def _elements(head: bytes, tags: Any) -> Iterator[tuple[Any, IO[bytes]]]:
                 yield element, stream
             if int(element.tag) >= _LAST:
                 return
+
+
+@lru_cache(maxsize=64)  # a series is asked for one text after another
+def _dataset(start: bytes) -> Any:
+    from pydicom import Dataset
+
+    return Dataset({element.tag: element for element, _ in _elements(start, None) if not element.tag.is_private})
 
 
 def _values(head: bytes, gaps: dict[int, bytes]) -> tuple[dict[int, bytes], int | None]:

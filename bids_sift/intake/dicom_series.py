@@ -126,9 +126,10 @@ class Sorter:
         shared = self._headers.setdefault(key + header.raw(*_SHARED), header)
         if (shared, folder) not in self._learnt:
             self._learnt.add((shared, folder))
-            name, born, patient, day = map(shared.text, ("PatientName", "PatientBirthDate", "PatientID", "StudyDate"))
+            names = "=".join(filter(None, map(shared.text, ("PatientName", "OtherPatientNames", "PatientBirthName"))))
+            born, patient, day = map(shared.text, ("PatientBirthDate", "PatientID", "StudyDate"))
             about = " ".join(map(shared.text, ("SeriesDescription", "ProtocolName", "ManufacturerModelName")))
-            self._redactor.learn(Patient(name, born, patient, day, about), folder)
+            self._redactor.learn(Patient(names.replace("\\", "="), born, patient, day, about), folder)
         self._slices[key].append(Slice(folder, member, shared, header.mark, header.sample, *header.raw(*_OWN)))
 
     def series(self) -> list[DicomSeries]:

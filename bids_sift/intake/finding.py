@@ -107,7 +107,7 @@ def _by_row(image: Image, row: Row | None) -> Image:
     return replace(image, contrast=row.contrast or image.contrast)
 
 
-def _with_exclusions(images: list[Image], patterns: Sequence[str], notes: Notes) -> list[Image]:
+def _with_exclusions(images: list[Image], patterns: Sequence[str], notes: Notes, redact: Redactor) -> list[Image]:
     """Give the images that ``--exclude`` names that reason."""
     found = (
         [matching(patterns, [image.source, image.true_source], image.place) for image in images]
@@ -115,7 +115,7 @@ def _with_exclusions(images: list[Image], patterns: Sequence[str], notes: Notes)
         else [[]] * len(images)
     )
     if unused := sorted(set(patterns).difference(*found)):
-        notes.add("--exclude matches no image", *unused)
+        notes.add("--exclude matches no image", *map(redact.other_path, unused))
     return [replace(image, reason=EXCLUDED) if own else image for image, own in zip(images, found, strict=True)]
 
 
@@ -197,7 +197,9 @@ def find_sources(
     pattern = None if id_pattern is None else ids.id_pattern(id_pattern)
     manifest = Manifest(manifest_file, notes, predict) if manifest_file else None
     redact = Redactor()
-    listed = _with_exclusions(list_images(roots, [out_dir], notes, redact, arrays, of_one_study), exclude, notes)
+    listed = _with_exclusions(
+        list_images(roots, [out_dir], notes, redact, arrays, of_one_study), exclude, notes, redact
+    )
     passed_over = [PassedOver("", None, image.source, image.reason, UNKNOWN) for image in listed if image.reason]
     if len(passed_over) == len(listed) and not (of_one_study and listed):
         others = some(f"{image.path} {image.reason}" for image in passed_over)

@@ -150,7 +150,7 @@ class _Lister:
 
 def _redacted(image: Image, redact: Redactor) -> Image:
     source, found_in, scope = map(redact.path, (image.source, image.found_in, image.scope))
-    series = image.series and replace(image.series, folder="", description=redact.label(image.series.description))
+    series = image.series and replace(image.series, folder="", description=redact.description(image.series.description))
     return replace(image, source=source, true_source=image.source, found_in=found_in, series=series, scope=scope)
 
 

@@ -192,9 +192,18 @@ class Redactor:
         return self.path(path)
 
     def label(self, text: str) -> str:
-        """Return an id, a session or a description as it may be shown. Call it after ``path``."""
+        """Return an id or a session as it may be shown. Call it after ``path``."""
         is_suspect = self._suspects and any(word.casefold() in self._suspects for word in _words(_CODE.sub(" ", text)))
         return _pseudonym(text) if is_suspect or self._has_name(text) else text
+
+    def description(self, text: str) -> str:
+        """Return free text as it may be shown. Of one that has a name, only the common words stay."""
+        if self.label(text) == text:
+            return text
+        plain = (
+            own for own in re.split("[ _]", text) if own.lower() in COMMON_WORDS or re.fullmatch("(?i)t[12]w?", own)
+        )
+        return " ".join([*(word for word in plain if not self._has_name(word)), "NAME"])
 
     @property
     def knows_names(self) -> bool:

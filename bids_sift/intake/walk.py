@@ -85,8 +85,10 @@ def _unfetched(path: str) -> str | None:
 def _holds_no_image(path: Path) -> bool:
     """Tell keypoints, and the matrices that FSL and ANTs call ``.mat``, from the arrays that share their extensions."""
     with suppress(OSError):
-        if path.suffix.lower() == ".mat" and path.is_file() and path.stat().st_size < 1024:
-            return not (path.read_bytes().startswith(b"MATLAB") or _unfetched(str(path)))
+        if path.suffix.lower() == ".mat" and path.is_file() and not _unfetched(str(path)):
+            with path.open("rb") as stream:
+                start = stream.read(1024)
+            return not start.startswith((b"MATLAB", b"#")) and (len(start) < 1024 or b"\0" not in start)  # Octave has #
     return path.suffix.lower() == ".npz" and zipfile.is_zipfile(path) and is_keypoint_file(path)
 
 

@@ -86,12 +86,13 @@ sys.addaudithook(hold)
 
 
 @pytest.mark.parametrize(
-    ("number", "moment"), [(signal.SIGINT, "starting"), (signal.SIGINT, "working"), (signal.SIGTERM, "working")]
+    ("number", "moment"),
+    [(signal.SIGINT, "starting"), (signal.SIGINT, "working"), (signal.SIGTERM, "working"), (signal.SIGHUP, "working")],
 )
 def test_ctrl_c_and_a_schedulers_sigterm_leave_no_process(tmp_path, number, moment):
     bids, out, work = dataset(tmp_path / "bids"), tmp_path / "out", tmp_path / "work"
     # A shell starts background jobs, which may be these tests, with Ctrl-C ignored.
-    listening = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    listening = {"preexec_fn": lambda: signal.signal(number, signal.SIG_DFL)}
     with Job(bids, out, "participant", "group", "-w", work, "--nprocs", 1 + (moment == "starting"), **listening) as job:
         moments = {
             "starting": lambda: work.exists() and len(job.members()) > 3,  # with loky's two trackers

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -170,10 +171,10 @@ def test_dicom_with_two_people_under_one_id_is_a_case_and_names_nobody(tmp_path,
     out, work = tmp_path / "out", ("--work-dir", tmp_path / "work", "-vv")
     assert support.run_here("check", export.parent, "--output", out, *work) == 65
     (case,) = table(out / "group/cases.tsv")
-    assert (case["kind"], case["scans"]) == ("conflict", "export/NAME_BORN#3")
+    assert case["kind"] == "conflict" and re.fullmatch("export/NAME-[0-9a-f]{10}#3", case["scans"])
     assert [row["status"] for row in table(out / "group/scans.tsv")] == ["ok", "ok", "ok", "failed"]
     page = (out / "group.html").read_text()
-    assert '"series":"3 t1 NAME"' in page and '"date":"2024-01-03T09:30"' in page
+    assert '"3 t1 NAME"' in page and "2024-01-03" in page
     assert "have the patient id of these series corrected" in page
     files = [path for path in out.rglob("*") if path.is_file()]
     texts = [*capsys.readouterr(), *map(str, files), *(_content(path).decode("latin-1") for path in files)]

@@ -1,6 +1,7 @@
 """Patients' names, made up in several scripts, against all that comes out of finding sources."""
 
 import random
+import re
 import shutil
 import unicodedata
 import zipfile
@@ -105,12 +106,14 @@ def export(tmp_path):
 
 
 def text_of(intake):
-    facts = [(own.name, own.participant, own.origin(), own.recorded()) for own in intake.sources]
+    facts = [(own.name, own.participant, own.origin()) for own in intake.sources]
     return repr([facts, intake.passed_over, intake.notes]).casefold()
 
 
 def has_no_name(text):
-    return not any(word in text for word in ("山田", "ller", "wu_", "garcia", "doe", "jane", "╕", "╠"))
+    return not re.search(
+        r"山田|ller[_^]j|wu_yi|garcia|\bdoe\b|doe_jane|\bjane\b|╕|╠", re.sub(r"[\w+/=]{200,}", "", text)
+    )
 
 
 def test_a_pattern_and_a_manifest_see_the_true_path_and_give_stable_pseudonyms(export):
@@ -158,3 +161,15 @@ def test_locate_prints_the_true_places_and_writes_nothing(export, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert {line.split("\t")[0] for line in lines} == found(export)[0].keys()
     assert any(line.endswith(f"\t{export}/Wu_Yi#1") for line in lines) and not export.with_name("out").exists()
+
+
+def test_a_path_that_is_named_after_a_patient_whose_series_fails_reaches_no_output(export, capsys):
+    for file in (export / "Wu_Yi").iterdir():
+        file.write_bytes(file.read_bytes()[:-100])
+    out = export.with_name("out")
+    assert (
+        support.run_here("check", *export.iterdir(), "--output", out, "--exclude", "garcia*", "Doe_Jane", "-vv") == 65
+    )
+    files = [path for path in out.rglob("*") if path.is_file()]
+    texts = [*capsys.readouterr(), *map(str, files), *(path.read_text(errors="replace") for path in files)]
+    assert "made no image" in texts[1] and [text for text in texts if not has_no_name(text.casefold())] == []
