@@ -4,6 +4,8 @@ import functools
 import logging
 import os
 from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +15,13 @@ from bids_sift.dataset.discovery import raw_scans
 from bids_sift.dataset.ignored import read_ignored
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.sources import Selection
-from bids_sift.errors import BadDataError, MissingInputError, UsageError
+from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, UsageError
 from bids_sift.files import file_digest
 from bids_sift.inference.cohort import CohortLabels
 from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted, rule
 from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.keypoints.symmetry import gradient_part
+from bids_sift.labels.columns import LabelColumns
 from bids_sift.registration.alignment import Alignment
 from bids_sift.repair.reruns import was_refiled
 from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings
@@ -28,6 +31,7 @@ from bids_sift.similarity.search.jaccard import distances_to, nearest_scans
 from bids_sift.steps.loose_scans import LooseScan, compare_specimens, contrast_of, load_loose_scan
 from bids_sift.store.catalogue import read_catalogue
 from bids_sift.store.cohort import Cohort
+from bids_sift.store.cohort_labels import read_labels
 from bids_sift.store.cohort_table import all_stored
 from bids_sift.store.columns import Rows, column, each, picked
 from bids_sift.store.freshness import has_changed, raw_path
@@ -88,6 +92,13 @@ class FinishedCohort:
             raise UsageError(f"the cohort was aligned to the atlas {stored['Atlas']}; --atlas must be as it was then")
         descriptor = stored["Descriptor"] if stored["Descriptor"] in DWI_DESCRIPTORS else ScanSettings.dwi_descriptor
         return ScanSettings(stored["SkullStrip"], stored["Orientation"], descriptor, str(atlas) if atlas else None)
+
+    def labels_of(self, stored_scans: Sequence[StoredScan]) -> CohortLabels:
+        """Read what the tables of the folder's own dataset say of these scans. A broken table says nothing."""
+        labels, own = CohortLabels(), self._origins[0]
+        with suppress(BidsSiftError):
+            read_labels(labels, own, self._origins, LabelColumns(), stored_scans)
+        return labels
 
     def prepare(self, path: Path, atlas: Path | None = None) -> LooseScan:
         """Process an image with the cohort's settings."""

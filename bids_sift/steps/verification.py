@@ -6,19 +6,23 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
+from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, MissingInputError
+from bids_sift.escapes import list_item
 from bids_sift.inference.cases.review import ACCEPTED
-from bids_sift.inference.cohort import Scan
+from bids_sift.inference.cohort import CohortLabels, Recorded, Scan
 from bids_sift.inference.graphs import Pair, grouped
 from bids_sift.inference.identity.anchors import best_first, check_participant
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import ONE_PERSON, people_of
 from bids_sift.inference.identity.reach import unmatchable, why_unmatchable
-from bids_sift.inference.identity.verdicts import DIFFERENT, POSSIBLY_SAME, UNDETERMINED, judge
+from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, POSSIBLY_SAME, UNDETERMINED, judge
 from bids_sift.inference.identity.visit_answers import (
+    DUPLICATE,
     EXIT_CODES,
     NEW,
     STRANGER,
@@ -29,6 +33,9 @@ from bids_sift.inference.identity.visit_answers import (
     undetermined,
 )
 from bids_sift.inference.identity.witnesses import Specimen, examine
+from bids_sift.inference.records.checks import notes_on_visit
+from bids_sift.inference.records.repeats import repeated_scans
+from bids_sift.inference.records.trust import Records
 from bids_sift.intake.ids import label_of
 from bids_sift.intake.visits import Visit
 from bids_sift.reports.pages import count
@@ -39,11 +46,14 @@ from bids_sift.store.columns import column, each
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.origins import is_pack, participant_folders
 from bids_sift.store.packs import read_pack
+from bids_sift.store.records import recorded_of
+from bids_sift.store.stored_facts import recorded_facts
 from bids_sift.store.stored_scans import StoredScan
 
 _NEAREST = 3  # scans of the study that each of the visit's is held against, by their sketches
 _MOST_SESSIONS = 8  # of an id, whose best scans the visit is held against
 _MOST_DOUBTFUL = 20  # ids without a good scan, up to which their scans are tried
+_SAMPLED = 100  # scans, beside those of the claimed id, whose records are read
 _MOST_SHOWN = 5  # pairs of pictures
 _ALIKE = (*ONE_PERSON, POSSIBLY_SAME)
 _SESSION = "\0"  # that of a new visit, which no stored scan has
@@ -137,6 +147,11 @@ class _Panel:
     def join(self, members: Sequence[int]) -> None:
         """Compare the pairs that settle who is who among these scans."""
         check_participant(self.scans, members, {}, lambda a, b: self.verdict(a, b) in ONE_PERSON)
+
+    def has(self, a: int, b: int) -> bool:
+        """Compare a pair unless it has been, and tell whether there is evidence on it."""
+        self.verdict(a, b)
+        return (a, b) in self.evidence
 
     def drop(self, numbers: Iterable[int]) -> None:
         """Forget the evidence on these scans."""
@@ -275,6 +290,11 @@ class Study:
         unseen = [] if panel.alike() else self._unseen(panel)
         unseen += [owner_of(panel.scans[number]) for number in panel.unread]
         panel.verdicts = judge_all(panel.scans, panel.evidence)
+        person = people_of(len(panel.scans), panel.verdicts).tolist()
+        repeats = repeated_scans(Records(panel.scans, CohortLabels()), person)
+        panel.verdicts |= {
+            (a, b): IDENTICAL for a, b in repeats if a in panel.own and b not in panel.own and panel.has(a, b)
+        }
         weak = unmatchable(panel.scans, panel.evidence, panel.verdicts)
         answer = answer_for(
             Hearing(panel.scans, len(panel.own), panel.verdicts, claim, claim in self._ids, weak, unseen)
@@ -283,7 +303,7 @@ class Study:
 
     def _open_cases(self, names: Iterable[str]) -> list[str]:
         """Say which of these ids had an open case when the group level last ran."""
-        owners = {stored.scan.name: name for name, own in self._scans_of(names).items() for stored in own}
+        owners = {list_item(stored.scan.name): name for name, own in self._scans_of(names).items() for stored in own}
         notes = []
         with (
             suppress(OSError, KeyError, csv.Error),
@@ -294,6 +314,29 @@ class Study:
                 if row["decision"] != ACCEPTED:
                     notes += [f"{name} has an open case, {row['case']}: {row['explanation']}" for name in ids]
         return notes
+
+    def _against_records(self, visit: Sequence[Scan], name: str) -> list[str]:
+        """Hold a visit's records against those of an id, and of any scan with its patient id or study.
+
+        A sample of the other scans shows which values are the same for everybody.
+        """
+        if all(scan.recorded == Recorded() for scan in visit):
+            return []
+        rows = self.cohort.stored_scans
+        chosen = {*range(0, len(rows), len(rows) // _SAMPLED + 1)}
+        chosen.update(number for number, own in enumerate(self._participants) if own == name)
+        for fact in ("patient", "study"):
+            codes = {getattr(scan.recorded, fact) for scan in visit} - {""}
+            chosen.update(
+                islice((n for n, code in enumerate(each(rows, f"scan.recorded.{fact}")) if code in codes), _SAMPLED)
+            )
+        stored_scans = [rows[number] for number in sorted(chosen)]
+        return notes_on_visit(visit, name, column(stored_scans, "scan"), self.cohort.labels_of(stored_scans))
+
+    def _with_records(self, stored: StoredScan, source: Source) -> StoredScan:
+        """Read a scan's records again, to code its patient id with the study's key."""
+        recorded = recorded_of(recorded_facts(source, self.out_dir, read_only=True).get("Records", {}))
+        return replace(stored, scan=replace(stored.scan, recorded=recorded))
 
     def _beyond_reach(self, claim: str) -> list[str]:
         """Say what the study has that its outputs lack."""
@@ -310,13 +353,16 @@ class Study:
     def verify(self, visit: Visit, processed: Sequence[StoredScan]) -> tuple[Verification, list[Shown]]:
         """Answer for a visit whose sources were ``processed``, and choose what a report should show of it."""
         claim = self._spelled(visit.claim) if visit.claim else ""
-        panel = _Panel([stored for stored in processed if not stored.error], claim)
+        pairs_of = zip(processed, visit.sources, strict=True)
+        panel = _Panel([self._with_records(stored, source) for stored, source in pairs_of if not stored.error], claim)
         unused = _unused(visit, processed)
         try:
             answer = self._hear(panel, claim) if panel.own else undetermined(claim, some(unused, 3) or "it has no scan")
         except BadDataError as error:  # the study's outputs are out of date
             answer = undetermined(claim, str(error))
         notes = [*answer.notes, *self._open_cases(filter(None, (claim, answer.participant)))]
+        if panel.own and answer.answer != DUPLICATE:
+            notes += self._against_records(panel.scans[: len(panel.own)], claim or answer.participant or "this visit")
         notes += self._beyond_reach(claim) if answer.answer in (NEW, STRANGER) else []
         notes += [f"Not judged: {text}." for text in unused if panel.own]
         pairs = panel.telling_pairs(claim)

@@ -102,6 +102,20 @@ def test_a_misfiled_scan_confirms_nobody_and_its_case_is_named(home, tmp_path):
     assert any(note.startswith("sub-02 has an open case") for note in visit.notes)
 
 
+def test_records_are_notes_and_show_a_second_upload(home, tmp_path):
+    bids, out = finished(tmp_path, ["01", "02"])
+    shutil.rmtree(bids / "sub-01/ses-3")
+    (bids / "participants.tsv").write_text("participant_id\tsex\nsub-01\tF\nsub-02\tM\n")
+    scan_path(bids, "01").with_suffix("").with_suffix(".json").write_text('{"SeriesInstanceUID": "1.2.3"}')
+    assert run_here(bids, out, "participant") == 0
+    image = shutil.copy(home / "again.nii.gz", tmp_path)
+    (tmp_path / "again.json").write_text('{"PatientSex": "M"}')
+    (visit,) = bids_sift.verify(out, image, id="01")
+    assert visit.answer == "confirmed" and "recorded the sex M" in visit.notes[0]
+    (tmp_path / "again.json").write_text('{"SeriesInstanceUID": "1.2.3"}')
+    assert bids_sift.verify(out, image, id="01")[0].answer == "duplicate"
+
+
 def test_a_pack_answers_with_codes(home, tmp_path):
     pack, key = tmp_path / "pack", tmp_path / "key.tsv"
     assert run("export", home / "out", pack, "--key", key) == 0
