@@ -2,12 +2,12 @@
 
 import argparse
 import json
-import re
 from pathlib import Path
 from typing import Any
 
 from bids_sift.cli.app import execution_of, exit_code_of, reads_whole_series
 from bids_sift.errors import BadDataError
+from bids_sift.escapes import one_line
 from bids_sift.intake.finding import find_sources
 from bids_sift.stages.check import CheckOutcome, CheckSettings, run_check
 
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     """Print the answer first. Failed scans do not stop the check, but set the exit code."""
     if args.locate:
         for source, place in find_sources(args.paths, args.output, arrays=args.array or ()).places.items():
-            print(*(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", text) for text in (source, place)), sep="\t")
+            print(one_line(source), one_line(place), sep="\t")
         return 0
     predict, pool, exclude, arrays = (tuple(own or ()) for own in (args.predict, args.pool, args.exclude, args.array))
     options = CheckSettings(

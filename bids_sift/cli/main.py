@@ -7,12 +7,14 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_sift.cli.parser import COMMANDS, app_parser, command_parser
 from bids_sift.errors import BidsSiftError, OutputError, UsageError
+from bids_sift.escapes import Terminal, for_terminal
 from bids_sift.settings import LEVELS
 
 _ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]  # Windows lacks the second
@@ -82,12 +84,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return _run(list(sys.argv[1:] if argv is None else argv), is_own_process=argv is None)
+        with redirect_stdout(Terminal(sys.stdout)):
+            return _run(list(sys.argv[1:] if argv is None else argv), is_own_process=argv is None)
     except BidsSiftError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(for_terminal(f"error: {error}"), file=sys.stderr)
         return error.exit_code
     except OSError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(for_terminal(f"error: {error}"), file=sys.stderr)
         return OutputError.exit_code
     except KeyboardInterrupt:
         print("Interrupted. What is finished is kept: run the same command again to go on.", file=sys.stderr)

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
 
+from bids_sift.escapes import for_terminal
+
 _PLAIN_EVERY = 10.0  # seconds between progress lines in a log file
 
 
@@ -15,7 +17,7 @@ class _CurrentStderr(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        print(prefix + self.format(record), file=sys.stderr, flush=True)
+        print(for_terminal(prefix + self.format(record)), file=sys.stderr, flush=True)
 
 
 def set_up_logging(verbosity: int) -> None:

@@ -50,6 +50,7 @@ class Scan:
     ``anatomy`` says how much of the person its stored likeness shows, and is None without one.
     A series that ``changes_person`` shows somebody else at its end; ``end`` is ``unread`` or ``unclear`` if
     that is not known. ``channel`` counts from 1 in a file of several images, and is 0 in any other.
+    ``plain_name`` stands for a name with odd characters in the ids of cases.
     ``described`` is ``fa`` for keypoints of a tensor fit, and ``misnamed`` says that the image belies its suffix.
     A ``template`` is an average of many people. ``derived`` is the ``ImageType`` of what a scanner made from a series.
     ``found_in`` names the PATH of ``check`` that holds it, and the id of an ``anonymous`` scan was made up for it.
@@ -81,6 +82,7 @@ class Scan:
     changes_person: bool = False
     end: str = ""
     channel: int = 0
+    plain_name: str = ""
     recorded: Recorded = Recorded()
     #: Only where the header was not believed: the digests that its voxels have under a true one.
     copy_digests: tuple[str, ...] = ()

@@ -13,6 +13,7 @@ from bids_sift.dataset.notes import Notes, some
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.dataset.sources import Discovery
 from bids_sift.errors import BadDataError, NothingSelectedError, UsageError
+from bids_sift.escapes import one_line
 from bids_sift.files import digest
 from bids_sift.intake import ids
 from bids_sift.intake.dicom_kinds import UNKNOWN
@@ -20,10 +21,10 @@ from bids_sift.intake.image_files import stem_of
 from bids_sift.intake.listing import Image, labelled_paths, list_images
 from bids_sift.intake.manifest import Manifest, Row
 from bids_sift.intake.privacy import Redactor, scrubbed
-from bids_sift.intake.sources import DATASET, FOLDER, DicomSource, Found, PlainFile, in_channels
+from bids_sift.intake.sources import FOLDER, DicomSource, Found, PlainFile, in_channels
 from bids_sift.reasons import EXCLUDED
 
-_NO_LIST_ITEM = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=+@-]|\s$")
+_NOT_PLAIN = re.compile(r"[,\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]|^[\s=+@-]|\s$")
 
 
 @dataclass(frozen=True)
@@ -124,13 +125,18 @@ def _with_shown_ids(image: Image, redact: Redactor) -> Image:
     return replace(image, claim=claim)
 
 
-def _names(images: Sequence[Image]) -> list[str]:
-    """Each source as one item of a list in a table. Series of one folder and number are told apart by their ids."""
-    names = [_NO_LIST_ITEM.sub("_", image.source) for image in images]
+def _plain(source: str) -> str:
+    """Spell a source as the ids of cases and made-up participants are hashed from it, which must never change."""
+    return _NOT_PLAIN.sub("_", source)
+
+
+def _names(images: Sequence[Image], spelled: Callable[[str], str]) -> list[str]:
+    """Give each source a name of its own. Series of one folder and number are told apart by their ids."""
+    names = [spelled(image.source) for image in images]
     uses = Counter(names)
     for number, (image, name) in enumerate(zip(images, names, strict=True)):
         if uses[name] > 1 and image.series:
-            names[number] = _NO_LIST_ITEM.sub("_", f"{name} ({image.claim.id or 'no id'} {image.claim.session})")
+            names[number] = spelled(f"{name} ({image.claim.id or 'no id'} {image.claim.session})")
     taken: Counter[str] = Counter()
     for number, name in enumerate(names):
         taken[name] += 1
@@ -148,16 +154,17 @@ def _participant(image: Image, name: str) -> str:
     return f"sub-{stem[-20:] or 'file'}-{digest(name)[:10]}"
 
 
-def _source(image: Image, name: str, redact: Redactor) -> Found:
+def _source(image: Image, name: str, plain: str, redact: Redactor) -> Found:
     kind = partial(DicomSource, series=image.series) if image.series else partial(PlainFile, part=image.part)
     return kind(
         path=image.path,
         name=name,
-        participant=_participant(image, name),
+        participant=_participant(image, plain),
+        plain_name="" if plain == name else plain,
         session=ids.label_of(image.claim.session) if image.claim.session else None,
         suffix=image.contrast,
         datatype=FOLDER,
-        dataset=DATASET,
+        dataset="",
         relative=image.source,
         bval=image.gradients[0],
         bvec=image.gradients[1],
@@ -210,8 +217,8 @@ def find_sources(
     images = [_by_row(*pair) for pair in kept]
     images = list(_by_pattern(images, pattern, notes)) if pattern and images else images
     images = [_with_shown_ids(image, redact) for image in images]
-    names = _names(images)
-    parts = [in_channels(_source(image, name, redact)) for image, name in zip(images, names, strict=True)]
+    names = zip(images, _names(images, one_line), _names(images, _plain), strict=True)
+    parts = [in_channels(_source(*named, redact)) for named in names]
     sources = sorted(chain.from_iterable(parts), key=lambda source: (source.participant, source.name))
     by_name = {source.name: row for own, (_, row) in zip(parts, kept, strict=True) if row for source in own}
     sentences = [scrubbed(sentence, redact.pseudonyms) for sentence in notes.sentences()]

@@ -22,8 +22,8 @@ from bids_sift.scans.series import series_size
 from bids_sift.scans.voxels import MOST_CHANNELS
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
-#: The ``datatype`` of such a scan, and the ``dataset`` in its BIDS URI.
-FOLDER, DATASET = "images", "input"
+#: The ``datatype`` of such a scan. It lies in no dataset, so its sidecar names it by no BIDS URI.
+FOLDER = "images"
 _SERIES = (*ECHO_PLANAR, *MAGNITUDES, "pet")
 _CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii": "the series"}
 
@@ -32,12 +32,14 @@ _CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii
 class Found(Source):
     """What these kinds share. ``relative`` is its ``source`` in scans.tsv, and ``name`` is that made unique.
 
-    ``found_in`` names its ``PATH``. Without a ``given_id``, the participant is made up. ``pseudonyms`` replace
+    ``found_in`` names its ``PATH``. Without a ``given_id``, the participant is made up.
+    ``plain_name`` stands for a name with odd characters in the ids of cases. ``pseudonyms`` replace
     the patients' names in its path. ``scratch`` is where to unpack it; by default, among the system's temporary files.
     """
 
     found_in: str
     given_id: str
+    plain_name: str = ""
     pseudonyms: Mapping[str, str] = field(repr=False, compare=False)
     scratch: Path | None = None
     is_declared: ClassVar[bool] = False
@@ -47,7 +49,8 @@ class Found(Source):
         return self.name
 
     def origin(self) -> dict[str, Any]:
-        return super().origin() | {"FoundIn": self.found_in, "GivenId": self.given_id}
+        fields = {"Sources": [self.relative], "FoundIn": self.found_in, "GivenId": self.given_id}
+        return super().origin() | fields | ({"PlainName": self.plain_name} if self.plain_name else {})
 
     def reworded(self, text: str) -> str:
         return scrubbed(text, self.pseudonyms)
@@ -116,7 +119,9 @@ def in_channels(source: Found) -> list[Found]:
     if count > MOST_CHANNELS:
         return [replace(source, suffix="epi")]
     fields: dict[str, Any] = vars(source) | {"suffix": source.suffix if source.suffix == "epi" else UNKNOWN}
-    return [replace(Channel(**fields, channel=n), name=f"{source.name}#{n}") for n in range(1, count + 1)]
+    return [
+        replace(Channel(**fields, channel=n), name=f"{source.name}#{n}", plain_name="") for n in range(1, count + 1)
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)

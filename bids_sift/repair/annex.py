@@ -30,7 +30,9 @@ class Repositories:
         if not folder or os.path.lexists(f"{self.root}/{folder}/.git"):
             return folder
         if folder in self._registered(above := self._of_folder(folder_of(folder))):
-            raise RefusedError(f"{folder}: is a subdataset that is not installed; run datalad get -n {folder}")
+            raise RefusedError(
+                f"{folder}: is a subdataset that is not installed; run datalad get -n {shlex.quote(str(folder))}"
+            )
         return above
 
     def require_installed(self, folder: str) -> None:

@@ -1,6 +1,7 @@
 """Symbolic links, which must lead to the same content after a repair as before."""
 
 import os
+import shlex
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def _link_to(root: Path, target: str, new: str) -> Link:
 
 def _copy(root: Path, old: str) -> Copy:
     if lacks_content(root / old):
-        raise RefusedError(f"{old}: must be copied, and its content is not here; datalad get {old}")
+        raise RefusedError(f"{old}: must be copied, and its content is not here; datalad get {shlex.quote(old)}")
     return Copy(old, access.of_file(root, old))
 
 

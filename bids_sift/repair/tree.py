@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shlex
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -136,6 +137,8 @@ class Tree:
         """Return the content of a file that the repair cannot do without."""
         if path not in self._contents:
             if (content := self.peek(path)) is None:
-                raise RefusedError(f"{path}: cannot be read, and the repair needs it; in DataLad: datalad get {path}")
+                raise RefusedError(
+                    f"{path}: cannot be read, and the repair needs it; in DataLad: datalad get {shlex.quote(path)}"
+                )
             self._contents[path] = content
         return self._contents[path]

@@ -18,7 +18,6 @@ from bids_sift.reasons import COPIES_ONLY, EXCLUDED, FILTERED, IGNORED, NOT_SELE
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import each
-from bids_sift.store.derivatives import split_uri
 from bids_sift.store.leave_out import to_leave_out
 from bids_sift.store.unjudged import Unjudged, undecided
 
@@ -81,13 +80,9 @@ def _first_few(lines: list[str], where: str) -> list[str]:
 
 
 def _files_to_leave_out(cohort: Cohort, review: Review) -> list[str]:
-    """Name them as the user knows them. A scan's name is made fit for lists, and one file may hold several scans."""
-    names = []
-    for stored in (cohort.stored_scans[number] for number in to_leave_out(review)):
-        scan, source = stored.scan, split_uri(stored.source)[1]
-        is_own_file = scan.found_in and source.startswith(scan.found_in) and not scan.series  # and not a pooled one
-        names.append(source if is_own_file else scan.name)
-    return list(dict.fromkeys(names))
+    """Name each once, though a file may hold several scans."""
+    scans = (cohort.stored_scans[number].scan for number in to_leave_out(review))
+    return list(dict.fromkeys(scan.name.rpartition("#")[0] if scan.channel else scan.name for scan in scans))
 
 
 def _about_volumes(number: int) -> str:

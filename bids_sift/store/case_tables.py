@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Protocol
 
+from bids_sift.escapes import list_item
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.kinds import KINDS
 from bids_sift.inference.cases.review import Review
@@ -14,7 +15,7 @@ from bids_sift.store.tsv import Row, write_tsv
 CASES = {
     "case": "An id that stays the same across runs, until the case's scans change",
     "kind": f"One of {', '.join(KINDS)}",
-    "scans": "The scans at fault, or all that may be, with commas between them",
+    "scans": "The scans at fault, or all that may be, with commas between them. One in a name is %2C",
     "explanation": "The mistake in one sentence; where two explanations fit equally, both",
     "decision": "open; or accepted or repair, as in the table of --reviewed",
     "note": "The note from that table",
@@ -44,7 +45,7 @@ def case_rows(analysis: Analysis, review: Review) -> Iterator[Row]:
         yield {
             "case": case.id,
             "kind": case.kind,
-            "scans": ",".join(analysis.scans[number].name for number in case.scans),
+            "scans": ",".join(list_item(analysis.scans[number].name) for number in case.scans),
             "explanation": case.explanation,
             "decision": review.decided(case).decision,
             "note": review.decided(case).note,

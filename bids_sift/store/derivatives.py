@@ -33,6 +33,7 @@ _NOT_IN_BIDS = (
     "**/perf/*_mask.*",
     "**/pet/*_mask.*",
     "ct",
+    FOLDER,
 )
 # The entities that BIDS allows in a mask's name, in their order.
 _MASK_KEYS = {

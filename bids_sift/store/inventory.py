@@ -83,7 +83,7 @@ class Inventory:
     def named(self, prefix: str) -> Rows[ListedScan]:
         """Return the scans under the names that they have in a pool."""
         scans = self.scans
-        for field in ("name", "participant", "found_in") if prefix else ():
+        for field in ("name", "plain_name", "participant", "found_in") if prefix else ():
             scans = scans.changed(f"stored.scan.{field}", lambda text: text and prefix + text)
         return scans
 

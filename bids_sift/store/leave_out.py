@@ -5,6 +5,7 @@ from pathlib import Path
 from bids_sift.inference.cases.kinds import OVERLAP
 from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
+from bids_sift.inference.graphs import grouped
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import split_uri
 from bids_sift.store.tsv import write_tsv
@@ -27,4 +28,5 @@ def write_leave_out(folder: Path, cohort: Cohort, review: Review) -> None:
     """The table and its sidecar."""
     chosen = ((cohort.stored_scans[number], case) for number, case in to_leave_out(review).items())
     rows = ((split_uri(own.source)[1], path_of(own.scan), own.scan.name, case) for own, case in chosen)
-    write_tsv(folder / "leave_out.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in rows), _COLUMNS)
+    once = (own[0] for own in grouped(rows, lambda row: row[:2]).values())  # a file may have several channels
+    write_tsv(folder / "leave_out.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in once), _COLUMNS)

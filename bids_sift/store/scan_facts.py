@@ -85,6 +85,7 @@ def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
         changes_person=bool(fields["ChangesPerson"]),
         end="unread" if has_unread_end(fields) else "unclear" if fields.get("EndUnclear") else "",
         channel=channel,
+        plain_name=prefix + fields["PlainName"] if "PlainName" in fields else "",
         stale=stale_image(fields),
         untried=is_untried(fields),
         found_in=prefix + fields["FoundIn"] if "FoundIn" in fields else "",

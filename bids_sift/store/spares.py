@@ -31,6 +31,7 @@ _OF_THE_SOURCE = (
     "GivenId",
     "Series",
     "Channel",
+    "PlainName",
     "PutAsideFrom",
 )
 

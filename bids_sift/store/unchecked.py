@@ -22,6 +22,7 @@ _FORMAT_VERSION = 1
 _COLUMNS = {
     "path": "An image that was found and is not in scans.tsv, relative to its dataset; after NAME: if that was pooled",
     "reason": "Why it was not compared",
+    "source": "The image, as in scans.tsv and leave_out.tsv",
 }
 
 
@@ -31,6 +32,7 @@ class Unchecked(Scan):
 
     path: str
     reason: Reason
+    source: str = ""
 
 
 def unchecked_image(image: PassedOver) -> Unchecked:
@@ -38,7 +40,9 @@ def unchecked_image(image: PassedOver) -> Unchecked:
     file = image.path.rpartition("/")[2]
     name = parse_name(file)
     who = file.removesuffix(name.extension), image.participant, image.session
-    return Unchecked(*who, image.suffix or name.suffix, aligned=False, path=image.path, reason=image.reason)
+    return Unchecked(
+        *who, image.suffix or name.suffix, aligned=False, path=image.path, reason=image.reason, source=image.path
+    )
 
 
 def is_named_phantom(scan: Scan) -> bool:
@@ -52,7 +56,8 @@ def unchecked_stored_scan(stored: StoredScan, prefix: str = "") -> Unchecked:
     who = scan.name, scan.participant, scan.session, scan.contrast
     reason = stored.unchecked or NOT_PROCESSED
     reason = PHANTOM if reason.bars_all_clear and is_named_phantom(scan) else reason
-    return Unchecked(*who, aligned=False, path=f"{path}#{scan.channel}" if scan.channel else path, reason=reason)
+    path = f"{path}#{scan.channel}" if scan.channel else path
+    return Unchecked(*who, aligned=False, path=path, reason=reason, source=split_uri(stored.source)[1])
 
 
 def _list_path(out_dir: Path, participant: str, session: str | None) -> Path:
@@ -99,5 +104,5 @@ def without_outputs(images: Iterable[PassedOver], have: Iterable[str | None]) ->
 
 def write_unchecked_table(folder: Path, images: Sequence[Unchecked]) -> None:
     """In order of the paths."""
-    rows = sorted((image.path, image.reason.text) for image in images)
+    rows = sorted((image.path, image.reason.text, image.source or None) for image in images)
     write_tsv(folder / "unchecked.tsv", (dict(zip(_COLUMNS, row, strict=True)) for row in rows), _COLUMNS)

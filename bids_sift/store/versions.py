@@ -94,7 +94,8 @@ def needs_newer_preparation(sidecar: Sidecar) -> bool:
 
 
 def _from_format_1(sidecar: Sidecar) -> Sidecar:
-    """Name what releases up to 0.3.0 left unsaid."""
+    """Name what releases up to 0.3.0 left unsaid. Under ``check`` they cited a dataset that they never defined."""
+    sidecar = sidecar | {"Sources": [uri.removeprefix("bids:input:") for uri in sidecar["Sources"]]}
     if "Error" in sidecar:
         return {"Preparation": 2} | sidecar
     return {

@@ -64,7 +64,7 @@ def test_the_first_line_says_whom_to_leave_out_and_a_rerun_does_nothing_again(sp
     assert [row["kind"] for row in table(split / "out/group/cases.tsv")] == ["overlap"]
     assert [row["source"] for row in table(split / "out/group/leave_out.tsv")] == ["test/P1_3.nii.gz"]
     assert table(split / "out/group/unchecked.tsv") == [
-        {"path": "test/outline.nii", "reason": "is a mask or a label map"}
+        {"path": "test/outline.nii", "reason": "is a mask or a label map", "source": "test/outline.nii"}
     ]
     page = (split / "out/group.html").read_text()
     assert f"<h1>{OVERLAP[:-1]}</h1>" in page and "People and their files" in page and "bids_sift repair" not in page

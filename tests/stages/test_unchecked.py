@@ -29,5 +29,5 @@ def test_an_image_without_folds_is_no_failure_and_is_listed_also_without_the_dat
         assert "2 not checked" in capsys.readouterr().out
         assert len(table(out / "group/scans.tsv")) == 2
         first, second = table(out / "group/unchecked.tsv")
-        assert first == {"path": phantom.relative_to(bids).as_posix(), "reason": "is blank"}
+        assert first == dict.fromkeys(("path", "source"), phantom.relative_to(bids).as_posix()) | {"reason": "is blank"}
         assert second["path"] == other.relative_to(bids).as_posix() and "--modalities all" in second["reason"]
