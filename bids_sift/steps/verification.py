@@ -18,6 +18,7 @@ from bids_sift.inference.cohort import CohortLabels, Recorded, Scan
 from bids_sift.inference.graphs import Pair, grouped
 from bids_sift.inference.identity.anchors import best_first, check_participant
 from bids_sift.inference.identity.judging import judge_all
+from bids_sift.inference.identity.kinds import is_unnamed
 from bids_sift.inference.identity.links import ONE_PERSON, people_of
 from bids_sift.inference.identity.reach import unmatchable, why_unmatchable
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, POSSIBLY_SAME, UNDETERMINED, judge
@@ -148,10 +149,17 @@ class _Panel:
         """Compare the pairs that settle who is who among these scans."""
         check_participant(self.scans, members, {}, lambda a, b: self.verdict(a, b) in ONE_PERSON)
 
-    def has(self, a: int, b: int) -> bool:
-        """Compare a pair unless it has been, and tell whether there is evidence on it."""
-        self.verdict(a, b)
-        return (a, b) in self.evidence
+    def uploaded_twice(self) -> list[Pair]:
+        """Find the matches with the study that the records show to be one acquisition, however it was converted."""
+        matches = [
+            (a, b) for (a, b), own in self.verdicts.items() if own in ONE_PERSON and a in self.own and b not in self.own
+        ]
+
+        def is_repeat(a: Scan, b: Scan) -> bool:
+            a = replace(a, contrast=b.contrast) if is_unnamed(a) else a
+            return bool(repeated_scans(Records([a, replace(b, anonymous=False)], CohortLabels()), [0, 0]))
+
+        return [(a, b) for a, b in matches if is_repeat(self.scans[a], self.scans[b])]
 
     def drop(self, numbers: Iterable[int]) -> None:
         """Forget the evidence on these scans."""
@@ -290,11 +298,7 @@ class Study:
         unseen = [] if panel.alike() else self._unseen(panel)
         unseen += [owner_of(panel.scans[number]) for number in panel.unread]
         panel.verdicts = judge_all(panel.scans, panel.evidence)
-        person = people_of(len(panel.scans), panel.verdicts).tolist()
-        repeats = repeated_scans(Records(panel.scans, CohortLabels()), person)
-        panel.verdicts |= {
-            (a, b): IDENTICAL for a, b in repeats if a in panel.own and b not in panel.own and panel.has(a, b)
-        }
+        panel.verdicts |= dict.fromkeys(panel.uploaded_twice(), IDENTICAL)
         weak = unmatchable(panel.scans, panel.evidence, panel.verdicts)
         answer = answer_for(
             Hearing(panel.scans, len(panel.own), panel.verdicts, claim, claim in self._ids, weak, unseen)

@@ -65,7 +65,9 @@ class _Writer:
     def case(self, kind: str, numbers: Iterable[int], text: str, key: Iterable[int] = (), salt: str = "") -> Case:
         """The id is made of the names and pictures of the ``key`` scans, by default all, and changes only with them."""
         numbers = tuple(sorted(set(numbers)))
-        content = sorted((self.scans[n].plain_name or self.scans[n].name, self.scans[n].digest or "") for n in set(key) or numbers)
+        content = sorted(
+            (self.scans[n].plain_name or self.scans[n].name, self.scans[n].digest or "") for n in set(key) or numbers
+        )
         return Case(_case_id(kind, salt, content), kind, numbers, text)
 
     def ids(self, numbers: Iterable[int]) -> list[str]:
