@@ -24,6 +24,7 @@ from bids_sift.similarity.edges.sketches import sketch_of
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import input_digest
 from bids_sift.store.origins import Origin, selected_stored_scans
+from bids_sift.store.stored_facts import without_facts
 from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.stored_scans import StoredScan
 
@@ -104,7 +105,7 @@ class _Model:
     def of(cls, stored: StoredScan, keypoints: Path, likeness: Path) -> "_Model":
         sizes = {"keypoints.npz": keypoints.stat().st_size, "likeness.npz": likeness.stat().st_size}
         own = {"Files": sizes, "KeypointsDigest": file_digest(keypoints), "Notes": []}
-        return cls(read_json(stored.files.sidecar) | own, str(keypoints), str(likeness))
+        return cls(without_facts(read_json(stored.files.sidecar)) | own, str(keypoints), str(likeness))
 
 
 def _draws(head: StoredScan, folder: Path, rng: np.random.Generator) -> list[_Model]:

@@ -17,8 +17,8 @@ SURVEY = """
 import sys
 from pathlib import Path
 from bids_sift.dataset.discovery import Selection
-from bids_sift.store.freshness import hold_against
-print(len(hold_against(Path(sys.argv[1]), Path("out"), [], Selection()).unprocessed))
+from bids_sift.store.freshness import pair_with_dataset
+print(len(pair_with_dataset(Path(sys.argv[1]), [], Selection()).unprocessed))
 """
 FILES = ("anat/{}_T1w.nii.gz", "anat/{}_T1w.json", "anat/{}_T2w.nii.gz", "func/{}_task-rest_bold.nii.gz")
 

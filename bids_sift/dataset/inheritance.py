@@ -98,9 +98,9 @@ def _labels(folders: Iterable[str]) -> dict[str, str]:
     return {folder[:3]: folder[4:] for folder, key in zip(folders, ("sub-", "ses-"), strict=False) if folder[:4] == key}
 
 
-def _listed(folder: Path) -> list[str]:
+def _listed(folder: Path, extension: str) -> list[str]:
     try:
-        return os.listdir(folder)  # noqa: PTH208 (names are several times quicker than paths)
+        return [name for name in os.listdir(folder) if name.lower().endswith(extension)]  # noqa: PTH208 (quicker)
     except OSError:
         return []
 
@@ -125,5 +125,5 @@ def inherited_files(image: Path, suffix: str, extension: str) -> list[Path]:
     name = name_in(folders, file)
     spellings = {suffix, name.stem.rpartition("_")[2]} if suffix == name.suffix else {suffix}
     top = _top_files(root, _labels(folders) | name.entities, [s + extension for s in spellings]) if home else None
-    files = Inheritance(lambda above: _listed(root.joinpath(*above)) if above or top is None else top)
+    files = Inheritance(lambda above: _listed(root.joinpath(*above), extension) if above or top is None else top)
     return [root / found for found in files.inherited("/".join((*folders, file)), extension, suffix)]

@@ -86,7 +86,7 @@ class ScanFiles:
     @property
     def sidecar(self) -> Path:
         """Written last: the scan is finished when this exists."""
-        return self.keypoints.with_suffix(".json")
+        return self.folder / self._named("_keypoints.json")
 
     @property
     def failure(self) -> Path:
@@ -101,7 +101,8 @@ class ScanFiles:
     @property
     def any_sidecar(self) -> Path:
         """Whichever of these three there is; the sidecar if there is none."""
-        return next((path for path in (self.sidecar, self.failure, self.unchecked) if path.exists()), self.sidecar)
+        paths = (self.folder / self._named(f"_{kind}.json") for kind in ("keypoints", "failure", "unchecked"))
+        return next(filter(Path.exists, paths), None) or self.sidecar
 
     def _mask_stem(self) -> str:
         """Entities that a mask may not have, such as inv-2, go into its description: desc-MP2RAGEinv2brain."""

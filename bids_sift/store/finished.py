@@ -105,10 +105,9 @@ def is_finished(source: Source, out_dir: Path, settings: ScanSettings) -> bool:
         return False
 
 
-def looks_finished_with(source: Source, files: ScanFiles) -> dict[str, Any] | None:
+def looks_finished_with(sidecar: Sidecar, source: Source, files: ScanFiles) -> dict[str, Any] | None:
     """Return the ``stored_settings`` with which a scan is finished, likeness and all, if its content is the same."""
     try:
-        sidecar = read_sidecar(files.any_sidecar)
         whole = ("Unchecked" in sidecar or "Likeness" in sidecar) and _is_complete(sidecar, files, source)
         return dict(sidecar["Settings"]) if whole and not has_unread_end(sidecar) else None
     except (OSError, *DAMAGE):

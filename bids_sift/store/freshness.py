@@ -22,7 +22,7 @@ from bids_sift.store.finished import has_other_content
 from bids_sift.store.stored_facts import mark_as_left
 from bids_sift.store.stored_scans import DAMAGE, StoredScan
 from bids_sift.store.unchecked import Unchecked, unchecked_image
-from bids_sift.store.versions import read_sidecar
+from bids_sift.store.versions import Sidecar, read_sidecar
 
 #: Why outputs are left out.
 GONE = "Outputs whose scan is no longer in the dataset were left out"
@@ -96,7 +96,7 @@ def still_standing(
     return [number for number in range(len(causes)) if number not in gone]
 
 
-def _differs(stored: StoredScan, raw: Source, out_dir: Path) -> bool:
+def differs(sidecar: Sidecar, raw: Source, out_dir: Path) -> bool:
     """Ask the content of a raw scan, and of the mask and the preprocessed image that its sidecar names."""
 
     def locate(uri: str) -> Located:
@@ -104,7 +104,6 @@ def _differs(stored: StoredScan, raw: Source, out_dir: Path) -> bool:
         return Located((linked_dataset(out_dir, link) or Path(os.devnull)) / relative, link, relative)
 
     try:
-        sidecar = read_sidecar(stored.files.any_sidecar)
         image, *masks = sidecar["Sources"]
         source = replace(raw, mask=locate(masks[0]) if masks else None)
         if split_uri(image := sidecar.get("StandIn", {}).get("Source", image))[0] != "raw":
@@ -124,22 +123,22 @@ def has_changed(stored: StoredScan, bids_dir: Path, out_dir: Path) -> bool:
     """Tell whether a raw scan differs from what its outputs were made of. What cannot be read tells nothing."""
     try:
         top = _top_files(bids_dir.absolute(), bids_dir.stat().st_ctime_ns)
-        return (raw := raw_path(stored)) is not None and _differs(stored, raw_source(bids_dir, raw, top), out_dir)
-    except (OSError, BidsSiftError):
+        sidecar, raw = read_sidecar(stored.files.any_sidecar), raw_path(stored)
+        return raw is not None and differs(sidecar, raw_source(bids_dir, raw, top), out_dir)
+    except (OSError, *DAMAGE):
         return False
 
 
 @dataclass(frozen=True)
 class RawScans:
-    """The raw scans that have no outputs, the sources of stored scans, and the stored scans that are outdated."""
+    """The raw scans that have no outputs, and the sources of the stored scans."""
 
     unprocessed: list[Unchecked] = field(default_factory=list)
     sources: dict[StoredScan, Source] = field(default_factory=dict)
-    changed: list[StoredScan] = field(default_factory=list)
 
 
-def hold_against(bids_dir: Path, out_dir: Path, stored_scans: Sequence[StoredScan], selection: Selection) -> RawScans:
-    """Walk the dataset once, and hold each raw scan against its outputs."""
+def pair_with_dataset(bids_dir: Path, stored_scans: Sequence[StoredScan], selection: Selection) -> RawScans:
+    """Walk the dataset once, and pair each raw scan with its outputs."""
     found = RawScans()
     try:
         scans, top_files = raw_scans(bids_dir, replace(selection, modalities=MODALITIES, excluded=()))
@@ -156,9 +155,7 @@ def hold_against(bids_dir: Path, out_dir: Path, stored_scans: Sequence[StoredSca
     for scan, name in scans.items():
         who = participant, session, suffix = scan.folders[0], scan.entities.get("ses"), scan.name.suffix
         if own := stored.get(scan.relative):
-            found.sources[own] = source = replace(raw_source(bids_dir, scan.relative, top_files), name=name)
-            if _differs(own, source, out_dir):
-                found.changed.append(own)
+            found.sources[own] = replace(raw_source(bids_dir, scan.relative, top_files), name=name)
         elif who not in preprocessed:
             image = unchecked_image(PassedOver(participant, session, scan.relative, NOT_PROCESSED, suffix))
             found.unprocessed.append(replace(image, name=name))

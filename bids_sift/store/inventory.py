@@ -5,21 +5,23 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.scan_names import IMAGE_EXTENSIONS
-from bids_sift.dataset.sources import Selection
+from bids_sift.dataset.sources import Selection, Source
 from bids_sift.reasons import EXCLUDED, FILTERED, NOT_SELECTED
 from bids_sift.store.columns import Rows, column
 from bids_sift.store.finished import looks_finished_with
-from bids_sift.store.freshness import GONE, RawScans, hold_against, raw_path, why_left_out
+from bids_sift.store.freshness import GONE, RawScans, differs, pair_with_dataset, raw_path, why_left_out
 from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.protection import protect_participant, protect_sources
-from bids_sift.store.stamps import Stamp, map_patiently, take_stamp
-from bids_sift.store.stored_facts import refresh_facts
-from bids_sift.store.stored_scans import StoredScan, read_stored_scan
+from bids_sift.store.stamps import Stamp, let_settle, map_patiently, take_stamp
+from bids_sift.store.stored_facts import has_other_facts, refresh_facts
+from bids_sift.store.stored_scans import DAMAGE, StoredScan, read_stored_scan
 from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
+from bids_sift.store.versions import read_sidecar
 
 _RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec", ".json", "_scans.tsv", "_sessions.tsv", "_aslcontext.tsv")
 _OUT_ENDINGS = ("_keypoints.json", "_failure.json", "_unchecked.json", ".npz")
@@ -128,38 +130,62 @@ def outside_participants(origin: Origin, selection: Selection, has_images: bool)
     return replace(Inventory.join([]), others=Rows.of(OtherImage, others))
 
 
-def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], has_images: bool) -> Inventory:
-    """Read these participants' files. ``has_images`` says whether the dataset has any participants at all."""
-    origin, selection = replace(origin, name=""), replace(selection, participants=tuple(names))
+def _listed(stored: StoredScan, cause: str | None, source: Source | None, origin: Origin) -> tuple[ListedScan, bool]:
+    """Hold a stored scan against its source. Also tell whether its sidecar had to be brought up to date."""
+    name, checked = stored.files.participant_dir.name, _checked(stored)
+    try:
+        sidecar = read_sidecar(stored.files.any_sidecar) if source else None
+    except (OSError, *DAMAGE):
+        sidecar = None
+    if source is None or sidecar is None:
+        return ListedScan(name, checked, cause, False, None), False
+    if is_refreshed := origin.is_kept_current and has_other_facts(sidecar, source, origin.out_dir):
+        refresh_facts(source, stored.files)
+    changed, finished_with = (
+        differs(sidecar, source, origin.out_dir),
+        looks_finished_with(sidecar, source, stored.files),
+    )
+    return ListedScan(name, checked, cause, changed, finished_with), is_refreshed
 
-    def stamp(name: str) -> FolderStamps:
-        out, listing = (take_stamp(origin.out_dir, name, endings) for endings in (_OUT_ENDINGS, ()))
-        return FolderStamps(name, out, take_stamp(origin.bids_dir, name, _RAW_ENDINGS), listing)
 
-    stamps, stored_scans = map_patiently(stamp, names), selected_stored_scans(origin, selection)
-    causes, raw = why_left_out(stored_scans, origin.bids_dir), RawScans()
-    standing = [stored for stored, cause in zip(stored_scans, causes, strict=True) if not cause or cause == GONE]
-    if origin.bids_dir:
-        raw = hold_against(origin.bids_dir, origin.out_dir, standing, selection)
-    if origin.is_kept_current and origin.bids_dir:
-        readers = protect_sources(origin.out_dir, raw.sources.values(), [origin.bids_dir])
-        for name in {own.files.participant_dir.name for own in stored_scans} - {
-            s.participant for s in raw.sources.values()
-        }:
-            protect_participant(origin.out_dir, name, readers)
-    scans, changed, doubtful = [], set(raw.changed), set()
+def _protect(origin: Origin, stored_scans: Sequence[StoredScan], sources: Collection[Source]) -> bool:
+    """Narrow the outputs to their scans, and tell whether any are closed. Those without a scan follow the others."""
+    readers = protect_sources(origin.out_dir, sources, [origin.bids_dir])
+    for name in {own.files.participant_dir.name for own in stored_scans} - {own.participant for own in sources}:
+        protect_participant(origin.out_dir, name, readers)
+    return not readers.everybody
 
-    def current(stored: StoredScan) -> StoredScan:
-        if origin.is_kept_current and stored in raw.sources and refresh_facts(raw.sources[stored], stored.files):
-            stored = read_stored_scan(stored.files.any_sidecar, stored.files.participant_dir)
-        return _checked(stored)
 
-    for stored, checked, cause in zip(stored_scans, map_patiently(current, stored_scans), causes, strict=True):
-        name, source = stored.files.participant_dir.name, raw.sources.get(stored)
-        finished_with = looks_finished_with(source, stored.files) if source else None
-        scans.append(ListedScan(name, checked, cause, stored in changed, finished_with))
-        if checked is not stored or not stored.source:  # the fault may be one of this reading only
-            doubtful.add(name)
+def _stamps(origin: Origin, name: str, raw: Stamp | None = None) -> FolderStamps:
+    out, listing = (take_stamp(origin.out_dir, name, endings) for endings in (_OUT_ENDINGS, ()))
+    return FolderStamps(name, out, raw or take_stamp(origin.bids_dir, name, _RAW_ENDINGS), listing)
+
+
+def _read_again(origin: Origin, names: set[str], stamps: dict[str, FolderStamps], scans: list[ListedScan]) -> None:
+    """Stamp and read the outputs that this run has just touched, or the next would hash their images once more.
+
+    If another job has described a scan of theirs meanwhile, the old stamp stays, and no longer holds.
+    """
+    let_settle()
+    new = {name: _stamps(origin, name, stamps[name].raw) for name in names}
+    for number, own in enumerate(scans):
+        if own.participant in names:
+            stored = _checked(read_stored_scan(own.stored.files.any_sidecar, own.stored.files.participant_dir))
+            scans[number] = replace(own, stored=stored)
+            if stored.keypoints_digest != own.stored.keypoints_digest:
+                new.pop(own.participant, None)
+    stamps.update({name: own for name, own in new.items() if own.out.places == stamps[name].out.places})
+
+
+def _other_images(
+    origin: Origin,
+    selection: Selection,
+    names: Sequence[str],
+    has_images: bool,
+    raw: RawScans,
+    standing: Sequence[StoredScan],
+) -> list[OtherImage]:
+    """List the images without outputs: those that the dataset has now, and those that were passed over."""
     passed = {name: _passed_over(origin, selection, name, has_images) for name in names}
     chosen = {
         own.path: own.reason
@@ -175,10 +201,34 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
     for name in names:
         images = [image for image in passed[name] if image.path not in listed]
         others += [OtherImage(name, image, False) for image in without_outputs(images, ())]
+    return others
+
+
+def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], has_images: bool) -> Inventory:
+    """Read these participants' files. ``has_images`` says whether the dataset has any participants at all."""
+    origin, selection = replace(origin, name=""), replace(selection, participants=tuple(names))
+    stamps = dict(zip(names, map_patiently(partial(_stamps, origin), names), strict=True))
+    stored_scans = selected_stored_scans(origin, selection)
+    causes = dict(zip(stored_scans, why_left_out(stored_scans, origin.bids_dir), strict=True))
+    standing = [stored for stored, cause in causes.items() if not cause or cause == GONE]
+    raw = pair_with_dataset(origin.bids_dir, standing, selection) if origin.bids_dir else RawScans()
+    is_closed = origin.is_kept_current and origin.bids_dir and _protect(origin, stored_scans, raw.sources.values())
+    listed = map_patiently(lambda own: _listed(own, causes[own], raw.sources.get(own), origin), stored_scans)
+    scans, touched = [own for own, _ in listed], {own.participant for own, is_refreshed in listed if is_refreshed}
+    # A fault may be one of this reading only.
+    doubtful = {
+        own.participant
+        for own, read in zip(scans, stored_scans, strict=True)
+        if own.stored is not read or not read.source
+    }
+    touched.update(name for name in names if is_closed and not stamps[name].out.holds(origin.out_dir, name))
+    if touched:
+        _read_again(origin, touched, stamps, scans)
     counts = Counter(own.participant for own in scans)
-    for number, own in enumerate(stamps):
-        if own.participant in doubtful:
-            stamps[number] = replace(own, out=_UNRELIABLE, listing=_UNRELIABLE)
-        elif counts[own.participant] != len(_SIDECAR.findall(own.out.places)):  # some were not selected
-            stamps[number] = replace(own, listing=_UNRELIABLE)
-    return Inventory(Rows.of(FolderStamps, stamps), Rows.of(ListedScan, scans), Rows.of(OtherImage, others))
+    for name, own in stamps.items():
+        if name in doubtful:
+            stamps[name] = replace(own, out=_UNRELIABLE, listing=_UNRELIABLE)
+        elif counts[name] != len(_SIDECAR.findall(own.out.places)):  # some were not selected
+            stamps[name] = replace(own, listing=_UNRELIABLE)
+    others = _other_images(origin, selection, names, has_images, raw, standing)
+    return Inventory(Rows.of(FolderStamps, [*stamps.values()]), Rows.of(ListedScan, scans), Rows.of(OtherImage, others))

@@ -76,6 +76,11 @@ def take_stamp(root: Path | None, name: str, endings: tuple[str, ...]) -> Stamp:
     return Stamp(_BETWEEN.join(places).replace(f"/{name}", _NAME), hash(statuses) if settled else None)
 
 
+def let_settle() -> None:
+    """Wait until what this process has just written can be stamped, where the file system keeps exact times."""
+    time.sleep(1.5 * _TICK_NS / 1e9)
+
+
 def _waits() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_nvcsw
 

@@ -35,27 +35,37 @@ def without_facts(sidecar: Sidecar) -> Sidecar:
     return {key: value for key, value in sidecar.items() if key not in _FACTS}
 
 
-def set_facts(path: Path, facts: dict[str, Any]) -> bool:
-    """Give a sidecar just these facts, and tell whether that changed it. A damaged one stays as it is.
+def _with_facts(sidecar: Sidecar, facts: dict[str, Any]) -> Sidecar:
+    """Put these facts in place of a sidecar's own. That of an image which is not compared takes only the mark."""
+    return without_facts(sidecar) | {
+        key: own for key, own in facts.items() if key == "LeftDataset" or "Error" not in sidecar
+    }
+
+
+def has_other_facts(sidecar: Sidecar, source: Source, out_dir: Path) -> bool:
+    """Tell whether what is recorded of a scan has changed since its sidecar was written."""
+    return _with_facts(sidecar, recorded_facts(source, out_dir)) != sidecar
+
+
+def set_facts(path: Path, facts: dict[str, Any]) -> None:
+    """Give a sidecar just these facts. A damaged one stays as it is.
 
     It keeps its time, which says when the scan was described, and so on which side of a repair.
     """
     try:
         status, old = path.stat(), read_sidecar(path)
-        kept = {key: value for key, value in facts.items() if key == "LeftDataset" or "Error" not in old}
     except (OSError, *DAMAGE):
-        return False
-    if (new := without_facts(old) | kept) != old:
+        return
+    if (new := _with_facts(old, facts)) != old:
         write_json(path, new, like=path)
         with suppress(OSError):
             os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-    return new != old
 
 
-def refresh_facts(source: Source, files: ScanFiles) -> bool:
-    """Bring a stored scan's facts up to date, and tell whether they were not."""
-    path = files.any_sidecar
-    return path.exists() and set_facts(path, recorded_facts(source, files.participant_dir.parent))
+def refresh_facts(source: Source, files: ScanFiles) -> None:
+    """Bring a stored scan's facts up to date."""
+    if (path := files.any_sidecar).exists():
+        set_facts(path, recorded_facts(source, files.participant_dir.parent))
 
 
 def mark_as_left(files: ScanFiles) -> None:

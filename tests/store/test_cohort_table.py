@@ -79,6 +79,18 @@ def test_a_change_is_noticed_and_nobody_else_is_read(tmp_path, read, change):
     assert loaded(bids, out) == after
 
 
+def test_new_facts_and_narrower_modes_are_read_once(tmp_path, read):
+    bids, out = finished(tmp_path)
+    before = loaded(bids, out)
+    scan_path(bids, "02").with_name("sub-02_ses-1_T1w.json").write_text('{"InstitutionName": "Sankt Olav"}')
+    scan_path(bids, "03").chmod(0o600)
+    read.clear()
+    after = loaded(bids, out)
+    assert "Sankt Olav" in str(after) and after != before and read == {"sub-02", "sub-03"}
+    read.clear()
+    assert loaded(bids, out) == after and not read
+
+
 def test_a_damaged_table_or_another_selection_only_costs_time(tmp_path, read):
     bids, out = finished(tmp_path)
     whole = loaded(bids, out)

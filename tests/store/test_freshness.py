@@ -8,7 +8,7 @@ import pytest
 from bids_sift.dataset.discovery import discover
 from bids_sift.dataset.sources import Selection
 from bids_sift.stages.participant import ParticipantOutcome
-from bids_sift.store.freshness import hold_against, still_standing, survey_of, why_left_out
+from bids_sift.store.freshness import pair_with_dataset, still_standing, survey_of, why_left_out
 from bids_sift.store.origins import Origin, selected_stored_scans
 from bids_sift.store.scan_outputs import write_failure
 from bids_sift.store.stored_scans import files_of
@@ -31,7 +31,7 @@ def left(origin, selection=Selection(modalities=())):  # noqa: B008 (frozen)
 
 
 def survey(bids_dir, out_dir, stored_scans, selection, prefix=""):
-    unprocessed = hold_against(bids_dir, out_dir, stored_scans, selection).unprocessed
+    unprocessed = pair_with_dataset(bids_dir, stored_scans, selection).unprocessed
     return survey_of(unprocessed, [], (stored.scan.contrast for stored in stored_scans), selection, prefix)
 
 

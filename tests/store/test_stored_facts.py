@@ -24,8 +24,7 @@ def test_scrubbed_facts_leave_the_outputs_and_no_scan_is_described(tmp_path, mon
     write_json(own, {"AcquisitionDateTime": "2019-03-07T10:00:00"})
     write_json(inherited, {"InstitutionName": "Sankt Olav"})
     before, written = stamps(out, "*_keypoints.npz"), sidecar_path(out, "02").stat().st_mtime_ns
-    for _ in range(2):  # the second run gives the table its stamps
-        assert run_here(bids, out, *level) == 0
+    assert run_here(bids, out, *level) == 0
     assert json.loads(sidecar_path(out, "02").read_text())["Scanner"] == "Sankt Olav" and holding(out, "2019-03-07")
     for path, text in ((own, "2019-03-07"), (inherited, "Sankt Olav")):
         path.write_text("{}")
