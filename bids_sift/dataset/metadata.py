@@ -12,6 +12,24 @@ from bids_sift.errors import BidsSiftError
 from bids_sift.files import read_json
 
 _UNKNOWN = ("", "n/a", "na", "none", "unknown", "anonymous", "anonymized", "removed")
+_OF_VISIT = (
+    "StudyInstanceUID",
+    "StudyDate",
+    "SeriesDate",
+    "SeriesTime",
+    "AcquisitionDate",
+    "AcquisitionTime",
+    "PatientAge",
+)
+
+
+def _inherited(content: dict[str, Any], path: Path, own: Path) -> dict[str, Any]:
+    """Leave out of a shared sidecar what can be true of one series, one visit or one person only."""
+    theirs, ours = parse_name(path.name).entities, parse_name(own.name).entities
+    unshared = ["SeriesInstanceUID"]
+    unshared += _OF_VISIT if any(theirs.get(key) != ours.get(key) for key in ("sub", "ses")) else ()
+    unshared += () if "sub" in theirs else ("Patient",)
+    return {key: value for key, value in content.items() if not key.startswith(tuple(unshared))}
 
 
 def sidecar_values(image: Path, suffix: str) -> dict[str, Any]:
@@ -23,7 +41,8 @@ def sidecar_values(image: Path, suffix: str) -> dict[str, Any]:
     own = image.absolute().with_name(f"{parse_name(image.name).stem}.json")
     for path in dict.fromkeys((*inherited_files(image, suffix, ".json"), own)):
         with suppress(BidsSiftError):
-            values |= content if isinstance(content := read_json(path), dict) else {}
+            content = content if isinstance(content := read_json(path), dict) else {}
+            values |= content if path == own else _inherited(content, path, own)
     return values
 
 

@@ -36,6 +36,8 @@ _KEYWORDS = (
 )
 _CLOCK = re.compile(r"(\d\d?):(\d\d?)(?::(\d\d?)(\.\d+)?)?")  # older dcm2niix writes no leading zeros
 _PACKED_CLOCK = re.compile(r"(\d\d)(\d\d)(?:(\d\d)(\.\d+)?)?")
+_NOTHING = Recorded()
+_remembered = functools.lru_cache(maxsize=256)  # the scans of a visit share most values
 
 
 def _read_key(out_dir: Path) -> bytes:
@@ -56,6 +58,7 @@ def _own_key(out_dir: Path) -> bytes:
     return key or _read_key(out_dir)
 
 
+@_remembered
 def _code(key: bytes, text: str) -> str:
     """Code an id, whatever its letter case, separators, leading zeros and ``sub-``. Each key marks its codes."""
     key, plain = key[:64], re.sub(r"[\W_]+", "", text.casefold().removeprefix("sub-")).lstrip("0")
@@ -74,6 +77,7 @@ def _number(text: str, low: float, high: float) -> float | None:
     return None
 
 
+@_remembered
 def _date(text: str) -> date | None:
     """Read a date as sidecars and DICOM write it, or as people do."""
     moment = read_moment(text[:8] if text[:8].isdigit() else text, None) if text else None
@@ -100,9 +104,14 @@ def _acquired(said: Mapping[str, str]) -> tuple[date | None, str]:
     return next(filter(None, map(_date, days)), None), next(filter(None, map(_clock, clocks)), "")
 
 
-@functools.cache
+@_remembered
 def _sex(text: str) -> str | None:
     return Codebook("sex", {}).read("sex", [text])[0][text]
+
+
+@_remembered
+def _is_blank(text: str) -> bool:
+    return is_missing(text) or is_placeholder(text)
 
 
 def _rounded_age(years: float | None) -> float | None:
@@ -111,6 +120,7 @@ def _rounded_age(years: float | None) -> float | None:
     return (float(math.floor(years)) if years >= _INFANT else math.floor(4 * years + 1e-6) / 4) or None
 
 
+@_remembered
 def _hashed(text: str) -> str:
     return digest(text)[:16] if text.strip("0.") else ""
 
@@ -121,7 +131,7 @@ def _read_records(values: Mapping[str, Any], listed: Mapping[str, Any], key_of: 
     The patient id is left out if ``key_of`` gives no key.
     """
     texts = {name: str(values[name]).strip() for name in _KEYWORDS if type(values.get(name)) in (str, int, float)}
-    said = {name: text for name, text in texts.items() if not (is_missing(text) or is_placeholder(text))}
+    said = {name: text for name, text in texts.items() if not _is_blank(text)}
     (day, clock), born = _acquired(said), _date(said.get("PatientBirthDate", ""))
     if born and (born.year <= 1900 or (born.month, born.day) == (1, 1) or born == day):
         born = None
@@ -149,10 +159,11 @@ def _read_records(values: Mapping[str, Any], listed: Mapping[str, Any], key_of: 
 
 def stored_records(values: Mapping[str, Any], image: Path, out_dir: Path, read_only: bool) -> dict[str, Any]:
     """Turn an image's header ``values``, and its row in a table of scans, into the ``Records`` of its sidecar."""
-    if not (listed := listed_values(image)) and not values:
-        return {}
     key_of = functools.partial(_read_key if read_only else _own_key, out_dir)
-    fields = dict(vars(recorded := _read_records(values, listed, key_of)))
+    recorded = _read_records(values, {}, key_of) if values else _NOTHING
+    if not (recorded.sex and recorded.age and recorded.day) and (listed := listed_values(image)):
+        recorded = _read_records(values, listed, key_of)
+    fields = dict(vars(recorded))
     fields["day"] = recorded.day and date.fromordinal(recorded.day).isoformat()
     return {name.capitalize(): value for name, value in fields.items() if value}
 
@@ -163,4 +174,4 @@ def recorded_of(stored: Mapping[str, Any]) -> Recorded:
     for name, value in fields.items():
         kind: Any = float if name in ("age", "weight", "size") else str
         fields[name] = date.fromisoformat(value).toordinal() if name == "day" else kind(value)
-    return Recorded(**fields)
+    return Recorded(**fields) if fields else _NOTHING

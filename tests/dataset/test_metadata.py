@@ -13,7 +13,7 @@ def facts(root, sidecars, derivatives=()):
     for name, content in sidecars.items():
         (touch(root, name) / name).write_text(content if isinstance(content, str) else json.dumps(content))
     (source,) = discover(touch(root, f"{STEM}.nii.gz"), Selection(), derivatives).sources
-    return source.recorded()
+    return source.recorded(source.header_values())
 
 
 def test_nearer_sidecars_win_and_those_of_other_scans_do_not_count(tmp_path):
@@ -31,9 +31,9 @@ def test_nearer_sidecars_win_and_those_of_other_scans_do_not_count(tmp_path):
 
 @pytest.mark.parametrize("broken", ["{", "[1]", "", '{"StationName": ["x"], "InstitutionName": "n/a"}'])
 def test_a_broken_sidecar_adds_nothing(tmp_path, broken):
-    top = {"MagneticFieldStrength": "1.5T", "AcquisitionDateTime": "2020-01-02T03:04:05"}
+    top = {"MagneticFieldStrength": "1.5T", "ImageType": ["DERIVED", "ADC"]}
     found = facts(tmp_path, {"T1w.json": top, f"{STEM}.json": broken})
-    assert found == {"Scanner": "1.5 T", "AcquisitionTime": "2020-01-02T03:04:05"}
+    assert found == {"Scanner": "1.5 T", "Derived": "DERIVED ADC"}
 
 
 def test_a_preprocessed_image_has_the_facts_of_its_raw_scan(tmp_path):

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from bids_sift.files import write_json, write_text
+from bids_sift.files import read_json, write_json, write_text
 from bids_sift.stages import participant
 from tests.repair.judges import assert_same_facts, at, facts, last_journal, move, snapshot, validator_errors
 from tests.support import finished, run, run_here, scan_path, sidecar_path, table
@@ -47,8 +47,9 @@ def test_a_mishap_ends_in_a_valid_dataset_with_all_its_facts(mishaps, tmp_path, 
     getattr(mishaps, name)(root)
     if name == "misfiled_run_with_norf":  # the images also fit a swap of the two T1w
         write_text(root / "participants.tsv", "participant_id\tsex\nsub-01\tF\nsub-02\tM\n")
-        for label, sex in (("01", "F"), ("02", "M")):
-            write_json(root / at(label, "anat/T1w.json"), {"PatientSex": sex})
+        write_json(root / at("02", "anat/T1w.json"), {"PatientSex": "M"})
+        inherited = root / "sub-02/sub-02_task-oneback_bold.json"
+        write_json(inherited, read_json(inherited) | {"PatientSex": "F"})
     assert run_here(root, out_dir, *BOTH) == 0
     (case,), rows = table(out_dir / "group/cases.tsv"), table(out_dir / "group/repairs.tsv")
     assert any(caution in row["caution"] for row in rows)

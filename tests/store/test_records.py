@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from bids_sift.files import write_text
+from bids_sift.dataset.metadata import sidecar_values
+from bids_sift.files import write_json, write_text
 from bids_sift.inference.cohort import Recorded
 from bids_sift.store.records import KEY_FILE, patient_codes, recorded_of, stored_records
 
@@ -76,3 +77,12 @@ def test_the_table_of_scans_fills_in_what_the_header_lacks(tmp_path, table):
         "Day": "2024-02-13",
         "Clock": "10:00:17",
     }
+
+
+def test_a_sidecar_that_several_visits_inherit_is_no_record_of_each(tmp_path):
+    write_json(tmp_path / "dataset_description.json", {"Name": "x", "BIDSVersion": "1.10.0"})
+    write_json(tmp_path / "T1w.json", {"PatientWeight": 70, "EchoTime": 0.003})
+    shared = {"PatientSex": "F", "AcquisitionTime": "10:00:17.25", "SeriesInstanceUID": "1.2", "StudyInstanceUID": "1"}
+    write_json(tmp_path / "sub-1/sub-1_T1w.json", shared)
+    write_text(image := tmp_path / "sub-1/ses-2/anat/sub-1_ses-2_T1w.nii.gz", "")
+    assert sidecar_values(image, "T1w") == {"EchoTime": 0.003, "PatientSex": "F"}
