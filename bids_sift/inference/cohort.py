@@ -114,6 +114,7 @@ class CohortLabels:
 
     ``related`` has the sorted pairs of participants that are kin. ``sexes`` and each column to predict in
     ``targets`` go by participant, and ``strata``, ``ages`` and ``times`` (years) go by the name of the scan.
+    ``said_twice`` has, for ``sex`` and ``age`` and by scan, the values in its participant's row and in its session's.
     ``patient_codes`` has what ``Recorded.patient`` would be if the scanner had been given each participant's label.
     """
 
@@ -124,6 +125,7 @@ class CohortLabels:
     ages: dict[str, float] = field(default_factory=dict)
     times: dict[str, float] = field(default_factory=dict)
     sexes: dict[str, str] = field(default_factory=dict)
+    said_twice: dict[str, dict[str, tuple[str, str]]] = field(default_factory=dict)
     patient_codes: dict[str, str] = field(default_factory=dict)
 
 

@@ -35,6 +35,7 @@ class Labels:
     notes: list[str] = field(default_factory=list)
     _values: Mapping[str, Mapping[str, _BySession]] = field(default_factory=dict, repr=False)
     _keys: Mapping[str, str] = field(default_factory=dict, repr=False)
+    _twice: Mapping[str, Mapping[str, _BySession]] = field(default_factory=dict, repr=False)
 
     @property
     def columns(self) -> list[str]:
@@ -53,6 +54,12 @@ class Labels:
     def age(self, participant: str, session: str | None = None) -> float | None:
         """Years at the session, else the participant's age. Without either, the youngest session's."""
         return _age(self._values.get(participant, {}).get(_AGE, {}), session)
+
+    def said_twice(self, participant: str, role: str, session: str | None) -> tuple[str, str] | None:
+        """The sex or age in the participant's row and that in the session's, if both rows have one."""
+        found = self._twice.get(participant, {}).get(role, {})
+        own = _lookup({**found, None: None}, session) if found and session else None
+        return (enrolled, own) if own and (enrolled := found[None]) else None
 
     def time(self, participant: str, session: str | None) -> float | None:
         """When a session took place, in years. Only differences within a participant have a meaning."""
@@ -94,7 +101,7 @@ def load_labels(
         notes.add(f"Participants with scans have no row in {tables}", *missing)
     settled = settle(everyone)
     people = {name: settled[name] for name in scanned if name in settled}
-    return Labels(people, notes.sentences(), values, statements.keys)
+    return Labels(people, notes.sentences(), values, statements.keys, _said_twice(statements))
 
 
 def _tables(
@@ -145,6 +152,17 @@ def _reconcile_all(statements: Statements) -> dict[str, dict[str, _BySession]]:
         }
         for name, columns in statements.about.items()
     }
+
+
+def _said_twice(statements: Statements) -> dict[str, dict[str, _BySession]]:
+    """Keep apart the sex and age in a participant's row and in their sessions' rows. The labels file comes last."""
+    found: dict[str, dict[str, _BySession]] = defaultdict(dict)
+    for name, columns in statements.about.items():
+        for role in ("sex", "age"):
+            said: _BySession = {each.session: each.value for each in columns.get(role_key(role), ())}
+            if None in said and len(said) > 1:
+                found[name][role] = said
+    return dict(found)
 
 
 def _reconcile(name: str, key: str, title: str, said: list[Statement], notes: Notes) -> _BySession:

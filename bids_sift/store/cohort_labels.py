@@ -43,6 +43,9 @@ def add_labels(into: CohortLabels, labels: Labels, prefix: str, scans: Iterable[
                 values.update(dict.fromkeys(names, prefix.removesuffix(":") or "own"))
             elif (value := labels.value(who, title, session)) is not None:
                 values.update(dict.fromkeys(names, value))
+        for role in ("sex", "age"):
+            if twice := labels.said_twice(who, role, session):
+                into.said_twice.setdefault(role, {}).update(dict.fromkeys(names, twice))
         for years, found in ((into.ages, labels.age(who, session)), (into.times, labels.time(who, session))):
             if found is not None:
                 years.update(dict.fromkeys(names, found))

@@ -6,12 +6,15 @@ from datetime import date
 import pytest
 
 from benchmarks.planting import Entry, Registry, Study
+from bids_sift.files import write_text
 from bids_sift.inference.cases.review import Decision
 from bids_sift.inference.cohort import CohortLabels, Recorded
 from bids_sift.inference.conclusions import review_of
 from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.inference.records.checks import notes_on_visit
+from bids_sift.labels.loading import load_labels
 from bids_sift.labels.values import read_time
+from bids_sift.store.cohort_labels import add_labels
 from tests.filing import Filed, analysed, parse
 
 MAN, WOMAN = Recorded("M", 29), Recorded("F", 83)
@@ -114,6 +117,19 @@ def test_a_scan_swapped_with_somebodys_only_one_is_no_merge():
     assert case.explanation == "sub-B_ses-2_T1w and sub-A ses-1 are swapped."
 
 
+def test_the_rows_of_sessions_stand_in_for_the_scanner(tmp_path):
+    write_text(tmp_path / "participants.tsv", "participant_id\tsex\tage\nsub-A\tM\t29\nsub-B\tF\t83\n")
+    write_text(tmp_path / "sub-A/sub-A_sessions.tsv", "session_id\tsex\tage\nses-1\tM\t29\nses-2\tF\t83\n")
+    write_text(tmp_path / "sub-B/sub-B_sessions.tsv", "session_id\tsex\tage\nses-1\tM\t30\n")
+    scans, labels = [one.scan for one in parse("A1a A2b B1a")], CohortLabels()
+    add_labels(
+        labels, load_labels(tmp_path, ["sub-A", "sub-B"]), "", [(s.name, s.participant, s.session) for s in scans]
+    )
+    (case,) = review_of(analysed(parse("A1a A2b B1a"), labels=labels)).cases
+    assert case.decided and "The table of sessions has a woman of 83 for sub-A ses-2" in case.explanation
+    assert [case.kind for case in review_of(analysed(parse("A1a A2a B1b"), labels=labels)).cases] == ["records"] * 2
+
+
 def test_records_neither_part_nor_join_people():
     review = review_of(recorded_cohort("A1a A2a", [MAN, WOMAN]))
     assert [case.kind for case in review.cases] == ["records"] and {s.identity for s in review.statuses} == {
@@ -142,6 +158,7 @@ def test_a_case_stays_accepted_when_the_records_decide_it():
         ("A1a B1b", [Recorded(study="1")] * 2, "one study for sub-A ses-1 and sub-B ses-1."),
         ("A1a A2a", [on("2020-03-01", MAN), on("2027-03-01", MAN, age=36)], None),
         ("A1a A2a", [Recorded(), Recorded("M", 36)], None),
+        ("A3a", [Recorded("M", 36)], None),
         ("Axa Aya", [on("2021-03-01"), on("2020-03-01")], None),
         ("A1a B1b", [Recorded(patient="k:1", issuer=site) for site in "xy"], None),
         ("A1a B1b C1c", [Recorded("F", 50, patient="k:1", study="1")] * 3, None),

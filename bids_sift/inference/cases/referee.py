@@ -105,7 +105,7 @@ class Referee:
         age = next((own.age for own in recorded if own.age and AGE in facts), None)
         if sex or age:
             listed = person_text(sex and records.table_sex(name), age and records.table_ages(name)[0])
-            said = f"The scanner recorded {person_text(sex, age)} for {where}"
+            said = f"{records.witness(visit.scans[0])} {person_text(sex, age)} for {where}"
             yield f"{said}; the table has {'that' if belongs else listed} for {name}."
         if PATIENT in facts and not (sex and age):
             yield f"The patient id recorded for {where} is {'' if belongs else 'not '}that of {name}."

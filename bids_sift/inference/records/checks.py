@@ -15,8 +15,8 @@ from bids_sift.inference.records.trust import Records
 _FEWEST_IN_HABIT, _HABIT_SHARE = 3, 1 / 3  # ids, and their share of those on one scanner
 _MOST_SINGLE = 20  # ids with one kind of finding; more make one case, wherever they were scanned
 _HABITS = {
-    "sex_disagrees": "The sex that the scanner recorded disagrees for {}. Check how the table codes it",
-    "age_disagrees": "The age that the scanner recorded does not fit the table for {}. Check the table's unit, and "
+    "sex_disagrees": "The recorded sex disagrees with the table for {}. Check how the table codes it",
+    "age_disagrees": "The recorded age does not fit the table for {}. Check the table's unit, and "
     "when its ages were taken",
     "ages_against_dates": "Ages or birth dates do not fit the dates of the sessions for {}. Dates may have been "
     "shifted, or ages rounded",
@@ -43,11 +43,18 @@ def _sex(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Findin
     listed = records.table_sex(name)
     if listed and (others := first.keys() - {listed}):
         number = first[sex := others.pop()]
-        text = f"The scanner recorded the sex {sex} for {_where(records, number)}; the table has {listed}."
+        text = f"{records.witness(number)} the sex {sex} for {_where(records, number)}; the table has {listed}."
         yield Finding("sex_disagrees", number, None, text, 1.0)
     elif len(first) > 1:
         said = " and ".join(f"{sex} for {_where(records, number)}" for sex, number in sorted(first.items()))
-        yield Finding("sex_disagrees", min(first.values()), None, f"The scanner recorded the sex {said}.", 1.0)
+        number = min(first.values())
+        yield Finding("sex_disagrees", number, None, f"{records.witness(number)} the sex {said}.", 1.0)
+
+
+def _begins_late(records: Records, numbers: Sequence[int]) -> bool:
+    """Tell by the sessions' names whether the first one, whose age a table usually has, is not among these scans."""
+    ranks = [_rank(records.scans[number].session) for number in numbers]
+    return all(rank and rank[1] > (0 if rank[0] in _STAGES else 1) for rank in ranks)
 
 
 def _age(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Finding]:
@@ -58,12 +65,11 @@ def _age(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Findin
     for own in parts:
         if fits(records, own, name, {}).get(AGE) is False:
             number = next(n for n in own if records.recorded[n].age)
-            age, listed = records.recorded[number].age, records.table_age(number) or records.table_ages(name)[0]
-            text = (
-                f"The scanner recorded an age of {age:.3g} for {_where(records, number)}; the table has {listed:.3g}."
-            )
-            yield Finding("age_disagrees", number, None, text, 1.0)
-            return
+            age, listed = records.recorded[number].age or 0, records.table_age(number) or records.table_ages(name)[0]
+            if len(parts) > 1 or not (_begins_late(records, own) and is_later_age(age, [listed])):
+                said = f"{records.witness(number)} an age of {age:.3g} for {_where(records, number)}"
+                yield Finding("age_disagrees", number, None, f"{said}; the table has {listed:.3g}.", 1.0)
+                return
 
 
 def _ageing(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Finding]:
@@ -76,17 +82,14 @@ def _ageing(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Fin
     said: dict[int, tuple[float | None, int | None]] = dict(recorded)
     if "age" in (found := clashes(records, numbers)):
         by_age = sorted(recorded, key=lambda number: recorded[number][0])
-        yield finding("The scanner recorded", said, drifting((n, *said[n]) for n in said) or (by_age[0], by_age[-1]))
+        yield finding(
+            records.witness(by_age[0]), said, drifting((n, *said[n]) for n in said) or (by_age[0], by_age[-1])
+        )
     elif "born" in found:
         first, *others = {records.recorded[n].born: n for n in numbers if records.recorded[n].born}.values()
         names = " and ".join(records.scans[number].name for number in (first, others[0]))
-        yield Finding(
-            "ages_against_dates",
-            min(first, others[0]),
-            max(first, others[0]),
-            f"The scanner recorded two birth dates for {names}.",
-            1.0,
-        )
+        text = f"The scanner recorded two birth dates for {names}."
+        yield Finding("ages_against_dates", min(first, others[0]), max(first, others[0]), text, 1.0)
     elif len(records.table_ages(name)) > 1:
         # Sessions without an age of their own have their id's, so an age that repeats says nothing.
         first_of = {records.scans[n].session: n for n in reversed(numbers)}.values()
@@ -142,7 +145,7 @@ def _shared(records: Records, numbers: Sequence[int]) -> Iterator[Finding]:
 def _with_habits(records: Records, findings: list[Finding]) -> Iterator[Finding]:
     """Mark the findings of a kind that is the rule on some scanner, or too common to look into one by one."""
     scans = records.scans
-    recorded = (scan for scan in scans if scan.recorded.day or scan.recorded.sex or scan.recorded.age)
+    recorded = (scan for scan, own in zip(scans, records.recorded, strict=True) if own.day or own.sex or own.age)
     served = Counter(scanner for scanner, _ in {(s.scanner, s.participant) for s in recorded if findings})
     for kind, own in grouped(findings, lambda finding: finding.kind).items():
         habit, single = list[Finding](), list[Finding]()

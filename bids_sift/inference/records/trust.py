@@ -55,8 +55,7 @@ def _widespread(names: Sequence[str], values: Sequence[Any]) -> set[Any]:
     return {value for value, count in holders.items() if count > most}
 
 
-def _without_placeholders(scans: Sequence[Scan]) -> list[Recorded]:
-    names, recorded = [scan.participant for scan in scans], [scan.recorded for scan in scans]
+def _without_placeholders(names: Sequence[str], recorded: list[Recorded]) -> list[Recorded]:
     if all(own == _NOTHING for own in recorded):
         return recorded
     uniform = {
@@ -80,16 +79,41 @@ class Records:
     Attributes:
         recorded: What was recorded for each scan.
         filed: The scans of each id.
+        tabled: The scans whose sex or age is from their session's row.
     """
 
     def __init__(self, scans: Sequence[Scan], labels: CohortLabels) -> None:
-        self.scans, self.labels, self.recorded = scans, labels, _without_placeholders(scans)
+        self.scans, self.labels, self.tabled = scans, labels, set[int]()
         self.filed = grouped(range(len(scans)), lambda number: scans[number].participant)
-        self._sexes = {} if _is_uniform(labels.sexes.items()) else labels.sexes
-        self._ages = {} if _is_uniform((s.participant, labels.ages.get(s.name)) for s in scans) else labels.ages
+        self.recorded, self._sexes, self._ages = [s.recorded for s in scans], dict(labels.sexes), dict(labels.ages)
+        if labels.said_twice:
+            self._take_session_rows()
+        self.recorded = _without_placeholders([scan.participant for scan in scans], self.recorded)
+        if _is_uniform(self._sexes.items()):
+            self._sexes.clear()
+        if _is_uniform((scan.participant, self._ages.get(scan.name)) for scan in scans):
+            self._ages.clear()
         days = ((scan.participant, _table_day(labels.times.get(scan.name, 0))) for scan in scans)
         self._times = {} if _is_uniform(days) else labels.times
         self._has_days = not _is_uniform((scan.participant, scan.recorded.day) for scan in scans)
+
+    def _take_session_rows(self) -> None:
+        """Where a scan has no sex or age, let its session's row stand in, to be held against the participant's."""
+        sexes, ages = (self.labels.said_twice.get(role, {}) for role in ("sex", "age"))
+        for number, scan in enumerate(self.scans):
+            own = self.recorded[number]
+            if sex := sexes.get(scan.name):
+                self._sexes[scan.participant] = sex[0]
+                own = replace(own, sex=own.sex or (sex[1] if sex[1] in ("F", "M") else ""))
+            if (age := ages.get(scan.name)) and not own.age and is_real_age(float(age[1])):
+                self._ages[scan.name], own = float(age[0]), replace(own, age=float(age[1]))
+            if own != self.recorded[number]:
+                self.recorded[number] = own
+                self.tabled.add(number)
+
+    def witness(self, number: int) -> str:
+        """Open a sentence on the sex or age of a scan by saying where they are from."""
+        return "The table of sessions has" if number in self.tabled else "The scanner recorded"
 
     @functools.cached_property
     def is_blank(self) -> bool:
