@@ -8,6 +8,7 @@ import numpy as np
 from bids_sift import reasons
 from bids_sift.errors import NoAnatomyError, NoBrainError
 from bids_sift.intake.dicom_kinds import UNKNOWN
+from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.ct import looks_like_ct, prepare_ct
 from bids_sift.scans.echo_planar import prepare_b0
@@ -19,6 +20,7 @@ from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
 from bids_sift.scans.series_ends import with_end_checked
 from bids_sift.scans.voxels import MIN_AXIS, MOST_CHANNELS
+from bids_sift.scans.trunks import is_trunk_ct
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
 _DIFFUSION_WEIGHTED = 0.6  # of the brightest volume
@@ -69,12 +71,14 @@ def prepare_unknown(
     _require_volume(path)
     bval, bvec = gradients if any(gradients) else sibling_gradients(path)
     with open_series(path) as series:
-        start = series.read(range(min(series.count, MOST_CHANNELS))).volume.data
+        start = (first := series.read(range(min(series.count, MOST_CHANNELS))).volume).data
         scans = [number for number in range(start.shape[3]) if not is_label_map(start[..., number])]
         if not scans:
             raise NoBrainError(path, reasons.BLANK if start.min() == start.max() else reasons.LABEL_MAP)
+        if series.count == 1 and is_trunk_ct(Volume(start[..., 0], first.affine)):
+            raise NoBrainError(path, reasons.NO_HEAD_IN_CT)
         light = start[::3, ::3, ::3, scans].mean(axis=(0, 1, 2))
-        del start
+        del start, first
         if series.count > 1 and suffix not in (*ECHO_PLANAR, *MAGNITUDES, "pet"):
             return _best_channel(series, scans, settings)
     if suffix == "epi" and (bval or 0 < light.min() < _DIFFUSION_WEIGHTED * light.max()):
