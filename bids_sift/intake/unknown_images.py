@@ -19,8 +19,8 @@ from bids_sift.scans.label_maps import is_label_map
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
 from bids_sift.scans.series_ends import with_end_checked
-from bids_sift.scans.voxels import MIN_AXIS, MOST_CHANNELS
 from bids_sift.scans.trunks import is_trunk_ct
+from bids_sift.scans.voxels import MIN_AXIS, MOST_CHANNELS
 from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 
 _DIFFUSION_WEIGHTED = 0.6  # of the brightest volume

@@ -86,7 +86,7 @@ def _files_to_leave_out(cohort: Cohort, review: Review) -> list[str]:
 
 
 def _about_volumes(number: int) -> str:
-    return f"{count(number, 'volume')} with no head could be judged for copies only: rescans are not ruled out."
+    return f"{count(number, 'volume')} could be judged for copies only (no brain was found): rescans are not ruled out."
 
 
 def _about_unjudged(unjudged: Sequence[Unjudged]) -> str:

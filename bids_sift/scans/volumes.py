@@ -13,6 +13,7 @@ from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.volume import Volume, zero_background
 from bids_sift.registration.alignment import Alignment
+from bids_sift.registration.fitting import SURE_CORRELATION
 from bids_sift.scans.images import LoadedImage, content_digest
 from bids_sift.scans.lost_headers import header_note, is_lost
 from bids_sift.scans.preparation import PreparedScan
@@ -73,10 +74,11 @@ def is_placed_in_doubt(aligned: bool, coverage: float | None, suffix: str) -> bo
 
 
 def with_description(prepared: PreparedScan, path: Path, suffix: str, settings: ScanSettings) -> PreparedScan:
-    """Describe a head as a volume too, if its fit failed or it is a slab."""
+    """Describe a head as a volume too, if it is a slab, or if its fit failed, or is weak and had no header."""
     alignment = prepared.alignment
+    is_guess = bool(prepared.copy_digests) and (alignment.correlation or 0) < SURE_CORRELATION
     if prepared.description or settings.keypoints_only:
         return prepared
-    if not is_placed_in_doubt(alignment.aligned, alignment.coverage, suffix):
+    if not is_placed_in_doubt(alignment.aligned and not is_guess, alignment.coverage, suffix):
         return prepared
     return replace(prepared, description=describe(_first_volume(path).volume))

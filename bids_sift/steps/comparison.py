@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_sift.inference.identity import verdicts
-from bids_sift.inference.identity.copies import volume_evidence
 from bids_sift.inference.identity.limits import LIMITS
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.shared_keypoints import Evidence
-from bids_sift.similarity.volumes.comparison import Match, compare_volumes
-from bids_sift.similarity.volumes.description import describe_head
-from bids_sift.steps.loose_scans import LooseScan, compare_specimens, load_loose_scan
+from bids_sift.steps.loose_scans import compare_loose_scans, load_loose_scan
 
 _MEANING = {
     verdicts.IDENTICAL: "these are copies of one image",
@@ -85,24 +82,11 @@ class Comparison:
         )
 
 
-def _judged(a: LooseScan, b: LooseScan) -> tuple[Evidence, str]:
-    """Compare two scans as heads, and as volumes where that cannot be done or leaves the question open."""
-    as_heads = None if a.scan.copies_only or b.scan.copies_only else compare_specimens(a.specimen, b.specimen)
-    if as_heads and (as_heads[1] != verdicts.UNDETERMINED or not (a.description or b.description)):
-        return as_heads
-    first, second = (
-        own.description or (own.likeness and describe_head(own.keypoints, own.likeness.brain)) for own in (a, b)
-    )
-    match = compare_volumes(first, second) if first and second else Match(0, 0.0, 0.0)
-    evidence = volume_evidence(match)
-    return as_heads if as_heads and not match.is_strong else (evidence, verdicts.judge(evidence, a.scan, b.scan))
-
-
 def compare_files(paths: Sequence[Path], settings: ScanSettings, arrays: Sequence[str] = ()) -> Comparison:
     """Compare two images or keypoint files. The notes are each scan's, and one on voxel sizes that disagree."""
     volumes = not any(map(is_keypoint_file, paths))
     a, b = (load_loose_scan(path, settings, arrays, volumes) for path in paths)
-    evidence, verdict = _judged(a, b)
+    evidence, verdict = compare_loose_scans(a, b)
     notes = [f"{loose.scan.name}: {note}" for loose in (a, b) for note in loose.notes]
     if verdict in (verdicts.SAME, verdicts.MIRRORED) and (
         found := voxel_size_note(evidence, (a.scan, b.scan), (a.alignment.matrix, b.alignment.matrix))

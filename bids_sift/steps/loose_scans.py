@@ -8,7 +8,8 @@ from typing import Any
 
 from bids_sift.dataset.scan_names import MODALITIES, parse_name
 from bids_sift.inference.cohort import Scan
-from bids_sift.inference.identity.verdicts import judge
+from bids_sift.inference.identity.copies import volume_evidence
+from bids_sift.inference.identity.verdicts import judge, outweighs
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.intake.extraction import chosen_array
 from bids_sift.intake.image_files import contrast_of_file
@@ -26,7 +27,8 @@ from bids_sift.scans.volumes import head_or_volume, with_description
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.edges.likeness import Likeness
 from bids_sift.similarity.shared_keypoints import Evidence
-from bids_sift.similarity.volumes.description import Description
+from bids_sift.similarity.volumes.comparison import Match, compare_volumes
+from bids_sift.similarity.volumes.description import Description, describe_head
 from bids_sift.store.scan_facts import image_facts, scan_of
 
 
@@ -46,6 +48,10 @@ class LooseScan:
         """What is compared of it."""
         to_atlas = self.alignment.matrix if self.alignment.aligned else None
         return Specimen(self.scan, self.keypoints, to_atlas, self.likeness)
+
+    def as_volume(self) -> Description | None:
+        """Return what is compared of it as a volume. For a head that has no description, its likeness stands in."""
+        return self.description or (describe_head(self.keypoints, self.likeness.brain) if self.likeness else None)
 
 
 def contrast_of(path: Path) -> str:
@@ -107,3 +113,15 @@ def compare_specimens(first: Specimen, second: Specimen) -> tuple[Evidence, str]
     a, b = (replace(specimen.scan, participant="") for specimen in (first, second))
     evidence = examine(replace(first, scan=a), replace(second, scan=b))
     return evidence, judge(evidence, a, b)
+
+
+def compare_loose_scans(a: LooseScan, b: LooseScan) -> tuple[Evidence, str]:
+    """Compare two scans as heads, and as volumes if either has a description, as the group level does."""
+    as_heads = None if a.scan.copies_only or b.scan.copies_only else compare_specimens(a.specimen, b.specimen)
+    if as_heads and not (a.description or b.description):
+        return as_heads
+    first, second = (own.as_volume() for own in (a, b))
+    match = compare_volumes(first, second) if first and second else Match(0, 0.0, 0.0)
+    if as_heads and not outweighs(match, as_heads[1]):
+        return as_heads
+    return volume_evidence(match), judge(volume_evidence(match), a.scan, b.scan)

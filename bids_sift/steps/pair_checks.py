@@ -13,7 +13,7 @@ from bids_sift.inference.graphs import Pair, grouped
 from bids_sift.inference.identity.anchors import check_participant, vouch
 from bids_sift.inference.identity.judging import judge_all
 from bids_sift.inference.identity.links import people_of
-from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, SAME, UNDETERMINED, judge
+from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, SAME, UNDETERMINED, judge, outweighs
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.inference.identity.witnesses import Specimen, examine
 from bids_sift.keypoints.symmetry import gradient_part
@@ -163,9 +163,9 @@ class PairComparer:
             self.check(combinations(members, 2))
 
     def add_copies(self, found: Mapping[Pair, Evidence]) -> None:
-        """Take what was found of pairs as volumes, unless they have been judged as heads."""
+        """Take what was found of pairs as volumes, unless they are better judged as heads."""
         for (a, b), evidence in found.items():
-            if (a, b) not in self.evidence or self.verdict(a, b) == UNDETERMINED:
+            if (a, b) not in self.evidence or (evidence.volume and outweighs(evidence.volume, self.verdict(a, b))):
                 self.evidence[a, b] = evidence
 
     def scans_with_notes(self) -> Sequence[StoredScan]:

@@ -17,9 +17,8 @@ from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.sources import Selection
 from bids_sift.errors import BadDataError, BidsSiftError, MissingInputError, UsageError
 from bids_sift.files import file_digest
-from bids_sift.inference.cohort import CohortLabels
+from bids_sift.inference.cohort import AS_VOLUME, CohortLabels
 from bids_sift.inference.identity.verdicts import IDENTICAL, MIRRORED, SAME, UNDETERMINED, predicted, rule
-from bids_sift.inference.identity.witnesses import Specimen
 from bids_sift.keypoints.symmetry import gradient_part
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.registration.alignment import Alignment
@@ -28,7 +27,8 @@ from bids_sift.settings import DWI_DESCRIPTORS, ScanSettings
 from bids_sift.similarity.edges.sketches import scores, sketch_of
 from bids_sift.similarity.search.index import open_index
 from bids_sift.similarity.search.jaccard import distances_to, nearest_scans
-from bids_sift.steps.loose_scans import LooseScan, compare_specimens, contrast_of, load_loose_scan
+from bids_sift.steps.loose_scans import LooseScan, compare_loose_scans, contrast_of, load_loose_scan
+from bids_sift.steps.volume_search import volumes_near
 from bids_sift.store.catalogue import read_catalogue
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.cohort_labels import read_labels
@@ -77,6 +77,11 @@ class FinishedCohort:
         plans = plan_indexes(cohort, self._out_dir, self.similarity) if index_folders(self._out_dir) else []
         return {plan.contrast: plan for plan in plans if plan.is_built}
 
+    @functools.cached_property
+    def _volumes(self) -> np.ndarray:
+        """Which scans were judged as plain volumes."""
+        return np.equal(column(self.stored_scans, "scan.described"), AS_VOLUME)
+
     def _index_for(self, contrast: str) -> IndexPlan | None:
         return self._indexes.get(contrast) or (main_plan([*self._indexes.values()]) if self._indexes else None)
 
@@ -102,7 +107,7 @@ class FinishedCohort:
 
     def prepare(self, path: Path, atlas: Path | None = None) -> LooseScan:
         """Process an image with the cohort's settings."""
-        return load_loose_scan(path, self.settings_for(contrast_of(path), atlas))
+        return load_loose_scan(path, self.settings_for(contrast_of(path), atlas), volumes=bool(self._volumes.any()))
 
     def search(self, new: LooseScan, count: int) -> dict[int, float]:
         """Find the nearest scans by keypoints, with their distances, nearest first. Without a fit index, find none."""
@@ -121,6 +126,7 @@ class FinishedCohort:
     def _beyond_search(self, new: LooseScan, searched: bool) -> list[int]:
         """List the scans that no sketch can find, and that are not in the index which was ``searched``."""
         blind = ~sketch_stack(self.stored_scans).filled | (new.likeness is None)
+        blind &= ~self._volumes & (not new.scan.copies_only)
         if searched and (plan := self._index_for(new.scan.contrast)):
             blind[plan.members] = False
         if blind.sum() <= _MOST_IN_TURN:
@@ -136,10 +142,10 @@ class FinishedCohort:
         row = {"scan": stored.scan.name, "participant_id": stored.scan.participant, "distance": distance}
         row |= {"shared_fraction": None, "edge_agreement": None, "edge_lead": None, "predicted": UNDETERMINED}
         try:
-            specimen = Specimen(stored.scan, stored.keypoints(), stored.to_atlas, stored.likeness())
+            other = as_loose(stored)
         except BadDataError:
             return row | {"reason": "Its stored keypoints are missing."}
-        found, verdict = compare_specimens(new.specimen, specimen)
+        found, verdict = compare_loose_scans(new, other)
         edges = {"edge_agreement": found.edge_agreement, "edge_lead": found.edge_lead}
         why = rule(found, new.scan, stored.scan).reason
         return row | edges | {"shared_fraction": found.fraction, "predicted": predicted(verdict), "reason": why}
@@ -175,6 +181,8 @@ class FinishedCohort:
         is_blind = new.likeness is None or not sketch_stack(self.stored_scans).filled.all()
         distances = self.search(new, count) if by_keypoints or is_blind else {}
         numbers = [*distances, *_by_sketch(new, self.stored_scans, count), *self._beyond_search(new, bool(distances))]
+        if new.description and self._volumes.any():
+            numbers = [*volumes_near(new.description.points, self.stored_scans, count), *numbers]
         nearest = [(self.stored_scans[number], distances.get(number)) for number in dict.fromkeys(numbers)]
         return nearest + [(self.departed[number], None) for number in _by_sketch(new, self.departed, 1)]
 
@@ -193,7 +201,8 @@ def as_loose(stored: StoredScan) -> LooseScan:
     """Read a stored scan, to search a cohort with."""
     matrix = np.eye(4) if stored.to_atlas is None else stored.to_atlas
     alignment = Alignment(matrix, stored.scan.aligned, stored.inliers or 0)
-    return LooseScan(stored.scan, stored.keypoints(), alignment, stored.notes, stored.likeness())
+    description = stored.description() if stored.volume_digest else None
+    return LooseScan(stored.scan, stored.keypoints(), alignment, stored.notes, stored.likeness(), description)
 
 
 def _by_sketch(new: LooseScan, stored_scans: Rows[StoredScan], count: int) -> list[int]:

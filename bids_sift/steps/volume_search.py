@@ -2,7 +2,9 @@
 
 import functools
 import logging
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,9 +12,9 @@ from bids_sift.errors import BadDataError
 from bids_sift.inference.graphs import Pair, grouped
 from bids_sift.inference.identity.copies import volume_evidence
 from bids_sift.similarity.shared_keypoints import Evidence
-from bids_sift.similarity.volumes.candidates import search_copies
+from bids_sift.similarity.volumes.candidates import nearest_volumes, search_copies
 from bids_sift.similarity.volumes.comparison import Match, compare_volumes
-from bids_sift.similarity.volumes.description import NO_POINTS
+from bids_sift.similarity.volumes.description import NO_POINTS, Points
 from bids_sift.store.columns import column
 from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.volume_matches import load_matches, save_matches, volume_key
@@ -91,3 +93,12 @@ def find_copies(stored_scans: Sequence[StoredScan], out_dir: Path, scratch: Path
         whole = [key for number, key in enumerate(keys) if number not in search.unread]
         save_matches(out_dir, whole, {(keys[a], keys[b]): match for (a, b), match in matches.items()})
     return {(members[a], members[b]): volume_evidence(match) for (a, b), match in sorted(matches.items())}
+
+
+def volumes_near(points: Points, stored_scans: Sequence[StoredScan], count: int) -> list[int]:
+    """Number the stored scans of which a new volume is most likely a copy. No index of them is kept."""
+    members = _members(stored_scans)
+    stored = (stored_scans[number].volume_points() for number in members)
+    with tempfile.TemporaryDirectory() as folder:
+        nearest = nearest_volumes(chain([points], stored), len(members) + 1, [0], Path(folder)).get(0, [])
+    return [members[place - 1] for place in nearest[:count]]

@@ -15,7 +15,7 @@ from bids_sift.scans.images import save_image
 from bids_sift.steps import volume_search
 from tests.intake.exports import write_series
 from tests.similarity.organs import organ
-from tests.support import made_once, run_here, stamps, table
+from tests.support import made_once, run, run_here, stamps, table
 
 
 def check(folder, *paths):
@@ -102,6 +102,15 @@ def test_compare_gives_the_answer_of_check(sets):
     assert copy.as_dict()["differences"] == ["cropped", "mirrored", "0.8 times the size"]
     strangers = bids_sift.compare(sets / "train/a.nii", sets / "train/b.nii")
     assert strangers.verdict == "undetermined" and "not ruled out" in strangers.reason
+
+
+def test_query_finds_the_original_of_a_new_copy(sets, capsys):
+    save_image(Volume(organ(4).data[:, 10:60], np.eye(4)), sets / "new.nii")
+    capsys.readouterr()
+    assert run("query", sets / "out", sets / "new.nii", "--json") == 0
+    first, *others = json.loads(capsys.readouterr().out)[0]["matches"]
+    assert (first["scan"], first["predicted"]) == ("test/d.nii", "identical")
+    assert {row["predicted"] for row in others} == {"undetermined"}
 
 
 def test_dicom_rescans_and_reconstructions_are_no_copies(tmp_path):

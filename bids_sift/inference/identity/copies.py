@@ -5,7 +5,7 @@ from bids_sift.inference.identity.kinds import one_acquisition
 from bids_sift.similarity.shared_keypoints import Evidence
 from bids_sift.similarity.volumes.comparison import Match
 
-NO_COPY = "Neither is a copy of the other. Two scans of one person are not ruled out, as no head was found to compare."
+NO_COPY = "They were not found to be copies. Without a brain in each, two scans of one person are not ruled out."
 STRONG_MATCH = "They are more alike than strangers, but no copies: they may be two scans of one person."
 
 
@@ -14,9 +14,9 @@ def volume_evidence(match: Match) -> Evidence:
     return Evidence(match.places, match.places, 0, 0.0, False, volume=match)
 
 
-def is_one_picture(match: Match, a: Scan, b: Scan) -> bool:
+def is_one_picture(match: Match | None, a: Scan, b: Scan) -> bool:
     """Tell whether two scans have equal voxels, or one is a copy of the other."""
-    return match.is_copy or (a.digest is not None and a.digest == b.digest)
+    return bool((match and match.is_copy) or a.digests & b.digests)
 
 
 def may_be_two_scans(a: Scan, b: Scan) -> bool:

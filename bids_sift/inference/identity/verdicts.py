@@ -11,6 +11,7 @@ from bids_sift.inference.identity.kinds import across_contrasts, one_acquisition
 from bids_sift.inference.identity.limits import LIMITS, Limits
 from bids_sift.settings import IDENTITY_ONLY
 from bids_sift.similarity.shared_keypoints import Evidence
+from bids_sift.similarity.volumes.comparison import Match
 
 IDENTICAL, SAME, DIFFERENT, MIRRORED, UNDETERMINED = "identical", "same", "different", "mirrored", "undetermined"
 POSSIBLY_SAME = "possibly_same"  # too alike for strangers, and not enough for SAME
@@ -91,6 +92,18 @@ def _joint_ruling(evidence: Evidence, keypoints: str | None, edges: str | None) 
     return Ruling(SAME) if SAME in said else Ruling(MIRRORED) if MIRRORED in said else _TOO_ALIKE
 
 
+def _as_volumes(match: Match | None, a: Scan, b: Scan) -> Ruling:
+    if copies.is_one_picture(match, a, b):
+        return Ruling(SAME if copies.may_be_two_scans(a, b) else IDENTICAL)
+    is_strong = match and match.is_strong
+    return Ruling(POSSIBLY_SAME, copies.STRONG_MATCH) if is_strong else Ruling(UNDETERMINED, copies.NO_COPY)
+
+
+def outweighs(match: Match, verdict: str | None) -> bool:
+    """Tell whether what two scans show as volumes says more than their ``verdict`` as heads."""
+    return verdict not in (SAME, IDENTICAL, MIRRORED) if match.is_copy else match.is_strong and verdict == UNDETERMINED
+
+
 def rule(
     evidence: Evidence, a: Scan, b: Scan, limits: Limits = LIMITS, proven: tuple[float, float] = (0.0, 0.0)
 ) -> Ruling:
@@ -104,11 +117,8 @@ def rule(
         return Ruling(UNDETERMINED, f"{(a if a.template else b).name} is a template or an average, and shows nobody.")
     if evidence.sketch is not None:
         return Ruling(SAME)
-    if evidence.volume and copies.is_one_picture(evidence.volume, a, b):
-        return Ruling(SAME if copies.may_be_two_scans(a, b) else IDENTICAL)
-    if evidence.volume:
-        is_strong = evidence.volume.is_strong
-        return Ruling(POSSIBLY_SAME, copies.STRONG_MATCH) if is_strong else Ruling(UNDETERMINED, copies.NO_COPY)
+    if evidence.volume or a.copies_only or b.copies_only:  # the limits for brains do not hold for other things
+        return _as_volumes(evidence.volume, a, b)
     if _is_copy(evidence, a, b):
         return Ruling(SAME if one_acquisition(a, b) else IDENTICAL)
     if a.changes_person or b.changes_person:

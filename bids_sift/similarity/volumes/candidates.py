@@ -43,7 +43,7 @@ def _votes(index: Index, numbers: Sequence[int]) -> sparse.coo_array:
     return sparse.coo_array((weights[query, rank], (voters[query], owners[query, rank])), (index.n_scans,) * 2)
 
 
-def _ranked(volumes: Iterable[Points], count: int, asking: Sequence[int], folder: Path) -> dict[int, list[int]]:
+def nearest_volumes(volumes: Iterable[Points], count: int, asking: Sequence[int], folder: Path) -> dict[int, list[int]]:
     """Index the volumes, and list the nearest to each that is asking, best first."""
     remaining = (_rows(points) for points in volumes)
     leading = []
@@ -77,7 +77,7 @@ def search_copies(
     The ``count`` volumes are indexed in the scratch ``folder``. Few that ask can afford more misses than many.
     """
     allowed = np.clip(_MISSES_IN_ALL // len(asking), *_MISSES)
-    for number, others in _ranked(volumes, count, asking, folder).items():
+    for number, others in nearest_volumes(volumes, count, asking, folder).items():
         misses = 0
         for other in others:
             misses += not is_copy(number, other)
