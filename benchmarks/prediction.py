@@ -2,6 +2,7 @@
 
 import resource
 import time
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -17,8 +18,9 @@ from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.inference.kinship.closeness import measure_closeness
 from bids_sift.inference.kinship.sites import site_factors
 from bids_sift.inference.prediction.groups import GroupPrediction, predict_groups, shared_keypoints
-from bids_sift.inference.prediction.label_checks import LabelCheck, check_labels
+from bids_sift.inference.prediction.label_checks import LabelCheck, check_labels, teach_columns
 from bids_sift.inference.prediction.label_metrics import MOST_DOUBTFUL
+from bids_sift.inference.prediction.model import Model, Teachers
 from bids_sift.inference.prediction.portraits import Portrait, read_portraits
 from bids_sift.inference.statistics import auc, auc_with_interval
 from bids_sift.similarity.search.jaccard import Pairs
@@ -37,6 +39,7 @@ class Trial:
         self.male, self.size = np.array([sexes[n] == "M" for n in self.names]), np.log([s.size or 1 for s in scans])
         portraits = read_portraits(scans, set(), lambda number: stored_scans[number].likeness(), True)
         self.views, self.factors = portraits.views, site_factors(scans, portraits.looks, CohortLabels())
+        self.teachers = Teachers(scans, portraits, self.factors, self.size, self.family)
         self.shared = shared_keypoints(measure_closeness(scans, self.pairs, "geometry", {}, set()), self.family)
 
     def predict(self, male: np.ndarray, hidden: np.ndarray | bool = False) -> tuple[GroupPrediction, LabelCheck]:
@@ -100,6 +103,44 @@ def borrowing(own: list[StoredScan], pool: list[StoredScan], sexes: dict[str, st
             used.show("", prediction.score[:, 1], made)
 
 
+def small_studies(heads: list[StoredScan], sexes: dict[str, str], people: int) -> None:
+    """Draw studies of each size, each with a search of its own, until they hold about so many people."""
+    for size in (8, 10, 12, 16, 20, 30, 44, 60, 88):
+        draws, counts = 1 if size == len(heads) else max(people // size, 1), np.zeros(3, int)
+        for seed in range(draws):
+            rows = np.random.default_rng([size, seed]).permutation(len(heads))[:size]
+            trial = Trial([heads[row] for row in rows], sexes)
+            prediction, check = trial.predict(trial.male)
+            wrong = [prediction.predicted(row) == "MF"[int(male)] for row, male in enumerate(trial.male)]
+            counts += prediction.sure.sum(), sum(wrong), check.mismatch.sum()
+        print(
+            f"  {draws} of {size}: {counts[0]} of {draws * size} predicted, {counts[1]} wrong, {counts[2]} mismatches"
+        )
+
+
+def borrowed_model(heads: list[StoredScan], others: list[StoredScan], sexes: dict[str, str], draws: int) -> None:
+    """Let all but 12 heads teach a model for those 12, of whom each in turn gets the wrong label."""
+    counts = Counter[str]()
+    for seed in range(draws):
+        order = np.random.default_rng(seed).permutation(len(heads))
+        study, rest = [heads[row] for row in order[:12]], [heads[row] for row in order[12:]]
+        teachers = Trial(rest, sexes, Pairs.of_distances(np.ones((len(rest),) * 2))).teachers
+        model = Model(list(teach_columns(teachers, CohortLabels(targets={"sex": sexes}))), "")
+        prediction, foreign = (
+            model.predict("sex", ((stored.scan, found.head) for stored in own if (found := stored.portrait())))
+            for own in (study, others)
+        )
+        true = [sexes[stored.scan.participant] for stored in study]
+        counts["false mismatches"] += int(check_labels(prediction, true).mismatch.sum())
+        counts["of other scanners predicted"] += int(foreign.sure.sum())
+        for row, sex in enumerate(true):
+            planted = check_labels(prediction, [*true[:row], "MF"[sex == "M"], *true[row + 1 :]])
+            counts[{sex: "right", None: "undetermined"}.get(prediction.predicted(row), "wrong")] += 1
+            counts["wrong labels first"] += int(planted.doubt.argmax() == row)
+            counts["wrong labels with a case"] += int(planted.mismatch[row])
+    print(f"  {draws} studies of 12, and {len(others)} other scans each time: {dict(counts)}")
+
+
 def _many(real: list[StoredScan], sexes: dict[str, str], count: int) -> str:
     """Each head is eight slabs of real heads of one sex, which shows the cost and nothing of the accuracy."""
     rng, likenesses = np.random.default_rng(0), [found for stored in real if (found := stored.likeness())]
@@ -129,6 +170,7 @@ def main() -> None:
     """Heads get the built-in masks, as a user with raw scans would have it; stripped brains the dataset's."""
     parser = keeping_parser(__doc__)
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--people", type=int, default=360, help="in the small studies of each size")
     parser.add_argument("--participants", type=int, default=10_000)
     args = parser.parse_args()
     with workshop(args.keep) as folder:
@@ -144,6 +186,10 @@ def main() -> None:
         kinship.joining([*others, *(real["ixi"][name] for name in mirrors), *mirrors.values()], twins)
         print("Sex on ixi")
         sex(heads, list(versions.of("stripped")["ixi"].values()), sexes, args.seeds)
+        print("Small studies")
+        small_studies(heads, sexes, args.people)
+        print("A model of the rest of ixi")
+        borrowed_model(heads, [*real["oasis"].values(), *real["protocols"].values()], sexes, args.seeds)
         print("Borrowing from the rest of ixi")
         borrowing(heads[::8], [head for head in heads if head not in heads[::8]], sexes, "ixi")
         for name in ("oasis", "protocols"):

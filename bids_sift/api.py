@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bids_sift.dataset.sources import dataset_root
 from bids_sift.errors import BadDataError
 from bids_sift.keypoints.extraction import ExtractionSettings, extract_keypoints
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
@@ -225,7 +226,7 @@ def check(
     Parameters
     ----------
     paths : path or iterable of paths
-        Folders, archives or files. A person who is in two of them is an overlap.
+        Folders, archives, files or ``BIDSLayout``s. A person who is in two of them is an overlap.
     output : path
         The output folder. A second call does only what is new.
     id_pattern : str, optional
@@ -281,7 +282,12 @@ def check(
     )
     execution = Execution(Resources.within_allocation(nprocs, None, mem_gb), scratch)
     with keeping_workers():
-        outcome = run_check([*map(Path, _several(paths))], Path(output), options, execution)
+        outcome = run_check(
+            [*map(dataset_root, paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths])],
+            Path(output),
+            options,
+            execution,
+        )
     return Tables(Path(output), outcome.summary(), outcome.group.all_clear)
 
 

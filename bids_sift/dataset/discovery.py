@@ -23,7 +23,7 @@ from bids_sift.dataset.scan_tree import (
     list_sessions,
     make_entry,
 )
-from bids_sift.dataset.sources import Discovery, Selection, Source
+from bids_sift.dataset.sources import Discovery, Selection, Source, dataset_root
 from bids_sift.errors import BidsSiftError, InvalidBidsError, NothingSelectedError
 from bids_sift.files import read_json
 from bids_sift.reasons import EXCLUDED, FILTERED, IGNORED, NOT_SELECTED, OUTSIDE, Reason
@@ -38,7 +38,8 @@ def discover(
 ) -> Discovery:
     """Find the selected scans. ``validate`` stops at selected scans that could make the result wrong.
 
-    Finding none is an error, unless participants were named whose sessions hold only other data, such as EEG.
+    A dataset may be a ``BIDSLayout``. Finding no scan is an error, unless participants were named whose sessions hold
+    only other data, such as EEG.
     """
     search = _Search(_absolute(bids_dir), selection, [_absolute(path) for path in derivatives], validate)
     participants = search.participants()
@@ -96,7 +97,7 @@ def _source(scan: Entry, image: Entry, name: str, mask: Entry | None, entries: S
 
 def _absolute(path: Path) -> Path:
     """Links are kept, unless a ``..`` could then lead somewhere else."""
-    path = Path(path).absolute()
+    path = dataset_root(path).absolute()
     return Path(os.path.realpath(path)) if ".." in path.parts else path
 
 

@@ -1,5 +1,6 @@
 """What discovery is asked for, and what it finds."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +16,11 @@ from bids_sift.dataset.scan_names import MODALITIES, NO_SESSION, modality
 from bids_sift.dataset.scan_tree import Located
 from bids_sift.files import digest, file_digest
 from bids_sift.settings import MAGNITUDES
+
+
+def dataset_root(dataset: Any) -> Path:
+    """Return the folder of a dataset that is given by its path or as a ``BIDSLayout``, whose index is not read."""
+    return Path(dataset if isinstance(dataset, str | os.PathLike) else dataset.root)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """What the interfaces share: a limit on threads, and errors that keep their exit code on the way back."""
 
 import re
+from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, traits
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
 
 from bids_sift import errors
 from bids_sift.threads import steady_threads
@@ -17,23 +18,35 @@ class JobInputs(BaseInterfaceInputSpec):
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for deepbet")
 
 
-class Job(SimpleInterface):
-    """An interface whose work is a plain function of the package, called by ``_work``."""
-
-    _always_run = True  # what is finished is known from the output folder, not from Nipype's hashes
+class FileJob(SimpleInterface):
+    """An interface whose ``_work`` writes its files in the node's folder, and returns its outputs."""
 
     def _work(self) -> dict[str, Any]:
         raise NotImplementedError
 
+    def _given(self, name: str) -> Path | None:
+        """Return the path of an optional input, if it is set."""
+        return Path(value) if isdefined(value := getattr(self.inputs, name)) else None
+
+    def _run_interface(self, runtime: Any) -> Any:
+        with steady_threads(self.inputs.num_threads):
+            outputs = self._work()
+        self._results = {name: str(value) if isinstance(value, Path) else value for name, value in outputs.items()}
+        return runtime
+
+
+class Job(FileJob):
+    """An interface of the two levels, which writes in the output folder."""
+
+    _always_run = True  # what is finished is known from the output folder, not from Nipype's hashes
+
     def _run_interface(self, runtime: Any) -> Any:
         try:
-            with steady_threads(self.inputs.num_threads):
-                self._results.update(self._work())
+            return super()._run_interface(runtime)
         except errors.BidsSiftError as error:
             # Nipype passes on only the text of a traceback.
             kind = next(base for base in type(error).__mro__ if base.__module__ == errors.__name__)
             raise RuntimeError(f"[bids_sift {kind.__name__}] {' '.join(str(error).splitlines())}") from None
-        return runtime
 
 
 def recover_error(traceback: str, doing: str) -> errors.BidsSiftError:

@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from bids_sift.interfaces.base import Job, JobInputs
 from bids_sift.steps import group as steps
 from bids_sift.steps.handover import call_handed
+
+_TABLES = ("scans", "cases", "findings", "pairs", "relatives", "predictions")
 
 
 class _ReadingInputs(JobInputs):
@@ -44,7 +46,7 @@ class _Step(Job):
         return {"plan": self.inputs.plan} | (self._step(steps.GroupPlan.load(Path(self.inputs.plan))) or {})
 
 
-class BuildIndex(_Step):
+class IndexContrast(_Step):
     """Sort one contrast's descriptors into its index."""
 
     def _step(self, plan: steps.GroupPlan) -> None:
@@ -65,6 +67,27 @@ class SearchSketches(_Step):
         steps.search_sketches(plan, self.inputs.part)
 
 
+class IndexAll(_Step):
+    """Build each index that is not built, for a graph that was laid out before its plan."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        for number, index in enumerate(plan.indexes):
+            if not index.is_built:
+                steps.build_index(plan, number)
+
+
+class SearchShare(_Step):
+    """Search one share of the shards that are not finished, likewise."""
+
+    def _step(self, plan: steps.GroupPlan) -> None:
+        shards = [(number, shard) for number, index in enumerate(plan.indexes) for shard in range(len(index.shards))]
+        for number, shard in shards[self.inputs.part :: plan.parts]:
+            if not plan.indexes[number].votes_file(shard).is_file():
+                steps.search(plan, number, shard)
+        for shard in range(self.inputs.part, len(plan.sketch_plan.spans), plan.parts):
+            steps.search_sketches(plan, shard)
+
+
 class ChooseCandidates(_Step):
     """Join the shards into distances, and list the pairs to compare."""
 
@@ -83,6 +106,10 @@ class _ConclusionOutputs(_StepOutputs):
     n_findings = traits.Int(desc="rows of findings.tsv")
     verdict = traits.List(traits.Str, desc="the closing summary, line by line")
     all_clear = traits.Bool(desc="whether no case is open, and every scan was judged")
+    out_dir = Directory(desc="the output folder")
+    report = File(desc="group.html")
+    metrics = File(desc="group/metrics.json")
+    scans, cases, findings, pairs, relatives, predictions = (File(desc=f"group/{name}.tsv") for name in _TABLES)
 
 
 class Conclude(_Step):
@@ -91,4 +118,7 @@ class Conclude(_Step):
     output_spec = _ConclusionOutputs
 
     def _step(self, plan: steps.GroupPlan) -> dict[str, Any]:
-        return dict(zip(("n_findings", "verdict", "all_clear"), steps.conclude(plan), strict=True))
+        outcome = dict(zip(("n_findings", "verdict", "all_clear"), steps.conclude(plan), strict=True))
+        folder = plan.out_dir / "group"
+        files = {"out_dir": plan.out_dir, "report": plan.out_dir / "group.html", "metrics": folder / "metrics.json"}
+        return outcome | files | {name: folder / f"{name}.tsv" for name in _TABLES}

@@ -2,34 +2,37 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
 
+from bids_sift.errors import UsageError
 from bids_sift.execution.messages import phases
 from bids_sift.execution.resources import Resources
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
-from bids_sift.interfaces.group import BuildIndex, ChooseCandidates, ComparePairs, Conclude, SearchShard, SearchSketches
-from bids_sift.permissions import readers_of
+from bids_sift.interfaces.group import (
+    ChooseCandidates,
+    ComparePairs,
+    Conclude,
+    IndexAll,
+    IndexContrast,
+    SearchShard,
+    SearchShare,
+    SearchSketches,
+)
 from bids_sift.reports.pages import count
 from bids_sift.settings import GroupSettings
-from bids_sift.stages.memory import GroupMemory, estimate
-from bids_sift.stages.nodes import make_node, run_after
+from bids_sift.stages.memory import GroupMemory
+from bids_sift.stages.nodes import add_outputnode, make_node, pass_on, port_node, run_after
+from bids_sift.stages.planning import PlanGroup, make_plan, planned_indexes
 from bids_sift.steps.group import GroupPlan
-from bids_sift.steps.models import require_model_settings
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.derivatives import linked_dataset
-from bids_sift.store.evidence import drop_damaged
-from bids_sift.store.origins import participant_folders
-from bids_sift.store.ownership import require_own_names
-from bids_sift.store.protection import protect_shared
-from bids_sift.store.stored_index import IndexPlan, plan_identity_indexes, plan_indexes
 
 log = logging.getLogger(__name__)
 _SCANS_PER_PART, _MOST_PARTS = 500, 48
+_UNPLANNED_GB = 2.5  # for a node of a graph whose cohort is not known yet
 _PHASES = {"candidates": "Searching", "compare": "Comparing pairs", "conclude": "Writing the results"}
 
 
@@ -37,25 +40,17 @@ def _phase(node_name: str) -> str:
     return _PHASES.get(node_name.partition("_")[0], _PHASES["candidates"])
 
 
-def _planned(
-    cohort: Cohort, out_dir: Path, settings: GroupSettings, resources: Resources
-) -> tuple[list[IndexPlan], GroupMemory]:
-    planner = plan_indexes if settings.searches_descriptors else plan_identity_indexes
-    indexes = planner(cohort, out_dir.absolute(), settings.similarity)
-    return indexes, estimate(indexes, settings.similarity, resources, len(cohort.stored_scans))
-
-
-def _sketch_nodes(plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
+def _sketch_nodes(plan: GroupPlan, memory: GroupMemory, threads: int) -> list[Any]:
     own = plan.sketch_plan
     if known := len(own.order) - own.new:
         log.info("Reusing the earlier search for %d of %d scans", known, len(own.order))
     return [
-        make_node(SearchSketches(plan=saved, part=n), f"sketches_{n:04d}", "comparing sketches", memory.search, threads)
+        make_node(SearchSketches(part=n), f"sketches_{n:04d}", "comparing sketches", memory.search, threads)
         for n in range(len(own.spans))
     ]
 
 
-def _index_nodes(workflow: Workflow, plan: GroupPlan, saved: str, memory: GroupMemory, threads: int) -> list[Any]:
+def _index_nodes(workflow: Workflow, plan: GroupPlan, memory: GroupMemory, threads: int) -> list[Any]:
     """Add the indexes and shards that are not finished yet, and return the last of each contrast."""
     last = []
     for number, index in enumerate(plan.indexes):
@@ -63,7 +58,7 @@ def _index_nodes(workflow: Workflow, plan: GroupPlan, saved: str, memory: GroupM
         for shard in range(len(index.shards)):
             if not (built and index.votes_file(shard).is_file()):
                 doing = f"searching shard {shard + 1} of {len(index.shards)} of the {index.contrast} scans"
-                interface = SearchShard(plan=saved, index=number, part=shard)
+                interface = SearchShard(index=number, part=shard)
                 shards.append(
                     make_node(interface, f"search_{index.contrast}_{shard:04d}", doing, memory.search, threads)
                 )
@@ -71,57 +66,89 @@ def _index_nodes(workflow: Workflow, plan: GroupPlan, saved: str, memory: GroupM
             log.info("Reusing %d of %d finished shards of %s", reused, len(index.shards), index.contrast)
         if not built:
             doing = f"indexing the {index.contrast} scans"
-            build = make_node(
-                BuildIndex(plan=saved, index=number), f"index_{index.contrast}", doing, memory.build, threads
-            )
+            build = make_node(IndexContrast(index=number), f"index_{index.contrast}", doing, memory.build, threads)
             run_after(workflow, [build], shards)
             shards = shards or [build]
         last += shards
     return last
 
 
-def _inputs(cohort: Cohort, settings: GroupSettings) -> Iterator[Path | str | None]:
-    """List what the results are made from. A participant's folder of outputs stands for their scans."""
-    yield settings.reviewed
-    for folder in cohort.folders.values():
-        yield from (f"{folder}/{name}" for name in participant_folders(folder))
-    for root in filter(None, [cohort.bids_dir, *(linked_dataset(own, "raw") for own in cohort.folders.values())]):
-        yield from (root, root / "participants.tsv")
+def _add_rest(workflow: Workflow, searches: list[Any], parts: int, memory: GroupMemory, threads: int) -> Any:
+    """Add the steps that follow the searches, and return the last."""
+    choose = make_node(ChooseCandidates(), "candidates", "joining the shards", memory.conclude, threads)
+    compare = [
+        make_node(ComparePairs(part=part), f"compare_{part:04d}", "comparing pairs", memory.search, threads)
+        for part in range(parts)
+    ]
+    conclude = make_node(Conclude(), "conclude", "writing the results", memory.conclude, threads)
+    run_after(workflow, searches, [choose])
+    run_after(workflow, [choose], compare)
+    run_after(workflow, compare, [conclude])
+    return conclude
 
 
 def init_group_wf(
-    cohort: Cohort,
-    out_dir: Path,
-    work_dir: Path,
+    cohort: Cohort | None = None,
+    out_dir: str | Path | None = None,
+    work_dir: str | Path | None = None,
     settings: GroupSettings = GroupSettings(),  # noqa: B008 (frozen)
     resources: Resources | None = None,
     *,
     name: str = "group_wf",
 ) -> Workflow:
-    """The graph for a cohort whose participant level is finished. ``work_dir`` must be this graph's alone.
+    """Build the group level's graph.
 
-    The node ``conclude`` has the outputs ``n_findings``, ``verdict`` and ``all_clear``.
+    Parameters
+    ----------
+    cohort : Cohort, optional
+        From ``load_cohort``, for pools, selections and named columns. Without it, the first node reads the output
+        folder when it runs, so the graph can follow the participant level's within one workflow.
+    out_dir : path, optional
+        The output folder. Without a ``cohort``, it may come through ``inputnode``.
+    work_dir : path, optional
+        Only with a ``cohort``: a folder that this graph has to itself.
+    settings : GroupSettings
+    resources : Resources, optional
+        By default, all that the job has.
+    name : str
+
+    Returns
+    -------
+    Workflow
+        Without a ``cohort``, its ``inputnode`` takes ``out_dir`` and ``settings``, and if wanted ``bids_dir`` and
+        ``labels_file``; with one, it holds the ``plan``. Its ``outputnode`` gives ``n_findings``, ``verdict``,
+        ``all_clear``, ``out_dir``, ``report``, ``metrics``, and the tables ``scans``, ``cases``, ``findings``,
+        ``pairs``, ``relatives`` and ``predictions``. So does the node ``conclude``.
+
+    Raises
+    ------
+    BidsSiftError
+        Here or when it is run, for whatever would end the group level.
     """
-    resources = resources or Resources.within_allocation(None, None, None)
-    require_own_names(out_dir, group=True)
-    protect_shared(out_dir, readers_of(_inputs(cohort, settings), out_dir), group=True)
-    require_model_settings(cohort, settings)
-    drop_damaged(out_dir)
-    indexes, memory = _planned(cohort, out_dir, settings, resources)
-    scans, threads = len(cohort.stored_scans), resources.threads
-    parts = max(min(resources.cpus // threads, scans // 8), min(scans // _SCANS_PER_PART, _MOST_PARTS), 1)
-    plan = GroupPlan(cohort, indexes, settings, out_dir.absolute(), work_dir.absolute(), memory.block_rows, parts)
-    saved, workflow = str(plan.save()), Workflow(name)
-    choose = make_node(ChooseCandidates(plan=saved), "candidates", "joining the shards", memory.conclude, threads)
-    compare = [
-        make_node(ComparePairs(plan=saved, part=part), f"compare_{part:04d}", "comparing pairs", memory.search, threads)
-        for part in range(parts)
+    resources, workflow = resources or Resources.within_allocation(None, None, None), Workflow(name)
+    threads, workers = resources.threads, resources.cpus // resources.threads
+    if cohort is None:
+        parts, gb = min(workers, _MOST_PARTS), min(_UNPLANNED_GB, resources.mem_gb / 2)
+        memory, folder = GroupMemory(gb, gb, gb, 0), out_dir and str(Path(out_dir).absolute())
+        inputnode = port_node("inputnode", out_dir=folder, bids_dir=None, labels_file=None, settings=settings)
+        first = make_node(PlanGroup(resources=resources, parts=parts), "plan", "reading the cohort", gb, 1)
+        pass_on(workflow, inputnode, [first], "out_dir", "bids_dir", "labels_file", "settings")
+        searches = [make_node(SearchShare(part=n), f"search_{n:04d}", "searching", gb, threads) for n in range(parts)]
+        run_after(workflow, [make_node(IndexAll(), "index", "indexing the scans", gb, threads)], searches)
+    elif out_dir is None or work_dir is None:
+        raise UsageError("init_group_wf: a cohort needs its out_dir and a work_dir")
+    else:
+        scans = len(cohort.stored_scans)
+        parts = max(min(workers, scans // 8), min(scans // _SCANS_PER_PART, _MOST_PARTS), 1)
+        plan, memory = make_plan(cohort, Path(out_dir), Path(work_dir), settings, resources, parts)
+        first = port_node("inputnode", plan=str(plan.save()))
+        searches = _index_nodes(workflow, plan, memory, threads) + _sketch_nodes(plan, memory, threads)
+    conclude = _add_rest(workflow, searches, parts, memory, threads)
+    steps = [
+        node for node in map(workflow.get_node, workflow.list_node_names()) if node.name not in ("inputnode", "plan")
     ]
-    conclude = make_node(Conclude(plan=saved), "conclude", "writing the results", memory.conclude, threads)
-    searches = _index_nodes(workflow, plan, saved, memory, threads) + _sketch_nodes(plan, saved, memory, threads)
-    run_after(workflow, searches, [choose])
-    run_after(workflow, [choose], compare)
-    run_after(workflow, compare, [conclude])
+    pass_on(workflow, first, steps, "plan")
+    add_outputnode(workflow, conclude)
     return workflow
 
 
@@ -137,7 +164,7 @@ class GroupOutcome:
 def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, execution: Execution) -> GroupOutcome:
     """Compare a cohort, or refuse at once if that cannot be done in the memory allowed."""
     resources, what = execution.resources, f"comparing {count(len(cohort.stored_scans), 'scan')}"
-    memory = _planned(cohort, out_dir, settings, resources)[1]
+    memory = planned_indexes(cohort, out_dir, settings, resources)[1]
     workers = resources.workers(max(memory.search, memory.build), memory.conclude, what)
     workers = min(workers, len(cohort.stored_scans) // 8 + 1)
     log.info("%s%s", what.capitalize(), "" if execution.plugin else f" with {count(workers, 'worker')}")
@@ -148,7 +175,7 @@ def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, exec
         Runner(execution, scratch, workers, Conclude.__module__) as runner,
     ):
         workflow = init_group_wf(cohort, out_dir, scratch, settings, resources)
-        steps = Counter(map(_phase, workflow.list_node_names()))
+        steps = Counter(_phase(name) for name in workflow.list_node_names() if not name.endswith("putnode"))
         with phases({title: steps[title] for title in _PHASES.values()}) as advance:
 
             def finished(node: Any) -> None:

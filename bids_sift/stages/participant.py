@@ -15,25 +15,19 @@ from bids_sift.errors import BadDataError
 from bids_sift.execution.messages import progress
 from bids_sift.execution.resources import GB
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
-from bids_sift.interfaces.scan import ParticipantReport, ProcessScan
-from bids_sift.permissions import InputReaders
-from bids_sift.repair.reruns import follow_repairs
+from bids_sift.inference.graphs import grouped
+from bids_sift.interfaces.scan import FinishOutputs, ParticipantReport, ProcessScan, StartOutputs
 from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
-from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.echo_planar import WINDOW
-from bids_sift.scans.masks import require_deepbet
 from bids_sift.scans.series import series_size
 from bids_sift.scans.voxels import MAX_VALUES
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
-from bids_sift.stages.nodes import make_node, run_after
-from bids_sift.store.derivatives import describe_dataset
+from bids_sift.stages.nodes import add_outputnode, make_node, node_name, pass_on, port_node, run_after
+from bids_sift.steps.participant import finish_outputs, start_outputs, stored_scan_of
 from bids_sift.store.finished import is_finished
-from bids_sift.store.ownership import require_own_names
-from bids_sift.store.protection import protect_participant, protect_shared, protect_sources
-from bids_sift.store.stored_facts import refresh_facts
-from bids_sift.store.stored_scans import StoredScan, files_of, read_stored_scan
-from bids_sift.store.trackers import mark_group_outdated, mark_session
+from bids_sift.store.stored_scans import StoredScan, files_of
+from bids_sift.store.trackers import mark_group_outdated
 from bids_sift.store.unchecked import store_passed_over
 
 log = logging.getLogger(__name__)
@@ -57,29 +51,68 @@ def scan_memory_gb(sources: Sequence[Source], settings: ScanSettings) -> float:
     return round(usual + max(map(_series_gb, sources), default=0.0), 1)
 
 
+def _add_scans(
+    workflow: Workflow, sources: Sequence[Source], settings: ScanSettings, threads: int
+) -> tuple[list[Any], list[Any]]:
+    """Add a node for each scan and for each participant's report, and return both kinds, without an ``out_dir``."""
+    scans, reports, taken = [], [], set[str]()
+    for participant, own in grouped(sources, lambda source: source.participant).items():
+        for source in own:
+            interface, memory = ProcessScan(source=source, settings=settings), scan_memory_gb([source], settings)
+            scans.append(
+                make_node(interface, node_name(source.name, taken), f"processing {source.name}", memory, threads)
+            )
+        name, doing = node_name(f"report_{participant}", taken), f"writing the report of {participant}"
+        reports.append(make_node(ParticipantReport(participant=participant), name, doing, 0.5, 1))
+        reports[-1].run_without_submitting = True
+        run_after(workflow, scans[-len(own) :], reports[-1:])
+    return scans, reports
+
+
 def init_participant_wf(
-    sources: Sequence[Source],
-    out_dir: Path,
+    sources: Discovery | Sequence[Source],
+    out_dir: str | Path | None = None,
     settings: ScanSettings = ScanSettings(),  # noqa: B008 (frozen)
     *,
     omp_nthreads: int = 1,
     name: str = "participant_wf",
 ) -> Workflow:
-    """The graph that processes these scans and writes their participants' reports."""
-    workflow, out_dir = Workflow(name), out_dir.absolute()
-    require_own_names(out_dir, {source.participant for source in sources})
-    for participant, own in groupby(
-        enumerate(sorted(sources, key=lambda s: s.participant)), lambda s: s[1].participant
-    ):
-        scans = []
-        for number, source in own:
-            interface = ProcessScan(source=source, out_dir=str(out_dir), settings=settings)
-            memory = scan_memory_gb([source], settings)
-            scans.append(make_node(interface, f"scan_{number:05d}", f"processing {source.name}", memory, omp_nthreads))
-        interface = ParticipantReport(participant_dir=str(out_dir / participant))
-        report = make_node(interface, f"report_{number:05d}", f"writing the report of {participant}", 0.5, 1)
-        report.run_without_submitting = True
-        run_after(workflow, scans, [report])
+    """Build the participant level's graph, with a node named after each scan. Finished scans are not processed again.
+
+    Parameters
+    ----------
+    sources : Discovery, or its ``sources``
+        From ``discover``. With the whole of it, the output folder is also linked to its dataset.
+    out_dir : path, optional
+        The output folder, unless it comes through ``inputnode``.
+    settings : ScanSettings
+    omp_nthreads : int
+        Threads for deepbet.
+    name : str
+
+    Returns
+    -------
+    Workflow
+        Its ``inputnode`` takes ``out_dir`` and ``settings``. Its ``outputnode`` gives ``out_dir`` once all is written;
+        the ``names``, ``keypoints``, ``masks`` and ``transforms`` of the usable scans, in one order and with None for
+        what a scan lacks; the participants' ``reports``; and the ``errors`` of the other scans, which stop nothing.
+
+    Raises
+    ------
+    BidsSiftError
+        When it is run, if the folder cannot be written or holds other people's files.
+    """
+    discovery, workflow = sources if isinstance(sources, Discovery) else Discovery(list(sources)), Workflow(name)
+    inputnode = port_node("inputnode", out_dir=out_dir and str(Path(out_dir).absolute()), settings=settings)
+    start = make_node(StartOutputs(discovery=discovery), "start", "starting the output folder", 0.5, 1)
+    finish = make_node(FinishOutputs(discovery=discovery), "finish", "listing the outputs", 0.5, 1)
+    scans, reports = _add_scans(workflow, discovery.sources, settings, omp_nthreads)
+    pass_on(workflow, inputnode, [start], "out_dir")
+    pass_on(workflow, inputnode, [start, *scans], "settings")
+    pass_on(workflow, start, [*scans, *reports, finish], "out_dir")
+    pass_on(workflow, start, [finish], "started")
+    run_after(workflow, reports, [finish])
+    add_outputnode(workflow, finish)
     return workflow
 
 
@@ -117,19 +150,6 @@ class ParticipantOutcome:
         return lines + [f"Failed: {stored.error}" for stored in self.failed]
 
 
-def _stored(source: Source, out_dir: Path) -> StoredScan:
-    files = files_of(source, out_dir)
-    return read_stored_scan(files.any_sidecar, files.participant_dir)
-
-
-def _check_requirements(settings: ScanSettings) -> None:
-    """Fail once and early on what would fail for every scan."""
-    if settings.skull_strip == "deepbet":
-        require_deepbet()
-    if settings.atlas:
-        load_atlas(settings.atlas, settings.orientation)
-
-
 def _process(
     todo: Sequence[Source], out_dir: Path, settings: ScanSettings, execution: Execution, stop_on_first: bool
 ) -> None:
@@ -147,7 +167,7 @@ def _process(
 
         def finished(node: Any) -> None:
             if isinstance(node.interface, ProcessScan):
-                stored = _stored(node.inputs.source, out_dir)
+                stored = stored_scan_of(node.inputs.source, out_dir)
                 if stored.status == "failed":
                     if stop_on_first:
                         raise BadDataError(stored.error)
@@ -159,25 +179,19 @@ def _process(
 
         for start in range(0, len(by_participant), _BATCH):
             batch = [source for own in by_participant[start : start + _BATCH] for source in own]
-            name = f"participant_wf_{start}"
-            runner.run(
-                init_participant_wf(batch, out_dir, settings, omp_nthreads=resources.threads, name=name), finished
+            scans, reports = _add_scans(
+                workflow := Workflow(f"participant_wf_{start}"), batch, settings, resources.threads
             )
+            for node in (*scans, *reports):
+                node.inputs.out_dir = str(out_dir)
+            runner.run(workflow, finished)
 
 
 def run_participant_level(
     discovery: Discovery, out_dir: Path, settings: ScanSettings, execution: Execution, *, stop_on_first: bool = False
 ) -> ParticipantOutcome:
     """Process the scans that are not finished yet."""
-    _check_requirements(settings)
-    participants = {*(source.participant for source in discovery.sources), *(name for name, _ in discovery.idle)}
-    require_own_names(out_dir, participants)
-    describe_dataset(out_dir, discovery.links)
-    bereft = follow_repairs(discovery, out_dir)
-    readers = protect_sources(out_dir, [s for s in discovery.sources if s.is_declared], discovery.links.values())
-    protect_shared(out_dir, readers)
-    for source in (*discovery.sources, *discovery.others):
-        refresh_facts(source, files_of(source, out_dir))
+    bereft, readers = start_outputs(discovery, out_dir, settings)
     todo = [source for source in discovery.sources if not is_finished(source, out_dir, settings)]
     if todo:
         mark_group_outdated(out_dir)
@@ -185,16 +199,9 @@ def run_participant_level(
     # A run may have been killed between a participant's last scan and the report.
     for participant in sorted({*bereft, *(s.participant for s in discovery.sources)} - {s.participant for s in todo}):
         write_participant_report(out_dir / participant)
-    stored_scans = [_stored(source, out_dir) for source in discovery.sources]
-    for participant, session in {*discovery.idle, *((s.participant, s.session) for s in discovery.sources)}:
-        mark_session(out_dir / participant, session)
+    stored_scans = [stored_scan_of(source, out_dir) for source in discovery.sources]
     store_passed_over(discovery, out_dir)
-    inputs, listed = InputReaders(out_dir), {image.participant for image in discovery.passed_over}
-    for name in {*participants, *bereft, *listed, *(source.participant for source in discovery.others)} - {""}:
-        own = inputs.of([out_dir / name, *discovery.links.values()])
-        protect_participant(out_dir, name, own)
-        readers &= own
-    protect_shared(out_dir, readers)
+    finish_outputs(discovery, out_dir, bereft, readers)
     others = ((source.suffix, files_of(source, out_dir)) for source in discovery.others)
     unchecked = tuple(suffix for suffix, files in others if not files.any_sidecar.exists())
     return ParticipantOutcome(stored_scans, len(stored_scans) - len(todo), unchecked)

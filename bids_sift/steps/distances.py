@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bids_sift.dataset.notes import some
@@ -18,7 +17,7 @@ from bids_sift.keypoints.formats import load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.search.index import open_index
-from bids_sift.similarity.search.jaccard import all_pairs
+from bids_sift.similarity.search.jaccard import all_distances
 from bids_sift.similarity.search.matches import weighted_matches
 from bids_sift.steps.query import FinishedCohort
 from bids_sift.store import stored_index
@@ -107,8 +106,7 @@ def distance_matrix(
         If an option has none of its values.
     """
     with _opened(scans, kernel, contrast, None, neighbors=neighbors, formulas=formulas) as named:
-        matrix = all_pairs(named.index, named.settings)
-    np.subtract(0, np.log(matrix, out=matrix), out=matrix)
+        matrix = all_distances(named.index, named.settings)
     return pd.DataFrame(matrix, pd.Index(named.names, name="scan"), named.names, copy=False)
 
 

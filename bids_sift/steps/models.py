@@ -10,6 +10,7 @@ from bids_sift.errors import BadDataError, BidsSiftError, UsageError
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.prediction.groups import MIN_TO_CONTRADICT
 from bids_sift.inference.prediction.model import Model, large_groups
+from bids_sift.permissions import readers_of
 from bids_sift.settings import GroupSettings
 from bids_sift.steps.loose_scans import LooseScan
 from bids_sift.store.cohort import Cohort
@@ -52,8 +53,8 @@ def require_model_settings(cohort: Cohort, settings: GroupSettings) -> None:
         raise UsageError(f"--save-model: needs {_NEEDED} in {' or '.join(cohort.labels.targets)}")
 
 
-def save_model(cohort: Cohort, analysis: Analysis, path: Path) -> list[str]:
-    """Write what the cohort has taught, and return lines that say how good it is."""
+def save_model(cohort: Cohort, analysis: Analysis, path: Path, like: Path) -> list[str]:
+    """Write what the cohort has taught, as closed as the folder ``like``, and return lines that say how good it is."""
     classifiers = [classifier for contrast in analysis.contrasts for classifier in contrast.taught]
     if not classifiers:
         raise BadDataError(
@@ -61,6 +62,7 @@ def save_model(cohort: Cohort, analysis: Analysis, path: Path) -> list[str]:
             "image. All other results were written."
         )
     write_model(Model(classifiers, _atlas_of(cohort.stored_scans)), path)
+    readers_of([like], path).narrow(path)
     return [
         f"Saved a model of {one.column} from {one.counts.sum():,} {one.contrast} {one.view}s, right for "
         f"{one.accuracy:.0%} when left out: {path}"

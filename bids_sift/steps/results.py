@@ -50,5 +50,5 @@ def write_results(
         out_dir, cohort, analysis, settings.similarity, measured, figures, review, repairs, rows, summary
     )
     still_open = sum(len(case.findings) or 1 for case in review.open_cases)
-    saved = save_model(cohort, analysis, Path(settings.save_model)) if settings.save_model else []
+    saved = save_model(cohort, analysis, Path(settings.save_model), out_dir / "group") if settings.save_model else []
     return still_open, summary.lines() + assumed + summary.skipped + saved, summary.all_clear

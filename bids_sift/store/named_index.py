@@ -40,7 +40,8 @@ def named_scans(names: Sequence[str], sizes: Sequence[float | None]) -> list[Sca
     for name, size in zip(names, sizes, strict=True):
         pool, colon, own = name.rpartition(":")
         entities = parse_name(f"{own}_T1w.nii").entities
-        scans.append(Scan(name, f"{pool}{colon}sub-{entities.get('sub', own)}", entities.get("ses"), size=size))
+        participant = f"{pool}{colon}sub-{entities['sub']}" if entities.get("sub") else name
+        scans.append(Scan(name, participant, entities.get("ses"), size=size))
     return scans
 
 
@@ -51,8 +52,11 @@ def write_index(
     if len(sets) < 2 or len(names) != len(sets):
         raise UsageError(f"need at least 2 scans and a name for each, not {len(sets)} and {len(names)}")
     scans = named_scans(names, [one.size for one in sets])
+    if len({one.keypoints.layout for one in sets}) > 1 or not all(len(one.keypoints) for one in sets):
+        raise BadDataError(f"{some(names)}: must all have keypoints, with one kind of descriptor")
     index = index_of([one.keypoints for one in sets], folder, settings)
-    write_json(folder / _SCANS, {"FormatVersion": _FORMAT_VERSION, "Scans": {scan.name: scan.size for scan in scans}})
+    listed = {"Search": settings.search, "Seed": settings.seed, "Scans": {scan.name: scan.size for scan in scans}}
+    write_json(folder / _SCANS, {"FormatVersion": _FORMAT_VERSION} | listed)
     return NamedIndex(index, scans, settings)
 
 
@@ -63,8 +67,8 @@ def is_index(folder: Path) -> bool:
 
 def read_index(folder: Path) -> NamedIndex:
     """Open what ``write_index`` wrote."""
-    content = read_json(folder / _SCANS)
+    content = is_index(folder) and read_json(folder / _SCANS)
     if not isinstance(content, dict) or content.get("FormatVersion") != _FORMAT_VERSION:
-        raise BadDataError(f"{folder}: is no index that this release can read; build it again")
+        raise BadDataError(f"{folder}: is no index of BuildIndex that this release can read")
     scans = named_scans(list(content["Scans"]), list(content["Scans"].values()))
-    return NamedIndex(open_index(folder), scans, SimilaritySettings())
+    return NamedIndex(open_index(folder), scans, SimilaritySettings(search=content["Search"], seed=content["Seed"]))

@@ -9,7 +9,7 @@ from pathlib import Path
 from bids_sift.dataset.notes import Notes
 from bids_sift.dataset.scan_filters import read_filters
 from bids_sift.dataset.scan_names import modality
-from bids_sift.dataset.sources import Selection
+from bids_sift.dataset.sources import Selection, dataset_root
 from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.freshness import passes_filters
@@ -42,7 +42,7 @@ class Origin:
 
 def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool: Sequence[str]) -> list[Origin]:
     """List the output folder itself, and those of ``--pool [NAME=]OUT_DIR``."""
-    own, pooled = Origin(out_dir, "", bids_dir, labels_file), []
+    own, pooled = Origin(out_dir, "", bids_dir and dataset_root(bids_dir), labels_file), []
     for item in pool:
         name, equals, place = item.partition("=")
         if not equals or Path(item).is_dir():

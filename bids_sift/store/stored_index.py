@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.errors import BidsSiftError
+from bids_sift.inference.cohort import CohortLabels, Scan
 from bids_sift.settings import SimilaritySettings
 from bids_sift.similarity.search.cells import CELL_SIZE, Router
 from bids_sift.similarity.search.index import FORMAT_VERSION, MANIFEST, Index, Rows, build_index, open_index
@@ -20,7 +21,6 @@ from bids_sift.similarity.search.neighbours import uses_cells
 from bids_sift.similarity.search.shards import ALL_PAIRS_UP_TO, plan_shards
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.stored_nearest import sketch_stack
-from bids_sift.store.stored_scans import StoredScan
 from bids_sift.store.versions import KEYPOINTS, key
 
 _MOST_LOOKED_UP = 0.1
@@ -63,15 +63,15 @@ class IndexPlan:
             return False
 
 
-def _labelled_partners(stored_scans: Sequence[StoredScan], cohort: Cohort) -> dict[int, list[int]]:
+def labelled_partners(scans: Sequence[Scan], labels: CohortLabels) -> dict[int, list[int]]:
     """For each scan, the scans of its participant and of their kin, whose votes a large cohort must keep."""
     scans_of, kin = defaultdict(list), defaultdict(list)
-    for number, stored in enumerate(stored_scans):
-        scans_of[stored.scan.participant].append(number)
-    for a, b in cohort.labels.related:
+    for number, scan in enumerate(scans):
+        scans_of[scan.participant].append(number)
+    for a, b in labels.related:
         kin[a].append(b)
         kin[b].append(a)
-    people = [stored.scan.participant for stored in stored_scans]
+    people = [scan.participant for scan in scans]
     return {i: sorted(j for who in (name, *kin[name]) for j in scans_of[who]) for i, name in enumerate(people)}
 
 
@@ -94,7 +94,9 @@ def plan_indexes(cohort: Cohort, out_dir: Path, settings: SimilaritySettings) ->
         counts = [stored.n_keypoints for stored in stored_scans]
         content = [(r.keypoints_digest, None if r.to_atlas is None else r.to_atlas.tolist()) for r in stored_scans]
         made_from = key(FORMAT_VERSION, content, uses_cells(settings.search, sum(counts)), settings.seed)
-        also = _labelled_partners(stored_scans, cohort) if len(stored_scans) > ALL_PAIRS_UP_TO else {}
+        also = (
+            labelled_partners([s.scan for s in stored_scans], cohort.labels) if len(members) > ALL_PAIRS_UP_TO else {}
+        )
         shards = plan_shards(counts, settings.search) if len(stored_scans) > 1 else []
         votes = key(KEYPOINTS, settings.neighbors, settings.formulas, settings.search, shards, also)
         folder = index_root(out_dir) / f"{contrast}-{made_from[:12]}"

@@ -101,7 +101,7 @@ def nearest_rows(a: np.ndarray, b: np.ndarray, distance: np.ndarray, count: int)
     return items[near], rank[near], by_distance[order[near] // 2]
 
 
-def all_pairs(index: Index, settings: SimilaritySettings) -> np.ndarray:
+def _all_pairs(index: Index, settings: SimilaritySettings) -> np.ndarray:
     """Return the (S, S) float32 soft Jaccard indices of an index's scans. No other array of that size is made."""
     matrix, kernel = np.empty((index.n_scans, index.n_scans), np.float32), KERNELS.index(settings.kernel)
     for scan, mu in intersections(index, (0, index.n_scans), settings, best_block_rows(len(index.owners))):
@@ -112,6 +112,12 @@ def all_pairs(index: Index, settings: SimilaritySettings) -> np.ndarray:
         matrix[scan, scan:] = matrix[scan:, scan] = jaccard_index(mu, size, sizes[scan:])
     np.fill_diagonal(matrix, 1)
     return matrix
+
+
+def all_distances(index: Index, settings: SimilaritySettings) -> np.ndarray:
+    """Return the (S, S) float32 distances, -log J, of an index's scans."""
+    matrix = _all_pairs(index, settings)
+    return np.subtract(0, np.log(matrix, out=matrix), out=matrix)
 
 
 def index_of(keypoint_sets: Sequence[Keypoints], folder: Path, settings: SimilaritySettings) -> Index:
@@ -126,7 +132,7 @@ def index_of(keypoint_sets: Sequence[Keypoints], folder: Path, settings: Similar
 def jaccard_matrix(keypoint_sets: Sequence[Keypoints], settings: SimilaritySettings) -> np.ndarray:
     """Return the (S, S) soft Jaccard indices of keypoint sets that lie in one space."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        return all_pairs(index_of(keypoint_sets, Path(folder), settings), settings).astype(float)
+        return _all_pairs(index_of(keypoint_sets, Path(folder), settings), settings).astype(float)
 
 
 def distances_to(
