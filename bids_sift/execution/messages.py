@@ -39,13 +39,16 @@ def _time_left(seconds: float) -> str:
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function that counts one step, and shows the time left: a bar on a terminal, a few lines elsewhere."""
+def progress(title: str, total: int, counted: bool = True) -> Iterator[Callable[[], None]]:
+    """Yield a function that counts one step, and shows the time left: a bar on a terminal, a few lines elsewhere.
+
+    Steps that are not ``counted``, as they are batches that mean nothing to the user, are told as a share.
+    """
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        columns = (*Progress.get_default_columns(), *[MofNCompleteColumn()] * counted)
         with Progress(*columns, console=Console(stderr=True), speed_estimate_period=math.inf) as bar:
             task = bar.add_task(title, total=total)
             yield lambda: bar.advance(task)
@@ -58,7 +61,8 @@ def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
         done, now = done + 1, time.monotonic()
         if done == total or now - last > _PLAIN_EVERY:
             left = f", about {_time_left((now - start) / done * (total - done))} left" if done < total else ""
-            logging.getLogger(__name__).info("%s: %d of %d%s", title, done, total, left)
+            share = f"{done} of {total}" if counted else f"{100 * done // total}%"
+            logging.getLogger(__name__).info("%s: %s%s", title, share, left)
             last = now
 
     yield step
@@ -70,7 +74,7 @@ def phases(totals: Mapping[str, int]) -> Iterator[Callable[[], None]]:
 
     def counted() -> Generator[None, None, None]:
         for title, total in totals.items():
-            with progress(title, total) as advance:
+            with progress(title, total, counted=False) as advance:
                 for _ in range(total):
                     yield
                     advance()

@@ -145,17 +145,19 @@ def not_checked(analysis: Analysis) -> list[str]:
         skipped.append(f"relatives (needs {MIN_PARTICIPANTS} participants)")
     for column, values in analysis.labels.targets.items() if "labels" in analysis.checks else ():
         counts = [contrast.predictions[column].counts for contrast in analysis.contrasts]
+        has_records = column == "sex" and any(scan.recorded.sex for scan in analysis.scans)  # which are checked
+        what = f"the anatomy against the {column}" if has_records else column
         if not values:
-            skipped.append(f"{column} (no labels were found)")
+            skipped.append(f"{what} (no labels were found)")
         elif counts and (main := analysis.contrasts[0].predictions[column]).borrowed:
             if count := declined(main):
-                skipped.append(f"{column} of {count} (their scans are unlike the model's)")
+                skipped.append(f"{what} of {count} (their scans are unlike the model's)")
             if count := sum(value not in main.groups for value in values.values()):
-                skipped.append(f"{column} of {count} (the model knows only {', '.join(main.groups)})")
+                skipped.append(f"{what} of {count} (the model knows only {', '.join(main.groups)})")
         elif not any((sizes >= MIN_TO_CONTRADICT).sum() > 1 for sizes in counts):
-            skipped.append(f"{column} (needs two groups of {MIN_TO_CONTRADICT} labelled participants)")
+            skipped.append(f"{what} (needs two groups of {MIN_TO_CONTRADICT} labelled participants)")
         elif count := declined(analysis.contrasts[0].predictions[column]):
-            skipped.append(f"{column} of {count} (needs over {MIN_TO_BORROW} labelled participants from their scanner)")
+            skipped.append(f"{what} of {count} (needs over {MIN_TO_BORROW} labelled participants from their scanner)")
     return skipped
 
 

@@ -25,17 +25,6 @@ MOST_PICTURED = 300  # cases, the open ones first
 _MOST_CARDS = 1000  # cases.tsv has them all
 _PICTURE_BYTES = 16e6
 _ALL_PICTURED_UP_TO = 120  # scans; then any pair of the plot can be looked at
-_SCAN_COLUMNS = (
-    "scan",
-    "participant_id",
-    "identity",
-    "belongs_to",
-    "status",
-    "anatomy",
-    "mask",
-    "n_keypoints",
-    "notes",
-)
 
 
 def _cards(cards: Cards, review: Review, repairs: Mapping[str, Repair]) -> list[dict[str, Any]]:
@@ -68,19 +57,19 @@ def write_group_report(
     cards = _cards(Cards(out_dir, cohort, analysis, review, album), review, repairs)
     save_pictures(out_dir, album.drawn)
     pictured = range(len(cohort.stored_scans) if len(cohort.stored_scans) <= _ALL_PICTURED_UP_TO else 0)
-    reports = sorted(reported_participants(out_dir))
     data: dict[str, Any] = {
-        "tables": {
-            "scans": overview.table(rows, _SCAN_COLUMNS) | {"reports": reports},
-            "undecided": overview.undecided_table(analysis),
-        },
-        "scans": overview.grid_rows(cohort, review),
+        "tables": {"undecided": overview.undecided_table(analysis)},
+        "scans": overview.scans_table(cohort, review, rows),
+        "reports": sorted(reported_participants(out_dir)),
         "pairs": overview.pair_points(analysis, review),
         "views": {card["case"].id: card["views"] for card in cards},
         "stored": {"pictures": [album.stored(number) for number in pictured], "frames": STORED_FRAMES},
         "aspect": FRAME_WIDTH / HEIGHT,
         "pictures": album.pictures,
-        "decisions": [[case, found.decision, found.note] for case, found in review.decisions.items()],
+        "decisions": [[case, own.decision, own.note, own.choice] for case, own in review.decisions.items()],
+        "command": cards[0]["command"] if cards else "",
+        "title": cohort.title or "this study",
+        "hasIds": summary.has_ids,
     }
     if is_outside_bids(analysis):
         unchecked = sorted([image.path, image.reason.text] for image in cohort.unchecked)

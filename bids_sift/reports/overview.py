@@ -8,10 +8,18 @@ from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.overlaps import path_of
 from bids_sift.inference.cases.review import Review
 from bids_sift.inference.identity.verdicts import MIRRORED, POSSIBLY_SAME
+from bids_sift.reports.pages import shown_names
 from bids_sift.reports.summary import NOT_CHECKED, VERDICTS, scans_by_person
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.pair_table import pair_reasons
+from bids_sift.store.tsv import Row
+from bids_sift.store.unchecked import Unchecked
 from bids_sift.store.unjudged import undecided
+
+_SCAN_COLUMNS = (
+    *("scan", "participant_id", "owner", "session", "contrast", "identity", "cases", "belongs_to"),
+    *("status", "anatomy", "n_keypoints", "notes", "file"),
+)
 
 
 def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> dict[str, Any]:
@@ -51,16 +59,31 @@ def people_table(analysis: Analysis, review: Review) -> dict[str, Any]:
     return table(rows, [column for column in rows[0] if any(row[column] for row in rows)])
 
 
-def grid_rows(cohort: Cohort, review: Review) -> list[list[Any]]:
-    """List each scan's name, participant, session, contrast, status and case. Usable scans keep their numbers."""
-    case_of = {number: case.id for case in review.cases[::-1] for number in case.scans}
-    scans = [*cohort.scans, *(stored.scan for stored in cohort.failed), *cohort.unchecked]
-    states = [status.identity for status in review.statuses]
-    states += [NOT_CHECKED] * (len(scans) - len(states))
-    return [
-        [scan.name, scan.participant or "other files", scan.session, scan.contrast, state, case_of.get(number)]
-        for number, (scan, state) in enumerate(zip(scans, states, strict=True))
-    ]
+def _unchecked_row(image: Unchecked) -> Row:
+    name = image.name if image.participant else image.path
+    return {"scan": name, "status": "unchecked", "notes": image.reason.text, "source": image.path}
+
+
+def scans_table(cohort: Cohort, review: Review, rows: Sequence[Row]) -> dict[str, Any]:
+    """List every image that was found, from the ``rows`` of ``scans.tsv``. Usable scans keep their numbers.
+
+    ``owner`` is what to call a participant whose id is made up.
+    """
+    cases: dict[int, str] = {}
+    for case in review.cases:
+        cases |= {number: f"{cases.get(number, '')} {case.id}".lstrip() for number in case.scans}
+    listed, by_name = [*cohort.scans, *(stored.scan for stored in cohort.failed)], {row["scan"]: row for row in rows}
+    found = [*(by_name[scan.name] for scan in listed), *map(_unchecked_row, cohort.unchecked)]
+    scans = [*listed, *cohort.unchecked]
+    owners = shown_names(scans)
+    merged = (
+        row
+        | {"participant_id": scan.participant or None, "owner": owners.get(scan.participant), "file": row["source"]}
+        | {"session": scan.session, "contrast": scan.contrast, "cases": cases.get(number)}
+        | {"identity": row.get("identity") or NOT_CHECKED}
+        for number, (scan, row) in enumerate(zip(scans, found, strict=True))
+    )
+    return table(merged, _SCAN_COLUMNS)
 
 
 def pair_points(analysis: Analysis, review: Review) -> dict[str, Any]:

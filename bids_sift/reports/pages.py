@@ -2,7 +2,7 @@
 
 import base64
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ import jinja2
 import numpy as np
 
 from bids_sift import __version__
+from bids_sift.inference.cohort import Scan
+from bids_sift.inference.graphs import grouped
 
 _PACKED_FROM = 2000  # rows
 
@@ -76,3 +78,9 @@ def embedded(path: Path) -> str | None:
 def count(number: int, noun: str) -> str:
     """Word a count: ``1 scan``, ``2 scans``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def shown_names(scans: Iterable[Scan]) -> dict[str, str]:
+    """Name each participant whose id is made up as the user knows them: by their file, or their first series."""
+    names = grouped((scan for scan in scans if scan.anonymous), lambda scan: scan.participant)
+    return {made_up: min(scan.name for scan in own).rsplit("#", len(own) > 1)[0] for made_up, own in names.items()}

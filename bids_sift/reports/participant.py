@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bids_sift.files import write_text
-from bids_sift.reports.pages import embedded, render
+from bids_sift.reports.pages import embedded, render, shown_names
 from bids_sift.store.stored_scans import read_stored_scan, sidecars
 
 MASKS = {
@@ -18,7 +18,9 @@ MASKS = {
 def _page(participant_dir: Path) -> str:
     stored_scans = [read_stored_scan(path, participant_dir) for path in sidecars(participant_dir)]
     scans = [(r, {kind: embedded(r.files.figure(kind)) for kind in ("outlines", "blobs")}) for r in stored_scans]
-    return render("participant.html", participant=participant_dir.name, scans=scans, masks=MASKS)
+    name = participant_dir.name
+    title = shown_names([stored.scan for stored in stored_scans]).get(name, name)
+    return render("participant.html", participant=name, title=title, scans=scans, masks=MASKS)
 
 
 def report_path(participant_dir: Path) -> Path:

@@ -6,6 +6,7 @@ from typing import Any
 from bids_sift.inference.cases.filing import Filing
 from bids_sift.inference.graphs import grouped
 from bids_sift.inference.records.fit import AGE, DATE, day_text, fits
+from bids_sift.reports.pages import shown_names
 
 _MOST_IDS, _MOST_COLUMNS = 6, 12  # of a timeline
 
@@ -85,4 +86,5 @@ def timeline(filing: Filing, numbers: Sequence[int], ids: Sequence[str]) -> dict
                 "in_case": not set(own).isdisjoint(numbers),
             }
         )
-    return {"dates": columns if all(days) else [], "rows": rows}
+    names = shown_names(scans[number] for number in everything)
+    return {"dates": columns if all(days) else [], "rows": {names.get(name, name): own for name, own in rows.items()}}

@@ -66,7 +66,7 @@ def scan_of(fields: dict[str, Any], prefix: str = "") -> Scan:
     who = prefix + fields["Scan"], prefix + fields["Participant"], optional(str, fields["Session"]), contrast
     series, channel = str(fields.get("Series", "")), int(fields.get("Channel", 0))
     if "Error" in fields:
-        return Scan(*who, aligned=False, series=series, channel=channel)
+        return Scan(*who, aligned=False, anonymous=fields.get("GivenId") == "", series=series, channel=channel)
     alignment = fields["Alignment"]
     return Scan(
         *who,

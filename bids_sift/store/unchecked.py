@@ -57,7 +57,8 @@ def unchecked_stored_scan(stored: StoredScan, prefix: str = "") -> Unchecked:
     reason = stored.unchecked or NOT_PROCESSED
     reason = PHANTOM if reason.bars_all_clear and is_named_phantom(scan) else reason
     path = f"{path}#{scan.channel}" if scan.channel else path
-    return Unchecked(*who, aligned=False, path=path, reason=reason, source=split_uri(stored.source)[1])
+    source = split_uri(stored.source)[1]
+    return Unchecked(*who, aligned=False, anonymous=scan.anonymous, path=path, reason=reason, source=source)
 
 
 def _list_path(out_dir: Path, participant: str, session: str | None) -> Path:

@@ -14,9 +14,9 @@ def test_each_phase_tells_the_time_that_is_left_of_it(monkeypatch, caplog):
             now[0] += seconds
             advance()
     assert caplog.messages == [
-        "Searching: 1 of 3, about 20 min left",
-        "Searching: 2 of 3, about 10 min left",
-        "Searching: 3 of 3",
-        "Verifying: 1 of 2, about 20 s left",
-        "Verifying: 2 of 2",
+        "Searching: 33%, about 20 min left",
+        "Searching: 66%, about 10 min left",
+        "Searching: 100%",
+        "Verifying: 50%, about 20 s left",
+        "Verifying: 100%",
     ]

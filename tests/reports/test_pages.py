@@ -1,6 +1,5 @@
 """The reports, as headless Chromium shows them."""
 
-import os
 import re
 import shutil
 from dataclasses import replace
@@ -8,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.report import chromium, chromium_path, large_cohort
+from benchmarks.report import large_cohort
 from bids_sift.inference.conclusions import review_of
 from bids_sift.reports import group
 from bids_sift.reports.summary import summarise
@@ -17,30 +16,6 @@ from bids_sift.store.group_tables import scan_rows
 from tests.support import run, run_here, table
 
 MARKUP = "</script><img id=evil src=x>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if chromium_path() is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs Chromium on the PATH")
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def show(browser):
-    """Opens a page. An error in its scripts fails the test."""
-    context, errors = browser.new_context(viewport={"width": 1280, "height": 800}), []
-
-    def opened(path):
-        page = context.new_page()
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto(path.as_uri())
-        return page
-
-    yield opened
-    context.close()
-    assert not errors
 
 
 def swap_card(page):
@@ -136,7 +111,7 @@ def test_saved_decisions_are_honoured_and_labels_and_notes_stay_text(demo_dir, t
         box.check()
     page.locator(".decide [type=text]").first.fill(note)
     with page.expect_download() as download:
-        page.click("#saving button")
+        page.click("text=Save decisions")
     download.value.save_as(saved)
     assert table(saved)[0]["note"] == f"'{note}"
 
@@ -172,7 +147,7 @@ def test_a_card_shows_its_plan_and_what_is_ticked_is_repaired(demo_dir, tmp_path
     copy.locator(".way input").nth(1).check()
     assert not swap.locator("[value=accepted]").is_checked() and copy.locator("[value=repair]").is_checked()
     with page.expect_download() as download:
-        page.click("#saving button")
+        page.click("text=Save decisions")
     download.value.save_as(saved)
     assert run("repair", bids_dir, demo_dir / "out", "--reviewed", saved, "--apply") == 0
     assert [path.name for path in bids_dir.glob("sourcedata/set_aside/*")] == ["sub-11"]
@@ -188,7 +163,8 @@ def test_the_participant_report_shows_every_scan(demo_dir, show):
 
 @pytest.mark.parametrize("name", ["group.html", "sub-01.html"])
 def test_reports_load_nothing_from_elsewhere(demo_dir, name):
-    page = (demo_dir / "out" / name).read_text("utf-8").replace('<a href="group.html">', "")  # a link loads nothing
+    page = (demo_dir / "out" / name).read_text("utf-8")
+    page = re.sub(r'<a href="group.html[^"]*">', "", page)  # a link loads nothing
     targets = re.findall(r'\b(?:src|href)="([^"]{0,5})', page)
     assert targets and all(target.startswith(("data:", "#")) for target in targets)
 

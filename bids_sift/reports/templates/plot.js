@@ -23,22 +23,19 @@ function showPair(holder, [a, b, fraction, lead, code, caseId]) {
   holder.replaceChildren();
   const edges = lead === null ? "keypoints decided alone" : `the edge lead is ${lead.toFixed(2)}`;
   const line = add(holder, "p");
-  add(line, "b", `${scans[a].name} and ${scans[b].name}. `);
+  add(line, "b", `${scans[a].scan} and ${scans[b].scan}. `);
   line.append(`${words}: they share ${Math.round(100 * fraction)}% of their keypoints, and ${edges}. `);
-  if (caseId && document.getElementById(caseId)) {
-    Object.assign(add(line, "a", "Go to its case"), { href: `#${caseId}`, onclick: () => goToCase(caseId) });
-  }
+  if (caseId && document.getElementById(caseId)) addLink(line, "Go to its case", `#${caseId}`, "plot case");
   if (data.stored.pictures.length) {
-    const panel = (n) => ({ role: `Filed under ${scans[n].participant}`, scan: scans[n].name, picture: data.stored.pictures[n] });
+    const role = ({ owner, participant_id }) => (owner === participant_id ? `Filed under ${owner}` : "Without an id");
+    const panel = (n) => ({ role: role(scans[n]), scan: scans[n].scan, picture: data.stored.pictures[n] });
     const second = verdict === "mirrored" ? { ...panel(b), role: `${panel(b).role}, mirrored`, mirror: true } : panel(b);
     showViewer(add(holder, "div", "", "viewer"), [{ panels: [panel(a), second], frames: data.stored.frames }]);
   } else {
-    const reports = new Set(data.tables.scans.reports);
-    for (const id of new Set([scans[a].participant, scans[b].participant])) {
-      if (reports.has(id)) add(add(holder, "p"), "a", `Pictures of ${id}`).href = `./${encodeURIComponent(id)}.html`;
+    for (const [id, name] of new Map([a, b].map((n) => [scans[n].participant_id, scans[n].owner]))) {
+      if (reports.has(id)) addLink(add(holder, "p"), `Pictures of ${name}`, pageOf(id), `plot ${id}`);
     }
   }
-  holder.scrollIntoView({ block: "nearest" });
 }
 
 function showPlot(holder) {
@@ -56,6 +53,7 @@ function showPlot(holder) {
   let selected = -1;
 
   function draw() {
+    if (!canvas.clientWidth) return;
     const [width, height, left, top] = [canvas.clientWidth, canvas.clientHeight, 52, 10];
     const bottom = height - 42;
     const floor = !leads.length ? top : leads.length < rows.length ? bottom - 50 : bottom;
@@ -101,10 +99,12 @@ function showPlot(holder) {
     showPair(chosen, rows[i]);
   }
 
+  remembered.plot = { get: () => selected, set: (i) => rows[i] && i !== selected && select(i) };
+
   canvas.onclick = ({ offsetX, offsetY }) => {
     const away = points.map(([x, y], i) => Math.hypot(x - offsetX, y - offsetY) - (rows[i][5] ? 2 : 0));
     const nearest = away.reduce((best, distance, i) => (distance < away[best] ? i : best), 0);
-    if (away[nearest] < REACH) select(nearest);
+    if (away[nearest] < REACH) select(nearest), chosen.scrollIntoView({ block: "nearest" });
   };
   canvas.onkeydown = ({ key }) => {
     const step = { ArrowRight: 1, ArrowLeft: -1 }[key];

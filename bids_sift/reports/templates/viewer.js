@@ -5,11 +5,8 @@ const EDGE_SHARE = 0.42;
 const RIM = 14; // pixels
 const BLINK_MS = 550;
 
-function loadPicture(number) {
-  if (number === null) return null;
-  const image = Object.assign(new Image(), { src: data.pictures[number] });
-  return image.decode().then(() => image, () => null);
-}
+// All are loaded with the page, since printing cannot wait for one. A browser decodes a picture only to draw it.
+const pictures = data.pictures.map((src) => Object.assign(new Image(), { src }));
 
 function drawFrame(context, image, slice, mirror) {
   const width = image.height * data.aspect;
@@ -89,34 +86,38 @@ function addPanel(row, panel, image) {
   return canvas?.getContext("2d");
 }
 
-async function showViewer(holder, views, chosen = 0) {
+function showViewer(holder, views, chosen = 0, withEdges = true) {
   const { panels, frames, registered } = views[chosen];
-  const images = await Promise.all(panels.map((panel) => loadPicture(panel.picture)));
+  if (document.readyState !== "complete") return addEventListener("load", () => showViewer(holder, views, chosen, withEdges));
+  const images = panels.map((panel) => (pictures[panel.picture]?.naturalWidth ? pictures[panel.picture] : null));
   holder.replaceChildren();
   const controls = add(holder, "div", "", "controls");
   if (views.length > 1) {
     const choice = add(add(controls, "label", "Show "), "select");
     for (const view of views) add(choice, "option", view.panels.map((panel) => panel.scan).slice(0, view.panels.length === 2 ? 2 : 1).join(" and "));
     choice.selectedIndex = chosen;
-    choice.onchange = () => showViewer(holder, views, choice.selectedIndex);
+    choice.onchange = () => {
+      showViewer(holder, views, choice.selectedIndex);
+      holder.querySelector("select").focus();
+    };
   }
   const slice = addInput(controls, "Slice", "slice", { type: "range", max: frames - 1, value: Math.round((frames - 1) * (registered ? 0.72 : 0.5)) });
   const wipe = addInput(controls, "Wipe", "wipe", { type: "range", value: 0 });
   const blink = addInput(controls, "Blink", "blink", { type: "checkbox" });
-  const edges = addInput(controls, "Edges", "edges", { type: "checkbox", checked: true });
+  const edges = addInput(controls, "Edges", "edges", { type: "checkbox", checked: withEdges });
   const compared = images[0] && images.slice(1).some(Boolean);
   for (const input of [wipe, blink, edges]) input.parentNode.hidden = !compared;
   const row = add(holder, "div", "", "panels");
   const contexts = panels.map((panel, i) => addPanel(row, panel, images[i]));
   const placed = registered ? "Registered to the first scan" : "Each is aligned to the atlas, not to the other";
   const hint = "Orange: the first scan's edges, which follow the folds of the same person only.";
-  if (compared) add(holder, "p", `${hint} ${placed}; left is on the left.`, "quiet");
+  if (compared) add(holder, "p", `${withEdges ? hint : ""} ${placed}; left is on the left.`, "quiet");
   const outlines = [];
   let blinked = false;
 
   function draw() {
     const at = slice.valueAsNumber;
-    const covered = blinked ? FRAME.width : (wipe.valueAsNumber / 100) * FRAME.width;
+    const covered = FRAME.width * (blink.checked ? blinked : wipe.valueAsNumber / 100);
     contexts.forEach((context, i) => {
       if (!context) return;
       drawFrame(context, images[i], at, panels[i].mirror && !registered);
@@ -135,6 +136,11 @@ async function showViewer(holder, views, chosen = 0) {
     if (blinked) timer = setInterval(() => (blink.isConnected ? ((blinked = !blinked), draw()) : clearInterval(timer)), BLINK_MS);
     draw();
   };
-  slice.oninput = wipe.oninput = edges.onchange = draw;
+  slice.oninput = edges.onchange = draw;
+  wipe.oninput = () => ((blink.checked = false), blink.onchange());
+  // Blinking or wiped, a printed panel would show the first scan under another's name.
+  holder.showPlainly = () => (blink.checked || wipe.valueAsNumber) && ((wipe.value = 0), wipe.oninput());
   draw();
 }
+
+forPrint.push((printing) => printing && document.querySelectorAll(".viewer").forEach((holder) => holder.showPlainly?.()));
