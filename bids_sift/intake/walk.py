@@ -29,6 +29,7 @@ from bids_sift.scans.voxels import MIN_AXIS
 _DESCRIPTION = "dataset_description.json"
 _DICOM_NAMES = (".dcm", ".dcm.gz", ".ima", ".ima.gz", ".dicom")
 _LARGEST_SLICE = 1 << 26  # bytes
+_MANY_PICTURES = 20
 _DEEPEST = 100  # folders
 _NOT_OPENED = (
     *(".7z", ".rar", ".zst", ".par", ".brik", ".brik.gz", ".gipl", ".gipl.gz"),
@@ -90,6 +91,17 @@ def _holds_no_image(path: Path) -> bool:
                 start = stream.read(1024)
             return not start.startswith((b"MATLAB", b"#")) and (len(start) < 1024 or b"\0" not in start)  # Octave has #
     return path.suffix.lower() == ".npz" and zipfile.is_zipfile(path) and is_keypoint_file(path)
+
+
+def _picture_stacks(pictures: Counter[tuple[str, str]]) -> dict[str, Reason]:
+    """Find the pictures that may be slices: a few with numbered names, many in a folder, or a TIFF, which has pages."""
+    totals: Counter[str] = Counter()
+    stacks: Counter[str] = Counter()
+    for (folder, pattern), number in pictures.items():
+        totals[name := f"{folder}/*{Path(pattern).suffix}" if folder else pattern] += number
+        stacks[name] += number * (number >= MIN_AXIS or pattern.lower().endswith((".tif", ".tiff")))
+    counts = {name: total if total >= _MANY_PICTURES else stacks[name] for name, total in totals.items()}
+    return {name: reasons.PICTURE_STACK.about(f"{number:,}") for name, number in counts.items() if number}
 
 
 class _Walker:
@@ -176,22 +188,29 @@ class _Walker:
             self.damaged[folder] += 1
         return header is not None
 
+    def member(self, folder: str, own: str, member: Member, stream: IO[bytes]) -> None:
+        """Take a file of an archive, whose stream can be read only once."""
+        name, lower = f"{folder}/{own}", own.lower()
+        if lower.endswith(".img") and member.size <= _LARGEST_SLICE:  # some exports call DICOM so
+            stream = io.BytesIO(stream.read(member.size))
+            if self.dicom(folder, lower, member, stream):
+                return
+            stream.seek(0)
+        is_taken = self.packed.add(name, member, stream) or self.dicom(folder, lower, member, stream)
+        if not is_taken and (stem_of(own) or lower.endswith(archives.EXTENSIONS)):
+            self.found.unread[name] = reasons.IN_ARCHIVE
+
     def archive(self, path: Path, name: str) -> None:
         try:
             for inner, member, stream in archives.members_of(path):
                 *folders, own = [part for part in re.split(r"[/\\]", inner) if part not in ("", ".", "..")] or [""]
-                folder, lower = "/".join([name, *folders]), own.lower()
+                folder = "/".join([name, *folders])
                 if any(map(_is_hidden, (*folders, own))) or self.other_format(folder, own):
                     continue
-                if lower.endswith(".img") and member.size <= _LARGEST_SLICE:  # some exports call DICOM so
-                    stream = io.BytesIO(stream.read(member.size))
-                    if self.dicom(folder, lower, member, stream):
-                        continue
-                    stream.seek(0)
-                if self.packed.add(f"{folder}/{own}", member, stream) or self.dicom(folder, lower, member, stream):
-                    continue
-                if stem_of(own) or lower.endswith(archives.EXTENSIONS):
-                    self.found.unread[f"{folder}/{own}"] = reasons.IN_ARCHIVE
+                try:
+                    self.member(folder, own, member, stream)
+                except archives.DAMAGE:  # the other files may be sound
+                    self.found.unread[name] = reasons.DAMAGED_ARCHIVE.about("it is damaged")
         except archives.DAMAGE as error:  # the libraries' messages can name its files
             cause = str(error) if type(error) is ValueError else getattr(error, "strerror", None) or "it is damaged"
             self.found.unread[name] = reasons.DAMAGED_ARCHIVE.about(cause)
@@ -210,11 +229,7 @@ class _Walker:
         for name, path in list(self.found.images.items()):  # a second header for a NIfTI file is no second scan
             if path.suffix.lower() in (".nhdr", ".mhd") and files & set(map(os.path.normpath, companions(path))):
                 del self.found.images[name]
-        stacks: Counter[str] = Counter()
-        for (folder, pattern), number in self.pictures.items():
-            if number >= MIN_AXIS or pattern.lower().endswith((".tif", ".tiff")):  # one TIFF may be a whole stack
-                stacks[f"{folder}/*{Path(pattern).suffix}" if folder else pattern] += number
-        self.found.unread |= {name: reasons.PICTURE_STACK.about(f"{number:,}") for name, number in stacks.items()}
+        self.found.unread |= _picture_stacks(self.pictures)
         return self.found
 
 

@@ -59,7 +59,9 @@ def read_sheets(path: Path) -> list[Sheet]:
         calculated = _was_calculated(parts.get("xl/workbook.xml", b""))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions that it would lose on saving
-            sheets = zip(_load(content, results=True), _load(content, results=False), strict=True)
+            shown = _load(content, results=True)
+            written = _load(content, results=False) if any(map(_FORMULA.search, parts.values())) else shown
+            sheets = zip(shown, written, strict=True)
             return [_sheet(*pair, parts[pair[0]._worksheet_path], calculated) for pair in sheets]
     except Exception as error:  # a damaged archive or its XML fails in any number of ways
         raise BadDataError(

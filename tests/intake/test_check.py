@@ -225,3 +225,16 @@ def test_a_ct_needs_no_name(data, tmp_path, form):
     nib.save(nib.Nifti1Image(values, scan.affine), tmp_path / "1.nii")
     prepared = prepare_head(tmp_path / "1.nii", "image", ScanSettings())
     assert (prepared.recognised, prepared.mask_source) == ("CT", "skull")
+
+
+def test_arrays_are_found_in_both_sets_and_compared(tmp_path):
+    (train := tmp_path / "train").mkdir()
+    (test := tmp_path / "test").mkdir()
+    shutil.copy(head("01"), train / "a.nii.gz")
+    again, stranger = (nib.load(path).get_fdata(dtype=np.float32).T for path in (head("01", "2"), head("02")))
+    np.savez(test / "b.npz", again[None], again > 0)
+    np.savez(test / "c.npz", first=stranger, second=again)
+    assert support.run_here("check", train, test, "--output", tmp_path / "out", "--fail-on-findings") == 3
+    (case,), (unchecked,) = (table(tmp_path / f"out/group/{name}.tsv") for name in ("cases", "unchecked"))
+    assert case["kind"] == "overlap" and "test/b.npz" in case["scans"] and "--array" in unchecked["reason"]
+    assert bids_sift.compare(train / "a.nii.gz", test / "c.npz", array="second").verdict == "same"

@@ -275,6 +275,15 @@ def test_images_in_an_archive_are_read_with_the_files_beside_them(tmp_path, form
             assert all(sibling_gradients(image)) == (source.suffix == "dwi") and image.is_relative_to(tmp_path)
 
 
+def test_a_damaged_image_in_a_zip_costs_only_itself(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "x.zip", "w") as archive:
+        for name in ("a.nii", "b.nii"):
+            archive.write(write_image(tmp_path / name), name)
+    path.write_bytes(path.read_bytes().replace(b"n+1", b"n+0", 1))
+    sources, others, _ = found(path)
+    assert sources.keys() == {"x.zip/b.nii"} and "damaged" in others["x.zip"]
+
+
 def test_headers_and_their_values_are_one_image(tmp_path):
     write_image(tmp_path / "x/a.nii.gz")
     header = "NRRD0004\ntype: short\ndimension: 3\nsizes: 8 8 6\nencoding: gzip\nbyteskip: -1\ndata file: a.nii.gz\n"
