@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.common import volume_of
+from benchmarks.studies import stored_scans_of
 from bids_sift.cli.main import main
+from bids_sift.inference.cohort import CohortLabels
+from bids_sift.inference.prediction.seen_sex import seen_sexes
 from tests.cli.cohorts import oasis_scan, run
 from tests.support import run_here, table
 
@@ -26,6 +29,11 @@ def test_ixi_with_no_masks(data, tmp_path, capsys):
     scores = {sex: [float(r["score"]) for r in tables["predictions"] if r["labelled"] == sex] for sex in "FM"}
     assert area >= 0.97 and np.mean(scores["M"]) > 0 > np.mean(scores["F"])
     assert sum(row["predicted"] == row["labelled"] for row in tables["predictions"]) >= 80
+
+    stored = stored_scans_of(tmp_path)
+    known = CohortLabels(sexes={row["participant_id"]: row["labelled"] for row in tables["predictions"]})
+    seen = seen_sexes([own.scan for own in stored], known, lambda number: stored[number].likeness(), range(0, 88, 6))
+    assert len(seen) >= 3 and all(sex == known.sexes[stored[n].scan.participant] for n, sex in seen.items())
 
     # A model of the others speaks for 12, of whom one has a wrong label, and for one alone.
     ids, model = [row["participant_id"] for row in tables["predictions"]], tmp_path / "sex.model"

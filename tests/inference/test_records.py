@@ -1,5 +1,7 @@
 """Records choose among the stories that the images allow, disagree with each other, and show repeated uploads."""
 
+import random
+from collections import Counter
 from dataclasses import replace
 from datetime import date
 
@@ -16,6 +18,7 @@ from bids_sift.labels.loading import load_labels
 from bids_sift.labels.values import read_time
 from bids_sift.store.cohort_labels import add_labels
 from tests.filing import Filed, analysed, parse
+from tests.inference.test_planted_mistakes import tangle
 
 MAN, WOMAN = Recorded("M", 29), Recorded("F", 83)
 TABLE = {"A": ("M", 29), "B": ("F", 83)}
@@ -259,3 +262,15 @@ def test_no_planted_mistake_is_wrongly_explained_even_if_it_outvotes_the_owner(w
         changes = {number: {"recorded": scan.recorded} for number, scan in enumerate(scans)}
         cases = [c for c in review_of(analysed(filed, labels=labels, changes=changes)).cases if c.kind != "records"]
         assert len(cases) == len(study.planted) and not any(map(study.is_wrong, cases)), seed
+
+
+def test_any_tangle_with_any_records_has_each_finding_in_one_case():
+    for seed in range(120):
+        (filed, overrides), draw = tangle(seed), random.Random(seed)
+        people = {name: Recorded(draw.choice("FM"), draw.choice([29, 55, 83])) for name in "abcd"}
+        records = [replace(people[one.shows], series=draw.choice(["", "", "1", "2"])) for one in filed]
+        table = {name: (own.sex, own.age) for name, own in zip("ABCD", people.values(), strict=True)}
+        analysis = recorded_cohort(filed, records, table, overrides)
+        cases = review_of(analysis, {"gone": Decision("accepted")}).cases
+        assert Counter(finding for case in cases for finding in case.findings) == Counter(analysis.findings), seed
+        assert len({case.id for case in cases}) == len(cases), seed

@@ -34,7 +34,7 @@ class Case:
     """One thing to look into. ``scans`` are numbers, and ``moves`` what would mend it, if the scans decide that.
 
     ``runner_up`` is a clause on what would also explain the findings, but with more scans at fault. ``remedies``
-    are all the ways to close the case, the likeliest first; it is ``decided`` if the scans show what is at fault.
+    are all the ways to close the case. It is ``decided`` if the first is preferred, by the scans or the records.
     ``unsure`` scans are in a session that moves, and stay because nothing shows whose they are.
     """
 
