@@ -4,7 +4,7 @@ import shutil
 import tarfile
 from pathlib import Path
 
-from benchmarks.biobank_cohort import real_records, real_repeats, simulate_biobank
+from benchmarks.biobank_cohort import real_records, simulate_biobank
 from benchmarks.common import PROGRAM, run
 from benchmarks.kept import keeping_parser, made_once, workshop
 from benchmarks.watching import watched
@@ -27,12 +27,8 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     args = parser.parse_args()
     with workshop(args.keep) as folder:
-        heads, repeats = real_records(args.data, folder, "ixi"), real_repeats(args.data, folder)
-        hidden = {
-            stored: person
-            for stored, person in repeats.items()
-            if person == "protocols:sub-01" and stored.scan.session == "1"
-        }
+        heads, clinical = (real_records(args.data, folder, name) for name in ("ixi", "protocols"))
+        hidden = {stored: "sub-01" for stored in clinical if stored.scan.name.startswith("sub-01_ses-1")}
 
         def simulate(place: Path) -> None:
             simulate_biobank(place, heads, hidden, args.scans, 5)

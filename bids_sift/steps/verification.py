@@ -249,7 +249,7 @@ class Study:
 
     def _search(self, panel: _Panel) -> list[str]:
         """Hold each of the visit's scans against the study's nearest. Return why not all were within reach, if so."""
-        faults, digests = [], {panel.scans[number].digest: number for number in panel.own}
+        faults, digests = [], {digest: number for number in panel.own for digest in panel.scans[number].digests}
         for place, digest in enumerate(each(self.cohort.stored_scans, "scan.digest")):
             if digest in digests and self.cohort.counts(stored := self.cohort.stored_scans[place], True):
                 panel.verdict(digests[digest], panel.add(stored))
@@ -297,7 +297,9 @@ class Study:
         )
         unseen = [] if panel.alike() else self._unseen(panel)
         unseen += [owner_of(panel.scans[number]) for number in panel.unread]
-        panel.verdicts = judge_all(panel.scans, panel.evidence)
+        may_be_twins = len({claim, *panel.alike()} - {""}) > 1
+        related = self.cohort.labels_of(panel.stored[len(panel.own) :]).related if may_be_twins else {}
+        panel.verdicts = judge_all(panel.scans, panel.evidence, related)
         panel.verdicts |= dict.fromkeys(panel.uploaded_twice(), IDENTICAL)
         weak = unmatchable(panel.scans, panel.evidence, panel.verdicts)
         answer = answer_for(
