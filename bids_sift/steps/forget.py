@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sift.errors import MissingInputError, UsageError
+from bids_sift.escapes import list_item, one_line
 from bids_sift.files import PARTIAL_PREFIX, remove, write_text
 from bids_sift.intake.ids import label_of
 from bids_sift.intake.sources import FOLDER
@@ -38,7 +39,7 @@ from bids_sift.store.unchecked import passed_over_in
 from bids_sift.store.versions import read_sidecar
 
 #: Caches that hold nothing of a person: measures of pairs under hashes, and settings.
-_HARMLESS = re.compile(r"catalogue\.json|(nearest|verified(-.*)?)\.npz")
+_HARMLESS = re.compile(r"catalogue\.json|(nearest|volumes|verified(-.*)?)\.npz")
 _WORK_FOLDER = re.compile(r"\.?bids_sift-work-[\w-]+")
 _LOGS, _ARCHIVES = (".log", ".out", ".err"), (".zip", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".zst", ".7z", ".xlsx")
 _DECISIONS = r"\W*case\W[^\n]*\bdecision\b"
@@ -89,7 +90,8 @@ def _mentions(
     for name in names:
         with suppress(*DAMAGE):
             words.update(image.path for image in passed_over_in(out_dir / name))
-    return Mentions(ids, words, (pool for pool in pooled if not any(n.startswith(f"{pool}:") for n in names)))
+    spellings = {spelled for word in words for spelled in (word, one_line(word), list_item(word))}
+    return Mentions(ids, spellings, (pool for pool in pooled if not any(n.startswith(f"{pool}:") for n in names)))
 
 
 def _spares(out_dir: Path, names: set[str], stored_scans: Sequence[StoredScan]) -> dict[Path, str]:

@@ -30,7 +30,10 @@ def with_pooled_decisions(review: Review, analysis: Analysis, folders: Mapping[s
     if not any(folders) or not (review.decisions or any(accepted.values())):
         return review
     pools = [scan.participant.rpartition(":")[0] for scan in analysis.scans]
-    plain = [replace(s, name=s.name.removeprefix(f"{pool}:")) for s, pool in zip(analysis.scans, pools, strict=True)]
+    plain = [
+        replace(scan, name=scan.name.removeprefix(f"{pool}:"), plain_name=scan.plain_name.removeprefix(f"{pool}:"))
+        for scan, pool in zip(analysis.scans, pools, strict=True)
+    ]
     plain_ids = {(case.kind, case.scans): case.id for case in review_of(replace(analysis, scans=plain)).cases}
     cases, decisions, taken = [], dict(review.decisions), {case.id for case in review.cases}
     for case in review.cases:

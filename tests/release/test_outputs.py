@@ -86,7 +86,8 @@ def afresh():
 
 
 def test_with_its_scans_it_gives_what_a_run_from_nothing_gives(old, afresh):
-    assert run_here(afresh / "bids", old, "participant", "group") == 0
+    bids = shutil.copytree(afresh / "bids", old.with_name("bids"))  # in its place, as the files may have other bytes
+    assert run_here(bids, old, "participant", "group") == 0
     assert_alike(old, afresh / "out")
 
 
