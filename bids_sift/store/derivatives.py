@@ -228,9 +228,9 @@ def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
     if description != old:
         write_json(path, description)
     ignore = out_dir / ".bidsignore"
-    lines = ignore.read_bytes().splitlines() if ignore.is_file() else []
-    if missing := [pattern for pattern in map(str.encode, _NOT_IN_BIDS) if pattern not in lines]:
-        write_bytes(ignore, b"\n".join([*lines, *missing, b""]))
+    text = ignore.read_bytes() if ignore.is_file() else b""
+    if missing := [pattern + b"\n" for pattern in map(str.encode, _NOT_IN_BIDS) if pattern not in text.splitlines()]:
+        write_bytes(ignore, b"".join([text, b"" if text[-1:] in (b"", b"\n") else b"\n", *missing]), like=ignore)
     sweep_partials(out_dir)
 
 
