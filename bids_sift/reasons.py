@@ -144,6 +144,7 @@ FAILED = _reason(_UNJUDGED, "failed", "could not be read or processed")
 TEMPLATE = _reason(_UNJUDGED, "template", "is a template or an average, or was smoothed until it looks like one")
 UNALIGNED = _reason(_UNJUDGED, "unaligned", "did not align to the atlas")
 COPIES_ONLY = _reason(_UNJUDGED, "copies_only", "shows no brain that could be placed, and was checked for copies only")
+LOST_HEADER = _reason(_UNJUDGED, "lost_header", "has lost its voxel sizes, and shows too little with estimated ones")
 SLAB = _reason(_UNJUDGED, "slab", "covers too little of the brain")
 LITTLE_ANATOMY = _reason(_UNJUDGED, "little_anatomy", "shows too little anatomy to be sure of a match")
 NO_LIKENESS = _reason(_UNJUDGED, "no_likeness", "has only keypoints, which match few scans of its kind")
@@ -170,6 +171,7 @@ _CURES = {
         "Name and place them as BIDS asks, or leave them out with --exclude.": (OUTSIDE, WRONG_FOLDER, MISNAMED),
         "Ask the pack's owner to mend or exclude them, and to export again.": (NOT_IN_PACK,),
         "Make sure from your records that nobody was scanned twice.": (COPIES_ONLY,),
+        "Check the images from before they were resized, or restore their headers.": (LOST_HEADER,),
         "Fetch their content.": (POINTERS, ARCHIVE_POINTER),
         "Run the participant level again.": (NOT_PROCESSED,),
         "Run again without --keypoints-only.": (NO_LIKENESS,),

@@ -8,6 +8,7 @@ from bids_sift import reasons
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.inference.cases.review import Decision
 from bids_sift.inference.conclusions import review_of
+from bids_sift.inference.identity.reach import unmatchable
 from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.reasons import NOT_SELECTED
 from bids_sift.reports.summary import summarise
@@ -60,6 +61,7 @@ def _summary(filed, verdicts=None, unchecked=(), **changes):
         ({"aligned": False}, reasons.UNALIGNED),
         ({"template": True}, reasons.TEMPLATE),
         ({"anatomy": None, "contrast": "T2w"}, reasons.NO_LIKENESS),
+        ({"anatomy": 0.55, "copy_digests": ("a",)}, reasons.LOST_HEADER),
         ({"end": "unread"}, reasons.END_UNREAD),
     ],
 )
@@ -74,6 +76,14 @@ def test_a_good_scan_speaks_for_those_that_match_it_but_not_for_an_unread_end():
     assert _summary(parse("A1a A2a B1b"), anatomy=0.3).all_clear
     summary = _summary(parse("A1a A2a B1b"), end="unread")
     assert not summary.all_clear and summary.coverage["unconfirmed"] == 1
+
+
+def test_two_people_with_only_fair_scans_could_have_missed_each_other():
+    for anatomies, missed in (((0.52, 0.8, 0.8), set()), ((0.52, 0.55, 0.8), {0, 1})):
+        scans = [
+            replace(own.scan, anatomy=anatomy) for own, anatomy in zip(parse("A1a B1b C1c"), anatomies, strict=True)
+        ]
+        assert unmatchable(scans, {}, {}).keys() == missed
 
 
 def test_only_images_that_could_show_a_person_count_and_the_scope_is_named():

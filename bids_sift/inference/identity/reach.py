@@ -1,5 +1,6 @@
 """Which scans could have missed their own person. Where there is one, finding nothing proves nothing."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -15,6 +16,8 @@ from bids_sift.reasons import Reason
 from bids_sift.similarity.shared_keypoints import Evidence
 
 _HALF = 0.5  # of the brain; two scans with less may have none of it in common
+_FAIR = math.sqrt(LIMITS.min_joint_anatomy)  # two scans with less anatomy may miss each other, though not a good one
+_LEAST_WITHOUT_HEADER = _FAIR  # the anatomy that shows that its estimated size and axes are right
 
 
 def why_unmatchable(scan: Scan, proven: float = 0.0) -> Reason | None:
@@ -26,7 +29,10 @@ def why_unmatchable(scan: Scan, proven: float = 0.0) -> Reason | None:
         return reasons.TEMPLATE
     if not scan.aligned:
         return reasons.COPIES_ONLY if scan.copies_only else reasons.UNALIGNED
-    if (scan.coverage or 1) < (_HALF if proven >= LIMITS.min_anatomy else LIMITS.min_coverage):
+    is_slab = (scan.coverage or 1) < (_HALF if proven >= LIMITS.min_anatomy else LIMITS.min_coverage)
+    if scan.headerless and (is_slab or max(gauged_anatomy(scan), proven) < _LEAST_WITHOUT_HEADER):
+        return reasons.LOST_HEADER
+    if is_slab:
         return reasons.SLAB
     if scan.anatomy is None:
         is_fine = not scan.coarse and (scan.voxel_mm or 0) <= LIMITS.different_voxel_mm
@@ -50,12 +56,18 @@ def unmatchable(
     One good scan speaks for all that were matched to it, but not for the end of a series that was not judged.
     """
     found = dict.fromkeys(_unlike_the_rest(scans), reasons.NO_LIKENESS)
-    if weak := {number for number, scan in enumerate(scans) if why_unmatchable(scan)} | found.keys():
+    fair = {number for number, scan in enumerate(scans) if scan.anatomy is not None and scan.anatomy < _FAIR}
+    if weak := {number for number, scan in enumerate(scans) if why_unmatchable(scan)} | found.keys() | fair:
         matches = {pair: Ruling(own) for pair, own in verdicts.items() if own in ONE_PERSON and weak.intersection(pair)}
         proven = proven_anatomy(scans, {pair: evidence[pair] for pair in matches}, matches)
         found |= {number: why for number in weak if (why := why_unmatchable(scans[number], proven.get(number, 0.0)))}
         person = people_of(len(scans), verdicts).tolist()
-        seen = {shown for number, shown in enumerate(person) if number not in found}
+        fair = {number for number in fair - found.keys() if proven.get(number, 0.0) < _FAIR}
+        seen = {shown for number, shown in enumerate(person) if number not in found and number not in fair}
+        if len(only_fair := {person[number] for number in fair} - seen) > 1:
+            found |= dict.fromkeys(fair, reasons.LITTLE_ANATOMY)
+        else:
+            seen |= only_fair
         found = {number: why for number, why in found.items() if person[number] not in seen}
     ends = {"unread": reasons.END_UNREAD, "unclear": reasons.END_UNCLEAR}
     return found | {number: ends[scan.end] for number, scan in enumerate(scans) if scan.end}
