@@ -110,8 +110,8 @@ function showViewer(holder, views, chosen = 0, withEdges = true) {
   const row = add(holder, "div", "", "panels");
   const contexts = panels.map((panel, i) => addPanel(row, panel, images[i]));
   const placed = registered ? "Registered to the first scan" : "Each is aligned to the atlas, not to the other";
-  const hint = "Orange: the first scan's edges, which follow the folds of the same person only.";
-  if (compared) add(holder, "p", `${withEdges ? hint : ""} ${placed}; left is on the left.`, "quiet");
+  const hint = "Orange: the first scan's edges, which fit the same person only.";
+  if (compared) add(holder, "p", `${withEdges ? hint : ""} ${placed}; a brain's left is on the left.`, "quiet");
   const outlines = [];
   let blinked = false;
 
