@@ -15,7 +15,7 @@ from bids_sift.labels.pooled_rows import Share
 from bids_sift.settings import GroupSettings
 from bids_sift.store.columns import each
 from bids_sift.store.model_file import read_model
-from bids_sift.store.origins import Origin
+from bids_sift.store.origins import Origin, is_pack
 from bids_sift.store.stored_scans import StoredScan
 
 
@@ -110,7 +110,7 @@ def read_labels(
     kinds = [] if origin.bids_dir else _add_from_results(into, origin, owners)
     notes = [f"Its dataset is out of reach, so {some(kinds)} came from its own results."] * bool(kinds)
     missing = [title for title, values in into.targets.items() if values.keys().isdisjoint(owners.values())]
-    if missing and not origin.bids_dir:
+    if missing and not origin.bids_dir and not is_pack(origin.out_dir):
         notes.append(
             f"It has no labels of {some(missing)}, since its dataset is out of reach. "
             f"Give them in --labels, with ids such as {min(owners.values())}."

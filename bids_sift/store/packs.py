@@ -261,5 +261,6 @@ def pack_inventory(folder: Path, selection: Selection) -> Inventory:
         if not wanted or stored.scan.contrast in wanted
     ]
     names = (f"image-{number + 1}" for number in range(missing))
-    lacking = [OtherImage("", Unchecked(name, aligned=False, path=name, reason=NOT_IN_PACK), False) for name in names]
+    images = (Unchecked(name, contrast="image", aligned=False, path=name, reason=NOT_IN_PACK) for name in names)
+    lacking = [OtherImage("", image, False) for image in images]
     return Inventory(Rows.of(FolderStamps, []), Rows.of(ListedScan, listed), Rows.of(OtherImage, lacking))
