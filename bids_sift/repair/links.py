@@ -1,6 +1,7 @@
 """Symbolic links, which must lead to the same content after a repair as before."""
 
 import os
+import posixpath
 import shlex
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -18,16 +19,23 @@ def _text(root: Path, path: str) -> str:
     return os.readlink(f"{root}/{path}")  # noqa: PTH115 (the text, not a path)
 
 
-def _target(root: Path, link: str, text: str) -> str:
-    """Return the file that a link names, relative to the dataset, though the way there may lead through links."""
-    named = root / folder_of(link) / text
-    if ANNEXED in text:  # where .git is itself a link, the way through it must stay
-        return os.path.relpath(named, root)
-    return os.path.relpath(named.parent.resolve() / named.name, root.resolve())
+def _real(root: Path, path: Path) -> str:
+    """Make a path relative to the dataset, without the links on its way. Unlike ``resolve``, this bears a loop."""
+    return os.path.relpath(os.path.realpath(path), os.path.realpath(root))
 
 
-def _link_to(root: Path, target: str, new: str) -> Link:
-    return Link(os.path.relpath(root / target, root / folder_of(new)))
+def _followed(root: Path, old: str, new: str, renames: Mapping[str, str], edited: Collection[str]) -> Content | None:
+    """Return what must stand for a link at its new path, or None if it can stay as it is."""
+    named = root / folder_of(old) / (text := _text(root, old))
+    target = posixpath.normpath(f"{_real(root, named.parent)}/{named.name}") if ANNEXED not in text else ""
+    if target in edited:
+        return _copy(root, old)
+    if renames.get(target, target) != target:
+        named = root / renames[target]
+    elif old == new or text.startswith("/"):
+        return None
+    link = os.path.relpath(named, root / folder_of(new))
+    return Link(link) if link != text else None
 
 
 def _copy(root: Path, old: str) -> Copy:
@@ -44,19 +52,12 @@ def relinked(root: Path, renames: Mapping[str, str], edited: Collection[str] = (
     repositories, found = Repositories(root), dict[str, Content]()
     for old, new in renames.items():
         text = _text(root, old) if (root / old).is_symlink() else ""
-        if repositories.of(old) != repositories.of(new) and (
-            ANNEXED in text or (not text and lacks_content(root / old))
-        ):
+        crosses = repositories.of(old) != repositories.of(new)
+        if crosses and (ANNEXED in text if text else lacks_content(root / old)):
             found[old] = _copy(root, old)
-        elif text and (old != new or ANNEXED not in text):
-            target = _target(root, old, text)
-            if target in edited:
-                found[old] = _copy(root, old)
-            elif renames.get(target, target) != target or (old != new and not text.startswith("/")):
-                found[old] = _link_to(root, renames.get(target, target), new)
-    return {
-        old: content for old, content in found.items() if isinstance(content, Copy) or content != Link(_text(root, old))
-    }
+        elif text and (content := _followed(root, old, new, renames, edited)):
+            found[old] = content
+    return found
 
 
 def refuse_linked_folders(root: Path, links: Iterable[str], renames: Mapping[str, str]) -> None:
@@ -68,5 +69,5 @@ def refuse_linked_folders(root: Path, links: Iterable[str], renames: Mapping[str
             raise RefusedError(
                 f"{link}: is a link to a folder, whose files cannot be renamed; put the folder in its place"
             )
-        if is_folder and (target := os.path.relpath((root / link).resolve(), root.resolve())) in changed:
+        if is_folder and (target := _real(root, root / link)) in changed:
             raise RefusedError(f"{link}: is a link to the folder {target}, whose files change; put a copy in its place")

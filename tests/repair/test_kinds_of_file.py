@@ -208,3 +208,12 @@ def test_links_anywhere_read_the_same_bytes_afterwards(root):
     contents = {link: (root / link).read_bytes() for link in links}
     with repaired(root, {}, *swap("sub-1/ses-1", "sub-2/ses-1"), judged=False):
         assert {link: (root / link).read_bytes() for link in links} == contents
+
+
+def test_a_link_through_a_linked_folder_keeps_its_way_and_a_loop_stops_nothing(root):
+    build(root, {at("1", T1W): None, at("3", T1W): None, "../away/scan": None})
+    (root / "sourcedata").symlink_to("../away")
+    (root / at("1", "anat/T2w.nii.gz")).symlink_to("../../sourcedata/scan")
+    (root / "sub-3/loop").symlink_to("loop/x")
+    with repaired(root, {}, ("sub-1", "sub-2/ses-1"), judged=False):
+        assert str((root / at("2/1", "anat/T2w.nii.gz")).readlink()) == "../../../sourcedata/scan"

@@ -83,7 +83,7 @@ def test_a_pack_holds_codes_and_arrays_and_nothing_of_the_study(exported, tmp_pa
 
 def test_each_fact_of_a_scan_is_known_to_be_shared_or_kept_back():
     coded, from_arrays = {"name", "participant", "session", "contrast"}, {"aligned", "anatomy"}
-    kept_back = {"scanner", "found_in", "series", "stale", "untried", "channel", "recorded"}
+    kept_back = {"scanner", "found_in", "series", "stale", "untried", "channel", "recorded", "plain_name"}
     shared = {field for field, _ in packs._FACTS.values()}
     assert {field.name for field in fields(Scan)} - kept_back == coded | from_arrays | shared
 
