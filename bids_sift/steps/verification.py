@@ -33,7 +33,7 @@ from bids_sift.inference.identity.visit_answers import (
     owner_of,
     undetermined,
 )
-from bids_sift.inference.identity.witnesses import Specimen, examine
+from bids_sift.inference.identity.witnesses import examine
 from bids_sift.inference.records.checks import notes_on_visit
 from bids_sift.inference.records.repeats import repeated_scans
 from bids_sift.inference.records.trust import Records
@@ -42,6 +42,7 @@ from bids_sift.intake.visits import Visit
 from bids_sift.reports.pages import count
 from bids_sift.reports.visits import Shown
 from bids_sift.similarity.shared_keypoints import Evidence
+from bids_sift.steps.loose_scans import LooseScan, compare_loose_scans
 from bids_sift.steps.query import FinishedCohort, as_loose
 from bids_sift.store.columns import column, each
 from bids_sift.store.derivatives import linked_dataset
@@ -119,12 +120,11 @@ class _Panel:
         self.verdicts: dict[Pair, str] = {}
         self.unread: set[int] = set()
         self._numbers: dict[str, int] = {}
-        self._specimen = functools.lru_cache(maxsize=16)(self._load)
+        self._loose = functools.lru_cache(maxsize=16)(self._load)
 
-    def _load(self, number: int) -> Specimen | None:
-        stored = self.stored[number]
+    def _load(self, number: int) -> LooseScan | None:
         with suppress(BadDataError, MissingInputError):  # the study may be in the middle of an update
-            return Specimen(self.scans[number], stored.keypoints(), stored.to_atlas, stored.likeness())
+            return replace(as_loose(self.stored[number]), scan=self.scans[number])
         self.unread.add(number)
         return None
 
@@ -140,9 +140,12 @@ class _Panel:
         """Compare a pair unless it has been."""
         a, b = pair = min(two), max(two)
         if pair not in self.evidence:
-            if (first := self._specimen(a)) is None or (second := self._specimen(b)) is None:
+            if (first := self._loose(a)) is None or (second := self._loose(b)) is None:
                 return UNDETERMINED
-            self.evidence[pair] = examine(first, second)
+            if any(own.description or own.scan.copies_only for own in (first, second)):
+                self.evidence[pair] = compare_loose_scans(first, second)[0]
+            else:  # which is quicker for two ids
+                self.evidence[pair] = examine(first.specimen, second.specimen)
         return judge(self.evidence[pair], self.scans[a], self.scans[b])
 
     def join(self, members: Sequence[int]) -> None:
