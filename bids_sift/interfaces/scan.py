@@ -6,14 +6,16 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from bids_sift.dataset.sources import Discovery, Source
+from bids_sift.dataset.sources import Discovery, Selection, Source
 from bids_sift.interfaces.base import Job, JobInputs
+from bids_sift.repair.reruns import moved_paths
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.participant import finish_outputs, start_outputs, stored_scan_of
 from bids_sift.steps.scan import process_scan
 from bids_sift.store.finished import is_finished
 from bids_sift.store.protection import protected
+from bids_sift.store.same_dataset import require_same_dataset
 from bids_sift.store.trackers import mark_group_outdated
 from bids_sift.store.unchecked import store_passed_over
 
@@ -41,8 +43,10 @@ class StartOutputs(Job):
     input_spec, output_spec = _StartInputs, _StartOutputs
 
     def _work(self) -> dict[str, Any]:
-        out_dir = Path(self.inputs.out_dir)
-        return {"out_dir": out_dir, "started": start_outputs(self.inputs.discovery, out_dir, self.inputs.settings)}
+        discovery, out_dir = self.inputs.discovery, Path(self.inputs.out_dir)
+        if root := discovery.links.get("raw"):
+            require_same_dataset(root, out_dir, Selection(), moved_paths(root))
+        return {"out_dir": out_dir, "started": start_outputs(discovery, out_dir, self.inputs.settings)}
 
 
 class _ScanInputs(_SettingsInputs):

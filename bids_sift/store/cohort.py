@@ -25,6 +25,7 @@ from bids_sift.store.inventory import Inventory, ListedScan, OtherImage, lost_ke
 from bids_sift.store.origins import Origin
 from bids_sift.store.origins import origins as origins  # where the manual has programs import it
 from bids_sift.store.records import patient_codes
+from bids_sift.store.same_dataset import without_false_link
 from bids_sift.store.stored_scans import StoredScan, sidecars
 from bids_sift.store.unchecked import Unchecked, unchecked_image, unchecked_stored_scan
 
@@ -168,6 +169,7 @@ def load_cohort(
     parts: list[Rows[StoredScan]] = []
     unchecked: list[Unchecked] = []
     labels = wanted_labels(settings)
+    sources = [sources[0], *(without_false_link(pooled, sources[0]) for pooled in sources[1:])]
     unknown = {*(() if settings.model else settings.predict), *settings.stratify_by} - {"sex", "dataset"}
     for origin in sources:
         inventory = current_inventory(origin, selection, read)

@@ -69,12 +69,16 @@ def _add_from_results(into: CohortLabels, origin: Origin, owners: Mapping[str, s
     """
     prefix, people, kinds = origin.prefix, set(owners.values()), set()
     targets = [*((title.lower(), values) for title, values in into.targets.items()), ("sex", into.sexes)]
+    if origin.bids_dir:  # a column that it has is the newer one, also where it is empty
+        targets = [(title, values) for title, values in targets if people.isdisjoint(values)]
     for name, column, value in _results(origin, "predictions.tsv", "participant_id", "target", "labelled"):
         for title, values in targets:
-            if title == column.lower() and prefix + name in people:
-                values.setdefault(prefix + name, value)
+            if title == column.lower() and prefix + name in people and prefix + name not in values:
+                values[prefix + name] = value
                 kinds.add(column)
     unlabelled = people - into.families.keys()
+    if origin.bids_dir and unlabelled != people:
+        return sorted(kinds)
     for name, family in _results(origin, "relatives.tsv", "participant_id", "family"):
         if prefix + name in unlabelled:
             into.families[prefix + name] = prefix + family
@@ -95,7 +99,8 @@ def read_labels(
 ) -> Labels:
     """Add the labels of one of the ``origins``, and return its tables. The first one's ``--labels`` serve them all.
 
-    A pooled folder whose dataset is out of reach, as after copying it, keeps the labels that its results name.
+    A pooled folder whose dataset is out of reach, as after copying it, or never had its labels, keeps those that its
+    results name.
     """
     scans = list(zip(*(each(stored_scans, f"scan.{key}") for key in ("name", "participant", "session")), strict=True))
     owners = {name: participant for name, participant, _ in scans}
@@ -107,12 +112,14 @@ def read_labels(
     add_labels(into, labels, origin.prefix, scans)
     if origin is own:
         return labels
-    kinds = [] if origin.bids_dir else _add_from_results(into, origin, owners)
-    notes = [f"Its dataset is out of reach, so {some(kinds)} came from its own results."] * bool(kinds)
+    kinds = _add_from_results(into, origin, owners)
+    why = "Its dataset lacks them" if origin.bids_dir else "Its dataset is out of reach"
+    notes = [f"{why}, so the labels of {some(kinds)} came from its own results."] * bool(kinds)
     missing = [title for title, values in into.targets.items() if values.keys().isdisjoint(owners.values())]
-    if missing and not origin.bids_dir and not is_pack(origin.out_dir):
+    had_dataset = not (is_pack(origin.out_dir) or any(each(stored_scans, "scan.found_in")))
+    if missing and had_dataset and not origin.bids_dir:
+        example = min(owners.values())
         notes.append(
-            f"It has no labels of {some(missing)}, since its dataset is out of reach. "
-            f"Give them in --labels, with ids such as {min(owners.values())}."
+            f"{why}, so it has no labels of {some(missing)}. Give them in --labels, with ids such as {example}."
         )
     return replace(labels, notes=labels.notes + notes)

@@ -11,12 +11,11 @@ from bids_sift.errors import BadDataError
 from bids_sift.labels.table_text import read_text
 from bids_sift.store.tsv import write_tsv
 
-_SCAN = "scan"
-
 
 def write_distances(path: Path, names: Sequence[str], distances: np.ndarray) -> None:
     """Write the table and its sidecar."""
-    columns = {_SCAN: "The scan of the row"} | dict.fromkeys(names, "-log of the soft Jaccard index with this scan")
+    columns = {"scan of the row" if "scan" in names else "scan": "The scan of the row"}
+    columns |= dict.fromkeys(names, "-log of the soft Jaccard index with this scan")
     rows = (dict(zip(columns, [name, *row.tolist()], strict=True)) for name, row in zip(names, distances, strict=True))
     write_tsv(path, rows, columns)
 

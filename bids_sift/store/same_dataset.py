@@ -6,6 +6,7 @@ No path can say so: a dataset may move, and two may be mounted at one place in t
 import os
 from collections import Counter
 from collections.abc import Container
+from dataclasses import replace
 from pathlib import Path
 
 from bids_sift.dataset.sources import Selection
@@ -14,7 +15,7 @@ from bids_sift.intake.sources import FOLDER
 from bids_sift.store.cohort_table import Dataset
 from bids_sift.store.derivatives import dataset_name, linked_dataset, source_name
 from bids_sift.store.freshness import has_changed, raw_path
-from bids_sift.store.origins import participant_folders
+from bids_sift.store.origins import Origin, participant_folders
 from bids_sift.store.stored_scans import read_stored_scan, sidecars
 
 _MOST_ASKED = 20  # participants, of whom one scan each is hashed
@@ -71,3 +72,19 @@ def require_same_dataset(bids_dir: Path, out_dir: Path, selection: Selection, mo
             "and compare them with --pool. If it is this one, with scans replaced, first delete the outputs of those"
         )
     return bool(same)
+
+
+def without_false_link(pooled: Origin, own: Origin) -> Origin:
+    """Drop a pooled folder's link if it leads to another dataset, as a relative one can once the folder is copied."""
+    if (linked := pooled.bids_dir) is None:
+        return pooled
+    stored, present = participant_folders(pooled.out_dir), Dataset.at(linked).participants
+    common, answers = sorted(stored & present), set[str]()
+    for name in common[:: len(common) // _MOST_ASKED + 1]:
+        answers.add(_witness(pooled.out_dir, name, linked, ()))
+        if "same" in answers:
+            return pooled
+    is_renamed = source_name(pooled.out_dir) not in ("", dataset_name(linked))
+    is_own = own.bids_dir is not None and own.bids_dir.resolve() == linked.resolve()
+    is_another = is_renamed or (present and not common) or ("other" in answers and (is_own or stored != present))
+    return replace(pooled, bids_dir=None) if is_another else pooled

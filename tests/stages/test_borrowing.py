@@ -5,10 +5,11 @@ import shutil
 import pytest
 
 from bids_sift.dataset.sources import Selection
+from bids_sift.files import write_bytes
 from bids_sift.labels.columns import LabelColumns
 from bids_sift.settings import GroupSettings
 from bids_sift.store.cohort import load_cohort, origins
-from tests.support import finished, finished_pair, run_here
+from tests.support import finished, finished_pair, run_here, scan_path
 
 LABELS = "participant_id\tsex\tfamily_id\tzygosity\nsub-02\tF\tx\tDZ\nsub-03\tM\tx\tDZ\nsub-04\tF\ty\tn/a\n"
 SEXES = {"large:sub-02": "F", "large:sub-03": "M", "large:sub-04": "F"}
@@ -32,7 +33,20 @@ def test_a_copied_pool_keeps_its_labels_and_its_twins(copied):
     cohort = pooled(copied)
     assert cohort.labels.targets == {"sex": SEXES}
     assert cohort.labels.related == {("large:sub-02", "large:sub-03"): "DZ"}
-    assert any(note.startswith("large: Its dataset is out of reach, so families, sex came") for note in cohort.notes)
+    assert any(
+        note.startswith("large: Its dataset is out of reach, so the labels of families, sex") for note in cohort.notes
+    )
+
+
+@pytest.mark.parametrize("ids", [("02", "03"), ("05", "06")])
+def test_a_copy_whose_link_leads_to_another_dataset_does_not_take_that_ones_labels(copied, tmp_path, ids):
+    bids, out = finished(tmp_path, ["05", "06"])
+    for source, name in zip(("05", "06"), ids, strict=True):
+        write_bytes(scan_path(bids, name), scan_path(bids, source).read_bytes())
+    (bids / "participants.tsv").write_text("participant_id\tsex\nsub-02\tM\nsub-03\tF\n")
+    found = origins(bids, out, None, [f"large={shutil.copytree(copied, tmp_path / 'large')}"])
+    assert found[1].bids_dir.samefile(bids)
+    assert load_cohort(found, Selection(), GroupSettings(), LabelColumns()).labels.targets == {"sex": SEXES}
 
 
 def test_a_pool_without_dataset_and_results_says_that_it_has_no_labels(copied, tmp_path):

@@ -74,6 +74,8 @@ class Classifier:
             return "it has no image in the atlas"
         if self.view == HEAD and not has_skull(head):
             return "it has no skull"
+        if scan.headerless:
+            return "its header does not tell its size"
         if (scan.voxel_mm or 0) > self.voxel_mm:
             return "its voxels are coarser"
         if not self.log_size[0] <= np.log(scan.size) <= self.log_size[1]:

@@ -52,8 +52,8 @@ class Pairs:
             first, second = np.reshape(also, (-1, 2)).T
             keys = np.r_[_keys(scans[:, None], others, count).ravel(), _keys(first, second, count)]
             a, b = np.divmod(np.setdiff1d(keys.astype(np.int64), scans * (count + 1)), count)
-        jaccard = np.exp(-distance[a, b].astype(np.float32))[:, None].repeat(len(KERNELS), axis=1)
-        return cls(count, a, b, jaccard, _sampled(a, b, count, 0))
+        jaccard = np.maximum(np.exp(-distance[a, b].astype(np.float32)), MIN_JACCARD)
+        return cls(count, a, b, jaccard[:, None].repeat(len(KERNELS), axis=1), _sampled(a, b, count, 0))
 
     def distance(self, kernel: str) -> np.ndarray:
         """(P,) -log J."""
