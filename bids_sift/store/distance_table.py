@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,18 +25,19 @@ def read_distances(path: Path) -> tuple[list[str], np.ndarray]:
     """Read the names and the (S, S) float32 distances, one row at a time."""
     text = read_text(path)[0].strip("\n")
     delimiter = next((mark for mark in "\t;," if mark in text.partition("\n")[0]), "\t")
-    rows = (row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(map(str.strip, row)))
+    lines = io.StringIO(re.sub(rf"(?m){delimiter}+$", "", text))
+    rows = (row for row in csv.reader(lines, delimiter=delimiter) if any(map(str.strip, row)))
     names = [name.strip() for name in next(rows, [])[1:]]
-    distances = np.zeros((len(names), len(names)), np.float32)
+    distances = np.full((len(names), len(names)), np.nan, np.float32)
+    number = {name: row for row, name in enumerate(names)}
     try:
         if len(names) < 2:
             raise ValueError("its first line does not name two scans")
-        for number, name in enumerate(names):
-            first, *cells = next(rows, [""])
-            if first.strip() != name or len(cells) != len(names):
-                raise ValueError(f"row {number + 1} is not that of {name!r}, with {len(names)} values")
-            distances[number] = [cell.replace(",", ".") for cell in cells]
-        if next(rows, None) or not np.allclose(distances, distances.T, rtol=1e-4):
+        for name, *cells in rows:
+            if name.strip() not in number or len(cells) != len(names):
+                raise ValueError(f"the row {name!r} is not in the header, or does not have {len(names)} values")
+            distances[number[name.strip()]] = [cell.replace(",", ".") for cell in cells]
+        if not np.allclose(distances, distances.T, rtol=1e-4):
             raise ValueError("it is not symmetric, or lacks values")
     except (ValueError, csv.Error) as error:
         raise BadDataError(f"{path}: is no square table of distances: {error}") from None

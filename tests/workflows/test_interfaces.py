@@ -135,14 +135,20 @@ def test_help_explains_every_input_and_output(name):
     ("text", "cause"),
     [
         ("x\ta\tb\na\t0\t1\nb\t2\t0\n", "not symmetric"),
-        (",a,b\nb,0,1\na,1,0\n", "row 1"),
-        (",a,b\na,0,\nb,,0", "float"),
+        (",a,b\na,0,1\nc,1,0\n", "row 'c'"),
+        (",a,b\na,0,x\nb,x,0", "float"),
     ],
 )
 def test_a_table_that_is_no_square_of_distances_is_refused(text, cause):
     Path("d.tsv").write_text(text)
     with pytest.raises(BidsSiftError, match=f"d.tsv: is no square table.*{cause}"):
         read_distances(Path("d.tsv"))
+
+
+def test_a_table_of_distances_may_have_been_through_a_spreadsheet():
+    Path("d.csv").write_text("\ufeff;a;b;\r\nb;1,5;0;\r\n;;;\r\na;0;1,5;\r\n", newline="")
+    names, distances = read_distances(Path("d.csv"))
+    assert (names, distances.tolist()) == (["a", "b"], [[0, 1.5], [1.5, 0]])
 
 
 def test_both_levels_are_parts_of_one_graph_with_relative_paths_and_a_layout():
