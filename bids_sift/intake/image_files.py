@@ -15,7 +15,6 @@ from bids_sift.scans import itk_formats
 from bids_sift.scans.array_formats import is_array_file
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import other_half, reading
-from bids_sift.scans.voxels import MOST_CHANNELS
 
 _EXTENSION = re.compile(r"(?i)\.((nii|hdr|img|mnc)(\.gz|\.bz2)?|mgz|mgh|nrrd|nhdr|mha|mhd|npy|npz|h5|hdf5|mat)$")
 #: A file of BraTS: its case, its visit if the name has one, and its channel.
@@ -29,6 +28,7 @@ _MASK_NAME = re.compile(r"(?i)(^|[-_. ])(d?seg|probseg|segmentation|labels?|(bra
 _NOT_BRAIN_ONLY = re.compile(r"(?i)(^|[/\\])brainmask\.mg[hz]$")  # FreeSurfer's is the stripped scan
 _LOCALISER_NAME = re.compile(r"(?i)locali[sz]er|(^|[-_. ]|head)scout")
 _FINEST_EPI_MM = 1.7
+MOST_CONTRASTS = 16  # in a file of fine voxels; with more volumes, it is a series in time
 
 
 def stem_of(name: str) -> str | None:
@@ -67,7 +67,7 @@ def _is_echo_planar(path: Path) -> bool:
     """Whether a file is a long series, or a short one of coarse voxels. Otherwise its volumes are contrasts."""
     with suppress(BidsSiftError), reading(path) as image:
         volumes, zooms = np.prod(image.shape[3:]), image.header.get_zooms()[:3]
-        return bool(volumes > MOST_CHANNELS or (volumes > 1 and min(zooms) >= _FINEST_EPI_MM))
+        return bool(volumes > MOST_CONTRASTS or (volumes > 1 and min(zooms) >= _FINEST_EPI_MM))
     return False
 
 

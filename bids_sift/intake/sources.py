@@ -16,7 +16,7 @@ from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.dicom_series import DicomSeries
 from bids_sift.intake.extraction import Part
 from bids_sift.intake.image_copies import channel_file
-from bids_sift.intake.image_files import companions
+from bids_sift.intake.image_files import MOST_CONTRASTS, companions
 from bids_sift.intake.privacy import scrubbed
 from bids_sift.scans.series import series_size
 from bids_sift.scans.voxels import MOST_CHANNELS
@@ -116,7 +116,7 @@ def in_channels(source: Found) -> list[Found]:
         return [source]
     if (count := source.part.volumes if source.part else series_size(source.path)[1]) < 2:
         return [source]
-    if count > MOST_CHANNELS:
+    if count > (MOST_CHANNELS if source.suffix == "epi" else MOST_CONTRASTS):
         return [replace(source, suffix="epi")]
     fields: dict[str, Any] = vars(source) | {"suffix": source.suffix if source.suffix == "epi" else UNKNOWN}
     return [

@@ -107,11 +107,13 @@ def test_wrong_paths_are_refused(tmp_path):
             find_sources(paths, output)
 
 
-@pytest.mark.parametrize(("volumes", "zoom", "suffix"), [(4, 1.0, "image"), (4, 3.0, "epi"), (20, 1.0, "epi")])
+@pytest.mark.parametrize(
+    ("volumes", "zoom", "suffix"), [(4, 1.0, "image"), (4, 3.0, "epi"), (12, 1.0, "image"), (20, 1.0, "epi")]
+)
 def test_a_4d_file_is_a_series_or_several_contrasts(tmp_path, volumes, zoom, suffix):
     write_image(tmp_path / "x/1.nii", np.stack([NOISE] * volumes, -1), zoom)
     sources = found(tmp_path / "x")[0]
-    assert list(sources) == (["x/1.nii"] if volumes > 8 else [f"x/1.nii#{n}" for n in (1, 2, 3, 4)])
+    assert list(sources) == (["x/1.nii"] if volumes > 16 else sorted(f"x/1.nii#{n + 1}" for n in range(volumes)))
     assert {(source.relative, source.suffix) for source in sources.values()} == {("x/1.nii", suffix)}
 
 
