@@ -98,7 +98,7 @@ def main() -> None:
     with scratch() as folder:
         cohort, analysis = large_cohort(args.outputs, args.scans, args.cases, args.by_sketches)
         start = time.process_time()
-        _, lines = write_results(folder, cohort, analysis, GroupSettings(checks=("identity",)))
+        lines = write_results(folder, cohort, analysis, GroupSettings(checks=("identity",)))[1]
         print(f"{lines[0]}\nCases, tables and report: {time.process_time() - start:.1f} s of processor time")
         print(f"group.html: {(folder / 'group.html').stat().st_size / 1e6:.1f} MB")
         with chromium() as browser:
