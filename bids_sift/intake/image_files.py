@@ -25,7 +25,8 @@ BRATS = re.compile(
 )
 _CHANNELS = {"t2": "T2w", "t2w": "T2w", "t2f": "FLAIR", "flair": "FLAIR", "t1": "T1w", "t1n": "T1w"}
 _MASK_NAME = re.compile(r"(?i)(^|[-_. ])(d?seg|probseg|segmentation|labels?|(brain|deface|lesion)?mask)$")
-_NOT_BRAIN_ONLY = re.compile(r"(?i)(^|[/\\])brainmask\.mg[hz]$")  # FreeSurfer's is the stripped scan
+# FreeSurfer's is the stripped scan, and image_and_label.npz has both.
+_MORE_THAN_A_MASK = re.compile(r"(?i)((^|[/\\])brainmask\.mg[hz]|\.(npz|h5|hdf5|mat))$")
 _LOCALISER_NAME = re.compile(r"(?i)locali[sz]er|(^|[-_. ]|head)scout")
 _FINEST_EPI_MM = 1.7
 MOST_CONTRASTS = 16  # in a file of fine voxels; with more volumes, it is a series in time
@@ -52,7 +53,7 @@ def why_not_by_name(source: str) -> Reason | None:
     """What a file is, if its name or nnU-Net's folder says that it is no scan."""
     folder, _, name = source.rpartition("/")
     stem = stem_of(name) or ""
-    is_mask = _MASK_NAME.search(stem) and not _NOT_BRAIN_ONLY.search(source)
+    is_mask = _MASK_NAME.search(stem) and not _MORE_THAN_A_MASK.search(source)
     if is_mask or folder.rpartition("/")[2] in ("labelsTr", "labelsTs"):
         return reasons.MASK_NAME
     return reasons.LOCALISER_NAME if _LOCALISER_NAME.search(stem) else None

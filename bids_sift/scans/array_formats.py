@@ -17,6 +17,7 @@ from bids_sift.scans.voxels import BEST_DEFLATE
 
 _EXTENSIONS = (".npy", ".npz", ".h5", ".hdf5", ".mat")
 _MOST_ARRAYS = 100_000
+_ALWAYS_READ = 1 << 27  # bytes; HDF5 stores nothing of an empty label map
 _MATLAB_TYPES = {"double": "f8", "single": "f4", "logical": "u1", "char": "U1", "sparse": "U1"}
 
 
@@ -66,13 +67,16 @@ def _hdf5(path: Path) -> Iterator[StoredArray]:
 
     def read(name: str) -> np.ndarray:
         with h5py.File(path, locking=False) as file:
-            return file[name][()].T if order < 0 else file[name][()]
+            item = file[name]
+            if item.nbytes > max(BEST_DEFLATE * item.id.get_storage_size(), _ALWAYS_READ):
+                raise EOFError(f"its header claims {item.nbytes:,} bytes, more than the file can hold")
+            return item[()].T if order < 0 else item[()]
 
     def note(name: str, item: Any) -> bool | None:
         if isinstance(item, h5py.Dataset) and item.shape:
             is_elsewhere = item.is_virtual or item.external
             is_swollen = math.prod(item.chunks or ()) > max(8 * item.size, 1 << 24)  # a chunk is unpacked whole
-            is_text = item.dtype.hasobject  # or references: never an image
+            is_text = h5py.check_string_dtype(item.dtype) or h5py.check_ref_dtype(item.dtype)  # never an image
             dtype = np.dtype(object if is_elsewhere or is_swollen else "U1" if is_text else item.dtype)
             found.append(StoredArray(str(name), item.shape[::order], dtype, partial(read, name)))
         return len(found) > _MOST_ARRAYS or None

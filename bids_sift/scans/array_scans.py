@@ -62,6 +62,11 @@ def _volumes(arrays: Sequence[StoredArray]) -> list[StoredArray]:
     return [a for a in arrays if a.dtype.kind in "iufcb" and sum(size >= MIN_AXIS for size in a.shape) >= 3]
 
 
+def _is_sealed(array: StoredArray) -> bool:
+    """Tell whether an array's elements could each hold a scan: pickles, lists of any length, or large records."""
+    return array.dtype.hasobject or (array.dtype.kind == "V" and array.dtype.itemsize >= _SMALLEST_PICTURE)
+
+
 def _image(path: Path, array: StoredArray) -> nib.Nifti2Image:
     """Wrap an array as an image whose forms are unset. The shortest of four axes holds the channels."""
     sizes = _sizes(array)
@@ -81,7 +86,7 @@ def _shows_labels(path: Path, array: StoredArray) -> bool:
 
 
 def _why_no_volume(arrays: Sequence[StoredArray]) -> reasons.Reason:
-    if sealed := [array.name or "it" for array in arrays if array.dtype.hasobject]:
+    if sealed := [array.name or "it" for array in arrays if _is_sealed(array)]:
         return reasons.SEALED_ARRAY.about(some(sealed, 3))
     largest = max(arrays, key=lambda array: math.prod(array.shape), default=None)
     if largest is None or math.prod(largest.shape) < _SMALLEST_PICTURE:
@@ -94,8 +99,8 @@ def _scan_array(path: Path, stamp: tuple[int, ...]) -> StoredArray:
     """Choose the one volume that is no label map, by its name or else by its values."""
     arrays = stored_arrays(path)
     volumes = _volumes(arrays)
-    is_sealed = any(array.dtype.hasobject for array in arrays)
-    if not volumes or (is_sealed and all(_LABEL_NAME.search(array.name) for array in volumes)):
+    is_sealed = any(map(_is_sealed, arrays))
+    if not volumes or (is_sealed and all(_LABEL_NAME.search(a.name) or _shows_labels(path, a) for a in volumes)):
         raise NoBrainError(path, _why_no_volume(arrays))
     tests: tuple[Callable[[StoredArray], Any], ...] = (
         lambda a: a.dtype.kind == "c",

@@ -140,3 +140,25 @@ def test_what_looks_like_image_data_is_counted(tmp_path):
     assert sources.keys() == {"x/scan.nii", "x/case.npz"}
     assert others.keys() == {"x/p1/*.png", "x/*.tif", "x/c.pt", "x/d.pkl"} and "(5 in all)" in others["x/p1/*.png"]
     assert all(image.reason.bars_all_clear for image in intake.passed_over)
+
+
+def test_scans_in_records_or_lists_are_never_taken_for_no_image(tmp_path):
+    np.save(tmp_path / "records.npy", np.array([(SCAN,)], [("image", "f4", SCAN.shape)]))
+    with h5py.File(tmp_path / "lists.h5", "w") as file:
+        file.create_dataset("flat", (1,), h5py.vlen_dtype("f4"))[0] = SCAN.ravel()
+    np.savez(tmp_path / "beside.npz", x=np.array([{"image": SCAN}]), y=LABELS)
+    for path in tmp_path.iterdir():
+        with pytest.raises(NoBrainError) as raised:
+            load_image(path)
+        assert raised.value.reason.code == "sealed_array", path
+
+
+def test_an_hdf5_array_that_the_file_does_not_hold_is_not_read(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("image", (400, 400, 400), "f4", chunks=True)
+    with pytest.raises(BadDataError, match="more than the file can hold"):
+        load_image(tmp_path / "a.h5")
+
+
+def test_a_file_of_several_arrays_is_no_mask_by_its_name(tmp_path):
+    assert len(found(save(tmp_path / "image_and_label.npz", x=SCAN, y=LABELS))[0]) == 1
