@@ -18,7 +18,7 @@ _OTHER_IMAGES = (
 )
 _EXTENSIONS = (*IMAGE_EXTENSIONS, *_OTHER_IMAGES, ".bval", ".bvec")
 _NOT_SEARCHED = frozenset({"figures", "log", "derivatives", "sourcedata"})
-_DEEPEST = 4
+DEEPEST = 100  # folders
 
 
 @dataclass(frozen=True)
@@ -131,9 +131,16 @@ def _may_be_folder(item: os.DirEntry[str]) -> bool:
         return "." not in item.name
 
 
+def _leads_back(link: str, depth: int) -> bool:
+    """Tell whether a link leads to a folder on the way to it, which is being listed already."""
+    return os.path.realpath(link) in map(os.path.realpath, Path(link).parents[: depth + 1])
+
+
 def _walk(root: Path, dataset: str, folders: tuple[str, ...], notes: Notes) -> Iterator[Entry]:
     folder = "/".join((str(root), *folders))
     try:
+        if len(folders) > DEEPEST:
+            raise OSError(0, f"it lies over {DEEPEST} folders deep, which is the limit")
         with os.scandir(folder) as listing:
             items = sorted(listing, key=lambda item: item.name)
     except OSError as error:
@@ -145,7 +152,7 @@ def _walk(root: Path, dataset: str, folders: tuple[str, ...], notes: Notes) -> I
             yield make_entry(root, dataset, folders, item.name)
         elif item.name in _NOT_SEARCHED or item.name.startswith(".") or item.name.endswith((".json", ".tsv")):
             continue
-        elif len(folders) < _DEEPEST and _may_be_folder(item):
+        elif _may_be_folder(item) and not (item.is_symlink() and _leads_back(item.path, len(folders))):
             yield from _walk(root, dataset, (*folders, item.name), notes)
 
 

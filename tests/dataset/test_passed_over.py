@@ -75,6 +75,16 @@ def test_a_folder_that_cannot_be_listed_bars_the_all_clear(root):
     assert folder.path == "sub-01/ses-2" and folder.reason.bars_all_clear
 
 
+def test_an_image_is_accounted_for_however_deep_it_lies(root):
+    deep = "sub-01/ses-2/anat/old/copy/2/sub-01_ses-2_T1w.nii"
+    touch(root, deep, f"sub-01/{'d/' * 110}sub-01_T1w.nii", "sub-01/ses-2/meg/a.ds/hz.ds/hz.meg4")
+    for name in ("up", "again"):
+        (root / "sub-01/anat" / name).symlink_to("..")
+    limit, image = discover(root, ALL).passed_over
+    assert "over 100 folders deep" in limit.reason.text and limit.reason.bars_all_clear
+    assert image.path == deep and image.reason.bars_all_clear
+
+
 def test_what_the_user_left_out_bars_nothing(root):
     touch(root, "stray.nii", "sub-01/anat/sub-01_T2w.mgz", "sub-01/anat/sub-01_T1.nii", *SESSIONS)
     assert sum(image.reason.bars_all_clear for image in discover(root, ALL).passed_over) == 3
