@@ -1,7 +1,7 @@
 """Keeping patients' names and birth dates out of all that is stored or shown. Exports often name folders by them.
 
-A ``Redactor`` learns from the DICOM headers, and every path, id and description passes it once. A piece that has a
-name is replaced whole, by a pseudonym. So is a piece that could be a name which no header spells.
+A ``Redactor`` learns from DICOM headers and sidecars, and every path, id and description passes it once. A piece
+that has a name is replaced whole, by a pseudonym. So is a piece that could be a name which no header spells.
 """
 
 import re
@@ -20,12 +20,13 @@ _PLACEHOLDERS = re.compile(
 )
 _PIECE = re.compile(r"[^/#]+")
 _EXTENSION = re.compile(
-    r"(?i)(\.(nii|hdr|img|m[gn][zhc]|n[rh][rd][dr]|mh[ad]|np[yz]|h5|mat|zip|t[agbx][rz]2?|[gx]z|bz2|7z|rar))*$"
+    r"(?i)(\.(nii|hdr|img|m[gn][zhc]|n[rh][rd][dr]|mh[ad]|np[yz]|h5|hdf5|mat|zip|t[agbx][rz]2?|[gx]z|bz2|7z|rar))*$"
 )
 _CODE = re.compile(r"(?<![^\W\d_])([A-Z]+|[A-Za-z]{1,3})\d+")  # P01 and ses2, but not Smith2
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
 _STROKES = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ð": "d", "þ": "th", "æ": "ae", "œ": "oe", "\u0131": "i"})
 _SHORTEST_WITHIN = 6  # letters of a whole name that counts even within a longer word
+_SHORTEST_START = 6  # letters of a name that was cut off, as on a CD
 
 
 def _spellings(text: str) -> set[str]:
@@ -57,15 +58,19 @@ def _is_common(word: str) -> bool:
 
 def _parts_of(name: str, patient_id: str) -> list[str]:
     """List the family and given names. Studies write codes in their place, such as TCGA-CS-4941 or Study^001."""
-    parts = [part for part in re.split(r"[\^, ]+", name) if part]
+    parts = re.findall("[^, ]+", " ".join(name.split("^")[:3]))  # titles follow
     if not re.search(r"\d", name):
         return parts
+    words = [word for word in _words(name) if not _is_common(word) and (word.istitle() or not word.isascii())]
+    if len(words) > 1 or not "".join(words).isascii():  # a name with a number, such as Doe_Jane_01
+        return words
     names = [found[1] for part in parts if (found := re.fullmatch(r"(\D+)\d*", part)) and not _CODE.fullmatch(part)]
     is_id = _spellings(name) & _spellings(patient_id)
     return [] if len(parts) < 2 or (is_id and len(names) < 2) else names
 
 
-def _pseudonym(text: str) -> str:
+def pseudonym(text: str) -> str:
+    """Return what stands for a text with a name in it, in every run."""
     return f"NAME-{digest(unicodedata.normalize('NFC', text))[:10]}"
 
 
@@ -86,6 +91,18 @@ class Patient:
     studied: str
     about: str
 
+    @property
+    def is_in_other_script(self) -> bool:
+        """Whether the name has no Latin letters, which a folder or an id may well spell it with."""
+        return not is_placeholder(self.name) and not any(re.search("[a-z0-9]", own) for own in _spellings(self.name))
+
+
+def _looks_like_name(patient: Patient) -> bool:
+    """Tell whether a patient's id has no number, and is several words or may be the name in another script."""
+    words = [word for word in re.split(r"[\^,_. -]+", patient.id) if not _is_common(word)]
+    is_foreign = not patient.id.isascii() or patient.is_in_other_script
+    return not (re.search(r"\d", patient.id) or is_placeholder(patient.id)) and len(words) > (not is_foreign)
+
 
 #: Stands for files that are not fetched: their folder is hidden only if it looks like a full name.
 NAMELESS = Patient("", "", "", "", "")
@@ -97,6 +114,7 @@ class Redactor:
     def __init__(self) -> None:
         self.pseudonyms: dict[str, str] = {}
         self._parts: set[str] = set()  # count as whole words
+        self._own_parts: dict[str, set[str]] = defaultdict(set)  # by patient id
         self._wholes: set[str] = set()  # count anywhere
         self._dates: set[str] = set()  # of studies, which are shown
         self._suspects: set[str] = set()  # words that were left out since they could be names
@@ -114,33 +132,39 @@ class Redactor:
         self._dates.add(patient.studied)
         if len(day := re.sub(r"\D", "", patient.born)) == 8:
             self._wholes |= {day, day[6:] + day[4:6] + day[:4], day[4:] + day[:4]}
+        found = self._own_parts[patient.id]
+        found |= _spellings(patient.id) if _looks_like_name(patient) else set()
         for form in patient.name.split("="):  # alphabetic, ideographic, phonetic
-            self._learn_name(form, patient.id)
+            self._learn_name(form, patient.id, found)
+        self._parts |= found
 
-    def _learn_name(self, name: str, patient_id: str) -> None:
+    def _learn_name(self, name: str, patient_id: str, found: set[str]) -> None:
         parts = _parts_of(name, patient_id)
         words = [word for part in parts for word in _words(part)]
         if not (own := [word for word in words if not _is_common(word)]):
             is_code = re.search(r"\d", name) and not all(map(_is_common, _words(_CODE.sub("", name))))
-            self._parts |= _spellings(name) - _spellings(patient_id) if is_code else set()
+            found |= _spellings(name) - _spellings(patient_id) if is_code else set()
             return
         joined = {"".join(order) for some in (parts, words) for n in (2, 3) for order in permutations(some[:4], n)}
         initials = {text for a, b in permutations(words[:3], 2) for text in (a[0] + b, b + a[0]) if len(text) > 3}
-        for text in {*own, *parts, *joined, *initials}:
+        starts = {word[:end] for word in own for end in range(_SHORTEST_START, len(word))}
+        for text in {*own, *parts, *joined, *initials, *starts}:
             if not all(map(_is_common, _words(text))):
                 is_unspaced = len(text) > 1 and unicodedata.east_asian_width(text[0]) in "WH"  # as Chinese is written
                 is_distinct = is_unspaced or (text in joined and len(text) >= _SHORTEST_WITHIN)
-                (self._wholes if is_distinct else self._parts).update(_spellings(text) - {""})
+                (self._wholes if is_distinct else found).update(_spellings(text) - {""})
+
+    def _is_numbered_id(self, text: str) -> bool:
+        return text in self._own_parts and any(map(str.isdigit, text))
 
     def _has_name(self, text: str) -> bool:
+        """Look for any name. The id WU-001 stays though another patient is called Wu, or it would vary between runs."""
         if not (self._parts or self._wholes):
             return False
-        words = _words(text)
+        words, parts = _words(text), self._own_parts[text] if self._is_numbered_id(text) else self._parts
         runs = ("".join(words[first:last]) for last in range(len(words) + 1) for first in range(max(last - 8, 0), last))
         within = (own[a:b] for own in _spellings(text) for b in range(len(own) + 1) for a in range(max(b - 40, 0), b))
-        return any(_spellings(run) & self._parts for run in runs) or bool(
-            self._wholes.intersection(within) - self._dates
-        )
+        return any(_spellings(run) & parts for run in runs) or bool(self._wholes.intersection(within) - self._dates)
 
     @cached_property
     def _names_folders(self) -> bool:
@@ -157,7 +181,7 @@ class Redactor:
             return False
         shown = {word.casefold() for own in read for word in _words(f"{own.id} {own.about}")}
         words = [word for word in _words(_CODE.sub(" ", text)) if not (_is_common(word) or word.casefold() in shown)]
-        is_unspelled = any(own.name.strip("^= ") and not _has_latin(own.name) for own in read)
+        is_unspelled = any(own.is_in_other_script for own in read)
         is_likely = is_unspelled or (not read and (not self._patients or self._names_folders))
         looks_so = sum(word[0].isupper() for word in words) > bool(read) or not "".join(words).isascii()
         if is_suspect := bool(words) and (is_likely or looks_so):
@@ -170,7 +194,7 @@ class Redactor:
             if (place := path[: piece.end()]) not in self._shown:
                 stem = _EXTENSION.sub("", piece[0])
                 if self._has_name(stem) or self._could_be_name(stem, self._below.get(place, set())):
-                    self.pseudonyms[stem] = _pseudonym(stem)
+                    self.pseudonyms[stem] = pseudonym(stem)
                     self._shown[place] = self.pseudonyms[stem] + piece[0][len(stem) :]
             yield path[done : piece.start()] + self._shown.setdefault(place, piece[0])
             done = piece.end()
@@ -193,8 +217,9 @@ class Redactor:
 
     def label(self, text: str) -> str:
         """Return an id or a session as it may be shown. Call it after ``path``."""
-        is_suspect = self._suspects and any(word.casefold() in self._suspects for word in _words(_CODE.sub(" ", text)))
-        return _pseudonym(text) if is_suspect or self._has_name(text) else text
+        words = _words(_CODE.sub(" ", text)) if self._suspects and not self._is_numbered_id(text) else ()
+        is_suspect = any(word.casefold() in self._suspects for word in words)
+        return pseudonym(text.removeprefix("sub-")) if is_suspect or self._has_name(text) else text
 
     def description(self, text: str) -> str:
         """Return free text as it may be shown. Of one that has a name, only the common words stay."""
@@ -209,7 +234,3 @@ class Redactor:
     def knows_names(self) -> bool:
         """Whether some header has a patient's name, so that the export is not anonymous."""
         return bool(self._parts) or not all(map(str.isdigit, self._wholes))
-
-
-def _has_latin(name: str) -> bool:
-    return any(re.search("[a-z]", own) for own in _spellings(name))

@@ -1,6 +1,7 @@
 """One pass over a ``PATH``: its image files, its DICOM series, its BIDS datasets, and what cannot be read."""
 
 import io
+import json
 import os
 import re
 import zipfile
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from bids_sift import reasons
+from bids_sift.dataset.scan_tree import DEEPEST
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import fetch_advice, read_json
 from bids_sift.intake import archives
@@ -20,7 +22,7 @@ from bids_sift.intake.dicom_headers import UnreadableError, quietly, read_header
 from bids_sift.intake.dicom_series import DicomSeries, Sorter
 from bids_sift.intake.extraction import PackedImage, PackedImages
 from bids_sift.intake.image_files import companions, stem_of
-from bids_sift.intake.privacy import NAMELESS, Redactor
+from bids_sift.intake.privacy import NAMELESS, Patient, Redactor
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.reasons import Reason
 from bids_sift.scans.images import other_half
@@ -28,12 +30,13 @@ from bids_sift.scans.voxels import MIN_AXIS
 
 _DESCRIPTION = "dataset_description.json"
 _DICOM_NAMES = (".dcm", ".dcm.gz", ".ima", ".ima.gz", ".dicom")
-_LARGEST_SLICE = 1 << 26  # bytes
+_LARGEST_SLICE, _LARGEST_SIDECAR = 1 << 26, 1 << 20  # bytes
+_OF_PATIENT = ("PatientName", "PatientBirthDate", "PatientID", "StudyDate", "SeriesDescription")
 _MANY_PICTURES = 20
-_DEEPEST = 100  # folders
 _NOT_OPENED = (
     *(".7z", ".rar", ".zst", ".par", ".brik", ".brik.gz", ".gipl", ".gipl.gz"),
-    *(".npy.gz", ".hdf", ".safetensors", ".tfrecord", ".tfrecords", ".b2nd", ".zarr"),
+    *(".npy.gz", ".h5.gz", ".mat.gz", ".mgh.gz", ".hdf", ".he5", ".mdb"),
+    *(".safetensors", ".tfrecord", ".tfrecords", ".b2nd", ".zarr"),
 )
 _HEADLESS = (".img", ".img.gz", ".img.bz2")
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".pkl.gz", ".joblib")
@@ -115,8 +118,8 @@ class _Walker:
     def folder(self, path: Path, name: str, depth: int = 0) -> None:
         """Links are followed, to each folder once."""
         self.seen.add(os.path.realpath(path))
-        if depth > _DEEPEST:
-            self.found.unread[name] = reasons.TOO_DEEP.about(_DEEPEST)
+        if depth > DEEPEST:
+            self.found.unread[name] = reasons.TOO_DEEP.about(DEEPEST)
             return
         try:
             with os.scandir(path) as listed:
@@ -143,6 +146,10 @@ class _Walker:
         name, lower = f"{folder}/{own}" if folder else own, own.lower()
         if stem_of(own) and not lower.endswith(_HEADLESS):
             self.found.images |= {} if _holds_no_image(Path(path)) else {name: Path(path)}
+            with suppress(OSError):
+                sidecar = Path(path).with_name(f"{stem_of(own)}.json")
+                if sidecar.is_file() and sidecar.stat().st_size <= _LARGEST_SIDECAR:
+                    self.sidecar(folder, sidecar.read_bytes())
         elif lower.endswith(archives.EXTENSIONS):
             self.archive(Path(path), name)
             if advice := _unfetched(path):
@@ -154,6 +161,12 @@ class _Walker:
         elif (lower.endswith(_DICOM_NAMES) or not Path(own).suffix[1:].isalpha()) and (advice := _unfetched(path)):
             self.found.unread[folder or name] = reasons.POINTERS.about(advice)
             self.redactor.learn(NAMELESS, folder)
+
+    def sidecar(self, folder: str, content: bytes) -> None:
+        """Learn the patient's name from an image's JSON file, where its converter has kept that."""
+        with suppress(ValueError, AttributeError, RecursionError):
+            if b'"PatientName"' in content and (values := json.loads(content)).get("PatientName"):
+                self.redactor.learn(Patient(*(str(values.get(key) or "") for key in _OF_PATIENT)), folder)
 
     def other_format(self, folder: str, own: str) -> bool:
         """Count a file if its name is that of image data that are not read, and say whether it is."""
@@ -196,6 +209,9 @@ class _Walker:
             if self.dicom(folder, lower, member, stream):
                 return
             stream.seek(0)
+        elif lower.endswith(".json") and member.size <= _LARGEST_SIDECAR:
+            self.sidecar(folder, content := stream.read(member.size))
+            stream = io.BytesIO(content)
         is_taken = self.packed.add(name, member, stream) or self.dicom(folder, lower, member, stream)
         if not is_taken and (stem_of(own) or lower.endswith(archives.EXTENSIONS)):
             self.found.unread[name] = reasons.IN_ARCHIVE

@@ -23,7 +23,7 @@ from bids_sift.stages.reading import read_cohort
 from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.origins import origins
-from bids_sift.store.ownership import figure_files, require_own_names, result_files
+from bids_sift.store.ownership import figure_files, index_files, require_own_names, result_files
 from bids_sift.store.protection import protect_shared, protect_sources
 from bids_sift.store.spares import keep_only, review_spares
 from bids_sift.store.unchecked import unchecked_image, unchecked_stored_scan, write_unchecked_table
@@ -74,7 +74,7 @@ def _group_settings(intake: Intake, options: CheckSettings) -> GroupSettings:
 def _require_two(intake: Intake, outcome: ParticipantOutcome, out_dir: Path) -> None:
     """Without a group level, nothing else would say what became of the images."""
     if (usable := sum(not stored.error for stored in outcome.stored_scans)) < 2:
-        for stale in (*figure_files(out_dir), *result_files(out_dir)):
+        for stale in (*figure_files(out_dir), *index_files(out_dir), *result_files(out_dir)):
             remove(stale)
         unchecked = [
             *map(unchecked_image, intake.passed_over),

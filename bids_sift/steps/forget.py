@@ -20,6 +20,7 @@ from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.escapes import list_item, one_line
 from bids_sift.files import PARTIAL_PREFIX, remove, write_text
 from bids_sift.intake.ids import label_of
+from bids_sift.intake.privacy import pseudonym
 from bids_sift.intake.sources import FOLDER
 from bids_sift.permissions import readers_of
 from bids_sift.reports.pages import render
@@ -68,8 +69,9 @@ def _participant(given: str, out_dir: Path, stored: set[str], scans: Sequence[di
     """Name the participant of an id, with or without sub-, or of a scan that ``check`` found without an id."""
     if not (label := given.rstrip("/").removeprefix("sub-")):
         raise UsageError(f"{given!r} is no id")
-    if f"sub-{label}" in stored:
-        return f"sub-{label}"
+    for name in (f"sub-{label}", f"sub-{pseudonym(label)}"):
+        if name in stored:
+            return name
     known = (row["participant_id"] for row in scans if given in (row["scan"], row["participant_id"]))
     pool, colon, inner = given.rpartition(":")
     if colon and pool in (origin.name for origin in read_catalogue(out_dir)[1]):
@@ -98,14 +100,15 @@ def _spares(out_dir: Path, names: set[str], stored_scans: Sequence[StoredScan]) 
     """Find the spare outputs that were theirs or look like theirs, or of which no owner is known, with their owners."""
     sketches = np.array([np.frombuffer(stored.sketch, np.int8) for stored in stored_scans if stored.sketch])
     digests, found = {stored.scan.digest for stored in stored_scans}, {}
+    owners = {own: name for name in names for own in (name[4:], pseudonym(name[4:]))}  # without sub-
     for folder in (out_dir / SPARES).glob("[0-9a-f]" * 24):
         found[folder] = ""
         with suppress(StopIteration, *DAMAGE):
             sidecar = read_sidecar(next(folder.glob("*_keypoints.json")))
             sketch = np.frombuffer(base64.b64decode((sidecar.get("Likeness") or {}).get("Sketch", "")), np.int8)
             is_alike = sketch.size and sketches.size and scores(sketch[None], sketches).max() >= _MAY_BE_THEIRS
-            found[folder] = sidecar["PutAsideFrom"]
-            if not (found[folder] in names or is_alike or sidecar["ImageDigest"] in digests):
+            found[folder] = owners.get(sidecar["PutAsideFrom"], "")
+            if not (found[folder] or is_alike or sidecar["ImageDigest"] in digests):
                 del found[folder]
     return found
 

@@ -12,6 +12,7 @@ from typing import Any
 from bids_sift.dataset.sources import Source
 from bids_sift.errors import UsageError
 from bids_sift.files import digest, read_json, remove, write_error, write_json
+from bids_sift.intake.privacy import pseudonym
 from bids_sift.intake.sources import FOLDER, Found
 from bids_sift.scans.atlases import space_name
 from bids_sift.store.derivatives import ScanFiles
@@ -72,7 +73,8 @@ def _move(old: ScanFiles, new: ScanFiles, stored: dict[str, Any], fields: dict[s
 def put_aside(files: ScanFiles, out_dir: Path) -> None:
     """Take a scan's outputs out of the cohort, and keep them by the content of its image."""
     with suppress(*DAMAGE):  # a failure, or a damaged sidecar
-        stored, owner = read_sidecar(files.sidecar), files.participant_dir.name
+        stored = read_sidecar(files.sidecar)
+        owner = pseudonym(files.participant_dir.name.removeprefix("sub-"))  # an id of release 0.3.0 may be a name
         _move(files, _spare(out_dir, stored["InputDigest"], files.suffix), stored, {"PutAsideFrom": owner})
     files.clear(keep=())
     home = files.participant_dir

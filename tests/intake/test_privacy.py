@@ -1,17 +1,20 @@
 """Patients' names, made up in several scripts, against all that comes out of finding sources."""
 
+import json
 import random
 import re
 import shutil
 import unicodedata
 import zipfile
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 from bids_sift.errors import MissingInputError, NothingSelectedError
 from bids_sift.intake.privacy import Patient, Redactor
 from tests import support
-from tests.intake.exports import found, write_image, write_series
+from tests.intake.exports import NOISE, found, write_image, write_series
 
 SYLLABLES = {
     "Latin": "mü jö ré ña łu øs ka vi zo ße",
@@ -82,11 +85,37 @@ def test_one_patients_folder_is_left_out_if_it_could_spell_a_name_that_no_header
         ("Doe^Jane", "DOE_JANE", False),
         ("Doe^Jane", "doe1947", False),
         ("Smith", "Smith", False),
+        ("Doe_Jane_01", "Doe_Jane_01", False),
+        ("Doe^Jane^^Ms", "MS001", True),
+        ("Anonymous", "Doe_Jane", False),
+        ("Anonymous", "alpha", True),
+        ("Иванов^Пётр", "Ivanov", False),
+        ("Иванов^Пётр", "A17", True),
     ],
 )
 def test_an_id_is_kept_unless_it_is_a_name(tmp_path, name, patient, is_kept):
-    write_series(tmp_path / "x", patient=patient, PatientName=name)
+    write_series(tmp_path / "x", patient=patient, PatientName=name, SpecificCharacterSet="ISO_IR 192")
     assert (found(tmp_path / "x")[0]["x#1"].given_id == patient) == is_kept
+
+
+def test_an_id_with_a_number_does_not_depend_on_who_else_is_in_the_export(tmp_path):
+    write_series(tmp_path / "x/WU-001", patient="WU-001", PatientName="Doe^Jane")
+    write_series(tmp_path / "x/b", patient="WU-002", PatientName="Wu^Yi")
+    sources = found(tmp_path / "x")[0]
+    assert sources["x/WU-001#1"].given_id == "WU-001" and sources["x/b#1"].given_id.startswith("NAME-")
+
+
+def test_a_name_that_was_cut_off():
+    assert shown("SCHWARZE", "Schwarzenbach^Uta").startswith("NAME-")
+
+
+@pytest.mark.parametrize("is_packed", [False, True])
+def test_a_name_that_only_a_sidecar_has(tmp_path, is_packed):
+    image = write_image((path := tmp_path / "x") / "doe/jane_t1.nii.gz")
+    image.with_name("jane_t1.json").write_text(json.dumps({"PatientName": "Doe^Jane", "PatientID": 7}))
+    write_image(path / "other/t1.nii").with_suffix(".json").write_text('["PatientName"]')
+    sources, _, intake = found(tmp_path / shutil.make_archive(str(path), "zip", path) if is_packed else path)
+    assert len(sources) == 2 and not re.search("doe|jane", text_of(intake))
 
 
 NAMES = {
@@ -173,3 +202,25 @@ def test_a_path_that_is_named_after_a_patient_whose_series_fails_reaches_no_outp
     files = [path for path in out.rglob("*") if path.is_file()]
     texts = [*capsys.readouterr(), *map(str, files), *(path.read_text(errors="replace") for path in files)]
     assert "made no image" in texts[1] and [text for text in texts if not has_no_name(text.casefold())] == []
+
+
+def test_a_rerun_leaves_no_name_in_outputs_that_had_them(export, monkeypatch):
+    """Release 0.3.0 let these names through. One of the patients has left the export since."""
+    out = export.with_name("out")
+    arguments = "check", export, "--output", out, "--id-pattern", "x/(?P<id>[^/]+)/"
+    for number, (folder, name) in enumerate(NAMES.items()):
+        image = nib.Nifti1Image(np.roll(NOISE, number, 0), np.eye(4))
+        write_series(export / folder, image, patient=f"P{number}", PatientName=name, SpecificCharacterSet="ISO_IR 192")
+
+    def naming():
+        files = (path for path in out.rglob("*") if path.is_file())
+        texts = {path: path.read_text(errors="replace") for path in files}
+        return [path for path in out.rglob("*") if not has_no_name(f"{path} {texts.get(path)}".casefold())]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Redactor, "learn", lambda *_: None)
+        assert support.run_here(*arguments) == 0 and naming()
+    shutil.rmtree(export / "garcia")
+    assert support.run_here(*arguments) == 0 and naming() == [] and any(out.glob(".spare/*"))
+    assert support.run("forget", out, "Wu_Yi", "garcia") == 0
+    assert len(list(out.glob("sub-*/"))) == 2 and not any(out.glob(".spare/*"))
