@@ -30,6 +30,7 @@ from bids_sift.similarity.volumes.description import Description
 MIN_PLACES = 5
 _LARGEST_BRAIN_ML = 2200.0
 _NOTED_COVERAGE = 0.85
+_NOTED_SHADING = 8.0  # raw scans without the scanner's normalisation reach 4.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +167,10 @@ def _brain_notes(brain: Brain, settings: ScanSettings) -> list[str]:
     notes = []
     if (coverage := brain.alignment.coverage or 0.0) < _NOTED_COVERAGE:
         notes.append(f"Only about {round(coverage * 20) * 5}% of the brain is in the image.")
+    if (ratio := brain.shading.ratio) > _NOTED_SHADING:
+        notes.append(
+            f"Parts of the brain are {ratio:.0f} times as bright as others (a bias field); this was evened out."
+        )
     return notes
 
 

@@ -120,7 +120,16 @@ def test_shading_changes_neither_alignment_nor_mask_nor_keypoints(damage, rescan
         overlap(scan.mask, scan.volume, sound) > 0.98
         and compare_keypoints(scan.keypoints, sound.keypoints).fraction > 0.7
     )
-    assert not any("bias field" in note for note in scan.notes)  # every raw scan has one
+    assert not any("bias field" in note for note in scan.notes)  # raw scans have as much
+
+
+@pytest.mark.parametrize(("steepness", "is_noted"), [(90, False), (45, True)])
+def test_only_shading_far_beyond_that_of_raw_scans_is_noted(rescan, steepness, is_noted):
+    across = apply(rescan.affine, np.moveaxis(np.indices(rescan.shape), 0, -1))[..., 0]
+    data = (rescan.get_fdata() * np.exp((across - across.mean()) / steepness)).astype(np.float32)
+    assert (
+        any("bias field" in note for note in prepare(nib.Nifti1Image(data, rescan.affine), SETTINGS).notes) == is_noted
+    )
 
 
 def test_a_head_defaced_into_the_brain(damage, rescan, sound):
