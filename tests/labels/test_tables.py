@@ -75,6 +75,11 @@ def test_missing_file(tmp_path):
         *(("cp1251", words) for words in ("муж жен", "Уфа", "МРТ", "Київ Львів")),  # noqa: RUF001
         *(("cp1252", words) for words in ("Zürich", "größe", "São-Paulo Tromsø", "°C", "Müller’s")),  # noqa: RUF001
         *(("gb18030", "北京 上海"), ("cp949", "서울 부산"), ("cp1250", "Łódź"), ("cp1253", "Αθήνα")),
+        *(
+            ("gbk", "对照组 患者组 武汉大学人民医院"),
+            ("cp932", "東京大学病院 さくらクリニック"),
+            ("cp950", "台北榮民總醫院 高雄"),
+        ),
     ],
 )
 def test_a_code_page_is_guessed_and_named(tmp_path, encoding, words):
