@@ -329,6 +329,7 @@ def command_parser(command: str) -> Parser:
             "images", type=Path, nargs="+", metavar="IMAGE", help=f"{scan}; or DICOM, in a folder or archive"
         )
         parser.add_argument("--top", type=_number(int, 1), default=5, metavar="N", help="matches to list (default: 5)")
+        _array(parser)
         _new_scan_options(parser)
         _model(parser)
     if command in ("register", "compare", "query", "check", "verify"):

@@ -15,6 +15,7 @@ from bids_sift.inference.identity.links import ONE_PERSON
 from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.intake.image_files import stem_of
 from bids_sift.keypoints.formats import is_keypoint_file
+from bids_sift.scans.array_formats import is_array_file
 from bids_sift.steps.loose_scans import LooseScan
 from bids_sift.steps.models import borrowed_model, predict_scan
 from bids_sift.steps.query import FinishedCohort, as_loose
@@ -56,32 +57,35 @@ def _usable(stored: StoredScan) -> LooseScan:
     return as_loose(stored)
 
 
-def _refuse(error: Exception) -> LooseScan:
-    raise error
+def _refuse(message: str) -> LooseScan:
+    raise BadDataError(message)
 
 
 def _scans(
     path: Path, cohort: FinishedCohort, args: argparse.Namespace
 ) -> Iterator[tuple[str, Callable[[], LooseScan]]]:
-    """Yield the name of each scan at a path, and what prepares it. A folder, an archive or DICOM may hold several."""
-    if not path.exists() or (path.is_file() and (stem_of(path.name) or is_keypoint_file(path))):
+    """Yield the name of each scan at a path, and what prepares it. All but an image file may hold several."""
+    is_image = stem_of(path.name) and not is_array_file(path)
+    if not path.exists() or (path.is_file() and (is_image or is_keypoint_file(path))):
         yield str(path), partial(cohort.prepare, path, args.atlas)
         return
     from bids_sift.intake.finding import find_sources
     from bids_sift.stages.verify import VisitSettings, described
 
     try:
-        intake = find_sources([path], args.output_dir)
+        intake = find_sources([path], args.output_dir, arrays=args.array or (), of_one_study=True)
     except NothingSelectedError as error:
-        yield str(path), partial(_refuse, BadDataError(str(error)))
+        yield str(path), partial(_refuse, str(error))
         return
-    for image in intake.passed_over:
-        if image.reason.bars_all_clear:
-            log.warning("%s: %s", image.path, image.reason)
     with described(intake.sources, cohort, VisitSettings(atlas=args.atlas, nprocs=args.nprocs)) as found:
-        for name, stored in found.items():
-            if not stored.unchecked or stored.unchecked.bars_all_clear:
-                yield name, partial(_usable, stored)
+        scans = {name: own for name, own in found.items() if not own.unchecked or own.unchecked.bars_all_clear}
+        for name, stored in (scans or found).items():
+            yield name, partial(_usable, stored)
+    for image in intake.passed_over:
+        if not found:
+            yield image.path, partial(_refuse, f"{image.path}: {image.reason}")
+        elif image.reason.bars_all_clear:
+            log.warning("%s: %s", image.path, image.reason)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -120,6 +120,10 @@ class Source:
         """Say what was found amiss in making the image that is ``opened``."""
         return []
 
+    def images_of(self, image: Path) -> list[Path]:
+        """List all the images that were made in opening it, this one first. A file as it is has none."""
+        return []
+
     def fingerprint(self, of_image: Callable[[Path, str], str]) -> str:
         """Hash the content of all that it is made from. ``of_image`` hashes an image by its path and suffix."""
         paths = (self.mask.path if self.mask else None, self.bval, self.bvec)

@@ -38,12 +38,23 @@ def converter() -> str:
     raise UsageError("DICOM needs dcm2niix, which is not installed; try pip install dcm2niix, or the system's package")
 
 
+def _is_magnitude(image: Path) -> bool:
+    return not {"ph", "phMag", "real", "imaginary", "ADC", "fieldmaphz"}.intersection(image.stem.split("_"))
+
+
 def _merit(image: Path) -> tuple[object, ...]:
     """Of several images of a series: magnitudes, with tilt and uneven slices undone, the largest, the first echo."""
     words = image.stem.split("_")
     echo = next((int(word[1:]) for word in words if re.fullmatch(r"e\d+", word)), 0)
-    is_magnitude = not {"ph", "phMag", "real", "imaginary", "ADC", "fieldmaphz"}.intersection(words)
-    return is_magnitude, "Eq" in words, "Tilt" in words, image.stat().st_size, -echo, -len(image.name), image.name
+    is_mended = "Eq" in words, "Tilt" in words
+    return _is_magnitude(image), is_mended, image.stat().st_size, -echo, -len(image.name), image.name
+
+
+def images_beside(image: Path) -> list[Path]:
+    """List the other magnitude images of a series that is still ``converted``, each in its best version."""
+    ranked = sorted(image.parent.glob("*.nii"), key=_merit)
+    best = {re.sub(r"_(Eq|Tilt)(_\d+)?", "", own.stem): own for own in ranked}
+    return [own for own in best.values() if own != image and _is_magnitude(own)]
 
 
 def _recode(files: Sequence[Path], series: DicomSeries) -> str | None:

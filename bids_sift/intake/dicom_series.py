@@ -14,6 +14,7 @@ from bids_sift.intake.dicom_kinds import contrast_of_series, why_no_scan
 from bids_sift.intake.dicom_stacks import Slice, Stack, stacks_of
 from bids_sift.intake.privacy import Patient, Redactor, is_placeholder
 from bids_sift.reasons import Reason
+from bids_sift.settings import ECHO_PLANAR
 
 _SERIES = ("PatientID", "IssuerOfPatientID", "StudyDate", "SeriesNumber", "SOPClassUID")
 _SHARED = ("PatientName", "SeriesTime", "SeriesDescription")
@@ -82,6 +83,8 @@ def _described(stack: Stack) -> DicomSeries:
     folder = "/".join(os.path.commonprefix([name.split("/") for name in {own.folder for own in slices}]))  # noqa: RUF071
     contrast = contrast_of_series(header, types, stack.repeats, len({own.b_value for own in slices}) > 1)
     marks = sorted((own.mark, own.member.size) for own in slices)
+    is_several = contrast not in ECHO_PLANAR and len(slices) > stack.places > 0
+    extras = ["with frame times"] if contrast == "pet" else ["with all its images"] * is_several
     return DicomSeries(
         folder=folder,
         number=text("SeriesNumber"),
@@ -93,7 +96,7 @@ def _described(stack: Stack) -> DicomSeries:
         scanner=f"{text('Manufacturer')} {text('ManufacturerModelName')}".strip()[:100],
         contrast=contrast,
         reason=why_no_scan(header, types) or (reasons.MIXED_SERIES if stack.is_mixed else None),
-        fingerprint=digest([marks, "with frame times"] if contrast == "pet" else marks),
+        fingerprint=digest([marks, *extras] if extras else marks),
         has_many_uids=stack.has_many_uids,
         header_values=values,
         members=tuple(own.member for own in slices),

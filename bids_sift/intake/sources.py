@@ -11,7 +11,7 @@ from bids_sift.dataset.sources import Source
 from bids_sift.errors import BadDataError, MissingInputError, NoBrainError
 from bids_sift.files import digest, file_digest
 from bids_sift.intake import archives
-from bids_sift.intake.conversion import converted, converter, warnings_on
+from bids_sift.intake.conversion import converted, converter, images_beside, warnings_on
 from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.dicom_series import DicomSeries
 from bids_sift.intake.extraction import Part
@@ -156,6 +156,9 @@ class DicomSource(Found):
 
     def remarks(self, image: Path) -> list[str]:
         return warnings_on(image)
+
+    def images_of(self, image: Path) -> list[Path]:
+        return [image, *images_beside(image)]
 
 
 def staged(sources: Sequence[Found], scratch: Path, is_wanted: Callable[[Source], bool]) -> list[Found]:

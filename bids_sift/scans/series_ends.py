@@ -1,8 +1,9 @@
 """Whether a series shows one person at its start and another at its end, as when two runs were joined."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,11 @@ from bids_sift.keypoints.blur import gaussian_blur
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.echo_planar import asl_kinds, first_with_signal, steady_mean
 from bids_sift.scans.gradients import read_bvals
-from bids_sift.scans.images import LoadedImage
+from bids_sift.scans.images import LoadedImage, reading
 from bids_sift.scans.preparation import PreparedScan, prepare_loaded
 from bids_sift.scans.series import Series, open_series
-from bids_sift.settings import ScanSettings
+from bids_sift.scans.voxels import MIN_AXIS, MOST_CHANNELS
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES, ScanSettings
 from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.likeness import Likeness, make_likeness
 
@@ -79,7 +81,10 @@ def _difference(start: LoadedImage, end: LoadedImage, prepared: PreparedScan) ->
 
     Only ends that do not match in the start's place are aligned anew.
     """
-    for like in (prepared, None):
+    is_in_place = start.volume.data.shape == end.volume.data.shape == prepared.volume.data.shape
+    if is_in_place and abs(_correlation(start.volume, end.volume, prepared.mask)) >= _UNMOVED:
+        return None
+    for like in (prepared, None) if is_in_place else (None,):
         if (first := _likeness(start, like)) is None or (last := _likeness(end, like)) is None:
             return _UNCLEAR
         match = compare_edges(first, last, distorted=True, thorough=like is None, hints=[np.eye(4)])
@@ -94,6 +99,12 @@ def _difference(start: LoadedImage, end: LoadedImage, prepared: PreparedScan) ->
 
 def _noted(prepared: PreparedScan, note: str, changes: bool | None) -> PreparedScan:
     return replace(prepared, notes=(*prepared.notes, note), changes_person=changes, end_unclear=note == _UNCLEAR)
+
+
+def _with_compared(prepared: PreparedScan, start: LoadedImage, later: Iterable[LoadedImage]) -> PreparedScan:
+    notes = {_difference(start, end, prepared) for end in later}
+    note = next((own for own in (_CHANGES, _UNCLEAR, _MIRRORED) if own in notes), None)
+    return _noted(prepared, note, note == _CHANGES) if note else prepared
 
 
 def with_end_checked(
@@ -116,7 +127,32 @@ def with_end_checked(
             start, *later = (_mean(series, part) for part in parts)
         except BadDataError:  # blank, or damaged beyond the volumes that the scan is made from
             return _noted(prepared, _UNCLEAR, False)
-    moved = (end for end in later if abs(_correlation(start.volume, end.volume, prepared.mask)) < _UNMOVED)
-    notes = {_difference(start, end, prepared) for end in moved}
-    note = next((own for own in (_CHANGES, _UNCLEAR, _MIRRORED) if own in notes), None)
-    return _noted(prepared, note, note == _CHANGES) if note else prepared
+    return _with_compared(prepared, start, later)
+
+
+def _other_volumes(images: Sequence[Path], suffix: str) -> Iterator[LoadedImage]:
+    """Yield the volumes that neither the first image's start nor ``with_end_checked`` stands for."""
+    for path in images:
+        with reading(path) as image:
+            if min((*image.shape, 1)[:3]) < MIN_AXIS:  # a picture of where the slices lie
+                continue
+        with open_series(path) as series:
+            count = 1 if suffix in (*ECHO_PLANAR, *MAGNITUDES, "pet") else min(series.count, MOST_CHANNELS)
+            yield from (_mean(series, [number]) for number in range(path == images[0], count))
+
+
+def with_images_checked(prepared: PreparedScan, images: Sequence[Path], suffix: str) -> PreparedScan:
+    """Hold all that was converted from one series against its first image, which is ``prepared``.
+
+    They are echoes or repeats as a rule, but an export may have joined two people's scans.
+    """
+    if not (images and prepared.alignment.aligned) or prepared.changes_person or prepared.end_unclear:
+        return prepared
+    try:
+        if (second := next(later := _other_volumes(images, suffix), None)) is None:
+            return prepared
+        with open_series(images[0]) as series:
+            start = _mean(series, [0])
+        return _with_compared(prepared, start, chain([second], later))
+    except BadDataError:
+        return _noted(prepared, _UNCLEAR, False)

@@ -20,6 +20,7 @@ from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
+from bids_sift.scans.series_ends import with_images_checked
 from bids_sift.scans.volumes import head_or_volume, with_description
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.stand_ins import prepare_with_stand_in
@@ -43,6 +44,7 @@ def prepare_source(source: Source, settings: ScanSettings) -> PreparedScan:
             as_head = partial(prepare_head, image, source.suffix, settings, (source.bval, source.bvec))
             named = Scan(source.name, source.participant, series=source.origin().get("Series", ""))
             prepared = as_head() if is_named_phantom(named) else head_or_volume(image, as_head)
+        prepared = with_images_checked(prepared, source.images_of(image), source.suffix)
         prepared = with_description(prepared, image, source.suffix, settings)
         notes = (*source.remarks(image), *prepared.notes)
     return replace(prepared, notes=tuple(map(source.reworded, notes)))

@@ -9,8 +9,10 @@ import sys
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 import SimpleITK as sitk
+from nibabel.processing import resample_from_to
 
 import bids_sift
 from benchmarks import check as benchmark
@@ -18,8 +20,9 @@ from benchmarks.common import table, volume_of
 from bids_sift.errors import BadDataError
 from bids_sift.intake.unknown_images import prepare_head
 from bids_sift.settings import ScanSettings
+from bids_sift.steps.scan import prepare_source
 from tests import support
-from tests.intake.exports import BORN, write_image, write_series
+from tests.intake.exports import BORN, found, write_image, write_series
 from tests.scans import modalities
 
 OVERLAP = "1 person is in both test and train: leave out test/P1_3.nii.gz."
@@ -96,6 +99,35 @@ def test_new_ids_cost_no_processing_and_a_manifest_brings_labels(split, capsys):
     assert {row["kind"] for row in table(split / "out/group/cases.tsv")} == {"overlap", "conflict"}
     assert "or their rows in the manifest" in (split / "out/group.html").read_text()
     assert "sex" in (split / "out/group/metrics.json").read_text()
+
+
+def test_query_takes_a_chosen_array_and_dicom_and_refuses_a_mask(split, capsys):
+    image = nib.load(head("01"))
+    data = image.get_fdata(dtype=np.float32)
+    np.savez("two.npz", first=data, other=data[::-1])
+    np.save("outline.npy", data > 0)
+    write_series(split / "Quixote", nib.Nifti1Image(data, image.affine))
+    assert support.run("query", "out", "two.npz", "Quixote", "outline.npy", "--array", "first", "--json") == 65
+    array, dicom, mask = json.loads(capsys.readouterr().out)
+    assert array["owner"] and dicom["owner"] and dicom["image"].startswith("NAME-") and "mask" in mask["error"]
+
+
+@pytest.mark.parametrize("form", ["echoes", "repeats", "other size"])
+@pytest.mark.parametrize(("second", "is_two"), [("01/ses-1/anat/*T2w", False), ("04/*/anat/*FLAIR", True)])
+def test_every_image_of_a_dicom_series_is_held_against_the_first(tmp_path, data, form, second, is_two):
+    patterns = "01/ses-1/anat/*FLAIR", second
+    first, other = (nib.load(min(data.glob(f"protocols/sub-{own}.nii.gz"))) for own in patterns)
+    first = first.slicer[::2, ::2]
+    other = resample_from_to(other, first.slicer[4:] if form == "other size" else first, order=1)
+    write_series(tmp_path / "x/a", first, EchoNumbers=1, EchoTime=10)
+    echo = 1 + (form == "echoes")
+    for path in write_series(tmp_path / "b", other, EchoNumbers=echo, EchoTime=10 * echo):
+        file = pydicom.dcmread(path)
+        file.InstanceNumber, file.SOPInstanceUID = file.InstanceNumber + first.shape[2], pydicom.uid.generate_uid()
+        file.save_as(tmp_path / f"x/a/second-{path.name}")
+    (source,) = found(tmp_path / "x")[0].values()
+    prepared = prepare_source(source, ScanSettings())
+    assert (prepared.changes_person, prepared.end_unclear) == (is_two, False)
 
 
 def test_the_output_serves_query_and_pool(split, capsys):
