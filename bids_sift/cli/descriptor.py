@@ -16,6 +16,7 @@ _NO_INPUTS = ("help", "version", "bids_exec_spec")
 # Runners take a File for something that exists and must be made available, and these may be new.
 _CREATED = ("output_dir", "output", "work_dir")
 _NUMBERS = ("int", "float")
+_SPEC_VERSION = "2.0"  # the draft execution specification has no number but that of its own example
 _OTHERS = (
     "The commands check (DICOM and plain folders) and repair have descriptors of their own: "
     "bids_sift COMMAND --bids-exec-spec."
@@ -100,5 +101,6 @@ def descriptor_text(parser: argparse.ArgumentParser) -> str:
         "error-codes": _error_codes(),
         "suggested-resources": {"cpu-cores": 2, "ram": 4},
         "tags": {"domain": ["neuroinformatics", "mri"]} | ({} if command else {"application-type": "bids"}),
+        **({} if command else {"custom": {"BIDSAppSpecVersion": _SPEC_VERSION}}),
     }
     return json.dumps(descriptor, indent=2) + "\n"

@@ -35,6 +35,7 @@ def test_stored_descriptor_agrees_with_the_parser(name):
 def test_bosh_validates_it():
     bosh = Path(sys.executable).with_name("bosh")
     assert subprocess.check_output([bosh, "validate", ROOT / "descriptor.json"], text=True).strip() == "OK"
+    assert json.loads((ROOT / "descriptor.json").read_text())["custom"]["BIDSAppSpecVersion"]
 
 
 def test_flag_prints_it_without_heavy_imports():
