@@ -56,7 +56,8 @@ def _pair(a: int, b: int) -> Pair:
 def _title(case: Case) -> str:
     """The tag of a case that may be a swap or a misfiling names neither alone."""
     kinds = {mistake.kind for remedy in case.remedies for mistake in remedy.mistakes}
-    return "Swapped or misfiled" if not case.decided and kinds == {SWAP, MISFILED} else KINDS[case.kind].title
+    is_either = not case.decided and {case.kind} < {SWAP, MISFILED} <= kinds
+    return "Swapped or misfiled" if is_either else KINDS[case.kind].title
 
 
 class Cards:

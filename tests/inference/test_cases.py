@@ -81,7 +81,7 @@ def test_the_sizes_of_sessions_move_none_but_put_the_smaller_first():
 
 
 def test_a_tie_does_not_hold_up_a_clear_mistake_beside_it():
-    clear, tie = sorted(reviewed("A1a A2b A3c B1b B2a C1c").cases, key=lambda case: not case.moves)
+    clear, tie = sorted(reviewed("A1a A2b A3c B1b B2a C1c C2c").cases, key=lambda case: not case.moves)
     assert (clear.explanation, tie.kind, tie.moves) == ("sub-A ses-3 belongs to sub-C.", "swap", ())
 
 

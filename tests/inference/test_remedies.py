@@ -18,8 +18,8 @@ def ways(case):
     ("filed", "decided", "remedies"),
     [
         ("A1a A2a A3b B1b", True, [({2: "B"}, ())]),
-        ("A1a A2b B1b", False, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
-        ("A-a A-b:bold B-b", False, [({1: "B"}, ()), ({0: "B", 2: "A"}, ())]),
+        ("A1a A2b B1b", False, [({1: "B"}, ()), ({0: "B", 2: "A"}, ()), *[({2: "A"}, (0,))] * 2]),
+        ("A-a A-b:bold B-b", False, [({1: "B"}, ()), ({0: "B", 2: "A"}, ()), *[({2: "A"}, (0,))] * 2]),
         ("A1a A2a A3x", True, [({}, (2,)), ({}, (0, 1))]),
         ("A1a A2b", False, [({}, (0,)), ({}, (1,))]),
         ("A1a A1a:T2w A2b", False, [({}, (2,)), ({}, (0, 1))]),
@@ -94,7 +94,8 @@ def test_a_scan_that_differs_from_the_match_under_the_other_id_rules_out_a_merge
     filed, poor = "A1b:asl A2a:asl A2x:bold B1b", {n: {"anatomy": 0.3} for n in range(3)}
     assert [case.decided for case in reviewed(filed, doubt, changes=poor).cases] == [False]
     (case,) = reviewed(filed, doubt | {(1, 3): DIFFERENT}, changes=poor).cases
-    assert (case.explanation, case.decided) == ("sub-A ses-1 belongs to sub-B.", True)
+    assert case.explanation.startswith("Either sub-A ses-1 belongs to sub-B, or sub-A_ses-2_asl and sub-B ses-1 are sw")
+    assert "one person" not in case.explanation
 
 
 @pytest.mark.parametrize(
@@ -173,3 +174,23 @@ def test_one_person_under_an_id_for_each_path_is_an_overlap_and_nothing_else():
     assert [case.kind for case in in_paths(anonymous=False, train="A1a", test="B1a").cases] == ["overlap"]
     filed = [Filed(name, None, "a", image="twice") for name in ("sub-A", "sub-B")]
     assert [case.kind for case in in_paths(train=filed[:1], test=filed[1:]).cases] == ["overlap", "copy"]
+
+
+def test_a_tie_also_offers_what_takes_one_more_mistake():
+    (case,) = reviewed("A1a A2b B1a").cases
+    assert [remedy.text for remedy in case.remedies[2:]] == [
+        "If more went wrong: Merge sub-B into sub-A. Set aside sub-A_ses-2_T1w.",
+        "If more went wrong: sub-B ses-1 belongs to sub-A. Set aside sub-A_ses-2_T1w.",
+    ]
+
+
+def test_among_several_mistakes_no_id_is_given_away_without_a_majority():
+    """In truth B is a's second id, and b and c are misfiled. One mistake fewer would give A to b."""
+    cases = reviewed("A1a A2b B1a B2c C1c").cases
+    assert not any(case.decided for case in cases)
+    assert ({2: "A", 3: "C"}, (1,)) in [way for case in cases for way in ways(case)]
+
+
+def test_a_swap_is_offered_though_no_verdict_tells_the_stranger_from_the_owner():
+    (case,) = reviewed("A1a:FLAIR A1b B1a", {(0, 1): UNDETERMINED}).cases
+    assert not case.decided and ways(case)[:2] == [({0: "B"}, ()), ({1: "B", 2: "A"}, ())]

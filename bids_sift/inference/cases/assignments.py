@@ -1,7 +1,9 @@
 """Giving each id of a dispute to one of the people that it shows, so that the fewest visits have to move."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,7 @@ from bids_sift.inference.graphs import Pair, grouped
 Assignment = Mapping[str, int]
 _MOST_RIVALS = 30  # other owners that are tried in any dispute, the closest calls first
 _MOST_EQUALS = 200  # and beyond them, those whom the owner does not outweigh
+_MOST_LISTED = 128  # assignments of a dispute that is small enough to try them all
 
 
 def _claimants(visits: Sequence[Visit], held: Mapping[str, Counter[int]]) -> dict[str, list[int]]:
@@ -25,9 +28,22 @@ def _claimants(visits: Sequence[Visit], held: Mapping[str, Counter[int]]) -> dic
     return {name: [p for p in own if (name, p) in claims] or list(own) for name, own in held.items()}
 
 
+def _held(visits: Sequence[Visit]) -> dict[str, Counter[int]]:
+    """Count each person's visits under each id."""
+    return {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
+
+
+def all_assignments(visits: Sequence[Visit]) -> list[Assignment]:
+    """List every choice, or none if the dispute is too large for that."""
+    claimants = _claimants(visits, _held(visits))
+    if math.prod(map(len, claimants.values())) > _MOST_LISTED:
+        return []
+    return [dict(zip(claimants, people, strict=True)) for people in product(*claimants.values())]
+
+
 def assignments(visits: Sequence[Visit], wanted: Assignment) -> Iterator[Assignment]:
     """The best choice that keeps to what is ``wanted``, then the best with one id given to somebody else."""
-    held = {name: Counter(v.person for v in own) for name, own in grouped(visits, lambda v: v.participant).items()}
+    held = _held(visits)
     names, spread = list(held), Counter(person for counts in held.values() for person in counts)
     weights: Counter[tuple[str, int]] = Counter()
     for visit in visits:

@@ -1,10 +1,10 @@
 """The explanations that the images allow: the mistakes that follow from each way of giving ids to people."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
-from bids_sift.inference.cases.assignments import Assignment, assignments
+from bids_sift.inference.cases.assignments import Assignment, all_assignments, assignments
 from bids_sift.inference.cases.claims import Visit, outweighs
 from bids_sift.inference.cases.kinds import CONFLICT, COPY, ENROLLED_TWICE, MISFILED, SWAP
 from bids_sift.inference.cases.mistakes import Explanation, Mistake, Move
@@ -75,8 +75,12 @@ def _could_be_swapped(stranger: Visit, double: Mistake) -> bool:
     )
 
 
-def explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
-    """The mistakes that follow from giving each id to this person."""
+def explain(visits: Sequence[Visit], person_of: Assignment, at_face_value: bool = False) -> Explanation:
+    """The mistakes that follow from giving each id to this person.
+
+    A second id with a single session may be no mistake of its own, but the end of a shift or half of a swap. It is
+    taken for that, unless ``at_face_value``.
+    """
     rightful = grouped(visits, lambda visit: person_of[visit.participant] == visit.person)
     mixed, home, doubles = {visit.participant for visit in rightful.get(False, [])}, {}, []
     for person, own in grouped(rightful.get(True, []), lambda visit: visit.person).items():
@@ -90,9 +94,9 @@ def explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
     strangers = grouped((move for move in wrong if move.owner is None), lambda move: move.visit.participant)
     vacated = {(move.visit.participant, move.visit.session) for move in known if move.visit.fills_session}
     for double in doubles:
-        # A second id with a single session may be no mistake of its own, but the end of a shift or half of a swap.
         (second, *more), first = double.moves, home[double.moves[0].visit.person]
-        single, unknown = double.kept and not more and second.visit.fills_session, strangers.get(first, [])
+        single = double.kept and not (more or at_face_value) and second.visit.fills_session
+        unknown = strangers.get(first, [])
         if single and (first, second.visit.session) in vacated:
             known.append(Move(second.visit, first))
         elif single and len(unknown) == 1 and _could_be_swapped(unknown[0].visit, double):
@@ -107,7 +111,10 @@ def explain(visits: Sequence[Visit], person_of: Assignment) -> Explanation:
 
 
 def _as_swaps(explanation: Explanation) -> Iterator[Explanation]:
-    """A second id with one session, and any stranger under the first id, may have changed places."""
+    """A second id with one session, and any stranger under the first id, may have changed places.
+
+    No verdict is needed against the stranger, since it is as much of a guess to leave them the id.
+    """
     conflicts = (mistake for mistake in explanation if mistake.kind == CONFLICT and len(mistake.moves) == 1)
     strangers = grouped(conflicts, lambda mistake: mistake.moves[0].visit.participant)
     for double in (mistake for mistake in explanation if mistake.kind == ENROLLED_TWICE and len(mistake.moves) == 1):
@@ -115,7 +122,7 @@ def _as_swaps(explanation: Explanation) -> Iterator[Explanation]:
         for conflict in strangers.get(first, []) if second.fills_session else ():
             stranger = conflict.moves[0].visit
             swap = Mistake(SWAP, (Move(stranger, second.participant), Move(second, first)))
-            if not stranger.presumed_other and stranger.could_replace(second) and swap.slips == 1:
+            if stranger.could_replace(second) and swap.slips == 1:
                 rest = (mistake for mistake in explanation if mistake not in (double, conflict))
                 yield tuple(sorted((*rest, swap), key=lambda mistake: mistake.scans))
 
@@ -129,19 +136,33 @@ def explanations(visits: Sequence[Visit]) -> dict[Explanation, Assignment]:
     return choices
 
 
+def longer_explanations(visits: Sequence[Visit], known: Iterable[Assignment]) -> dict[Explanation, Assignment]:
+    """List what else the images allow, if more went wrong than they show at first sight."""
+    return {explain(visits, choice, at_face_value=True): choice for choice in all_assignments(visits) or known}
+
+
+def without_merges(explanation: Explanation) -> Explanation:
+    """Take each second id for that of somebody who has no scan, so that its visits are misfiled."""
+    merges = grouped(explanation, lambda mistake: mistake.kind == ENROLLED_TWICE)
+    moves = (Move(move.visit, own.kept[0].participant) for own in merges.get(True, []) for move in own.moves)
+    return (*merges.get(False, []), *(Mistake(MISFILED, (move,)) for move in moves))
+
+
 def with_one_owner(explanation: Explanation, visits: Sequence[Visit]) -> Iterator[Explanation]:
     """Where one person has two ids, the images also allow that one of them is somebody else's, who has no scan."""
+
+    def instead(mistake: Mistake, kind: str, own: Sequence[Visit], name: str) -> Explanation:
+        rest = (other for other in explanation if other is not mistake)
+        return (*rest, *(Mistake(kind, (Move(visit, name),)) for visit in own if visit.participant != name))
+
     for mistake in explanation:
-        rest = tuple(other for other in explanation if other is not mistake)
         if mistake.kind == ENROLLED_TWICE and len(mistake.ids) == 2:
             own = (*mistake.kept, *(move.visit for move in mistake.moves))
-            for name in sorted(mistake.ids):
-                yield (*rest, *(Mistake(MISFILED, (Move(v, name),)) for v in own if v.participant != name))
+            yield from (instead(mistake, MISFILED, own, name) for name in sorted(mistake.ids))
         elif (
             mistake.kind == COPY
             and not mistake.moves[0].owner
             and len((copy := mistake.moves[0].visit).copy_holders) == 2
         ):
             twins = [v for v in visits if (v.person, v.copy_holders) == (copy.person, copy.copy_holders)]
-            for name in sorted(copy.copy_holders) if len(twins) == 2 else ():
-                yield (*rest, *(Mistake(COPY, (Move(v, name),)) for v in twins if v.participant != name))
+            yield from (instead(mistake, COPY, twins, name) for name in sorted(copy.copy_holders) if len(twins) == 2)

@@ -20,7 +20,15 @@ from bids_sift.inference.cases.kinds import (
 from bids_sift.inference.cases.mistakes import Explanation, Mistake, Move
 from bids_sift.inference.cases.overlaps import overlapping, path_of
 from bids_sift.inference.cases.ownership import Ownership, Tie
-from bids_sift.inference.cases.remedies import Remedy, for_copies, for_mistake, for_overlap, remedy_of, setting_aside
+from bids_sift.inference.cases.remedies import (
+    Remedy,
+    for_copies,
+    for_mistake,
+    for_overlap,
+    remedy_of,
+    setting_aside,
+    with_further,
+)
 from bids_sift.inference.cases.sentences import clause, listed, scan_names, sentence, told, visit_names
 from bids_sift.inference.cohort import Finding, Scan
 from bids_sift.inference.graphs import grouped, joined
@@ -124,11 +132,13 @@ class _Writer:
             text = sentence(f"{names} show {people} people, and the scans cannot tell whose id it is")
         text += f" No way is preferred: look up whom the scanner log has for {visit_names(visits, self.scans)}."
         case = self.case(kind, numbers, text)
-        if not found.has_simplest:
-            return replace(case, remedies=tuple(remedy_of(own, self.scans) for own in tie if own))
-        (first,), *others = tie
-        named = self.of_mistake(first)
-        return replace(case, id=named.id, kind=named.kind, remedies=for_mistake(first, others, self.scans))
+        if found.has_simplest:
+            (first,), *others = tie
+            named = self.of_mistake(first)
+            case = replace(case, id=named.id, kind=named.kind, remedies=for_mistake(first, others, self.scans))
+        else:
+            case = replace(case, remedies=tuple(remedy_of(own, self.scans) for own in tie if own))
+        return replace(case, remedies=with_further(case.remedies, found.further, self.scans))
 
     def of_copies(self, findings: Sequence[Finding]) -> Iterator[Case]:
         """The images that two sessions have in common are one mistake."""

@@ -3,22 +3,30 @@
 Each id is given to one of the people that it shows, and the other people's visits are then misfiled. The assignment
 that moves the fewest visits is found exactly, and so is the best one that gives each id to somebody else. These are
 compared by their mistakes, of which a swap or a shifted run of ids is one. A mistake is decided only if it stays the
-best explanation whoever the scans show that nothing places, and if no other takes as few slips. Among the explanations
-that remain, the records may choose.
+best explanation whoever the scans show that nothing places, and if no other takes as few slips, or among several
+mistakes nearly as few. Among the explanations that remain, the records may choose.
 """
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from bids_sift.inference.cases.assignments import Assignment, assignments
 from bids_sift.inference.cases.claims import Visit, outvotes, outweighs, united
 from bids_sift.inference.cases.doubts import as_fewer_people, other_readings
-from bids_sift.inference.cases.explanations import explain, explanations, with_one_owner
+from bids_sift.inference.cases.explanations import (
+    explain,
+    explanations,
+    longer_explanations,
+    with_one_owner,
+    without_merges,
+)
 from bids_sift.inference.cases.kinds import CONFLICT, COPY, ENROLLED_TWICE, MISFILED, SWAP
 from bids_sift.inference.cases.mistakes import Explanation, Mistake, Move
 from bids_sift.inference.cases.referee import Referee
 from bids_sift.inference.graphs import grouped
 
+_MOST_FURTHER = 8  # explanations that a tie offers beside the likeliest
 _DISSENT = "But the records speak against this. "
 _Finish = Callable[[Iterable[Mistake]], Explanation]
 
@@ -28,11 +36,12 @@ class Tie:
     """Explanations between which nothing decides.
 
     If it ``has_simplest``, the first is one mistake that moves fewer visits than any other. That is no reason to
-    prefer it, but the case takes its id from it.
+    prefer it, but the case takes its id from it. The ``further`` ones take more mistakes, and are only offered.
     """
 
     explanations: tuple[Explanation, ...]
     has_simplest: bool = False
+    further: tuple[Explanation, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,16 +154,40 @@ def _slips(explanation: Explanation) -> int:
     return sum(mistake.slips for mistake in explanation)
 
 
+def _close_calls(
+    visits: Sequence[Visit], best: Explanation, choice: Assignment, others: Mapping[Explanation, Assignment]
+) -> Iterator[Explanation]:
+    """Where several mistakes have happened to the same ids, one more is no surprise. It then takes more visits than
+    anybody else has there to hold an id.
+    """
+    if sum(mistake.kind != COPY for mistake in _accusing(best)) < 2:
+        return
+    held = Counter((visit.participant, visit.person) for visit in visits if not visit.presumed_other)
+    doubted = set(choice.items())
+    for own in sorted((own for own in others if len(own) <= len(best) + 1), key=_slips):
+        changes = others[own].items() - choice.items()
+        if changes - doubted and all(held[name, person] >= held[name, choice[name]] for name, person in changes):
+            doubted |= changes
+            yield own
+
+
 def _enter(
-    tied: Sequence[Explanation], simplest: Explanation | None, final: _Finish, into: Ownership
+    tied: Sequence[Explanation],
+    remote: Iterable[Explanation],
+    simplest: Explanation | None,
+    final: _Finish,
+    into: Ownership,
 ) -> dict[Mistake, Mistake]:
     """Add what all these explanations agree on, and the tie that is left. Returns the former, as it was added."""
     agreed = set(tied[0]).intersection(*tied)
     decided = {mistake: final([mistake])[0] for mistake in tied[0] if mistake in agreed}
     into.mistakes.extend(decided.values())
     if len(tied) > 1:
-        rests = tuple(final(mistake for mistake in found if mistake not in agreed) for found in tied)
-        into.ties.append(Tie(rests, tied[0] == simplest and len(rests[0]) == 1))
+        others = {frozenset(own): own for own in remote if agreed < set(own)}
+        known = set(map(frozenset, tied))
+        further = sorted((own for key, own in others.items() if key not in known), key=_slips)[:_MOST_FURTHER]
+        rests = tuple(final(mistake for mistake in own if mistake not in agreed) for own in (*tied, *further))
+        into.ties.append(Tie(rests[: len(tied)], tied[0] == simplest and len(rests[0]) == 1, rests[len(tied) :]))
     return decided
 
 
@@ -190,9 +223,13 @@ def settle(visits: Sequence[Visit], referee: Referee, into: Ownership, by_images
     tied = list(dict.fromkeys(map(_accusing, found)))
     simplest = tied[0] if len(tied) == 1 else None
     # Which of two single slips happened cannot be told from the number of scans that each moves.
-    tied = list(dict.fromkeys((*tied, *(_accusing(own) for own in choices if _slips(own) <= _slips(best)))))
+    equals = (own for own in choices if _slips(own) <= _slips(best))
+    longer = choices | longer_explanations(placed, choices.values())
+    tied = list(dict.fromkeys((*tied, *map(_accusing, (*equals, *_close_calls(placed, best, choice, longer))))))
+    near = (own for own in map(_accusing, longer) if 1 < len(own) <= len(best) + 1)
+    remote = [other for own in near for other in (own, without_merges(own))]
     into.runner_up.update({final([ours])[0]: final(_accusing(theirs)) for ours, theirs in runner_up.items()})
-    _enter(tied, simplest, final, by_images)
+    _enter(tied, remote, simplest, final, by_images)
 
     variants = [other for own in tied for other in with_one_owner(own, placed)]
     fitting = [explain(placed, next(assignments(placed, wanted)))] if (wanted := referee.owners()) else []
@@ -203,10 +240,12 @@ def settle(visits: Sequence[Visit], referee: Referee, into: Ownership, by_images
     left = [own for own in allowed if not any(referee.refutes(own, other) for other in allowed)] or tied
     if set(left).isdisjoint(tied):
         left = [own for own in left if _slips(own) == min(map(_slips, left))]
+    if len(left) == 1 and left != tied and referee.objects_to(left[0]):
+        left = list(dict.fromkeys((*tied, *left)))
     if len(left) > 1:  # the reader gets them all, as the records that ruled some out may be wrong
-        _enter(list(dict.fromkeys((*tied, *left))), simplest if set(left) <= set(tied) else None, final, into)
+        _enter(list(dict.fromkeys((*tied, *left))), remote, simplest if set(left) <= set(tied) else None, final, into)
         return
-    (winner,), decided = left, _enter(left, None, final, into)
+    (winner,), decided = left, _enter(left, (), None, final, into)
     if rivals := [own for own in tied if own != winner]:
         _add_grounds(decided, rivals, referee.grounds(winner, rivals), "", final, into)
     elif favoured:

@@ -95,6 +95,11 @@ class Referee:
         against, behind = len(ours - theirs), len(theirs - ours)
         return behind >= max(against + _LEAD, against * _RATIO)
 
+    def objects_to(self, explanation: Explanation) -> bool:
+        """Tell whether an explanation brings a visit to an id whose rows then contradict it."""
+        hosts = {move.owner for own in explanation if own.kind in (SWAP, MISFILED) for move in own.moves}
+        return any(name in hosts for name, _ in self._contradicted(explanation))
+
     def _sentences(self, visit: Visit, name: str, facts: Collection[str], belongs: bool) -> Iterator[str]:
         """Say why a visit ``belongs`` to an id, or why it does not."""
         records, where = self.records, visit_name(visit, self.records.scans)

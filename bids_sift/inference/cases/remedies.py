@@ -78,6 +78,15 @@ def for_mistake(mistake: Mistake, rivals: Sequence[Explanation], scans: Sequence
     return tuple(remedies)
 
 
+def with_further(
+    remedies: Sequence[Remedy], further: Iterable[Explanation], scans: Sequence[Scan]
+) -> tuple[Remedy, ...]:
+    """Add the remedies of explanations that take more mistakes, where they do something else."""
+    known = {remedy.text for remedy in remedies}
+    more = {own.text: own for own in (remedy_of(one, scans) for one in further) if own.text not in known}
+    return (*remedies, *(replace(own, text=f"If more went wrong: {own.text}") for own in more.values()))
+
+
 def for_copies(images: Sequence[Sequence[int]], odd: Collection[int], scans: Sequence[Scan]) -> tuple[Remedy, ...]:
     """Each keeps one scan of each of the ``images``. Those that keep an ``odd`` scan come last."""
     ranked = [sorted(same, key=lambda number: number in odd) for same in images]
