@@ -46,7 +46,7 @@ def cases_of(*arguments, **options):
 
 def test_where_nothing_decides_no_way_is_preferred_and_the_id_is_that_of_the_simplest():
     (case,) = cases_of("A1a A2b B1a", [])
-    assert not (case.decided or case.moves) and len(case.remedies) == 2 and "look up" in case.explanation
+    assert not (case.decided or case.moves) and len(case.remedies) == 4 and "look up" in case.explanation
     assert case.id == cases_of("A1a A2b B1a", [WOMAN, MAN, WOMAN])[0].id
 
 
@@ -274,3 +274,18 @@ def test_any_tangle_with_any_records_has_each_finding_in_one_case():
         cases = review_of(analysis, {"gone": Decision("accepted")}).cases
         assert Counter(finding for case in cases for finding in case.findings) == Counter(analysis.findings), seed
         assert len({case.id for case in cases}) == len(cases), seed
+
+
+def test_records_prefer_no_way_that_brings_a_scan_to_an_id_which_it_contradicts():
+    (case,) = cases_of("A1a A2b B1a", [MAN, Recorded("F", 50), MAN])
+    assert not case.decided and "No way is preferred" in case.explanation
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "ordered"),
+    [("preop", "postop", True), ("2", "10", True), ("3T", "7T", False), ("site1", "site2", False)],
+)
+def test_only_names_of_sessions_that_are_an_order_can_run_against_their_dates(first, second, ordered):
+    filed = [Filed("sub-A", first, "a"), Filed("sub-A", second, "a")]
+    cases = cases_of(filed, [on("2024-05-06"), on("2024-03-04")])
+    assert [finding.kind for case in cases for finding in case.findings] == ["sessions_out_of_order"] * ordered

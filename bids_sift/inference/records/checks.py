@@ -29,6 +29,7 @@ _HABITS = {
 DISTRUSTED = {"sex_disagrees": SEX, "age_disagrees": AGE, "record_under_two_ids": PATIENT}
 _STAGES = (("pre", "post"), ("before", "after"), ("baseline", "followup"), ("bl", "fu"), ("test", "retest"))
 _NUMBERED = re.compile(r"([a-z]*)([0-9]{1,3}|(?:19|20)[0-9]{6})([a-z]*)")
+_EQUIPMENT = re.compile(r"[0-9]+(t|tesla|ch|mm)|(site|cent(er|re)|scanner|coil|te|tr)[0-9]+")  # numbers, but no order
 
 _Check = Callable[[Records, str, Sequence[int]], Iterator[Finding]]
 
@@ -54,7 +55,7 @@ def _sex(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Findin
 def _begins_late(records: Records, numbers: Sequence[int]) -> bool:
     """Tell by the sessions' names whether the first one, whose age a table usually has, is not among these scans."""
     ranks = [_rank(records.scans[number].session) for number in numbers]
-    return all(rank and rank[1] > (0 if rank[0] in _STAGES else 1) for rank in ranks)
+    return all(rank and rank[1] > (0 if rank[0][0] in _STAGES else 1) for rank in ranks)
 
 
 def _age(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Finding]:
@@ -105,9 +106,13 @@ def _ageing(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Fin
 def _rank(session: str | None) -> tuple[tuple[object, ...], int] | None:
     """Give the series that a session's name belongs to, and its place there, if the name has an order."""
     label = (session or "").lower()
+    if _EQUIPMENT.fullmatch(label):
+        return None
     if found := _NUMBERED.fullmatch(label):
         return (found[1], found[3], len(found[2]) > 3), int(found[2])
-    return next(((stages, stages.index(label)) for stages in _STAGES if label in stages), None)
+    # What follows a stage must be equal, as in preop and postop.
+    staged = ((stages, place, stage) for stages in _STAGES for place, stage in enumerate(stages))
+    return next((((stages, label[len(s) :]), place) for stages, place, s in staged if label.startswith(s)), None)
 
 
 def _order(records: Records, name: str, numbers: Sequence[int]) -> Iterator[Finding]:
