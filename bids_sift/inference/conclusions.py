@@ -1,12 +1,16 @@
 """What a data manager takes from an analysis: its review, and the ids that a split must keep together."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from bids_sift.inference.analysis import Analysis
 from bids_sift.inference.cases.gathering import Case, gather_cases
+from bids_sift.inference.cases.kinds import ENROLLED_TWICE
 from bids_sift.inference.cases.ownership import Ownership
 from bids_sift.inference.cases.review import ACCEPTED, Decision, Review
+from bids_sift.inference.cases.sentences import listed
 from bids_sift.inference.cases.status import scan_statuses
+from bids_sift.inference.cohort import Scan
 from bids_sift.inference.graphs import joined
 from bids_sift.inference.identity.flips import find_flips
 
@@ -29,7 +33,7 @@ def review_of(
 ) -> Review:
     """Gather the findings into cases. Without the check of identity, nobody is blamed.
 
-    ``former_ids`` has the id under which each scan was filed that a repair has given to another.
+    ``former_ids`` has the scans that a repair has given to another id, with one value for those from one id.
     """
     scans, filing, decisions = analysis.scans, analysis.filing, decisions or {}
     statuses = scan_statuses(scans, filing, former_ids or {})
@@ -42,6 +46,20 @@ def review_of(
     if decisions and filing.ownership.mistakes != filing.by_images.mistakes:
         decisions = _carried_over(decisions, gather_cases(scans, analysis.findings, filing.by_images, flips), cases)
     return Review(statuses, cases, decisions)
+
+
+def with_unchecked(review: Review, scans: Sequence[Scan], left_out: Mapping[str, Sequence[str]]) -> Review:
+    """Do not call two ids one person while they have scans that were ``left_out``. These are names, by id."""
+
+    def qualified(case: Case) -> Case:
+        ids = sorted({scans[number].participant for number in case.scans}) if case.kind == ENROLLED_TWICE else []
+        if not (names := [name for own in ids for name in left_out.get(own, ())]):
+            return case
+        text = case.explanation.replace(f"{listed(ids)} are one person", f"{listed(ids)} have scans of one person")
+        text += f" These may merely be misfiled, since {listed(names)} went unchecked and may show somebody else."
+        return replace(case, explanation=text, moves=(), decided=False)
+
+    return replace(review, cases=list(map(qualified, review.cases)))
 
 
 def split_groups(analysis: Analysis, review: Review, others: Iterable[str] = ()) -> dict[str, str]:

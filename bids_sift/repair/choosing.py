@@ -163,9 +163,13 @@ def why_unsafe(offer: Offer, request: Request) -> str:
     known = {*offer.unjudged, *(image for images in offer.checked.values() for image in images)}
     images = (path for path in request.renames if path.endswith(IMAGE_EXTENSIONS) and path not in known)
     scans = (name for name in map(name_of, images) if name.entities.get("part", "mag") == "mag")
-    if not (names := [name.stem for name in scans if name.suffix in MODALITIES]):
-        return ""
+    names = [name.stem for name in scans if name.suffix in MODALITIES]
+    return not_checked("move", names) if names else ""
+
+
+def not_checked(verb: str, names: Sequence[str]) -> str:
+    """Word why a repair may not move or merge these scans."""
     return (
-        f"it would move scans that were not checked, and may be somebody else's: {some(names)}. "
+        f"it would {verb} scans that were not checked, and may be somebody else's: {some(names)}. "
         "Run both levels with --modalities all, and leave none of them out"
     )

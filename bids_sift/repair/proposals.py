@@ -6,22 +6,23 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from bids_sift.dataset.scan_names import MODALITIES
 from bids_sift.inference.cases.gathering import Case
 from bids_sift.inference.cases.kinds import ENROLLED_TWICE, SWAP
 from bids_sift.inference.cases.remedies import Remedy
 from bids_sift.inference.graphs import grouped
 from bids_sift.reasons import NOT_PROCESSED, Bearing
-from bids_sift.repair.choosing import Choice, requests_for, why_unsafe
-from bids_sift.repair.journal import former_paths
+from bids_sift.repair.choosing import Choice, not_checked, requests_for, why_unsafe
 from bids_sift.repair.names import participant_of
 from bids_sift.repair.offers import KeptSamples, Offer, Transfer, Way, fingerprint
 from bids_sift.repair.planning import Plan, Request, make_plan
 from bids_sift.repair.preview import edit_lines, move_lines
 from bids_sift.repair.tree import RefusedError, Tree
 from bids_sift.store.cohort import Cohort
-from bids_sift.store.columns import column, each
+from bids_sift.store.columns import column
 from bids_sift.store.freshness import has_changed, raw_path
 from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.unchecked import Unchecked
 
 _MOST_SHOWN = 300  # cases whose every way is planned for the report; the command plans any
 _NOT_AT_HAND = "the raw files were not at hand"
@@ -60,13 +61,14 @@ def _is_own(stored: StoredScan, out_dir: Path) -> bool:
     return stored.files.participant_dir.parent == out_dir.absolute()
 
 
-def former_ids(cohort: Cohort, out_dir: Path) -> dict[int, str]:
-    """Find the scans that repairs have given to another id, each with its first id, by the dataset's journals."""
-    paths = former_paths(cohort.bids_dir) if cohort.bids_dir else {}
-    moved = {new: participant_of(old) for new, old in paths.items() if participant_of(new) != participant_of(old)}
-    hosts = set(map(participant_of, moved))
-    numbers = (n for n, name in enumerate(each(cohort.stored_scans, "scan.participant")) if name in hosts)
-    return {n: moved[path] for n in numbers if (path := own_raw_path(cohort.stored_scans[n], out_dir)) in moved}
+def _was_left_out(image: Unchecked) -> bool:
+    return image.reason.bearing is Bearing.CHOSEN or image.reason == NOT_PROCESSED
+
+
+def left_out_scans(cohort: Cohort) -> dict[str, list[str]]:
+    """Name the scans of each id that could have been checked, and were not."""
+    scans = (image for image in cohort.unchecked if _was_left_out(image) and image.contrast in MODALITIES)
+    return {name: [scan.name for scan in own] for name, own in grouped(scans, lambda scan: scan.participant).items()}
 
 
 class Proposer:
@@ -79,9 +81,8 @@ class Proposer:
         self._fingerprint = functools.cache(functools.partial(fingerprint, self.tree, sample=self.samples.sample_of))
         self._offers: dict[str, Offer] = {}
         tried = filter(None, (own_raw_path(stored, out_dir) for stored in cohort.failed))
-        hopeless = (
-            i.path for i in cohort.unchecked if i.reason.bearing is not Bearing.CHOSEN and i.reason != NOT_PROCESSED
-        )
+        hopeless = (image.path for image in cohort.unchecked if not _was_left_out(image))
+        self._left_out = left_out_scans(cohort)
         self._unjudged = grouped(sorted({*tried, *hopeless}), participant_of)
 
     @functools.cached_property
@@ -100,6 +101,9 @@ class Proposer:
         owners = [self._filed[move.owner or ""][0] for move in remedy.moves]
         if not all(_is_own(self.stored_scans[number], self.out_dir) for number in (*numbers, *owners)):
             return "a pooled dataset is involved"
+        merged = sorted({name for own in remedy.mistakes if own.kind == ENROLLED_TWICE for name in own.ids})
+        if names := [scan for name in merged for scan in self._left_out.get(name, ())]:
+            return not_checked("merge", names)
         for number in numbers:
             stored = self.stored_scans[number]
             if self._path(number) is None:

@@ -4,10 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from bids_sift.inference.analysis import Analysis
-from bids_sift.inference.conclusions import review_of
+from bids_sift.inference.conclusions import review_of, with_unchecked
 from bids_sift.labels.decisions import read_decisions
+from bids_sift.repair.former_ids import former_ids
 from bids_sift.repair.offers import write_offers
-from bids_sift.repair.proposals import Proposer, former_ids
+from bids_sift.repair.proposals import Proposer, left_out_scans
 from bids_sift.reports.summary import is_outside_bids, summarise
 from bids_sift.settings import GroupSettings
 from bids_sift.steps.models import save_model
@@ -29,8 +30,9 @@ def write_results(
 
     assumed: list[str] = []
     decisions = read_decisions(Path(settings.reviewed), assumed) if settings.reviewed else None
-    review = review_of(analysis, decisions, former_ids(cohort, out_dir))
+    review = review_of(analysis, decisions, former_ids(cohort, analysis.scans, out_dir))
     review = with_pooled_decisions(review, analysis, cohort.folders)
+    review = with_unchecked(review, analysis.scans, left_out_scans(cohort))
     cohort = replace(cohort, notes=cohort.notes + assumed)
     proposer = Proposer(cohort, out_dir)
     repairs = proposer.repairs(review.open_cases)

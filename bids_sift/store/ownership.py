@@ -45,7 +45,7 @@ _FIGURE = re.compile(
 )
 _HASH = "[0-9a-f]{12}"
 _IN_INDEX = re.compile(
-    rf"(catalogue|samples)\.json|(nearest|pictures|scans|sketches|verified|verified-{_HASH}|volumes)\.npz"
+    rf"(catalogue|repaired|samples)\.json|(nearest|pictures|scans|sketches|verified|verified-{_HASH}|volumes)\.npz"
     rf"|cohort/{_HASH}-{_HASH}\.npz|\w+-{_HASH}/[^/]+"
 )
 _OF_A_SCAN = re.compile(

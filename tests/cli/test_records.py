@@ -37,3 +37,6 @@ def test_records_decide_a_swap_with_an_only_session(tmp_path, capsys):
     cases, _, scans = rerun()
     assert not cases and [row["identity"] for row in scans] == ["unconfirmed", "unconfirmed", "alone"]
     assert "only a repair" in capsys.readouterr().out
+
+    assert run("repair", bids_dir, "--drop-journals") == 0
+    assert [row["identity"] for row in list(rerun())[2]] == ["unconfirmed", "unconfirmed", "alone"]

@@ -11,7 +11,7 @@ import pytest
 from bids_sift.dataset.passed_over import PassedOver
 from bids_sift.files import write_text
 from bids_sift.inference.cohort import CohortLabels
-from bids_sift.inference.conclusions import review_of
+from bids_sift.inference.conclusions import review_of, with_unchecked
 from bids_sift.intake.sources import FOLDER
 from bids_sift.reasons import FILTERED, NO_HEAD, NOT_PROCESSED, NOT_SELECTED
 from bids_sift.repair import proposals as planning
@@ -171,7 +171,8 @@ def test_a_folder_that_cannot_be_read_stops_a_repair_but_no_report(root, monkeyp
 
 @pytest.mark.parametrize("reason", [NOT_SELECTED, FILTERED, NOT_PROCESSED])
 @pytest.mark.parametrize(
-    ("filed", "left_out"), [("A-a B-a", "AB"), ("A1a A2a B1a", ["B/2"]), ("A1a A3a A2b B1b", ["A/2"])]
+    ("filed", "left_out"),
+    [("A-a B-a", "AB"), ("A1a A2a B1a", ["B/2"]), ("A1a A2a B1a", ["A/2"]), ("A1a A3a A2b B1b", ["A/2"])],
 )
 def test_no_repair_moves_a_scan_that_could_have_been_checked(root, filed, left_out, reason, capsys):
     repair = planned(root, parse(filed), *(at(ids, "anat/FLAIR.nii.gz") for ids in left_out), reason=reason)
@@ -179,6 +180,15 @@ def test_no_repair_moves_a_scan_that_could_have_been_checked(root, filed, left_o
     before = snapshot(root)
     assert run("repair", root, root.parent / "out", "--case", f"{case_in(root)}:1", "--apply") == 65
     assert "_FLAIR" in capsys.readouterr().err and snapshot(root) == before
+
+
+def test_ids_with_unchecked_scans_are_not_called_one_person():
+    analysis = analysed(parse("A1a A2a B1a"))
+    (before,) = (review := review_of(analysis)).cases
+    (case,) = with_unchecked(review, analysis.scans, {"sub-B": ["sub-B_ses-1_FLAIR"]}).cases
+    assert case.id == before.id and before.decided and not (case.decided or case.moves)
+    assert "are one person" not in case.explanation and "sub-B_ses-1_FLAIR went unchecked" in case.explanation
+    assert with_unchecked(review, analysis.scans, {"sub-C": ["sub-C_FLAIR"]}).cases == [before]
 
 
 def test_a_single_scan_moves_beside_others_that_were_not_checked(root):
@@ -191,7 +201,8 @@ def test_a_swap_with_an_only_session_has_no_preferred_way_even_in_the_offers_of_
     path = root.parent / "out/group/remedies.json"
     (offer,) = json.loads(path.read_text())["Cases"]
     for version, decided in ((2, False), (1, True)):
-        path.write_text(json.dumps({"FormatVersion": version, "Cases": [offer | {"decided": decided}]}))
+        stored = offer | {"decided": decided, "ways": offer["ways"][:2]}
+        path.write_text(json.dumps({"FormatVersion": version, "Cases": [stored]}))
         assert run("repair", root, root.parent / "out", "--case", case_in(root), "--apply") == 65
         assert "no way is preferred" in capsys.readouterr().err
     assert run("repair", root, root.parent / "out", "--case", f"{case_in(root)}:2", "--apply") == 0
