@@ -40,6 +40,7 @@ _CLEARLY_BETTER = 1.1  # in merit; two fits in one valley differ by less
 _MOST_BLANK = 0.01  # of the brain's interior; with more zeros there, the scan may have been cut
 _SIZE_RANGE = (0.42, 1.35)  # of a scan's lengths over the template's; a newborn has about 0.6
 _MAX_STRETCH = 2.0  # longest over shortest axis of the affine part: heads reach 1.35, wrong voxel sizes more
+_MAX_STRETCH_ANY_AXES = 3.0  # the first guess of a lost voxel size squeezes a head that has a long neck
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +87,9 @@ def _merit(fit: Fit) -> float:
     return fit.merit
 
 
-def _plausible(matrix: np.ndarray) -> bool:
+def _plausible(matrix: np.ndarray, max_stretch: float = _MAX_STRETCH) -> bool:
     stretch = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    return _SIZE_RANGE[0] < scale_of(matrix) < _SIZE_RANGE[1] and stretch[0] < _MAX_STRETCH * stretch[2]
+    return _SIZE_RANGE[0] < scale_of(matrix) < _SIZE_RANGE[1] and stretch[0] < max_stretch * stretch[2]
 
 
 @functools.lru_cache(maxsize=2)
@@ -103,11 +104,12 @@ def _rays(template: Template) -> np.ndarray:
 class _Fitter:
     """Refines and judges matrices on one scan."""
 
-    def __init__(self, grid: Volume, template: Template, known: np.ndarray | None = None) -> None:
+    def __init__(self, grid: Volume, template: Template, known: np.ndarray | None, any_axes: bool = False) -> None:
         self.template, self.view = template, make_view(grid, template.coarse, template.fine, known)
+        self.max_stretch = _MAX_STRETCH_ANY_AXES if any_axes else _MAX_STRETCH
 
     def judge(self, matrix: np.ndarray) -> Fit:
-        if not _plausible(matrix):
+        if not _plausible(matrix, self.max_stretch):
             return Fit(matrix)
         correlation, coverage = intensity.agreement(self.view.fine, self.template.detail, matrix)
         edges = edge_agreement(self.view.smooth, self.template.edges, matrix) if self.template.edges else 1.0
@@ -193,9 +195,10 @@ class _SecondTry:
 
     def __init__(self, grid: Volume, template: Template, known: np.ndarray | None, any_axes: bool) -> None:
         tissue, points = tissue_level(grid), template.coarse.points
-        self.head, self.best, self._sure = _Fitter(dimmed(grid, tissue), template, known), Fit(np.eye(4)), False
+        self.head = _Fitter(dimmed(grid, tissue), template, known, any_axes)
+        self.best, self._sure = Fit(np.eye(4)), False
         for brain in crude_brains(grid, tissue):
-            bare, poses = _Fitter(brain, template, known), Poses(brain, points)
+            bare, poses = _Fitter(brain, template, known, any_axes), Poses(brain, points)
             starts = poses.stripped_stretched(any_axes)
             if any_axes:
                 starts = bare.shortlist(starts, len(starts), 8)
@@ -226,7 +229,7 @@ class _SecondTry:
 def fit_template(volume: Volume, template: Template, voted: Callable[[], list[np.ndarray]]) -> Fit:
     """Find the best fit. ``voted`` gives further starts, and is called only if those near the header's pose fail."""
     grid, known = comparison_grid(volume), None
-    fitter, poses = _Fitter(grid, template), Poses(grid, template.coarse.points)
+    fitter, poses = _Fitter(grid, template, None), Poses(grid, template.coarse.points)
     best = _likely(fitter, poses)
     blank = np.mean(sample(grid, apply(best.matrix, template.detail.points), 1.0) == 0)
     doubtful = blank > _MOST_BLANK or not best.is_sure or best.correlation < _CLOSE_CORRELATION

@@ -60,8 +60,8 @@ class Poses:
 
     def head_stretched(self) -> np.ndarray:
         """A head of any proportions, with or without its neck, whose axes are in any order and direction."""
-        shapes = np.concatenate([self._stretched(True) * [0.8, 0.8, height] for height in (0.7, 0.5)])
-        return self._placed(shapes, np.array([(0, y, z) for y in (-12, 0) for z in range(0, 73, 12)]), 1.0)
+        shapes = np.concatenate([self._stretched(True) * [0.8, 0.8, height] for height in (0.7, 0.53, 0.4)])
+        return self._placed(shapes, np.array([(0, y, z) for y in (-12, 0) for z in range(0, 97, 12)]), 1.0)
 
     def head_upright(self) -> np.ndarray:
         """Near the header's pose, with the brain up to 6 cm above the centre of a scan that has the neck."""
