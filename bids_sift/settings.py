@@ -41,6 +41,8 @@ class ScanSettings:
     whole_series: bool = True
     #: Keep the world of the header even where no head fits it, as coordinates that are handed to users must.
     trust_header: bool = False
+    #: Refuse an image in which no brain is found, before all of it is described in vain.
+    heads_only: bool = False
 
     def __post_init__(self) -> None:
         require_choice("skull_strip", self.skull_strip, SKULL_STRIP)

@@ -93,7 +93,7 @@ def prepare_head(
 ) -> PreparedScan:
     """``prepare_unknown``, which also raises ``NoBrainError`` for whatever does not align to a brain."""
     try:
-        prepared = prepare_unknown(path, suffix, settings, gradients)
+        prepared = prepare_unknown(path, suffix, replace(settings, heads_only=True), gradients)
     except NoAnatomyError:
         raise NoBrainError(path, reasons.NO_HEAD) from None
     if not prepared.alignment.aligned:

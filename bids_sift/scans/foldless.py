@@ -15,7 +15,7 @@ def as_brain(loaded: LoadedImage, name: str, settings: ScanSettings, mask: Path 
     """The prepared scan, or None if it has no structure or aligns to no atlas. A fault of the mask is raised."""
     trusted = settings.trust_header or not is_lost(loaded)  # here a body is far likelier than a stale header
     try:
-        prepared = prepare_loaded(loaded, name, replace(settings, trust_header=trusted), mask)
+        prepared = prepare_loaded(loaded, name, replace(settings, trust_header=trusted, heads_only=not mask), mask)
     except BadDataError:
         if mask is not None:
             raise

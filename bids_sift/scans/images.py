@@ -23,7 +23,7 @@ from bids_sift.scans import itk_formats
 from bids_sift.scans.array_formats import is_array_file
 from bids_sift.scans.array_scans import open_array
 from bids_sift.scans.voxel_faults import undo_overflow
-from bids_sift.scans.voxels import MAX_VALUES, backing_file, checked_shape, could_hold, decoded, fill, stored_bytes
+from bids_sift.scans.voxels import MAX_VALUES, backing_file, checked_shape, decoded, fill, require_room, stored_bytes
 
 MAX_EXTENT_MM = 3000.0
 MAX_ORIGIN_MM = 100_000.0  # further out, single precision no longer places a keypoint to 0.01 mm
@@ -160,8 +160,7 @@ def _voxels(image: Any) -> np.ndarray:
     proxy = image.dataobj
     if (path := backing_file(proxy)) is None:
         return np.asarray(proxy)
-    if not could_hold(path, needed := stored_bytes(proxy)):
-        raise EOFError(f"its header claims {needed:,} bytes, more than the file can hold")
+    require_room(path, needed := stored_bytes(proxy))
     if path.suffix.lower() not in _UNPACKERS:
         return np.asarray(proxy)
     content = np.empty(needed, np.uint8)  # takes memory only as it is filled
@@ -200,8 +199,10 @@ def explaining(image: ImageLike) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (MemoryError, BadDataError):
+    except BadDataError:
         raise
+    except MemoryError:
+        raise BadDataError(f"{image_name(image)}: is too large for the memory that is free") from None
     except ValueError as error:
         raise BadDataError(f"{image_name(image)}: {error}") from error
     except (EOFError, OSError) as error:
@@ -263,6 +264,11 @@ def content_digest(volume: Volume) -> str:
     whereas rounded intensities would cross a boundary somewhere among a million voxels.
     """
     data = cropped(canonical(volume), margin=0).data
-    values = data[::3, ::3, ::3].ravel("F")
+    return sample_digest(data.shape, data[::3, ::3, ::3])
+
+
+def sample_digest(shape: tuple[int, ...], sample: np.ndarray) -> str:
+    """Compute the ``content_digest`` from every third voxel of an upright, cropped image of this shape."""
+    values = sample.ravel("F")
     steps = np.packbits([values[1:] > values[:-1], values[1:] < values[:-1]])
-    return hashlib.sha256(str(data.shape).encode() + steps.tobytes()).hexdigest()[:24]
+    return hashlib.sha256(str(shape).encode() + steps.tobytes()).hexdigest()[:24]

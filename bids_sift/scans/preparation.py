@@ -205,6 +205,8 @@ def prepare_loaded(loaded: LoadedImage, name: str, settings: ScanSettings, mask:
     volume, brain, doubt = _brain_by_any_header(
         volume, is_lost(fitting), settings, lambda image: _aligned_brain(image, settings, mask, forms)
     )
+    if settings.heads_only and settings.atlas is None and not (brain.alignment and brain.alignment.aligned):
+        raise NoBrainError(name, reasons.NO_HEAD)
     copies = copy_digests(Volume(whole.data, volume.affine)) if doubt else ()
     notes = [note for note in notes if not (doubt and note.startswith(NO_ORIENTATION))] + [doubt] * bool(doubt)
     volume = brain.shading.removed_from(volume)

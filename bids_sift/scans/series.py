@@ -15,7 +15,7 @@ from isal import igzip, isal_zlib
 from bids_sift.errors import BidsSiftError
 from bids_sift.files import file_digest, require_file
 from bids_sift.scans.images import ImageLike, LoadedImage, as_loaded, image_name, reading
-from bids_sift.scans.voxels import backing_file, checked_shape, could_hold, decoded, fill
+from bids_sift.scans.voxels import backing_file, checked_shape, could_hold, decoded, fill, require_room, stored_bytes
 
 _BLOCK = 1 << 20
 _HEAD_BYTES, _SAMPLES, _SAMPLE_BYTES = 8 << 20, 32, 1 << 16
@@ -47,6 +47,8 @@ class Series:
     def _raw(self, numbers: Sequence[int]) -> np.ndarray:
         proxy = self._opened.dataobj
         if self._stream is None:
+            if path := backing_file(proxy):
+                require_room(path, stored_bytes(proxy))
             return np.asarray(proxy).reshape((*self.shape, -1), order="F")[..., list(numbers)]
         if not could_hold(self._path, int(proxy.offset) + (max(numbers) + 1) * self._bytes):
             raise EOFError(f"its header claims {self.count} volumes, more than the file can hold")

@@ -49,6 +49,12 @@ def could_hold(path: Path, size: int) -> bool:
     return ratio is None or size <= ratio * path.stat().st_size
 
 
+def require_room(path: Path, size: int) -> None:
+    """Raise unless a file could hold the bytes that its header claims."""
+    if not could_hold(path, size):
+        raise EOFError(f"its header claims {size:,} bytes, more than the file can hold")
+
+
 def fill(content: np.ndarray, stream: Any) -> None:
     """Read as many bytes as ``content`` has room for."""
     room = content.data.cast("B")

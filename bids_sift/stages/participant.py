@@ -13,19 +13,21 @@ from nipype import Workflow
 from bids_sift.dataset.sources import Discovery, Source
 from bids_sift.errors import BadDataError
 from bids_sift.execution.messages import progress
-from bids_sift.execution.resources import GB
+from bids_sift.execution.resources import GB, MAIN_GB
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.inference.graphs import grouped
 from bids_sift.interfaces.scan import FinishOutputs, ParticipantReport, ProcessScan, StartOutputs
 from bids_sift.reports.pages import count
 from bids_sift.reports.participant import write_participant_report
 from bids_sift.scans.echo_planar import WINDOW
+from bids_sift.scans.large_images import MOST_VOXELS, STREAMED, is_reduced
 from bids_sift.scans.series import series_size
 from bids_sift.scans.voxels import MAX_VALUES
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
 from bids_sift.stages.nodes import add_outputnode, make_node, node_name, pass_on, port_node, run_after
 from bids_sift.steps.participant import finish_outputs, start_outputs, stored_scan_of
 from bids_sift.store.finished import is_finished
+from bids_sift.store.scan_outputs import write_failure
 from bids_sift.store.stored_scans import StoredScan, files_of
 from bids_sift.store.trackers import mark_group_outdated
 from bids_sift.store.unchecked import store_passed_over
@@ -33,22 +35,46 @@ from bids_sift.store.unchecked import store_passed_over
 log = logging.getLogger(__name__)
 _BATCH = 200  # participants in one graph: Nipype takes quadratic time to build it
 _BYTES_PER_VALUE = 7  # as stored, scaled to single precision, and tested for NaN
+_BYTES_PER_VOXEL, _USUAL_VOXELS = 15, 24_000_000  # of one volume, with its copies and its mask
 _SPARE_GB = 0.2  # of the usual estimate, which a coarse image does not need
 
 
-def _series_gb(source: Source) -> float:
-    """What a series takes beyond a usual scan. A tensor fit may hold all volumes, and other series a few."""
-    if source.suffix not in ECHO_PLANAR:
-        return 0.0
+def _extra_gb(source: Source) -> float:
+    """Estimate from its header what an image takes beyond a usual scan.
+
+    A tensor fit may hold all volumes, and other series a few. A very large volume is averaged down as it is read.
+    """
     voxels, volumes = series_size(source.path)
-    held = volumes if source.suffix == "dwi" else 2 * min(volumes, WINDOW)
-    return max(min(voxels * held, MAX_VALUES) * _BYTES_PER_VALUE / GB - _SPARE_GB, 0.0)
+    if source.suffix in ECHO_PLANAR:
+        held = volumes if source.suffix == "dwi" else 2 * min(volumes, WINDOW)
+        return max(min(voxels * held, MAX_VALUES) * _BYTES_PER_VALUE / GB - _SPARE_GB, 0.0)
+    worked_on = MOST_VOXELS if is_reduced(voxels, volumes, source.suffix) else voxels
+    read_whole = source.mask or not source.path.name.lower().endswith(STREAMED)
+    needed = max(worked_on * _BYTES_PER_VOXEL, voxels * _BYTES_PER_VALUE if read_whole else 0)
+    return max(needed - _USUAL_VOXELS * _BYTES_PER_VOXEL, 0) / GB
 
 
 def scan_memory_gb(sources: Sequence[Source], settings: ScanSettings) -> float:
-    """Peak memory of a worker: for images of usual size, and for series by their headers."""
+    """Estimate the peak memory of a worker from the headers."""
     usual = {"deepbet": 2.5, "none": 1.5}.get(settings.skull_strip, 0.7)
-    return round(usual + max(map(_series_gb, sources), default=0.0), 1)
+    return round(usual + max(map(_extra_gb, sources), default=0.0), 1)
+
+
+def _those_that_fit(
+    sources: Sequence[Source], out_dir: Path, settings: ScanSettings, mem_gb: float, stop_on_first: bool
+) -> list[Source]:
+    """Record a failure for each scan that alone needs more memory than is allowed, and return the others."""
+    fitting, usual = [], scan_memory_gb([], settings)
+    for source in sources:
+        if not usual + MAIN_GB <= mem_gb < (needed := scan_memory_gb([source], settings) + MAIN_GB):
+            fitting.append(source)
+            continue
+        problem = f"{source.label}: needs about {needed + 0.05:.1f} GB of memory; raise --mem-gb or the allocation"
+        write_failure(source, files_of(source, out_dir), problem)
+        if stop_on_first:
+            raise BadDataError(problem)
+        log.warning(problem)
+    return fitting
 
 
 def _add_scans(
@@ -153,6 +179,8 @@ class ParticipantOutcome:
 def _process(
     todo: Sequence[Source], out_dir: Path, settings: ScanSettings, execution: Execution, stop_on_first: bool
 ) -> None:
+    if not (todo := _those_that_fit(todo, out_dir, settings, execution.resources.mem_gb, stop_on_first)):
+        return
     memory, resources = scan_memory_gb(todo, settings), execution.resources
     workers = min(resources.workers(memory, memory, "processing a scan"), len(todo))
     by_participant = [list(own) for _, own in groupby(todo, lambda source: source.participant)]

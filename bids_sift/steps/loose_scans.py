@@ -20,6 +20,7 @@ from bids_sift.registration.alignment import Alignment, align
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.gradients import sibling_gradients
+from bids_sift.scans.large_images import within_memory
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan, require_keypoints
 from bids_sift.scans.series import series_size
@@ -75,10 +76,14 @@ def load_loose_scan(path: Path, settings: ScanSettings, arrays: Sequence[str] = 
         if is_keypoint_file(image):
             return _from_keypoints(image, settings)
         contrast = contrast_of(image) or (contrast_of_file(image) if series_size(image)[1] > 1 else "")
-        prepare = partial(_prepare, image, contrast, settings)
-        prepared = head_or_volume(image, prepare) if volumes and settings.skull_strip != "none" else prepare()
-        prepared = with_description(prepared, image, contrast, settings) if volumes else prepared
+        prepared = within_memory(image, contrast, partial(_head_or_volume, contrast, settings, volumes))
         return loose_scan_of(prepared, path.name, contrast or prepared.recognised, settings)
+
+
+def _head_or_volume(contrast: str, settings: ScanSettings, volumes: bool, image: Path) -> PreparedScan:
+    prepare = partial(_prepare, image, contrast, settings)
+    prepared = head_or_volume(image, prepare) if volumes and settings.skull_strip != "none" else prepare()
+    return with_description(prepared, image, contrast, settings) if volumes else prepared
 
 
 def _from_keypoints(path: Path, settings: ScanSettings) -> LooseScan:

@@ -18,6 +18,7 @@ from bids_sift.reports.slices import free_view
 from bids_sift.reports.volume_slices import draw_volume
 from bids_sift.scans.any_scan import prepare_any
 from bids_sift.scans.atlases import load_atlas
+from bids_sift.scans.large_images import within_memory
 from bids_sift.scans.likeness import likeness_of
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.scans.series_ends import with_images_checked
@@ -34,18 +35,22 @@ from bids_sift.threads import steady_threads
 log = logging.getLogger(__name__)
 
 
+def _prepare_image(source: Source, settings: ScanSettings, image: Path) -> PreparedScan:
+    if source.is_declared:
+        mask = source.mask.path if source.mask else None
+        prepared = prepare_any(image, source.suffix, settings, mask, source.bval, source.bvec)
+    else:
+        as_head = partial(prepare_head, image, source.suffix, settings, (source.bval, source.bvec))
+        named = Scan(source.name, source.participant, series=source.origin().get("Series", ""))
+        prepared = as_head() if is_named_phantom(named) else head_or_volume(image, as_head)
+    return with_description(prepared, image, source.suffix, settings)
+
+
 def prepare_source(source: Source, settings: ScanSettings) -> PreparedScan:
     """Open a source of any kind, and mask, describe and align it."""
     with source.opened() as image:
-        if source.is_declared:
-            mask = source.mask.path if source.mask else None
-            prepared = prepare_any(image, source.suffix, settings, mask, source.bval, source.bvec)
-        else:
-            as_head = partial(prepare_head, image, source.suffix, settings, (source.bval, source.bvec))
-            named = Scan(source.name, source.participant, series=source.origin().get("Series", ""))
-            prepared = as_head() if is_named_phantom(named) else head_or_volume(image, as_head)
+        prepared = within_memory(image, source.suffix, partial(_prepare_image, source, settings))
         prepared = with_images_checked(prepared, source.images_of(image), source.suffix)
-        prepared = with_description(prepared, image, source.suffix, settings)
         notes = (*source.remarks(image), *prepared.notes)
     return replace(prepared, notes=tuple(map(source.reworded, notes)))
 
