@@ -30,12 +30,15 @@ _TYPICAL_WITHIN = 0.13  # of the logarithm of each
 _MIN_EDGES_IF_TYPICAL = 0.03
 #: What no chest, pelvis or mouse brain reaches in any pose and shape: they have 0.085 at most.
 FIRM_MERIT = 0.11
+_FIRM_OUTLINE = 0.03  # times the edges, where a tumour has lowered the merit; those others have 0.024 at most
 _CLOSE_CORRELATION = 0.7  # a template whose outline has settled on the scalp reached 0.54
+_BRAIN_HEIGHTS = (0.7, 0.55, 0.4)
 _SCALP_TO_BRAIN = (0.9, 0.8)
 _BONE = 0.7  # of the brightness on either side of it
 _MOST_SKULL = 0.15  # true fits have 0.02 at most, and those on the scalp up to 0.57
 _AFFINE_COVERAGE = 0.4
 _SAME_VALLEY_MM = 5.0
+_SAME_PLACE_MM = 8.0  # for two fits to different images of one head
 _CLEARLY_BETTER = 1.1  # in merit; two fits in one valley differ by less
 _MOST_BLANK = 0.01  # of the brain's interior; with more zeros there, the scan may have been cut
 _SIZE_RANGE = (0.42, 1.35)  # of a scan's lengths over the template's; a newborn has about 0.6
@@ -210,15 +213,16 @@ class _SecondTry:
                 self._sure = True
                 return
         if any_axes:
-            starts = self.head.shortlist(Poses(grid, points).head_stretched(), 240, 12)
+            poses = Poses(grid, points)  # flat shapes start better than right ones, so each height has its own list
+            starts = np.concatenate([self.head.shortlist(poses.head_stretched(h), 90, 5) for h in _BRAIN_HEIGHTS])
             self.best = max(self.best, self.head.off_the_scalp(self.head.descend(starts, 3)), key=_merit)
         elif np.abs(np.log(np.linalg.norm(self.best.matrix[:3, :3], axis=0) / TYPICAL)).max() < _TYPICAL_WITHIN:
             self.best = replace(self.best, min_edges=_MIN_EDGES_IF_TYPICAL)  # other things seldom have a brain's shape
 
     def settles(self, first: Fit) -> bool:
         """Whether no other pose need be tried: this fit is beyond doubt, or the ``first`` has ended in its place."""
-        agree = first.holds and self.head.apart(first.matrix, self.best.matrix) < _SAME_VALLEY_MM
-        return self._sure or self.best.is_sure or (agree and self.best.holds and self.best.edges >= SURE_EDGES)
+        agree = first.holds and self.head.apart(first.matrix, self.best.matrix) < _SAME_PLACE_MM
+        return self._sure or self.best.is_sure or (agree and self.best.holds and self.best.merit >= FIRM_MERIT)
 
     def or_else(self, first: Fit) -> Fit:
         """The better of the two fits, judged on one image."""
@@ -252,4 +256,4 @@ def fit_any_axes(volume: Volume, template: Template) -> Fit | None:
     """
     grid = comparison_grid(volume)
     fit = _SecondTry(grid, template, uncut_part(grid), any_axes=True).best
-    return fit if fit.holds and fit.merit >= FIRM_MERIT else None
+    return fit if fit.holds and (fit.merit >= FIRM_MERIT or fit.outline * fit.edges >= _FIRM_OUTLINE) else None

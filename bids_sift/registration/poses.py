@@ -58,9 +58,9 @@ class Poses:
         """A bare brain of any proportions. With ``any_axes``, the scan's axes are in any order and direction."""
         return self._placed(self._stretched(any_axes), np.zeros((1, 3)), 1.0)
 
-    def head_stretched(self) -> np.ndarray:
-        """A head of any proportions, with or without its neck, whose axes are in any order and direction."""
-        shapes = np.concatenate([self._stretched(True) * [0.8, 0.8, height] for height in (0.7, 0.53, 0.4)])
+    def head_stretched(self, height: float) -> np.ndarray:
+        """A head of any proportions and axes, whose brain has this share of its ``height``: less with more neck."""
+        shapes = self._stretched(True) * [0.8, 0.8, height]
         return self._placed(shapes, np.array([(0, y, z) for y in (-12, 0) for z in range(0, 97, 12)]), 1.0)
 
     def head_upright(self) -> np.ndarray:

@@ -15,7 +15,7 @@ _WIDEST_VIEW_MM = 400.0  # of a scan of a head
 _SIZES = (0.55, 1.35)  # of a brain's lengths over a typical adult's; a newborn has 0.67
 _ADULT_SIZES = (0.8, 1.25)
 _MOST_STRETCH = 1.55  # between its axes; real heads reach 1.2
-_MOST_OF_A_BRAIN = 0.7
+_MOST_OF_A_BRAIN = 0.5
 _CUBIC = 1.16  # voxels whose estimated sides are within this factor are taken for cubes: brains differ as much
 
 
@@ -50,6 +50,13 @@ def bears_out(alignment: Alignment) -> bool:
         return False
     adult = _is_head(_lengths(alignment.matrix), _ADULT_SIZES)
     return alignment.sure or (adult and (alignment.coverage or 0) > _MOST_OF_A_BRAIN and alignment.merit >= FIRM_MERIT)
+
+
+def outweighs(estimated: Alignment, believed: Alignment | None) -> bool:
+    """Tell whether to take the estimate. The top of a head can be stretched to a whole brain, so a slab is kept."""
+    if believed is None or not believed.aligned or not _is_head(_lengths(believed.matrix), _ADULT_SIZES):
+        return estimated.aligned
+    return estimated.sure and estimated.merit > believed.merit
 
 
 def _spread(data: np.ndarray) -> np.ndarray:

@@ -19,7 +19,15 @@ from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.brain_extraction import atlas_mask, is_stripped
 from bids_sift.scans.header_forms import with_fitting_form
 from bids_sift.scans.images import NO_ORIENTATION, ImageLike, LoadedImage, content_digest, image_name, load_image
-from bids_sift.scans.lost_headers import bears_out, copy_digests, estimated_affine, header_note, is_lost, is_too_wide
+from bids_sift.scans.lost_headers import (
+    bears_out,
+    copy_digests,
+    estimated_affine,
+    header_note,
+    is_lost,
+    is_too_wide,
+    outweighs,
+)
 from bids_sift.scans.masks import deepbet_mask, load_mask
 from bids_sift.scans.shading import Shading, measure_shading
 from bids_sift.scans.voxel_faults import fill_empty_slices
@@ -148,7 +156,7 @@ def _brain_by_any_header(
         return volume, brain, ""
     if (affine := estimated_affine(volume, lost)) is not None:
         anew = find(estimated := _above_air(Volume(volume.data, affine)))
-        if anew.alignment and anew.alignment.aligned:
+        if anew.alignment and outweighs(anew.alignment, brain.alignment if brain else None):
             return estimated, anew, header_note(affine, lost)
     brain = brain or find(volume)
     if lost and brain.alignment and brain.alignment.aligned and not bears_out(brain.alignment):

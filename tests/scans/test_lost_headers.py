@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks import faults
 from benchmarks.lost_headers import scrambled
 from bids_sift.inference.identity.reach import why_unmatchable
 from bids_sift.inference.identity.verdicts import reason
@@ -125,3 +126,9 @@ def test_a_warped_scan_is_a_person_and_blames_no_voxel_size(data, folder_mishaps
     found = compared(warped, native)
     assert warped.likeness.typicality > 1.1 and not warped.scan.template
     assert found.verdict == "same" and not found.blame
+
+
+def test_the_top_of_a_head_is_not_stretched_to_a_whole_brain(data):
+    slab = faults.partly_covered(nib.load(next(data.glob(f"{VISITS[1][1]}.nii.gz"))), 45)
+    scan = loose(Volume(slab.get_fdata(dtype=np.float32), slab.affine)).scan
+    assert scan.aligned and not scan.headerless and scan.coverage < 0.5
