@@ -70,10 +70,25 @@ class SimilaritySettings:
 
 @dataclass(frozen=True)
 class GroupSettings:
-    """The group level: the label columns to ``predict``, and those to split unrelated pairs by.
+    """The options of the group level.
 
-    ``reviewed`` is the path of a table of decisions. With ``keypoints_only`` no stored likeness is used.
-    ``model`` is the path of a model that predicts labels, and ``save_model`` where to keep what the labels teach.
+    Parameters
+    ----------
+    similarity : SimilaritySettings
+    predict, stratify_by : tuple of str
+        The label columns to check, and those to allow for among unrelated pairs.
+    checks : tuple of {"identity", "relatives", "labels"}
+    reviewed : str, optional
+        The path of a table of decisions.
+    keypoints_only : bool
+        Use no stored likeness.
+    model, save_model : str, optional
+        The path of a model that predicts labels, and where to keep what the labels teach.
+
+    Raises
+    ------
+    ValueError
+        If a check is none of the three.
     """
 
     similarity: SimilaritySettings = SimilaritySettings()

@@ -36,10 +36,28 @@ _MASKED = frozenset((*ANATOMICAL, "dwi"))
 def discover(
     bids_dir: Path, selection: Selection, derivatives: Sequence[Path] = (), *, validate: bool = True
 ) -> Discovery:
-    """Find the selected scans. ``validate`` stops at selected scans that could make the result wrong.
+    """Find the selected scans of a BIDS dataset.
 
-    A dataset may be a ``BIDSLayout``. Finding no scan is an error, unless participants were named whose sessions hold
-    only other data, such as EEG.
+    Parameters
+    ----------
+    bids_dir : Path or BIDSLayout
+    selection : Selection
+    derivatives : sequence of Path or BIDSLayout
+        Where to look for masks and preprocessed images.
+    validate : bool
+        Stop at selected scans that could make the result wrong.
+
+    Returns
+    -------
+    Discovery
+        The scans as ``sources``, and each dataset's folder in ``links``.
+
+    Raises
+    ------
+    MissingInputError, InvalidBidsError
+        If a folder does not exist, or fails the validation.
+    NothingSelectedError
+        If there is no scan, unless participants were named whose sessions hold only other data, such as EEG.
     """
     search = _Search(_absolute(bids_dir), selection, [_absolute(path) for path in derivatives], validate)
     participants = search.participants()

@@ -27,8 +27,16 @@ def dataset_root(dataset: Any) -> Path:
 class Selection:
     """Which scans to find. Labels may come with or without sub- and ses-; none means all.
 
-    The modality ``all`` stands for every suffix, ``magnitude`` for all the magnitude images of field maps, and the
-    session ``unnamed`` for scans without a session. ``excluded`` has the patterns of ``--exclude``.
+    Parameters
+    ----------
+    participants, sessions : tuple of str
+        The session ``unnamed`` stands for scans without one.
+    modalities : tuple of str
+        BIDS suffixes. ``all`` stands for every one, and ``magnitude`` for the magnitude images of field maps.
+    filter_file : Path, optional
+        As for ``--bids-filter-file``.
+    excluded : tuple of str
+        Patterns, as for ``--exclude``.
     """
 
     participants: tuple[str, ...] = ()

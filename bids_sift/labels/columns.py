@@ -41,7 +41,13 @@ SPELLINGS = {
 
 @dataclass(frozen=True)
 class LabelColumns:
-    """The user's own column names; None detects the usual spellings."""
+    """The user's own names for the columns of a label table.
+
+    Parameters
+    ----------
+    participant, sex, age, family, mother, father, zygosity : str, optional
+        None detects the usual spellings.
+    """
 
     participant: str | None = None
     sex: str | None = None

@@ -161,7 +161,29 @@ def load_cohort(
     *,
     read: Reader = in_turn,
 ) -> Cohort:
-    """Read what is stored, and the label tables. No image is needed."""
+    """Read what the participant level has stored, and the label tables.
+
+    Parameters
+    ----------
+    sources : sequence of Origin
+        From ``origins``.
+    selection : Selection
+        With ``modalities=()``, whatever is stored.
+    settings : GroupSettings
+    columns : LabelColumns
+    read : callable
+        Internal: how the participants' folders are shared among workers.
+
+    Returns
+    -------
+    Cohort
+        For ``init_group_wf``.
+
+    Raises
+    ------
+    BidsSiftError
+        If nothing is stored, the outputs were made with settings that cannot be mixed, or a table cannot be read.
+    """
     notes: list[str] = []
     gaps: list[str] = []
     known: set[str] = set()

@@ -205,7 +205,23 @@ def source_name(out_dir: Path) -> str:
 
 
 def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
-    """Write the files that all jobs share. They are the same for every job, so jobs need not take turns."""
+    """Start an output folder. Its shared files are the same for every job, so jobs need not take turns.
+
+    Parameters
+    ----------
+    out_dir : Path
+    links : mapping of str to Path
+        The datasets that the outputs cite, as in ``Discovery.links``.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    UsageError, CannotCreateError
+        If the folder holds another program's dataset, or cannot be written.
+    """
     old, path = _description(out_dir), out_dir / DESCRIPTION
     if (
         path.is_file()

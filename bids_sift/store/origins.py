@@ -41,7 +41,28 @@ class Origin:
 
 
 def origins(bids_dir: Path | None, out_dir: Path, labels_file: Path | None, pool: Sequence[str]) -> list[Origin]:
-    """List the output folder itself, and those of ``--pool [NAME=]OUT_DIR``."""
+    """List the output folders whose scans are compared.
+
+    Parameters
+    ----------
+    bids_dir : Path or BIDSLayout, or None
+        The dataset of ``out_dir``, for its labels and to notice changed scans.
+    out_dir : Path
+    labels_file : Path or None
+        As for ``--labels``.
+    pool : sequence of str
+        Further output folders or packs, each as ``[NAME=]FOLDER``.
+
+    Returns
+    -------
+    list of Origin
+        For ``load_cohort``, with ``out_dir`` first.
+
+    Raises
+    ------
+    MissingInputError, UsageError
+        If a pooled folder does not exist, or a name or folder is given twice.
+    """
     own, pooled = Origin(out_dir, "", bids_dir and dataset_root(bids_dir), labels_file), []
     for item in pool:
         name, equals, place = item.partition("=")
