@@ -81,6 +81,12 @@ def test_volumes_without_structure_are_described_and_match_nothing(shape):
     assert not compare_volumes(ramp, described(1)).is_strong
 
 
+def test_a_volume_of_a_few_specks_is_described():
+    specks = np.zeros((60, 60, 60), np.float32)
+    specks[[0, 31, 59], [0, 21, 59], [1, 41, 59]] = 1e-6
+    assert describe(Volume(specks, np.eye(4))).picture.volume.data.max() > 4000
+
+
 @pytest.mark.parametrize("few", [1000, 0], ids=["exact", "cells"])
 def test_the_index_puts_a_copy_first_and_asks_about_few_pairs(tmp_path, monkeypatch, few):
     monkeypatch.setattr(candidates, "_FEW_ASKING", few)

@@ -11,9 +11,9 @@ from bids_sift.keypoints.symmetry import bin_order, gradient_part, signed_descri
 from bids_sift.keypoints.volume import Volume
 from bids_sift.similarity.volumes.views import VIEW_VOXELS, own_proportions, reduced, resized, view_counts
 
-MOST_ROWS = 2400
-PICTURE_VOXELS = 300_000
-LEVELS = 4095  # of a picture: enough for the soft tissue of a CT
+_MOST_ROWS = 2400
+_PICTURE_VOXELS = 300_000
+_LEVELS = 4095  # of a picture: enough for the soft tissue of a CT
 _FEWEST_SLICES = 4
 _THIRD_AXIS = np.array([1, 1, -1])
 
@@ -64,7 +64,7 @@ class Picture:
     volume : Volume of unsigned integers
         Without the original's padding, in its world.
     values : (2,) float
-        The original's values at the levels 0 and ``LEVELS``.
+        The original's values at the levels 0 and ``_LEVELS``.
     grain : float
         The original's noise, in levels.
     shape, affine
@@ -100,7 +100,7 @@ def _points_of(views: list[tuple[Keypoints, np.ndarray]]) -> Points:
             (found.location @ matrix[:3, :3].T + matrix[:3, 3], frames, signed_descriptors(found), found.scale)
         )
     location, frame, descriptor, scale = (np.concatenate(column) for column in zip(*parts, strict=True))
-    rows = np.argsort(-scale, kind="stable")[:MOST_ROWS]
+    rows = np.argsort(-scale, kind="stable")[:_MOST_ROWS]
     return Points(location[rows].astype(np.float32), frame[rows].astype(np.float32), descriptor[rows])
 
 
@@ -132,14 +132,16 @@ def describe(volume: Volume) -> Description:
     filled = _without_padding(volume)
     base = reduced(filled, np.ones(3), 3 * VIEW_VOXELS)
     low, high = np.percentile(base.data[::2, ::2, ::2], [0.05, 99.95])
-    base = Volume(np.clip((base.data - np.float32(low)) / np.float32(high - low or 1), 0, 1), base.affine)
+    if low == high:  # nearly all of it has one value
+        low, high = float(base.data.min()), float(np.nextafter(base.data.max(), np.inf))
+    base = Volume(np.clip((base.data - np.float32(low)) / np.float32(high - low), 0, 1), base.affine)
     own = own_proportions(reduced(base, np.ones(3), VIEW_VOXELS // 2))
     views = [resized(base, counts) for counts in view_counts(base, own)]
     dense = ExtractionSettings(dense=True)
     points = _points_of([(extract_keypoints(Volume(view.data, np.eye(4)), dense), view.affine) for view in views])
-    small = reduced(base, own, PICTURE_VOXELS)
-    levels = Volume(np.rint(np.clip(small.data, 0, 1) * LEVELS).astype(np.uint16), small.affine)
-    grain, shape = _grain(filled) * LEVELS / (high - low or 1), np.array(volume.data.shape)
+    small = reduced(base, own, _PICTURE_VOXELS)
+    levels = Volume(np.rint(np.clip(small.data, 0, 1) * _LEVELS).astype(np.uint16), small.affine)
+    grain, shape = _grain(filled) * _LEVELS / (high - low), np.array(volume.data.shape)
     return Description(points, Picture(levels, np.array([low, high]), float(grain), shape, volume.affine))
 
 

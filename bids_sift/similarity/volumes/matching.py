@@ -10,7 +10,7 @@ from bids_sift.registration.matching import nearest
 from bids_sift.registration.solvers import apply, from_parts
 from bids_sift.similarity.volumes.description import Description, Points
 
-QUERY_ROWS = 400  # the largest keypoints of a volume, which are looked for among all of the other's
+_QUERY_ROWS = 400  # the largest keypoints of a volume, which are looked for among all of the other's
 _BEST_MATCHES = 400
 _SEEDS = 48
 _FEWEST_ASKED = 50
@@ -21,7 +21,7 @@ _TOLERANCES = (1.5, 0.8, 0.5, 0.35, 0.35)  # in scales of the keypoint
 
 def _matches(fixed: Points, moving: Points) -> tuple[Points, Points]:
     """Pair each volume's largest keypoints, plain and mirrored, with the other's nearest. The best come first."""
-    ahead, back = fixed[:QUERY_ROWS].with_mirrored(), moving[:QUERY_ROWS].with_mirrored()
+    ahead, back = fixed[:_QUERY_ROWS].with_mirrored(), moving[:_QUERY_ROWS].with_mirrored()
     sides = (
         (ahead, fixed[nearest(back.descriptor, fixed.descriptor)]),
         (moving[nearest(ahead.descriptor, moving.descriptor)], back),
@@ -106,13 +106,12 @@ def _found_again(points: Points, other: Description, matrix: np.ndarray) -> floa
     inside = np.flatnonzero(((voxels >= 0) & (voxels < grid.data.shape)).all(axis=1))
     if not len(inside):
         return 0.0
-    asked = points[inside[:: len(inside) // QUERY_ROWS + 1]].with_mirrored()
+    asked = points[inside[:: len(inside) // _QUERY_ROWS + 1]].with_mirrored()
     handedness = np.linalg.det(matrix) * np.linalg.det(points.frame[0]) * np.linalg.det(other.points.frame[0])
     asked = asked[int(handedness < 0) :: 2]
     found = other.points[nearest(asked.descriptor, other.points.descriptor)]
-    return len(_agreeing(found, _inverses(found.frame), asked, matrix, _TOLERANCES[-1])) / max(
-        len(asked), _FEWEST_ASKED
-    )
+    agreeing = _agreeing(found, _inverses(found.frame), asked, matrix, _TOLERANCES[-1])
+    return len(agreeing) / max(len(asked), _FEWEST_ASKED)
 
 
 def shared_fraction(fixed: Description, moving: Description, matrix: np.ndarray) -> float:
