@@ -104,12 +104,14 @@ def borrowing(own: list[StoredScan], pool: list[StoredScan], sexes: dict[str, st
 
 
 def small_studies(heads: list[StoredScan], sexes: dict[str, str], people: int) -> None:
-    """Draw studies of each size, each with a search of its own, until they hold about so many people."""
+    """Draw studies of each size until they hold about so many people. Their distances are those within all heads."""
+    pairs, distance = pairs_of(heads), np.zeros((len(heads), len(heads)))
+    distance[pairs.a, pairs.b] = distance[pairs.b, pairs.a] = pairs.distance("geometry")
     for size in (8, 10, 12, 16, 20, 30, 44, 60, 88):
         draws, counts = 1 if size == len(heads) else max(people // size, 1), np.zeros(3, int)
         for seed in range(draws):
-            rows = np.random.default_rng([size, seed]).permutation(len(heads))[:size]
-            trial = Trial([heads[row] for row in rows], sexes)
+            rows = np.sort(np.random.default_rng([size, seed]).permutation(len(heads))[:size])
+            trial = Trial([heads[row] for row in rows], sexes, Pairs.of_distances(distance[np.ix_(rows, rows)]))
             prediction, check = trial.predict(trial.male)
             wrong = [prediction.predicted(row) == "MF"[int(male)] for row, male in enumerate(trial.male)]
             counts += prediction.sure.sum(), sum(wrong), check.mismatch.sum()
@@ -170,7 +172,7 @@ def main() -> None:
     """Heads get the built-in masks, as a user with raw scans would have it; stripped brains the dataset's."""
     parser = keeping_parser(__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--people", type=int, default=360, help="in the small studies of each size")
+    parser.add_argument("--people", type=int, default=240, help="in the small studies of each size")
     parser.add_argument("--participants", type=int, default=10_000)
     args = parser.parse_args()
     with workshop(args.keep) as folder:
@@ -187,7 +189,7 @@ def main() -> None:
         print("Sex on ixi")
         sex(heads, list(versions.of("stripped")["ixi"].values()), sexes, args.seeds)
         print("Small studies")
-        small_studies(heads, sexes, args.people)
+        small_studies(sorted(heads, key=lambda stored: stored.scan.participant), sexes, args.people)
         print("A model of the rest of ixi")
         borrowed_model(heads, [*real["oasis"].values(), *real["protocols"].values()], sexes, args.seeds)
         print("Borrowing from the rest of ixi")

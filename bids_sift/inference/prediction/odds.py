@@ -13,7 +13,7 @@ _OWN_SPREAD_AFTER = 4  # labelled participants of a site, at which its own sprea
 _TRUSTED_AFTER = 8  # likewise, at which half is gone of the doubt that other scanners' model suits it
 _ROUNDS = 4
 _MOST_WRONG = 1 / 12
-_LUCK, _BEYOND_LUCK = 28.0, 80  # a score of 2 is needed among 12 participants, of 1 among 20, and none among 80
+_LUCK, _BEYOND_LUCK = 11.5, 80  # a score of 2 is needed among 12 participants, of 0.8 among 30, and none among 80
 _FARTHEST = 5.0  # standard deviations; beyond, heavy tails would make the odds fall again
 
 
@@ -128,7 +128,7 @@ class Bar:
         passing = surest[np.cumsum(1 - surest) <= _MOST_WRONG * np.arange(1, len(surest) + 1)]
         least = 1.0 if not len(passing) else 0.5 if len(passing) == len(surest) else passing[-1]
         balanced = 4 * sizes.max() * (sizes.sum() - sizes.max()) / sizes.sum()  # as many in two equal groups
-        return cls(float(least), float(max(_LUCK * (1 / balanced - 1 / _BEYOND_LUCK), 0)))
+        return cls(float(least), float(max(_LUCK * (balanced**-0.5 - _BEYOND_LUCK**-0.5), 0)))
 
     def passed(self, score: np.ndarray, probability: np.ndarray) -> np.ndarray:
         """Tell for each row of (N, G) scores and probabilities whether its most probable group is predicted."""
