@@ -67,7 +67,8 @@ def test_the_first_line_says_whom_to_leave_out_and_a_rerun_does_nothing_again(sp
     assert [row["kind"] for row in table(split / "out/group/cases.tsv")] == ["overlap"]
     assert [row["source"] for row in table(split / "out/group/leave_out.tsv")] == ["test/P1_3.nii.gz"]
     assert table(split / "out/group/unchecked.tsv") == [
-        {"path": "test/outline.nii", "reason": "is a mask or a label map", "source": "test/outline.nii"}
+        {"path": "test/P2_1.nii#1", "reason": "is a mask or a label map", "source": "test/P2_1.nii"},
+        {"path": "test/outline.nii", "reason": "is a mask or a label map", "source": "test/outline.nii"},
     ]
     page = (split / "out/group.html").read_text()
     assert f"<h1>{OVERLAP[:-1]}</h1>" in page and "People and their files" in page and "bids_sift repair" not in page
@@ -132,12 +133,12 @@ def test_every_image_of_a_dicom_series_is_held_against_the_first(tmp_path, data,
 
 def test_the_output_serves_query_and_pool(split, capsys):
     assert support.run("query", "out", head("02"), "--json") == 0
-    assert json.loads(capsys.readouterr().out)[0]["matches"][0]["scan"] == "test/P2_1.nii"
+    assert json.loads(capsys.readouterr().out)[0]["matches"][0]["scan"] == "test/P2_1.nii#2"
     bids, out = support.finished(split / "study", ["02", "03"])
     assert again(capsys, "test", "--pool", f"study={out}")[0].startswith("1 person is in both study and test")
     assert support.run_here(bids, out, "group", "--pool", "old=out") == 0
     (case,) = (row for row in table(out / "group/cases.tsv") if row["kind"] == "overlap")
-    assert set(case["scans"].split(",")) == {"old:test/P2_1.nii", "sub-02_ses-1_T1w"}
+    assert set(case["scans"].split(",")) == {"old:test/P2_1.nii#2", "sub-02_ses-1_T1w"}
     assert "1 person is in both old:test and this dataset" in capsys.readouterr().out
 
 
@@ -154,7 +155,8 @@ def test_the_outputs_of_a_bids_dataset_are_not_taken_over(split, capsys):
 def test_a_pointer_fails_alone_and_is_to_be_fetched(split, capsys):
     (split / "test/far.nii.gz").write_text("/annex/objects/MD5E-s1--0.nii.gz\n")
     lines = again(capsys, "train", "test", code=65)
-    assert lines[0] == OVERLAP and "Failed: test/far.nii.gz: is a pointer, not an image; fetch" in lines[-2]
+    assert lines[0].startswith(f"{OVERLAP} 1 scan could not be judged (test/far.nii.gz: ")
+    assert "Failed: test/far.nii.gz: is a pointer, not an image; fetch" in lines[-2]
 
 
 def test_a_pointer_in_a_dataset_is_to_be_fetched(mishaps, tmp_path, capsys):
