@@ -67,7 +67,7 @@ def write_group_report(
         "aspect": FRAME_WIDTH / HEIGHT,
         "pictures": album.pictures,
         "decisions": [[case, own.decision, own.note, own.choice] for case, own in review.decisions.items()],
-        "command": cards[0]["command"] if cards else "",
+        "command": next((card["command"] for card in cards if card["repair"]), ""),
         "title": cohort.title or "this study",
         "hasIds": summary.has_ids,
     }

@@ -31,7 +31,8 @@ def test_every_format_at_any_depth_is_one_scan_under_a_name_of_its_own(tmp_path)
     sources, others, intake = found(root)
     odd = ["x/b 1/é, [2]\n/a.NII.GZ", "x/b 1/é_ [2]_/a.NII.GZ"]
     assert ids(sources).keys() == {"x/a.nii", *odd, "x/c.mgz", "x/d.hdr", "x/e.mnc", "x/f.nrrd", "x/g.mha"}
-    assert len({s.participant for s in sources.values()}) == 8 and set(odd) <= set(sources)
+    assert len({s.participant for s in sources.values()}) == 8
+    assert {r"x/b 1/é, [2]\x0a/a.NII.GZ", odd[1]} <= set(sources)
     assert not others and intake.about_ids.startswith("No ids were found")
 
 

@@ -1,4 +1,4 @@
-// Undoes reports/packing.py: long tables come as columns of codes, and are used as rows.
+// Undoes `packed` of reports/pages.py: long tables come as columns of codes, and are used as rows.
 function unpackedColumn({ values, width, codes }, count) {
   if (codes === undefined) return values;
   const [bytes, cells] = [atob(codes), new Array(count)];
