@@ -121,9 +121,9 @@ def remove(path: Path) -> None:
 
 def require_file(path: Path) -> None:
     """Raise unless ``path`` is a readable file, telling a dangling link from a missing name."""
-    if path.is_symlink() and not path.exists():
-        raise MissingInputError(f"{path}: is a dangling link; fetch its content (in DataLad: datalad get)")
     if not path.is_file():
+        if path.is_symlink() and not path.exists():
+            raise MissingInputError(f"{path}: is a dangling link; fetch its content (in DataLad: datalad get)")
         raise MissingInputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
     if not os.access(path, os.R_OK):
         raise MissingInputError(f"{path}: permission denied")

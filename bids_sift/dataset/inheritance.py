@@ -7,7 +7,6 @@ with another value. Where several apply, the nearest and most specific comes las
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import cache
 from itertools import combinations
 from pathlib import Path
 
@@ -31,7 +30,7 @@ class Inheritance:
 
     def __init__(self, files_in: Callable[[tuple[str, ...]], Iterable[str]]) -> None:
         self._files_in = files_in
-        self._names = cache(self._parse)
+        self._parsed: dict[tuple[str, ...], list[tuple[str, FileName]]] = {}
 
     @classmethod
     def of_names(cls, paths: Iterable[str]) -> "Inheritance":
@@ -42,8 +41,11 @@ class Inheritance:
             by_folder.setdefault(tuple(folders), []).append(file)
         return cls(lambda folders: by_folder.get(folders, ()))
 
-    def _parse(self, folders: tuple[str, ...]) -> list[tuple[str, FileName]]:
-        return [(file, name_in(folders, file)) for file in self._files_in(folders) if file[0] != "." and "." in file]
+    def _names(self, folders: tuple[str, ...]) -> list[tuple[str, FileName]]:
+        if folders not in self._parsed:
+            files = (file for file in self._files_in(folders) if file[0] != "." and "." in file)
+            self._parsed[folders] = [(file, name_in(folders, file)) for file in files]
+        return self._parsed[folders]
 
     def matching(self, path: str, kind: Association) -> list[str]:
         """The files of one kind that apply to ``path``, from the most general to its own.
@@ -98,14 +100,14 @@ def _labels(folders: Iterable[str]) -> dict[str, str]:
     return {folder[:3]: folder[4:] for folder, key in zip(folders, ("sub-", "ses-"), strict=False) if folder[:4] == key}
 
 
-def _listed(folder: Path, extension: str) -> list[str]:
+def _listed(folder: str, extension: str) -> list[str]:
     try:
         return [name for name in os.listdir(folder) if name.lower().endswith(extension)]  # noqa: PTH208 (quicker)
     except OSError:
         return []
 
 
-def _top_files(root: Path, entities: Mapping[str, str], endings: Iterable[str]) -> list[str]:
+def _top_files(root: str, entities: Mapping[str, str], endings: Iterable[str]) -> list[str]:
     """Those that could apply at the top of a dataset, which is too large to list for every scan."""
     parts = [f"{key}-{value}" for key, value in entities.items() if key != "sub"][:_MOST_ENTITIES]
     starts = [some for size in range(len(parts) + 1) for some in combinations(parts, size)]
@@ -118,12 +120,11 @@ def inherited_files(image: Path, suffix: str, extension: str) -> list[Path]:
 
     An image that is in no participant's folder inherits only from its own folder.
     """
-    image = image.absolute()
-    home = next((folder for folder in image.parents[:_DEEPEST] if folder.name.startswith("sub-")), None)
-    root = (home or image).parent
-    *folders, file = image.relative_to(root).parts
+    *way, file = str(image.absolute()).split("/")  # text, as paths would take most of the time
+    home = next((n for n in range(len(way))[::-1][:_DEEPEST] if way[n].startswith("sub-")), None)
+    root, folders = "/".join(way[:home]), way[home:] if home else []
     name = name_in(folders, file)
     spellings = {suffix, name.stem.rpartition("_")[2]} if suffix == name.suffix else {suffix}
     top = _top_files(root, _labels(folders) | name.entities, [s + extension for s in spellings]) if home else None
-    files = Inheritance(lambda above: _listed(root.joinpath(*above), extension) if above or top is None else top)
-    return [root / found for found in files.inherited("/".join((*folders, file)), extension, suffix)]
+    files = Inheritance(lambda above: _listed("/".join((root, *above, "")), extension) if above or top is None else top)
+    return [Path(f"{root}/{found}") for found in files.inherited("/".join((*folders, file)), extension, suffix)]

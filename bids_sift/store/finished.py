@@ -1,5 +1,6 @@
 """What a scan's outputs are made from, and whether those that are stored still answer to it."""
 
+import os
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,7 @@ def _is_complete(sidecar: Sidecar, files: ScanFiles, source: Source) -> bool:
     return (
         sidecar.items() >= source_fields(used).items()
         and not (source.raw is None and "StandIn" in sidecar)
-        and all((files.participant_dir / name).stat().st_size == size for name, size in listed.items())
+        and all(os.stat(f"{files.participant_dir}/{name}").st_size == size for name, size in listed.items())  # noqa: PTH116
         and not (source.path.exists() and _has_more_to_give(sidecar, source))
     )
 

@@ -15,13 +15,13 @@ from bids_sift.reasons import EXCLUDED, FILTERED, NOT_SELECTED
 from bids_sift.store.columns import Rows, column
 from bids_sift.store.finished import looks_finished_with
 from bids_sift.store.freshness import GONE, RawScans, differs, pair_with_dataset, raw_path, why_left_out
-from bids_sift.store.origins import Origin, selected_stored_scans
+from bids_sift.store.origins import Origin, selected_sidecars
 from bids_sift.store.protection import protect_participant, protect_sources
 from bids_sift.store.stamps import Stamp, let_settle, map_patiently, take_stamp
 from bids_sift.store.stored_facts import has_other_facts, refresh_facts
-from bids_sift.store.stored_scans import DAMAGE, StoredScan, read_stored_scan
+from bids_sift.store.stored_scans import StoredScan, read_stored_scan
 from bids_sift.store.unchecked import Unchecked, passed_over_in, without_outputs
-from bids_sift.store.versions import read_sidecar
+from bids_sift.store.versions import Sidecar
 
 _RAW_ENDINGS = (*IMAGE_EXTENSIONS, ".bval", ".bvec", ".json", "_scans.tsv", "_sessions.tsv", "_aslcontext.tsv")
 _OUT_ENDINGS = ("_keypoints.json", "_failure.json", "_unchecked.json", ".npz")
@@ -130,13 +130,11 @@ def outside_participants(origin: Origin, selection: Selection, has_images: bool)
     return replace(Inventory.join([]), others=Rows.of(OtherImage, others))
 
 
-def _listed(stored: StoredScan, cause: str | None, source: Source | None, origin: Origin) -> tuple[ListedScan, bool]:
+def _listed(
+    stored: StoredScan, sidecar: Sidecar | None, cause: str | None, source: Source | None, origin: Origin
+) -> tuple[ListedScan, bool]:
     """Hold a stored scan against its source. Also tell whether its sidecar had to be brought up to date."""
     name, checked = stored.files.participant_dir.name, _checked(stored)
-    try:
-        sidecar = read_sidecar(stored.files.any_sidecar) if source else None
-    except (OSError, *DAMAGE):
-        sidecar = None
     if source is None or sidecar is None:
         return ListedScan(name, checked, cause, False, None), False
     if is_refreshed := origin.is_kept_current and has_other_facts(sidecar, source, origin.out_dir):
@@ -208,18 +206,18 @@ def take_inventory(origin: Origin, selection: Selection, names: Sequence[str], h
     """Read these participants' files. ``has_images`` says whether the dataset has any participants at all."""
     origin, selection = replace(origin, name=""), replace(selection, participants=tuple(names))
     stamps = dict(zip(names, map_patiently(partial(_stamps, origin), names), strict=True))
-    stored_scans = selected_stored_scans(origin, selection)
+    stored_scans = list(read := selected_sidecars(origin, selection))
     causes = dict(zip(stored_scans, why_left_out(stored_scans, origin.bids_dir), strict=True))
     standing = [stored for stored, cause in causes.items() if not cause or cause == GONE]
     raw = pair_with_dataset(origin.bids_dir, standing, selection) if origin.bids_dir else RawScans()
     is_closed = origin.is_kept_current and origin.bids_dir and _protect(origin, stored_scans, raw.sources.values())
-    listed = map_patiently(lambda own: _listed(own, causes[own], raw.sources.get(own), origin), stored_scans)
+    listed = map_patiently(lambda own: _listed(own, read[own], causes[own], raw.sources.get(own), origin), stored_scans)
     scans, touched = [own for own, _ in listed], {own.participant for own, is_refreshed in listed if is_refreshed}
     # A fault may be one of this reading only.
     doubtful = {
         own.participant
-        for own, read in zip(scans, stored_scans, strict=True)
-        if own.stored is not read or not read.source
+        for own, stored in zip(scans, stored_scans, strict=True)
+        if own.stored is not stored or not stored.source
     }
     touched.update(name for name in names if is_closed and not stamps[name].out.holds(origin.out_dir, name))
     if touched:

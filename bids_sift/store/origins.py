@@ -14,7 +14,8 @@ from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.store.derivatives import linked_dataset
 from bids_sift.store.freshness import passes_filters
 from bids_sift.store.stamps import map_patiently
-from bids_sift.store.stored_scans import StoredScan, read_stored_scan, sidecars
+from bids_sift.store.stored_scans import StoredScan, read_with_sidecar, sidecars
+from bids_sift.store.versions import Sidecar
 
 PACK_LIST, PACK_SCANS = "pack.json", "scans"
 
@@ -102,19 +103,24 @@ def reported_participants(out_dir: Path) -> set[str]:
 
 
 def selected_stored_scans(origin: Origin, selection: Selection) -> list[StoredScan]:
-    """Read the sidecars of the selected scans. A selection without modalities takes all."""
+    """Read the selected scans. A selection without modalities takes all."""
+    return list(selected_sidecars(origin, selection))
+
+
+def selected_sidecars(origin: Origin, selection: Selection) -> dict[StoredScan, Sidecar | None]:
+    """Read the selected scans, each with the fields of its sidecar unless that is damaged."""
     modalities, root = set(map(modality, selection.modalities)), origin.out_dir.absolute()  # steps run elsewhere
 
-    def stored_in(folder: Path) -> list[StoredScan]:
-        return [read_stored_scan(path, folder, origin.prefix) for path in sidecars(folder)]
+    def stored_in(folder: Path) -> list[tuple[StoredScan, Sidecar | None]]:
+        return [read_with_sidecar(path, folder, origin.prefix) for path in sidecars(folder)]
 
     folders = [root / name for name in sorted(selection.participant_ids or participant_folders(root))]
-    stored_scans = [stored for own in map_patiently(stored_in, folders) for stored in own]
+    stored_scans = dict(pair for own in map_patiently(stored_in, folders) for pair in own)
     filters = read_filters(selection.filter_file, sorted({r.scan.contrast for r in stored_scans}), Notes())
-    return [
-        stored
-        for stored in stored_scans
+    return {
+        stored: sidecar
+        for stored, sidecar in stored_scans.items()
         if selection.takes_session(stored.scan.session)
         and (not modalities or stored.scan.contrast in modalities)
         and passes_filters(stored, filters)
-    ]
+    }

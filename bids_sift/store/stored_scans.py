@@ -24,7 +24,7 @@ from bids_sift.similarity.volumes.description import Description, Points, descri
 from bids_sift.store import likeness_file, volume_file
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.scan_facts import optional, scan_of
-from bids_sift.store.versions import LaterFormatError, read_sidecar
+from bids_sift.store.versions import LaterFormatError, Sidecar, read_sidecar
 
 log = logging.getLogger(__name__)
 #: What reading a damaged sidecar can raise.
@@ -155,18 +155,23 @@ def parse_sidecar(stored: dict[str, Any], files: ScanFiles, prefix: str) -> Stor
     )
 
 
-def read_stored_scan(path: Path, participant_dir: Path, prefix: str = "") -> StoredScan:
-    """Read a sidecar. One that is damaged reads as a failed scan; one of a later release is refused."""
+def read_with_sidecar(path: Path, participant_dir: Path, prefix: str = "") -> tuple[StoredScan, Sidecar | None]:
+    """Return what ``read_stored_scan`` does, and the sidecar's fields unless it is damaged."""
     entities, _, rest = path.name.rpartition("_desc-")
     files = ScanFiles(path.parent, participant_dir, entities, rest.split("_")[0])
     try:
         stored = parse_sidecar(sidecar := read_sidecar(path), files, prefix)
-        return replace(stored, has_left=True) if sidecar.get("LeftDataset") else stored
+        return replace(stored, has_left=True) if sidecar.get("LeftDataset") else stored, sidecar
     except LaterFormatError:
         raise
     except DAMAGE:
         scan = Scan(f"{prefix}{entities}_{files.suffix}", prefix + participant_dir.name, None, files.suffix, False)
-        return StoredScan(scan, files, "", f"{path.name}: is damaged; run the participant level again")
+        return StoredScan(scan, files, "", f"{path.name}: is damaged; run the participant level again"), None
+
+
+def read_stored_scan(path: Path, participant_dir: Path, prefix: str = "") -> StoredScan:
+    """Read a sidecar. One that is damaged reads as a failed scan; one of a later release is refused."""
+    return read_with_sidecar(path, participant_dir, prefix)[0]
 
 
 def _entries(folder: Path | os.DirEntry[str]) -> list[os.DirEntry[str]]:

@@ -40,8 +40,8 @@ def test_it_finds_who_came_after_the_group_level_and_reads_nobody_else_again(stu
     (out / "sub-01").rename(tmp_path / "later")
     assert run_here(bids, out, "group") == 0 and owners(out, rescan) == []
     (tmp_path / "later").rename(out / "sub-01")
-    read, reader = [], origins.read_stored_scan
-    monkeypatch.setattr(origins, "read_stored_scan", lambda *given: read.append(given[1].name) or reader(*given))
+    read, reader = [], origins.read_with_sidecar
+    monkeypatch.setattr(origins, "read_with_sidecar", lambda *given: read.append(given[1].name) or reader(*given))
     assert owners(out, rescan) == ["sub-01"] and read == ["sub-01"]
 
 

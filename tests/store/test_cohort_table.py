@@ -24,10 +24,10 @@ EVERYONE = {f"sub-{label}" for label in SESSIONS}
 @pytest.fixture
 def read(monkeypatch):
     """The participants whose sidecars are read. Small cohorts get a table too."""
-    names, reader = set(), origins.read_stored_scan
+    names, reader = set(), origins.read_with_sidecar
     monkeypatch.setattr(cohort_table, "KEPT_FROM", 0)
     monkeypatch.setattr(unchanged, "_SKIPPED_FROM", 0)
-    monkeypatch.setattr(origins, "read_stored_scan", lambda *given: names.add(given[1].name) or reader(*given))
+    monkeypatch.setattr(origins, "read_with_sidecar", lambda *given: names.add(given[1].name) or reader(*given))
     return names
 
 
