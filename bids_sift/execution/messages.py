@@ -2,13 +2,16 @@
 
 import logging
 import math
+import re
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
 
 from bids_sift.escapes import for_terminal
 
+_MOST_ALIKE = 3  # notes of one kind that are printed
 _PLAIN_EVERY = 10.0  # seconds between progress lines in a log file
 
 
@@ -30,6 +33,25 @@ def set_up_logging(verbosity: int) -> None:
         logging.getLogger("nipype").handlers = [_CurrentStderr()]
         for part in ("workflow", "interface", "utils"):
             logging.getLogger(f"nipype.{part}").setLevel(logging.INFO if verbosity > 1 else logging.CRITICAL)
+
+
+@contextmanager
+def gathered_notes() -> Iterator[Callable[[str, str], None]]:
+    """Yield a function that warns of a scan's note. Past the first few of a kind they are counted, and told at the end.
+
+    Notes are of one kind if they differ only in numbers, and in what they have in brackets.
+    """
+    log, counts, first = logging.getLogger(__name__), Counter[str](), dict[str, str]()
+
+    def warn(name: str, note: str) -> None:
+        counts[kind := re.sub(r"\(.*?\)|\d[\d.,]*", "", note)] += 1
+        first.setdefault(kind, re.split(r"(?<=\.) (?=[A-Z])", note)[0])
+        log.log(logging.WARNING if counts[kind] <= _MOST_ALIKE else logging.DEBUG, "%s: %s", name, note)
+
+    yield warn
+    for kind, number in counts.items():
+        if number > _MOST_ALIKE:
+            log.warning("%s scans in all have a note like this (see their reports): %s", f"{number:,}", first[kind])
 
 
 def _time_left(seconds: float) -> str:

@@ -12,7 +12,7 @@ from nipype import Workflow
 
 from bids_sift.dataset.sources import Discovery, Source
 from bids_sift.errors import BadDataError
-from bids_sift.execution.messages import progress
+from bids_sift.execution.messages import gathered_notes, progress
 from bids_sift.execution.resources import GB, MAIN_GB
 from bids_sift.execution.runner import Execution, Runner, scratch_folder
 from bids_sift.inference.graphs import grouped
@@ -190,6 +190,7 @@ def _process(
     with (
         scratch_folder(execution, out_dir) as scratch,
         Runner(execution, scratch, workers, ProcessScan.__module__) as runner,
+        gathered_notes() as warn,
         progress("Scans", len(todo)) as advance,
     ):
 
@@ -201,7 +202,7 @@ def _process(
                         raise BadDataError(stored.error)
                     log.warning(stored.error)
                 for note in stored.notes:
-                    log.warning("%s: %s", stored.scan.name, note)
+                    warn(stored.scan.name, note)
                 log.debug("%s: %s", stored.scan.name, stored.status)
                 advance()
 

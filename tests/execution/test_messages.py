@@ -1,7 +1,7 @@
 import logging
 import time
 
-from bids_sift.execution.messages import phases
+from bids_sift.execution.messages import gathered_notes, phases
 
 
 def test_each_phase_tells_the_time_that_is_left_of_it(monkeypatch, caplog):
@@ -20,3 +20,17 @@ def test_each_phase_tells_the_time_that_is_left_of_it(monkeypatch, caplog):
         "Verifying: 50%, about 20 s left",
         "Verifying: 100%",
     ]
+
+
+def test_like_notes_are_counted_past_the_first_few(monkeypatch, caplog):
+    monkeypatch.setattr(logging.getLogger("bids_sift"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("bids_sift"), "propagate", False)
+    with caplog.at_level(logging.INFO, "bids_sift"), gathered_notes() as warn:
+        for number in range(1200):
+            warn(
+                f"{number}.npy", f"The header is lost. Sizes of {number / 7:.1f} mm ({'up' * (number % 2)}) were used."
+            )
+        warn("last.nii", "The values are complex.")
+    *first, other, total = caplog.messages
+    assert len(first) == 3 and "last.nii" in other
+    assert "1,200 scans" in total and total.endswith(": The header is lost.")
