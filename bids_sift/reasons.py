@@ -144,7 +144,10 @@ FAILED = _reason(_UNJUDGED, "failed", "could not be read or processed")
 TEMPLATE = _reason(_UNJUDGED, "template", "is a template or an average, or was smoothed until it looks like one")
 UNALIGNED = _reason(_UNJUDGED, "unaligned", "did not align to the atlas")
 COPIES_ONLY = _reason(_UNJUDGED, "copies_only", "shows no brain that could be placed, and was checked for copies only")
-LOST_HEADER = _reason(_UNJUDGED, "lost_header", "has lost its voxel sizes, and shows too little with estimated ones")
+LOST_HEADER = _reason(_UNJUDGED, "lost_header", "has a lost or stale header, and shows too little with estimated sizes")
+HEADERLESS_VOLUME = _reason(
+    _UNJUDGED, "headerless_volume", "has a lost or stale header that no estimate mends, and was checked for copies only"
+)
 SLAB = _reason(_UNJUDGED, "slab", "covers too little of the brain")
 LITTLE_ANATOMY = _reason(_UNJUDGED, "little_anatomy", "shows too little anatomy to be sure of a match")
 NO_LIKENESS = _reason(_UNJUDGED, "no_likeness", "has only keypoints, which match few scans of its kind")
@@ -172,6 +175,8 @@ _CURES = {
         "Ask the pack's owner to mend or exclude them, and to export again.": (NOT_IN_PACK,),
         "Make sure from your records that nobody was scanned twice.": (COPIES_ONLY,),
         "Check the images from before they were resized, or restore their headers.": (LOST_HEADER,),
+        "If they are heads, restore their headers; otherwise make sure from your records that nobody was scanned "
+        "twice.": (HEADERLESS_VOLUME,),
         "Fetch their content.": (POINTERS, ARCHIVE_POINTER),
         "Run the participant level again.": (NOT_PROCESSED,),
         "Run again without --keypoints-only.": (NO_LIKENESS,),

@@ -14,7 +14,7 @@ from bids_sift.inference.cases.status import STATUSES, UNCONFIRMED
 from bids_sift.inference.evaluation import not_checked
 from bids_sift.inference.graphs import grouped
 from bids_sift.inference.identity.verdicts import DIFFERENT, IDENTICAL, MIRRORED, POSSIBLY_SAME, SAME, UNDETERMINED
-from bids_sift.reasons import COPIES_ONLY, EXCLUDED, FILTERED, IGNORED, NOT_SELECTED
+from bids_sift.reasons import COPIES_ONLY, EXCLUDED, FILTERED, HEADERLESS_VOLUME, IGNORED, NOT_SELECTED
 from bids_sift.reports.pages import count
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.columns import each
@@ -30,6 +30,7 @@ _LEFT_OUT_BY = {
     FILTERED: "the filter file",
     IGNORED: ".bidsignore",
 }
+_WHY_VOLUME = {COPIES_ONLY: "no brain was found", HEADERLESS_VOLUME: "the header is lost or stale"}
 VERDICTS = {
     DIFFERENT: "Two people",
     UNDETERMINED: "Undetermined",
@@ -85,15 +86,17 @@ def _files_to_leave_out(cohort: Cohort, review: Review) -> list[str]:
     return list(dict.fromkeys(scan.name.rpartition("#")[0] if scan.channel else scan.name for scan in scans))
 
 
-def _about_volumes(number: int) -> str:
-    return f"{count(number, 'volume')} could be judged for copies only (no brain was found): rescans are not ruled out."
+def _about_volumes(volumes: Sequence[Unjudged]) -> str:
+    causes = Counter(_WHY_VOLUME[row.reason] for row in volumes).most_common()
+    why = "; ".join(f"in {number:,}, {cause}" for cause, number in causes) if len(causes) > 1 else causes[0][0]
+    return f"{count(len(volumes), 'volume')} could be judged for copies only ({why}): rescans are not ruled out."
 
 
 def _about_unjudged(unjudged: Sequence[Unjudged]) -> str:
     """Give the count, the commonest reasons with a few names each, and the cure for the first."""
-    if all(row.reason == COPIES_ONLY for row in unjudged):
-        return f"{_about_volumes(len(unjudged))} {COPIES_ONLY.cure.rstrip('.')}"
     groups = sorted(grouped(unjudged, lambda row: row.reason.code).values(), key=len, reverse=True)
+    if all(row.reason in _WHY_VOLUME for row in unjudged):
+        return f"{_about_volumes(unjudged)} {groups[0][0].reason.cure.rstrip('.')}"
     told = [f"{some((row.scan or row.source for row in own), 3)}: {own[0].reason}" for own in groups[:_MOST_REASONS]]
     more = f"; and {sum(map(len, groups[_MOST_REASONS:])):,} for other reasons" if groups[_MOST_REASONS:] else ""
     return (
@@ -200,7 +203,7 @@ def summarise(cohort: Cohort, analysis: Analysis, review: Review, unjudged: Sequ
     """Word the answer. Under ``check`` there may be several paths, and no ids."""
     scans, statuses = analysis.scans, Counter(status.identity for status in review.statuses)
     outside_bids, has_ids = is_outside_bids(analysis), not all(scan.anonymous for scan in scans)
-    is_whole, volumes = not (unjudged or cohort.gaps), sum(row.reason == COPIES_ONLY for row in unjudged)
+    is_whole, volumes = not (unjudged or cohort.gaps), [row for row in unjudged if row.reason in _WHY_VOLUME]
     overlaps = _about_overlaps(cohort, analysis, review, is_whole) if outside_bids else []
     first, *second = (
         *overlaps,
@@ -211,11 +214,12 @@ def summarise(cohort: Cohort, analysis: Analysis, review: Review, unjudged: Sequ
     if not (overlaps or has_ids):
         people = [f"{name}: {listed([scans[n].name for n in own])}" for name, own in scans_by_person(review).items()]
         details += _first_few(people, "the column person of group/scans.tsv")
+    remarks = [_about_volumes(volumes)] if 0 < len(volumes) < len(unjudged) else []
     return Summary(
         [f"{first}. {limit}" if limit and not (is_whole and review.open_cases) else first, *second],
         {status: statuses[status] for status in STATUSES} | {NOT_CHECKED: len(cohort.failed) + len(cohort.unchecked)},
         details,
-        [_about_volumes(volumes)] * (0 < volumes < len(unjudged)) + _remarks(cohort, analysis, review, outside_bids),
+        remarks + _remarks(cohort, analysis, review, outside_bids),
         [f"Not checked: {'; '.join(skipped)}."] if (skipped := not_checked(analysis)) else [],
         has_ids,
         is_whole and not review.open_cases,

@@ -162,7 +162,8 @@ def _brain_by_any_header(
     if lost and brain.alignment and brain.alignment.aligned and not bears_out(brain.alignment):
         whole = brain if brain.source != "atlas" else Brain(None, "none")
         brain = replace(whole, alignment=replace(brain.alignment, aligned=False), shading=Shading())
-    return volume, brain, header_note(None, lost) if lost else ""
+    is_stale = is_too_wide(volume) and not (brain.alignment and brain.alignment.aligned)
+    return volume, brain, header_note(None, lost) if lost or is_stale else ""
 
 
 def _brain_notes(brain: Brain, settings: ScanSettings) -> list[str]:

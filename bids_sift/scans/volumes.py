@@ -15,7 +15,7 @@ from bids_sift.keypoints.volume import Volume, zero_background
 from bids_sift.registration.alignment import Alignment
 from bids_sift.registration.fitting import SURE_CORRELATION
 from bids_sift.scans.images import LoadedImage, content_digest
-from bids_sift.scans.lost_headers import header_note, is_lost
+from bids_sift.scans.lost_headers import copy_digests, header_note, is_lost, is_too_wide
 from bids_sift.scans.preparation import PreparedScan
 from bids_sift.scans.series import open_series
 from bids_sift.settings import ECHO_PLANAR, ScanSettings
@@ -34,26 +34,30 @@ def _first_volume(path: Path) -> LoadedImage:
     )
 
 
-def _prepare_volume(path: Path) -> PreparedScan:
-    """Describe an image without an atlas or a mask. Its plain keypoints are those of its small picture."""
+def _prepare_volume(path: Path, may_be_head: bool) -> PreparedScan:
+    """Describe an image without an atlas or a mask. Its plain keypoints are those of its small picture.
+
+    If it ``may_be_head``, its header is named as the cause where that is lost, or too wide for one.
+    """
     loaded = _first_volume(path)
-    description, digest = describe(loaded.volume), content_digest(zero_background(loaded.volume))
+    description, whole = describe(loaded.volume), zero_background(loaded.volume)
     small = description.picture.volume
     keypoints = extract_keypoints(Volume(small.data, np.eye(4)), ExtractionSettings(dense=True)).transformed(
         small.affine
     )
-    unaligned, notes = Alignment(np.eye(4), False, 0), loaded.notes
-    if is_lost(loaded):
-        notes += (header_note(None, lost=True),)
+    unaligned, notes, digest = Alignment(np.eye(4), False, 0), loaded.notes, content_digest(whole)
+    is_doubted = may_be_head and (is_lost(loaded) or is_too_wide(whole))
+    if is_doubted or is_lost(loaded):
+        notes += (header_note(None, is_lost(loaded)),)
     if len(description.points) < _FEW_POINTS:
         notes += (f"It has only {len(description.points)} keypoints, so a copy that was altered may be missed.",)
-    return PreparedScan(
-        loaded.volume, None, "none", keypoints, unaligned, digest, notes, AS_VOLUME, description=description
-    )
+    prepared = PreparedScan(loaded.volume, None, "none", keypoints, unaligned, digest, notes, AS_VOLUME)
+    return replace(prepared, description=description, copy_digests=copy_digests(whole) if is_doubted else ())
 
 
 def head_or_volume(path: Path, prepare: Callable[[], PreparedScan]) -> PreparedScan:
     """Let ``prepare`` take an image for a head, and take it for a volume if it is none. A mask is still refused."""
+    may_be_head = True
     try:
         prepared = prepare()
     except NoAnatomyError:
@@ -61,11 +65,12 @@ def head_or_volume(path: Path, prepare: Callable[[], PreparedScan]) -> PreparedS
     except NoBrainError as error:
         if error.reason not in _NO_HEAD:
             raise
+        may_be_head = error.reason == reasons.NO_HEAD  # the others are known by their values or their modality
     else:
         if prepared.alignment.aligned:
             return prepared
         del prepared
-    return _prepare_volume(path)
+    return _prepare_volume(path, may_be_head)
 
 
 def is_placed_in_doubt(aligned: bool, coverage: float | None, suffix: str) -> bool:

@@ -62,6 +62,7 @@ def _summary(filed, verdicts=None, unchecked=(), **changes):
         ({"template": True}, reasons.TEMPLATE),
         ({"anatomy": None, "contrast": "T2w"}, reasons.NO_LIKENESS),
         ({"anatomy": 0.55, "copy_digests": ("a",)}, reasons.LOST_HEADER),
+        ({"aligned": False, "copy_digests": ("a",)}, reasons.LOST_HEADER),
         ({"end": "unread"}, reasons.END_UNREAD),
     ],
 )

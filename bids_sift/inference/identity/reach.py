@@ -27,8 +27,10 @@ def why_unmatchable(scan: Scan, proven: float = 0.0) -> Reason | None:
     """
     if scan.template:
         return reasons.TEMPLATE
+    if scan.copies_only:
+        return reasons.HEADERLESS_VOLUME if scan.headerless else reasons.COPIES_ONLY
     if not scan.aligned:
-        return reasons.COPIES_ONLY if scan.copies_only else reasons.UNALIGNED
+        return reasons.LOST_HEADER if scan.headerless else reasons.UNALIGNED
     is_slab = (scan.coverage or 1) < (_HALF if proven >= LIMITS.min_anatomy else LIMITS.min_coverage)
     if scan.headerless and (is_slab or max(gauged_anatomy(scan), proven) < _LEAST_WITHOUT_HEADER):
         return reasons.LOST_HEADER
