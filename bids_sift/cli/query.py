@@ -16,7 +16,7 @@ from bids_sift.inference.identity.verdicts import UNDETERMINED
 from bids_sift.intake.image_files import stem_of
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.scans.array_formats import is_array_file
-from bids_sift.steps.loose_scans import LooseScan
+from bids_sift.steps.loose_scans import LooseScan, count_channels
 from bids_sift.steps.models import borrowed_model, predict_scan
 from bids_sift.steps.query import FinishedCohort, as_loose
 from bids_sift.store.stored_scans import StoredScan
@@ -64,8 +64,8 @@ def _refuse(message: str) -> LooseScan:
 def _scans(
     path: Path, cohort: FinishedCohort, args: argparse.Namespace
 ) -> Iterator[tuple[str, Callable[[], LooseScan]]]:
-    """Yield the name of each scan at a path, and what prepares it. All but an image file may hold several."""
-    is_image = stem_of(path.name) and not is_array_file(path)
+    """Yield the name of each scan at a path, and what prepares it. Each channel of a file is one."""
+    is_image = stem_of(path.name) and not is_array_file(path) and count_channels(path) == 1
     if not path.exists() or (path.is_file() and (is_image or is_keypoint_file(path))):
         yield str(path), partial(cohort.prepare, path, args.atlas)
         return

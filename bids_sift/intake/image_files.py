@@ -15,6 +15,8 @@ from bids_sift.scans import itk_formats
 from bids_sift.scans.array_formats import is_array_file
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.images import other_half, reading
+from bids_sift.scans.voxels import MOST_CHANNELS
+from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 _EXTENSION = re.compile(r"(?i)\.((nii|hdr|img|mnc)(\.gz|\.bz2)?|mgz|mgh|nrrd|nhdr|mha|mhd|npy|npz|h5|hdf5|mat)$")
 #: A file of BraTS: its case, its visit if the name has one, and its channel.
@@ -25,8 +27,8 @@ BRATS = re.compile(
 )
 _CHANNELS = {"t2": "T2w", "t2w": "T2w", "t2f": "FLAIR", "flair": "FLAIR", "t1": "T1w", "t1n": "T1w"}
 _MASK_NAME = re.compile(r"(?i)(^|[-_. ])(d?seg|probseg|segmentation|labels?|(brain|deface|lesion)?mask)$")
-# FreeSurfer's is the stripped scan, and image_and_label.npz has both.
-_MORE_THAN_A_MASK = re.compile(r"(?i)((^|[/\\])brainmask\.mg[hz]|\.(npz|h5|hdf5|mat))$")
+# FreeSurfer's brainmask is the stripped scan, also once it is converted, and image_and_label.npz has both.
+_MORE_THAN_A_MASK = re.compile(r"(?i)brainmask\.[^/]*$|\.(npz|h5|hdf5|mat)$")
 _LOCALISER_NAME = re.compile(r"(?i)locali[sz]er|(^|[-_. ]|head)scout")
 _FINEST_EPI_MM = 1.7
 MOST_CONTRASTS = 16  # in a file of fine voxels; with more volumes, it is a series in time
@@ -70,6 +72,13 @@ def _is_echo_planar(path: Path) -> bool:
         volumes, zooms = np.prod(image.shape[3:]), image.header.get_zooms()[:3]
         return bool(volumes > MOST_CONTRASTS or (volumes > 1 and min(zooms) >= _FINEST_EPI_MM))
     return False
+
+
+def most_channels(name: str, suffix: str) -> int:
+    """Return up to how many volumes of a file are scans of their own. With more, it is one series."""
+    if suffix == "epi" and "_epi." not in name.lower():  # only its coarse voxels or its length say so
+        return MOST_CHANNELS
+    return 1 if suffix in (*ECHO_PLANAR, *MAGNITUDES, "pet") else MOST_CONTRASTS
 
 
 def contrast_of_name(name: str) -> str | None:

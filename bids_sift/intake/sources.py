@@ -16,15 +16,12 @@ from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.dicom_series import DicomSeries
 from bids_sift.intake.extraction import Part
 from bids_sift.intake.image_copies import channel_file
-from bids_sift.intake.image_files import MOST_CONTRASTS, companions
+from bids_sift.intake.image_files import companions, most_channels
 from bids_sift.intake.privacy import scrubbed
 from bids_sift.scans.series import series_size
-from bids_sift.scans.voxels import MOST_CHANNELS
-from bids_sift.settings import ECHO_PLANAR, MAGNITUDES
 
 #: The ``datatype`` of such a scan. It lies in no dataset, so its sidecar names it by no BIDS URI.
 FOLDER = "images"
-_SERIES = (*ECHO_PLANAR, *MAGNITUDES, "pet")
 _CONVERTED = {".bvec": "the gradient directions", ".bval": "the b-values", ".nii": "the series"}
 
 
@@ -111,12 +108,11 @@ class Channel(PlainFile):
 
 def in_channels(source: Found) -> list[Found]:
     """Split a file of a few volumes into its channels. A file of more is a series, whatever its name."""
-    is_series = source.suffix in _SERIES and (source.suffix != "epi" or "_epi." in source.path.name.lower())
-    if not isinstance(source, PlainFile) or is_series:
+    if not isinstance(source, PlainFile) or (most := most_channels(source.path.name, source.suffix)) == 1:
         return [source]
     if (count := source.part.volumes if source.part else series_size(source.path)[1]) < 2:
         return [source]
-    if count > (MOST_CHANNELS if source.suffix == "epi" else MOST_CONTRASTS):
+    if count > most:
         return [replace(source, suffix="epi")]
     fields: dict[str, Any] = vars(source) | {"suffix": source.suffix if source.suffix == "epi" else UNKNOWN}
     return [

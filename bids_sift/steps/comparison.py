@@ -1,24 +1,27 @@
 """Two scans to a verdict with its evidence, for ``compare`` on the command line and in Python."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from bids_sift.inference.identity import verdicts
 from bids_sift.inference.identity.limits import LIMITS
+from bids_sift.inference.identity.links import ONE_PERSON
 from bids_sift.inference.identity.voxel_sizes import voxel_size_note
 from bids_sift.keypoints.formats import is_keypoint_file
 from bids_sift.settings import ScanSettings
 from bids_sift.similarity.shared_keypoints import Evidence
-from bids_sift.steps.loose_scans import compare_loose_scans, load_loose_scan
+from bids_sift.steps.loose_scans import LooseScan, compare_loose_scans, load_channels
 
+#: Of several pairs of channels, the one whose verdict comes first speaks for the files.
 _MEANING = {
     verdicts.IDENTICAL: "these are copies of one image",
     verdicts.SAME: "these scans show the same person",
-    verdicts.DIFFERENT: "these scans show different people; whether they are kin takes a cohort to tell",
     verdicts.MIRRORED: "these scans match only once left and right are exchanged; check their headers",
     verdicts.POSSIBLY_SAME: "these scans are too alike for strangers, and not enough for one person",
     verdicts.UNDETERMINED: "the evidence is too weak to say whether this is the same person",
+    verdicts.DIFFERENT: "these scans show different people; whether they are kin takes a cohort to tell",
 }
 
 
@@ -82,10 +85,8 @@ class Comparison:
         )
 
 
-def compare_files(paths: Sequence[Path], settings: ScanSettings, arrays: Sequence[str] = ()) -> Comparison:
-    """Compare two images or keypoint files. The notes are each scan's, and one on voxel sizes that disagree."""
-    volumes = not any(map(is_keypoint_file, paths))
-    a, b = (load_loose_scan(path, settings, arrays, volumes) for path in paths)
+def _compare(a: LooseScan, b: LooseScan) -> Comparison:
+    """Compare two scans. The notes are each scan's, and one on voxel sizes that disagree."""
     evidence, verdict = compare_loose_scans(a, b)
     notes = [f"{loose.scan.name}: {note}" for loose in (a, b) for note in loose.notes]
     if verdict in (verdicts.SAME, verdicts.MIRRORED) and (
@@ -94,5 +95,21 @@ def compare_files(paths: Sequence[Path], settings: ScanSettings, arrays: Sequenc
         notes.append(f"{(a, b)[found[0]].scan.name}: {found[1]}")
     is_open = verdict in (verdicts.UNDETERMINED, verdicts.POSSIBLY_SAME)
     reason = verdicts.reason(evidence, a.scan, b.scan) if is_open else None
+    if verdict == verdicts.DIFFERENT and (unsure := [own.scan.name for own in (a, b) if own.scan.end]):
+        verdict, reason = verdicts.UNDETERMINED, f"They start with two people, but the end of {unsure[0]} is in doubt."
     grounds = verdicts.grounds(evidence, a.scan, b.scan)
     return Comparison(verdict, reason, evidence, (a.scan.anatomy, b.scan.anatomy), tuple(notes), grounds)
+
+
+def compare_files(paths: Sequence[Path], settings: ScanSettings, arrays: Sequence[str] = ()) -> Comparison:
+    """Compare two images or keypoint files, each channel with each. They are ``different`` only if all pairs are."""
+    volumes = not any(map(is_keypoint_file, paths))
+    first, second = (load_channels(path, settings, arrays, volumes) for path in paths)
+    pairs = [(f"{a.scan.name} and {b.scan.name}", _compare(a, b)) for a, b in product(first, second)]
+    names, best = min(pairs, key=lambda pair: list(_MEANING).index(pair[1].verdict))
+    if len(pairs) > 1:
+        best = replace(best, notes=(*best.notes, f"Of {len(pairs)} pairs of channels, the figures are of {names}."))
+    if best.verdict in ONE_PERSON and (apart := [own for own, found in pairs if found.verdict == verdicts.DIFFERENT]):
+        reason = f"The channels of a file disagree: {names} show one person, but {apart[0]} show two people."
+        return replace(best, verdict=verdicts.UNDETERMINED, reason=reason)
+    return best

@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from bids_sift.dataset.scan_names import MODALITIES, parse_name
+from bids_sift.errors import NoBrainError
 from bids_sift.inference.cohort import Scan
 from bids_sift.inference.identity.copies import volume_evidence
 from bids_sift.inference.identity.verdicts import judge, outweighs
 from bids_sift.inference.identity.witnesses import Specimen, examine
+from bids_sift.intake.dicom_kinds import UNKNOWN
 from bids_sift.intake.extraction import chosen_array
-from bids_sift.intake.image_files import contrast_of_file
+from bids_sift.intake.image_copies import channel_file
+from bids_sift.intake.image_files import contrast_of_file, most_channels
 from bids_sift.intake.unknown_images import prepare_unknown, prepare_unnamed
 from bids_sift.keypoints.formats import is_keypoint_file, load_keypoints
 from bids_sift.keypoints.model import Keypoints
 from bids_sift.registration.alignment import Alignment, align
-from bids_sift.scans.any_scan import prepare_any
+from bids_sift.scans.any_scan import STACKED, prepare_any
 from bids_sift.scans.atlases import load_atlas
 from bids_sift.scans.gradients import sibling_gradients
 from bids_sift.scans.large_images import within_memory
@@ -73,11 +76,42 @@ def load_loose_scan(path: Path, settings: ScanSettings, arrays: Sequence[str] = 
     With ``volumes``, an image in which no brain is found is a plain volume, as it is under ``check``.
     """
     with chosen_array(path, arrays) as image:
-        if is_keypoint_file(image):
-            return _from_keypoints(image, settings)
-        contrast = contrast_of(image) or (contrast_of_file(image) if series_size(image)[1] > 1 else "")
-        prepared = within_memory(image, contrast, partial(_head_or_volume, contrast, settings, volumes))
-        return loose_scan_of(prepared, path.name, contrast or prepared.recognised, settings)
+        return _load(image, path.name, settings, volumes)
+
+
+def count_channels(path: Path) -> int:
+    """Count the volumes of a file that could each be somebody else. A series is one, as its own end is checked."""
+    if is_keypoint_file(path) or (count := series_size(path)[1]) < 2:
+        return 1
+    suffix = contrast_of(path) or contrast_of_file(path)
+    return count if suffix not in STACKED and count <= most_channels(path.name, suffix) else 1
+
+
+def load_channels(path: Path, settings: ScanSettings, arrays: Sequence[str], volumes: bool) -> list[LooseScan]:
+    """Load each channel of a file as ``load_loose_scan`` would, but for masks and repeats. Most files have one."""
+    with chosen_array(path, arrays) as image:
+        if (count := count_channels(image)) == 1:
+            return [_load(image, path.name, settings, volumes)]
+        scans, refusals, suffix = [], [], "epi" if contrast_of_file(image) == "epi" else UNKNOWN
+        for number in range(1, count + 1):
+            try:
+                with channel_file(image, number, None) as own:
+                    scans.append(_load(own, f"{path.name}#{number}", settings, volumes, suffix))
+            except NoBrainError as error:
+                if error.reason.bars_all_clear:
+                    raise NoBrainError(f"{path}#{number}", error.reason) from None
+                refusals.append(error.reason)
+        if not scans:
+            raise NoBrainError(path, refusals[0])
+        return scans
+
+
+def _load(image: Path, name: str, settings: ScanSettings, volumes: bool, contrast: str = "") -> LooseScan:
+    if is_keypoint_file(image):
+        return _from_keypoints(image, settings)
+    contrast = contrast or contrast_of(image) or (contrast_of_file(image) if series_size(image)[1] > 1 else "")
+    prepared = within_memory(image, contrast, partial(_head_or_volume, contrast, settings, volumes))
+    return loose_scan_of(prepared, name, contrast or prepared.recognised, settings)
 
 
 def _head_or_volume(contrast: str, settings: ScanSettings, volumes: bool, image: Path) -> PreparedScan:

@@ -7,6 +7,7 @@ import numpy as np
 import bids_sift
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.images import load_image, save_image
+from tests.similarity.organs import organ
 from tests.support import dataset, finished, run_here, scan_path, table
 
 STRICT = ("--checks", "identity", "--fail-on-findings")
@@ -51,3 +52,14 @@ def test_a_leak_in_a_later_channel_is_found_and_an_unread_file_is_no_all_clear(t
     tables = bids_sift.check(paths, out, exclude="*.7z", nprocs=1)
     assert tables.all_clear and tables.unjudged.empty
     assert tables.summary.startswith("Nobody was found in both test and train. Scope: 1 image left out by --exclude.")
+
+
+def test_a_volume_whose_header_fits_no_head_is_unjudged_for_its_header(tmp_path, capsys):
+    data, folder = organ(1).data, tmp_path / "set"
+    save_image(Volume(data, np.eye(4)), folder / "lost.nii")
+    save_image(Volume(organ(2).data, np.diag([2, 2, 500 / data.shape[2], 1])), folder / "stale.nii")
+    save_image(organ(3), folder / "x_brainmask.nii")  # no mask, whatever it is called
+    assert run_here("check", folder, "-o", tmp_path / "out", "--fail-on-findings") == 4
+    assert "(in 2, the header is lost or stale; in 1, no brain was found)" in capsys.readouterr().out.splitlines()[0]
+    rows = table(tmp_path / "out/group/unjudged.tsv")
+    assert ["header" in row["reason"] for row in rows] == [True, True, False]
