@@ -33,11 +33,13 @@ from bids_sift.store.catalogue import read_catalogue
 from bids_sift.store.cohort import Cohort
 from bids_sift.store.cohort_labels import read_labels
 from bids_sift.store.cohort_table import all_stored
-from bids_sift.store.columns import Rows, column, each, picked
+from bids_sift.store.columns import Rows, column, each
 from bids_sift.store.freshness import has_changed, raw_path
+from bids_sift.store.origins import participant_folders
 from bids_sift.store.stored_index import IndexPlan, index_folders, main_plan, plan_indexes
 from bids_sift.store.stored_nearest import sketch_stack
 from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.unchecked import unchecked_stored_scan
 from bids_sift.store.versions import KEYPOINTS
 
 log = logging.getLogger(__name__)
@@ -63,12 +65,21 @@ class FinishedCohort:
         usable = [number for number in sorted(range(len(rows)), key=names.__getitem__) if not errors[number]]
         self.stored_scans, self.departed = (rows.take(n for n in usable if left[n] is gone) for gone in (False, True))
         self.prefix = self._origins[0].prefix
-        self.without_usable_scan = set(
-            picked(rows, "scan.participant", (n for n, error in enumerate(errors) if error and not left[n]))
-        )
-        self.without_usable_scan.difference_update(each(self.stored_scans, "scan.participant") if any(errors) else ())
+        self._rows, self._unusable = rows, [n for n, error in enumerate(errors) if error and not left[n]]
         if not self.stored_scans:
             raise MissingInputError(f"{out_dir}: has no scans to search; run the participant level first")
+
+    def unusable_ids(self) -> set[str]:
+        """Name the ids with a scan that could show a person and cannot be compared, or that is just being written."""
+        unusable = (self._rows[number] for number in self._unusable)
+        ids = {
+            stored.scan.participant
+            for stored in unusable
+            if not stored.unchecked or unchecked_stored_scan(stored).reason.bars_all_clear
+        }
+        listed = set(each(self._rows, "scan.participant"))
+        bare = (name for name in participant_folders(self._out_dir) if self.prefix + name not in listed)
+        return ids | {self.prefix + name for name in bare if any((self._out_dir / name).glob("**/*_keypoints.npz"))}
 
     @functools.cached_property
     def _indexes(self) -> dict[str, IndexPlan]:

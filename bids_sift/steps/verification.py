@@ -51,6 +51,7 @@ from bids_sift.store.packs import read_pack
 from bids_sift.store.records import recorded_of
 from bids_sift.store.stored_facts import recorded_facts
 from bids_sift.store.stored_scans import StoredScan
+from bids_sift.store.unjudged import is_phantom
 
 _NEAREST = 3  # scans of the study that each of the visit's is held against, by their sketches
 _MOST_SESSIONS = 8  # of an id, whose best scans the visit is held against
@@ -219,7 +220,7 @@ class Study:
     def __init__(self, out_dir: Path) -> None:
         self.out_dir, self.cohort = out_dir, FinishedCohort(out_dir)
         self._participants = column(self.cohort.stored_scans, "scan.participant")
-        self._ids = {*self._participants, *self.cohort.without_usable_scan}
+        self._ids = {*self._participants, *self.cohort.unusable_ids()}
 
     def _spelled(self, claim: str) -> str:
         """Spell an id as the study does. If none is equal, case, separators and leading zeros may differ."""
@@ -269,9 +270,12 @@ class Study:
 
     @functools.cached_property
     def _doubtful(self) -> list[str]:
-        """The ids of which no scan is good enough by itself to be sure of a match."""
-        scans: Iterable[Scan] = each(self.cohort.stored_scans, "scan")
-        good = {scan.participant for scan in scans if scan.anatomy is not None and not why_unmatchable(scan)}
+        """The ids of which no scan is good enough by itself to be sure of a match. A phantom is nobody's."""
+        good = {
+            scan.participant
+            for scan in each(self.cohort.stored_scans, "scan")
+            if is_phantom(scan) or (scan.anatomy is not None and not why_unmatchable(scan))
+        }
         return sorted(self._ids - good)
 
     def _unseen(self, panel: _Panel) -> list[str]:

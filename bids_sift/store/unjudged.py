@@ -50,7 +50,8 @@ def _row(stored: StoredScan, reason: Reason) -> Unjudged:
     return Unjudged(split_uri(stored.source)[1] or stored.scan.name, stored.scan.name, reason)
 
 
-def _is_phantom(scan: Scan) -> bool:
+def is_phantom(scan: Scan) -> bool:
+    """Tell whether a scan is called a phantom, and shows no brain."""
     return not scan.aligned and is_named_phantom(scan)
 
 
@@ -62,7 +63,7 @@ def find_unjudged(cohort: Cohort, analysis: Analysis, review: Review) -> list[Un
         if found.keys().isdisjoint(pair) and all(has_claim(scans[number]) for number in pair):
             lone = [number for number in pair if review.statuses[number].identity == UNCONFIRMED]
             found |= dict.fromkeys(lone or pair, reasons.UNDECIDED)
-    rows = [_row(cohort.stored_scans[number], why) for number, why in found.items() if not _is_phantom(scans[number])]
+    rows = [_row(cohort.stored_scans[number], why) for number, why in found.items() if not is_phantom(scans[number])]
     rows += [_row(stored, reasons.FAILED) for stored in cohort.failed]
     rows += [Unjudged(image.path, None, image.reason) for image in cohort.unchecked if image.reason.bars_all_clear]
     return sorted(rows, key=lambda row: (row.source, row.scan or ""))

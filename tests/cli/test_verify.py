@@ -13,7 +13,7 @@ import bids_sift
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.images import load_image, save_image
 from tests.intake.exports import NAME, write_series
-from tests.support import dataset, finished, made_once, run, run_here, scan_path, stamps
+from tests.support import dataset, finished, made_once, run, run_here, scan_path, sidecar_path, stamps
 
 
 def _make(folder):
@@ -136,3 +136,28 @@ def test_check_and_compare_speak_json(home, tmp_path, capsys):
         and result["cases"] == []
         and [row["source"] for row in result["scans"]] == [p.name for p in paths]
     )
+
+
+def test_compare_and_query_judge_every_channel(home, tmp_path, capsys):
+    known, stranger = scan_path(home / "bids", "01"), load_image(home / "unknown.nii.gz").volume
+    again = load_image(home / "again.nii.gz").volume.data
+    common = tuple(map(slice, np.minimum(again.shape, stranger.data.shape)))
+    channels = np.stack([0 * again[common], stranger.data[common], again[common]], axis=-1)
+    save_image(Volume(channels, stranger.affine), both := tmp_path / "b.nii")
+    found = bids_sift.compare(known, both)
+    assert found.verdict == "undetermined" and "b.nii#3 show one person" in found.reason and "b.nii#2" in found.reason
+    capsys.readouterr()
+    assert run("query", home / "out", both, "--json") == 0
+    owners = {row["image"]: row["owner"] for row in json.loads(capsys.readouterr().out)}
+    assert owners == {"b.nii#2": None, "b.nii#3": "sub-01"}
+
+
+def test_a_mask_in_the_study_hides_nobody_but_a_scan_that_is_being_written_may(home, tmp_path):
+    bids, out = finished(tmp_path, ["02", "03"])
+    mask = load_image(scan_path(bids, "02")).volume
+    save_image(Volume((mask.data > 0).astype(np.uint8), mask.affine), scan_path(bids, "07"))
+    run_here(bids, out, "participant")
+    assert bids_sift.verify(out, home / "unknown.nii.gz", id="09")[0].answer == "new"
+    sidecar_path(out, "03").unlink()
+    (visit,) = bids_sift.verify(out, home / "unknown.nii.gz", id="09")
+    assert visit.answer == "undetermined" and "sub-03" in visit.reason
