@@ -118,8 +118,8 @@ def test_a_flat_blurred_t1w_is_tied_to_its_t2w_and_its_other_t1w(study, real):
 
 
 def test_a_scan_too_poor_to_confirm_is_possibly_the_same_person_under_another_id(study, real):
-    coarse = faults.large_voxels(real("protocols/sub-03/ses-2/anat/*_T1w"), 6)
-    tables = study({"sub-a_ses-1_FLAIR": real("protocols/sub-03/ses-1/anat/*_FLAIR"), "sub-b_ses-1_T1w": coarse})
+    noisy = faults.noise(real("protocols/sub-03/ses-2/anat/*_T1w"), 0.7)
+    tables = study({"sub-a_ses-1_FLAIR": real("protocols/sub-03/ses-1/anat/*_FLAIR"), "sub-b_ses-1_T1w": noisy})
     assert [row["kind"] for row in tables["findings"]] == ["possibly_same_person"]
 
 
