@@ -37,7 +37,7 @@ def _first_volume(path: Path) -> LoadedImage:
 def _prepare_volume(path: Path, may_be_head: bool) -> PreparedScan:
     """Describe an image without an atlas or a mask. Its plain keypoints are those of its small picture.
 
-    If it ``may_be_head``, its header is named as the cause where that is lost, or too wide for one.
+    Its header is doubted if that is lost, or if the image ``may_be_head`` and is too wide for one.
     """
     loaded = _first_volume(path)
     description, whole = describe(loaded.volume), zero_background(loaded.volume)
@@ -46,8 +46,7 @@ def _prepare_volume(path: Path, may_be_head: bool) -> PreparedScan:
         small.affine
     )
     unaligned, notes, digest = Alignment(np.eye(4), False, 0), loaded.notes, content_digest(whole)
-    is_doubted = may_be_head and (is_lost(loaded) or is_too_wide(whole))
-    if is_doubted or is_lost(loaded):
+    if is_doubted := is_lost(loaded) or (may_be_head and is_too_wide(whole)):
         notes += (header_note(None, is_lost(loaded)),)
     if len(description.points) < _FEW_POINTS:
         notes += (f"It has only {len(description.points)} keypoints, so a copy that was altered may be missed.",)
