@@ -173,8 +173,11 @@ class FinishedCohort:
             f"{origin.out_dir}: is out of date, as {raw} has moved or changed in {os.path.normpath(root)}; "
             "run the participant level again"
         )
-        if is_match and was_refiled(stored, root):
-            raise stale
+        try:
+            if is_match and was_refiled(stored, root):
+                raise stale
+        except FileNotFoundError:  # its sidecar has gone since it was listed
+            raise BadDataError(f"{origin.out_dir}: {stored.scan.name} is just being updated; try again") from None
         if os.path.lexists(root / raw):
             if (is_in := raw not in read_ignored(root, Notes())) and has_changed(stored, root, origin.out_dir):
                 raise stale

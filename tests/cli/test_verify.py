@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 import bids_sift
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.images import load_image, save_image
+from bids_sift.steps.verification import Study
 from tests.intake.exports import NAME, write_series
 from tests.support import dataset, finished, made_once, run, run_here, scan_path, sidecar_path, stamps
 
@@ -89,6 +90,7 @@ def test_poor_scans_on_either_side_make_no_strong_claim(home, tmp_path):
     answers = {claim: bids_sift.verify(out, home / "unknown.nii.gz", id=claim)[0] for claim in ("02", "03", "09")}
     assert [own.answer for own in answers.values()] == ["stranger", "undetermined", "undetermined"]
     assert "sub-03" in answers["02"].notes[0] and "sub-03" in answers["09"].reason
+    assert "nobody in the study" not in answers["02"].sentence
 
 
 def test_a_misfiled_scan_confirms_nobody_and_its_case_is_named(home, tmp_path):
@@ -161,3 +163,15 @@ def test_a_mask_in_the_study_hides_nobody_but_a_scan_that_is_being_written_may(h
     sidecar_path(out, "03").unlink()
     (visit,) = bids_sift.verify(out, home / "unknown.nii.gz", id="09")
     assert visit.answer == "undetermined" and "sub-03" in visit.reason
+
+
+def test_a_match_that_is_withdrawn_during_the_comparison_leaves_the_answer_open(home, tmp_path, monkeypatch):
+    out, verify = finished(tmp_path, ["01", "02"])[1], Study.verify
+
+    def during_an_update(*arguments):
+        sidecar_path(out, "01").unlink()
+        return verify(*arguments)
+
+    monkeypatch.setattr(Study, "verify", during_an_update)
+    (visit,) = bids_sift.verify(out, home / "again.nii.gz", id="01")
+    assert visit.answer == "undetermined" and "being updated" in visit.reason

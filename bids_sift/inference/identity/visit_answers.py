@@ -98,7 +98,7 @@ class _Answerer:
     def mixed(self) -> Answer | None:
         """Two groups of its scans are two people if any of their members differ, or if they match different ids."""
         if joined := [self.scans[number].name for number in self.own if self.scans[number].changes_person]:
-            return Answer(MIXED, self._sentence(f"{joined[0]} shows one person at its start and another at its end"))
+            return Answer(MIXED, self._sentence(f"{joined[0]} shows one person at its start and another later on"))
         first = {self.person[number]: number for number in reversed(self.own)}
         differ = (pair for pair, verdict in self.hearing.verdicts.items() if verdict == DIFFERENT)
         apart = {frozenset(self.person[number] for number in pair) for pair in differ}
@@ -171,8 +171,10 @@ class _Answerer:
         if hearing.is_enrolled:
             if self.claim not in self.differ:
                 return self._undetermined(f"the scans of {self.claim} neither match it nor rule it out")
-            notes = (f"It matches nobody, but {doubt}.",) if unseen else ()
-            return Answer(STRANGER, self._sentence("this is somebody else, and nobody in the study"), notes=notes)
+            if unseen:
+                notes = (f"It matches nobody, but {doubt}.",)
+                return Answer(STRANGER, self._sentence("this is somebody else"), notes=notes)
+            return Answer(STRANGER, self._sentence("this is somebody else, and nobody in the study"))
         if unseen:
             return self._undetermined(f"it matches nobody, but {doubt}")
         lacks = f"neither {self.claim} nor this person" if self.claim else "nobody with this brain"
