@@ -152,7 +152,7 @@ SLAB = _reason(_UNJUDGED, "slab", "covers too little of the brain")
 LITTLE_ANATOMY = _reason(_UNJUDGED, "little_anatomy", "shows too little anatomy to be sure of a match")
 NO_LIKENESS = _reason(_UNJUDGED, "no_likeness", "has only keypoints, which match few scans of its kind")
 END_UNREAD = _reason(_UNJUDGED, "end_unread", "is a series whose end was not read")
-END_UNCLEAR = _reason(_UNJUDGED, "end_unclear", "is a series whose end is unlike its start, and shows too little")
+END_UNCLEAR = _reason(_UNJUDGED, "end_unclear", "has a later part that is unlike its start, and shows too little")
 UNDECIDED = _reason(_UNJUDGED, "undecided", "could be neither confirmed nor ruled out as the person of its id")
 
 _CURES = {

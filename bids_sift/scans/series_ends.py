@@ -1,4 +1,4 @@
-"""Whether a series shows one person at its start and another at its end, as when two runs were joined."""
+"""Whether a series shows one person at its start and another later, as when runs were joined."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -23,16 +23,17 @@ from bids_sift.similarity.edges.comparison import compare_edges
 from bids_sift.similarity.edges.likeness import Likeness, make_likeness
 
 _MOST_SKIPPED_BYTES = 200e6  # inflating these takes as long as all else that is done for a scan
-_VOLUMES = 8  # at each end
+_VOLUMES = 8  # in each part
+_MOST_BETWEEN = 4  # parts between the ends
 _FEWEST_UNKNOWN = 8  # volumes of unknown kinds; among fewer, the odd ones are not outvoted
 _SHELL = 200.0  # b-values closer than this give one contrast
 _UNMOVED = 0.75  # correlation in place; two people reach 0.4, even when registered
 _LEAST_ANATOMY = 0.3  # real ASL has 0.34, and its ends still lead by 0.36
 
-_CHANGES = "The start and the end of this series show two people. Only the start is compared with other scans."
-_MIRRORED = "The end of this series is the mirror image of its start, as if a flipped run was joined to it."
+_CHANGES = "The start and a later part of this series show two people. Only the start is compared with other scans."
+_MIRRORED = "A later part of this series is the mirror image of its start, as if a flipped run was joined to it."
 _UNREAD = "The end of this long compressed series was not looked at, as --no-whole-series asks."
-_UNCLEAR = "The end of this series is unlike its start, and shows too little to tell whether of the same person."
+_UNCLEAR = "A later part of this series is unlike its start, and shows too little to tell whether of one person."
 
 
 def _kinds(series: Series, path: Path, suffix: str, bval: Path | None) -> list[list[int]]:
@@ -51,6 +52,13 @@ def _like_volumes(series: Series, path: Path, suffix: str, bval: Path | None) ->
     """The first set that reaches over most of the series, or else the one that reaches furthest."""
     kinds = [numbers for numbers in _kinds(series, path, suffix, bval) if len(numbers) > 1]
     return max(kinds, key=lambda numbers: min(numbers[-1] - numbers[0], 0.8 * series.count), default=[])
+
+
+def _parts(numbers: list[int]) -> list[list[int]]:
+    """Take some volumes from each end, and from evenly spaced places between them as far as there is room."""
+    size = min(_VOLUMES, len(numbers) // 2)
+    starts = np.linspace(0, len(numbers) - size, min(len(numbers) // size, _MOST_BETWEEN + 2), dtype=int)
+    return [numbers[start : start + size] for start in starts]
 
 
 def _mean(series: Series, numbers: Sequence[int]) -> LoadedImage:
@@ -110,13 +118,12 @@ def _with_compared(prepared: PreparedScan, start: LoadedImage, later: Iterable[L
 def with_end_checked(
     prepared: PreparedScan, path: Path, suffix: str, settings: ScanSettings, bval: Path | None = None
 ) -> PreparedScan:
-    """The prepared start of a series, with what its end shows. A head that lies still costs next to nothing."""
+    """The prepared start of a series, with what the rest shows. A head that lies still costs next to nothing."""
     with open_series(path) as series:
         if series.count < 2 or not prepared.alignment.aligned or series.ends_early():
             return prepared
         if numbers := _like_volumes(series, path, suffix, bval):
-            count = min(_VOLUMES, len(numbers) // 2)
-            parts = [numbers[:count], numbers[-count:]]
+            parts = _parts(numbers)
         elif suffix in ("asl", "dwi"):  # their weighted volumes show too little by themselves
             return prepared
         else:  # a few echoes or inversions, each of which may be somebody else's

@@ -87,6 +87,13 @@ def test_a_joined_run_is_named_and_a_long_one_unless_the_user_gives_that_up(run,
     assert "series_changes_person" in (out / "group/findings.tsv").read_text()
 
 
+def test_a_stranger_between_two_runs_of_one_person_is_found(run, stranger, tmp_path):
+    joined = load_image(ending_in(run, stranger, tmp_path / "joined.nii"), series=True).volume
+    for volumes, changes in (([*range(24), *range(16)], True), ([*range(16)] * 3, False)):
+        save_image(Volume(joined.data[..., volumes], joined.affine), path := tmp_path / "three.nii")
+        assert prepare_any(path, "bold", ScanSettings()).changes_person == changes
+
+
 @pytest.mark.parametrize("suffix", ["MEGRE", "epi"])
 def test_each_of_a_few_volumes_is_looked_at(run, stranger, tmp_path, suffix):
     joined = load_image(ending_in(run, stranger, tmp_path / "joined.nii"), series=True).volume

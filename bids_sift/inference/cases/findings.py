@@ -59,7 +59,7 @@ def _of_single_scans(scans: Sequence[Scan]) -> Iterator[Finding]:
     """What the participant level has found."""
     for number, scan in enumerate(scans):
         if scan.changes_person:
-            text = f"{scan.name} shows one person at its start and another at its end."
+            text = f"{scan.name} shows one person at its start and another later on."
             yield Finding("series_changes_person", number, None, text, 1.0, number)
         if scan.stale:
             text = f"The derivative {scan.stale} does not match {scan.name}, the raw scan that it stands for."
