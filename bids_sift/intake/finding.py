@@ -150,8 +150,13 @@ def _participant(image: Image, name: str) -> str:
         return f"sub-{ids.label_of(image.claim.id.removeprefix('sub-'))}"
     if image.series:
         return f"sub-study-{digest([image.found_in, image.series.study])[:10]}"
-    stem = re.sub(r"[^A-Za-z0-9]", "", stem_of(image.source.rpartition("/")[2]) or "")
-    return f"sub-{stem[-20:] or 'file'}-{digest(name)[:10]}"
+    return participant_of_file(image.source, name)
+
+
+def participant_of_file(source: str, name: str = "") -> str:
+    """Make up the participant of a file without an id. Give its ``name`` if that is not just its source."""
+    stem = re.sub(r"[^A-Za-z0-9]", "", stem_of(source.rpartition("/")[2]) or "")
+    return f"sub-{stem[-20:] or 'file'}-{digest(name or _plain(source))[:10]}"
 
 
 def _source(image: Image, name: str, plain: str, redact: Redactor) -> Found:

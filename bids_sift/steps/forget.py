@@ -19,6 +19,7 @@ import numpy as np
 from bids_sift.errors import MissingInputError, UsageError
 from bids_sift.escapes import list_item, one_line
 from bids_sift.files import PARTIAL_PREFIX, remove, write_text
+from bids_sift.intake.finding import participant_of_file
 from bids_sift.intake.ids import label_of
 from bids_sift.intake.privacy import pseudonym
 from bids_sift.intake.sources import FOLDER
@@ -32,19 +33,22 @@ from bids_sift.store.derivatives import is_described, linked_dataset, split_uri
 from bids_sift.store.mentions import Mentions, is_about, scrub_json, scrub_log, scrub_table, table_rows
 from bids_sift.store.origins import is_pack, participant_folders
 from bids_sift.store.protection import protect_shared
-from bids_sift.store.spares import SPARES
+from bids_sift.store.spares import SPARES, spare_sidecars
 from bids_sift.store.stored_index import index_folders
 from bids_sift.store.stored_scans import DAMAGE, StoredScan, read_stored_scan, sidecars
 from bids_sift.store.trackers import mark_group_outdated
 from bids_sift.store.unchecked import passed_over_in
 from bids_sift.store.versions import read_sidecar
 
-#: Caches that hold nothing of a person: measures of pairs under hashes, and settings.
-_HARMLESS = re.compile(r"catalogue\.json|(nearest|volumes|verified(-.*)?)\.npz")
+#: Caches that hold nothing of a person: settings, and under hashes the measures of pairs and the marks of repairs.
+_HARMLESS = re.compile(r"(catalogue|repaired)\.json|(nearest|volumes|verified(-.*)?)\.npz")
 _WORK_FOLDER = re.compile(r"\.?bids_sift-work-[\w-]+")
-_LOGS, _ARCHIVES = (".log", ".out", ".err"), (".zip", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".zst", ".7z", ".xlsx")
+_LOGS = (".log", ".out", ".err")
+#: Files that a search of their bytes does not see into. A copy of a report has its data packed, and so has a model.
+_PACKED = (".zip", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".zst", ".7z", ".xlsx", ".ods", ".npz", ".html", ".pdf")
 _DECISIONS = r"\W*case\W[^\n]*\bdecision\b"
 _MAY_BE_THEIRS = 0.2  # cosine of sketches; a spare that is deleted in vain costs only its processing
+_TELLING_LABEL = 5  # characters; a shorter label without its sub- may mean anything
 _MOST_SHOWN = 2000  # rows of a table in the report
 
 
@@ -66,25 +70,44 @@ class Forgotten:
 
 
 def _participant(given: str, out_dir: Path, stored: set[str], scans: Sequence[dict[str, str]]) -> str:
-    """Name the participant of an id, with or without sub-, or of a scan that ``check`` found without an id."""
+    """Name the participant of an id, with or without sub-, or of a scan that ``check`` found without an id.
+
+    ``stored`` has the participants' folders, and the owners of spare outputs as those name them.
+    """
     if not (label := given.rstrip("/").removeprefix("sub-")):
         raise UsageError(f"{given!r} is no id")
-    for name in (f"sub-{label}", f"sub-{pseudonym(label)}"):
-        if name in stored:
+    for name in (f"sub-{label}", f"sub-{pseudonym(label)}", participant_of_file(given)):
+        if name in stored or pseudonym(name[4:]) in stored:
             return name
-    known = (row["participant_id"] for row in scans if given in (row["scan"], row["participant_id"]))
+    known = (row["participant_id"] for row in scans if given in (row["scan"], row["participant_id"], row.get("source")))
     pool, colon, inner = given.rpartition(":")
     if colon and pool in (origin.name for origin in read_catalogue(out_dir)[1]):
         return f"{pool}:sub-{inner.removeprefix('sub-')}"
     return next(known, f"sub-{label_of(label)}")
 
 
+def _spare_owners(out_dir: Path) -> set[str]:
+    owners = set()
+    for path in spare_sidecars(out_dir):
+        with suppress(*DAMAGE):
+            owners.add(read_sidecar(path)["PutAsideFrom"])
+    return owners
+
+
 def _mentions(
-    out_dir: Path, names: set[str], stored_scans: Sequence[StoredScan], rows: Sequence[dict[str, str]]
+    out_dir: Path,
+    names: set[str],
+    words: set[str],
+    stored_scans: Sequence[StoredScan],
+    others: Sequence[dict[str, str]],
 ) -> Mentions:
-    """Gather what they are called by: their ids, outside BIDS also as those were given, and their images' paths."""
+    """Gather what they are called by: their ids, also without sub- and as those were given, and their images' paths.
+
+    ``words`` are the names of scans that are known already, and ``others`` everybody else's rows of scans.tsv.
+    """
     pooled = [origin.name for origin in read_catalogue(out_dir)[1][1:]]
-    ids, words = set(names), {row["scan"] for row in rows}
+    labels = {name[4:] for name in names if name.startswith("sub-") and len(name[4:]) >= _TELLING_LABEL}
+    ids = names | (labels - {row.get(column) for row in others for column in ("session", "modality")})
     for stored in (stored for stored in stored_scans if stored.files.folder.name == FOLDER):
         words |= {stored.scan.name, split_uri(stored.source)[1]}
         with suppress(*DAMAGE):
@@ -93,7 +116,11 @@ def _mentions(
         with suppress(*DAMAGE):
             words.update(image.path for image in passed_over_in(out_dir / name))
     spellings = {spelled for word in words for spelled in (word, one_line(word), list_item(word))}
-    return Mentions(ids, spellings, (pool for pool in pooled if not any(n.startswith(f"{pool}:") for n in names)))
+    pooled = [pool for pool in pooled if not any(name.startswith(f"{pool}:") for name in names)]
+    theirs = {row.get(column, "") for row in others for column in ("scan", "participant_id")}
+    theirs |= {row.get("source", "") for row in others if ":" not in row["participant_id"]}
+    theirs |= participant_folders(out_dir)
+    return Mentions(ids, spellings, pooled, theirs | {name.removeprefix("sub-") for name in theirs})
 
 
 def _spares(out_dir: Path, names: set[str], stored_scans: Sequence[StoredScan]) -> dict[Path, str]:
@@ -134,7 +161,8 @@ def _loose_files(out_dir: Path) -> list[Path]:
     """List the files that are neither results of the group level, nor any participant's outputs."""
     known = set(ownership.shared_files(out_dir))
     known.update(path for name in participant_folders(out_dir) for path in ownership.participant_files(out_dir, name))
-    return [path for path in ownership.files_below(out_dir) if path not in known and ".git" not in path.parts]
+    paths = (path for path in ownership.files_below(out_dir) if path not in known)
+    return [path for path in paths if ".git" not in path.relative_to(out_dir).parts]
 
 
 def _scrub_results(out_dir: Path, mentions: Mentions, cases: set[str]) -> None:
@@ -170,11 +198,11 @@ def _erase_participant(out_dir: Path, name: str) -> None:
 
 
 def _still_naming(out_dir: Path, mentions: Mentions) -> list[Path]:
-    """List other people's files that name them or are archives, and other participants' sidecars that name them."""
+    """List other people's files that name them or are packed, and other participants' sidecars that name them."""
     loose = _loose_files(out_dir)
     paths = [*loose, *(path for name in participant_folders(out_dir) for path in sidecars(out_dir / name))]
     named = (p for p in paths if mentions.are_in(str(p.relative_to(out_dir))) or mentions.are_in_file(p))
-    return sorted({*named, *(path for path in loose if path.suffix.lower() in _ARCHIVES), *out_dir.glob(".git")})
+    return sorted({*named, *(path for path in loose if path.suffix.lower() in _PACKED), *out_dir.glob(".git")})
 
 
 def forget(out_dir: Path, given: Sequence[str]) -> Forgotten:
@@ -185,18 +213,22 @@ def forget(out_dir: Path, given: Sequence[str]) -> Forgotten:
     if not is_described(out_dir) and not any(sidecars(out_dir / name) for name in stored):
         raise MissingInputError(f"{out_dir}: is no output folder of bids_sift")
     own = f"{read_catalogue(out_dir)[1][0].name}:"
-    names = {_participant(word, out_dir, stored, scans).removeprefix(own) for word in given}
+    known = stored | _spare_owners(out_dir)
+    names = {_participant(word, out_dir, known, scans).removeprefix(own) for word in given}
     stored_scans = [read_stored_scan(path, out_dir / name) for name in names for path in sidecars(out_dir / name)]
     rows = [row for row in scans if row["participant_id"].removeprefix(own) in names]
-    mentions, spares = _mentions(out_dir, names, stored_scans, rows), _spares(out_dir, names, stored_scans)
+    others = [row for row in scans if row["participant_id"].removeprefix(own) not in names]
+    words = {row["scan"] for row in rows} | {word for word in given if participant_of_file(word) in names}
+    mentions, spares = _mentions(out_dir, names, words, stored_scans, others), _spares(out_dir, names, stored_scans)
     people = {row.get("person", "n/a") for row in rows} - {"n/a"}
-    matched = {row["participant_id"] for row in scans if row.get("person") in people and row not in rows}
+    matched = {row["participant_id"] for row in others if row.get("person") in people}
     cases = {row["case"] for row in table_rows(out_dir / "group/cases.tsv") if is_about(row, mentions)}
-    keys = ownership.key_files(out_dir)
+    tables = [path for path in _loose_files(out_dir) if path.suffix == ".tsv"]
+    keys = ownership.key_files(out_dir) + [path for path in tables if ownership.begins_as(path, ownership.KEY_TEXT)]
     codes = {row["code"] for path in keys for row in table_rows(path) if is_about(row, mentions)}
-    texts = [path for path in ownership.result_files(out_dir) if mentions.are_in_file(path)]
-    is_in_results = any(mentions.are_in(path.read_text("utf-8", "replace")) for path in texts)
     erased = names & {*stored, *spares.values(), *(row["participant_id"].removeprefix(own) for row in rows)}
+    # Without the table, nothing tells whom the report has in its packed data.
+    is_in_results = (erased and not scans) or any(map(mentions.are_in_file, ownership.result_files(out_dir)))
 
     _erase_caches(out_dir, names, mentions)
     for path in _loose_files(out_dir):

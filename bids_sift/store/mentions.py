@@ -1,5 +1,6 @@
 """Finding some participants in tables, JSON files and logs, and taking them out while all other rows stay."""
 
+import codecs
 import mmap
 import re
 from collections.abc import Collection, Iterable
@@ -13,28 +14,35 @@ from bids_sift.files import read_json, write_bytes, write_json
 _SUBJECTS = re.compile(r"participant_(id|a|b)|candidate|scans?|scan_[ab]|(old_|new_)?path|source")
 _DISTINCT = re.compile(r"sub-|[^\W\d].*\d|\d.*[^\W\d]|\d{7}")
 _IN_THEIR_PLACE = "forgotten"
+_AROUND = 4096  # bytes of a line that are read on each side of an id
 
 
 class Mentions:
     """Finds ``ids`` anywhere, also within a file's name, and the ``names`` of scans where they stand whole.
 
     An id that is a plain word or a short number counts only as the start of a file's or folder's name.
-    An equal id of one of the ``pools``, as in ``other:sub-01``, is somebody else's.
+    An equal id of one of the ``pools``, as in ``other:sub-01``, is somebody else's. So is one that is part of the ids
+    or names of ``others``, as in ``sub-01_b``.
     """
 
-    def __init__(self, ids: Collection[str], names: Iterable[str], pools: Iterable[str]) -> None:
+    def __init__(
+        self, ids: Collection[str], names: Collection[str], pools: Iterable[str], others: Iterable[str] = ()
+    ) -> None:
         def any_of(words: Iterable[str]) -> str:
             return "|".join(map(re.escape, sorted(filter(None, words), key=len, reverse=True))) or "(?!)"
 
         plain = {word for word in ids if not _DISTINCT.search(word)}
+        whole = rf"(?<![\w/.-])(?:{any_of(names)})(?![\w#])"
         own = "|".join(
             [
-                rf"(?<![\w/.-])(?:{any_of(names)})(?![\w#])",
+                whole,
                 rf"(?<![^\W_])(?:{any_of(set(ids) - plain)})(?![^\W_]|[-+@][^\W_])",
                 rf"(?<![\w.-])(?:{any_of(word for word in plain if len(word) > 2)})(?=[/_]|\.[a-z])",
             ]
         )
-        self._pattern = re.compile(rf"(?<![\w-])(?:{any_of(pools)}):[^\s,]*|(?P<own>{own})")
+        alike = filter(re.compile(own).search, set(others).difference(ids, names))
+        theirs = rf"(?<![\w-])(?:{any_of(pools)}):[^\s,]*|(?<![^\W_])(?!{whole})(?:{any_of(alike)})(?![^\W_])"
+        self._pattern = re.compile(f"{theirs}|(?P<own>{own})")
         self._bytes = re.compile(own.encode("utf-8", "surrogateescape"))
 
     def are_in(self, text: str) -> bool:
@@ -46,9 +54,16 @@ class Mentions:
         return self._pattern.sub(lambda found: _IN_THEIR_PLACE if found["own"] else found[0], text)
 
     def are_in_file(self, path: Path) -> bool:
-        """Tell whether a file's bytes name any of them, under whatever pool."""
+        """Tell whether a file of any size and kind names any of them."""
         with suppress(OSError, ValueError), path.open("rb") as stream:  # an empty file cannot be mapped
-            return self._bytes.search(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)) is not None
+            content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):  # as spreadsheets save "Unicode text"
+                return self.are_in(content[:].decode("utf-16", "replace"))
+            for found in self._bytes.finditer(content):
+                before = content[max(found.start() - _AROUND, 0) : found.start()].rpartition(b"\n")[2]
+                after = content[found.end() : found.end() + _AROUND].partition(b"\n")[0]
+                if self.are_in((before + found[0] + after).decode("utf-8", "surrogateescape")):
+                    return True
         return False
 
 
@@ -78,8 +93,11 @@ def is_about(row: dict[str, str], mentions: Mentions) -> bool:
 
 
 def scrub_table(path: Path, mentions: Mentions, cases: Collection[str]) -> None:
-    """Drop the rows that are about them or their ``cases``, and hide them where another's row refers to them."""
-    lines = _lines(path)
+    """Drop the rows that are about them or their ``cases``, and hide them where another's row refers to them.
+
+    A ``split_group`` that was called after one of them takes the first id that is left in it.
+    """
+    lines, heirs = _lines(path), dict[str, str]()
     header, kept = _cells(lines[0]) if lines else [], lines[:1]
     for line in lines[1:]:
         row = dict(zip(header, _cells(line), strict=False))
@@ -87,7 +105,12 @@ def scrub_table(path: Path, mentions: Mentions, cases: Collection[str]) -> None:
             continue
         if not mentions.are_in(line):
             kept.append(line)
-        elif not is_about(row, mentions):
+        elif is_about(row, mentions):
+            continue
+        elif header == ["participant_id", "split_group"]:
+            name, group = row.values()
+            kept.append(f"{name}\t{heirs.setdefault(group, name)}\n")
+        else:
             pooled_source = ":" in row.get("participant_id", "") and row.get("source")
             kept.append("\t".join(c if c.strip() == pooled_source else mentions.hidden(c) for c in line.split("\t")))
     _rewrite(path, lines, kept)

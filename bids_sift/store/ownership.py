@@ -58,6 +58,7 @@ TRANSFORM_TEXT = (
     r"#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
     r"Parameters:( -?[0-9.]{1,15}(e[-+][0-9]+)?){12}\nFixedParameters: 0 0 0\n\Z"
 )
+KEY_TEXT = r"\W*code\W+participant_id\W+scan_code"
 _SPARE = re.compile("[0-9a-f]{24}")
 _START = 4096  # bytes
 
@@ -112,7 +113,7 @@ def result_files(out_dir: Path) -> list[Path]:
 def key_files(out_dir: Path) -> list[Path]:
     """List the tables from the codes of packs to ids."""
     paths = (*out_dir.glob("pack-keys/*.tsv"), *out_dir.glob("*.tsv"))
-    return [path for path in paths if begins_as(path, r"\W*code\W+participant_id\W+scan_code")]
+    return [path for path in paths if begins_as(path, KEY_TEXT)]
 
 
 def shared_files(out_dir: Path) -> list[Path]:

@@ -108,7 +108,7 @@ def test_the_decisions_of_others_stay_and_it_says_what_it_left(study, capsys):
         "sub-01",
         "sub-02",
         "sub-02",
-        "forgotten",
+        "sub-05",
     ]
     assert run("repair", bids, out) == 0
 
@@ -147,7 +147,8 @@ def test_an_image_of_check_is_forgotten_also_among_the_spares(tmp_path, capsys, 
     if put_aside:
         assert run("check", sets / "train", sets / "test", "--output", out, "--nprocs", 1) == 0
         assert "remain in" in capsys.readouterr().err and holding(out / ".spare", traces)
-    assert run("forget", out, home.name if put_aside else "train/b.nii.gz") == 0
+    files.write_text(out / "job.log", "train/b.nii.gz: a note\n")
+    assert run("forget", out, "train/b.nii.gz") == 0
     assert holding(out, traces) == [] and len(table(out / "group/cases.tsv")) == 1
 
 
@@ -165,6 +166,36 @@ def test_an_id_is_told_from_longer_ones_and_from_a_pools():
     ]
     others = ["sub-10", "sub-1b", "sub-1-b", "other:sub-1/sub-1_T1w", "XP17", "twin/a.nii", "x/in/a.nii", "the same."]
     assert all(map(mentions.are_in, theirs)) and not any(map(mentions.are_in, others))
+
+
+def test_an_id_within_another_participants_leaves_that_one_alone(study, capsys):
+    out = study[1]
+    for path in (out / "group").glob("*.tsv"):
+        path.write_text(path.read_text().replace("sub-03", "sub-01_b"))
+    (out / "sub-01_b/anat").mkdir(parents=True)
+    files.write_json(out / "sub-01_b/anat/sub-01_b_desc-T1w_failure.json", {"Participant": "sub-01_b"})
+    cases, pairs = table(out / "group/cases.tsv"), table(out / "group/pairs.tsv")
+    assert run("forget", out, "01") == 0 and "left as they are" not in capsys.readouterr().out
+    assert table(out / "group/cases.tsv") == cases
+    assert table(out / "group/pairs.tsv") == [row for row in pairs if "sub-01_ses" not in row["scan_a"] + row["scan_b"]]
+    mentions = Mentions(["P1", "101"], ["in/P1_2.nii"], [], ["P1_2", "P1.5", "in/102/101/a.nii"])
+    assert all(map(mentions.are_in, ["in/P1_2.nii", "P1.", "in/101/a.nii"]))
+    assert not any(map(mentions.are_in, ["sub-P1_2_T1w", "P1.5", "/data/in/102/101/a.nii"]))
+
+
+def test_logs_and_keys_lose_a_bare_label_and_what_cannot_be_searched_is_listed(study, capsys):
+    out, key = study[1], "code\tparticipant_id\tscan_code\tscan\nsub-bcd\tsub-02\tx\ty\n"
+    (out / "sub-AB1234").mkdir()
+    files.write_text(out / "job.out", "--participant-label AB1234\n--participant-label AB12345\n")
+    files.write_text(out / "keys/theirs.tsv", key + "sub-fgh\tsub-AB1234\tx\ty\n")
+    files.write_json(out / "group/index/repaired.json", {"0a": "0b"})
+    (out / "sheet.txt").write_text("sub-AB1234", "utf-16")
+    shutil.copy(out / "group.html", out / "last-week.html")
+    assert run("forget", out, "AB1234") == 0
+    said = capsys.readouterr().out
+    assert all(words in said for words in ("they are sub-fgh.", "sheet.txt", "last-week.html"))
+    assert (out / "job.out").read_text() == "--participant-label AB12345\n"
+    assert (out / "keys/theirs.tsv").read_text() == key and (out / "group/index/repaired.json").exists()
 
 
 def test_any_other_folder_is_refused(study):
