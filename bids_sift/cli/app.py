@@ -129,7 +129,7 @@ def _group_level(args: argparse.Namespace, execution: Execution, skipped: "Skipp
     _warn(() if skipped else review_spares(args.output_dir))
     if args.exclude and not any(image.reason == EXCLUDED for image in cohort.unchecked):
         log.warning("--exclude matches no image: %s.", ", ".join(args.exclude))
-    describe_dataset(args.output_dir, {"raw": args.bids_dir} if is_recognised else {})
+    describe_dataset(args.output_dir, {"raw": args.bids_dir} if is_recognised else {}, is_checked=True)
     protect_shared(args.output_dir, readers_of([args.labels], args.output_dir), group=True)
     outcome = run_group_level(cohort, args.output_dir, settings, execution)
     mark_group_finished(args.output_dir)

@@ -13,6 +13,7 @@ from bids_sift.reports.participant import write_participant_report
 from bids_sift.settings import ScanSettings
 from bids_sift.steps.participant import finish_outputs, start_outputs, stored_scan_of
 from bids_sift.steps.scan import process_scan
+from bids_sift.store.derivatives import describe_dataset
 from bids_sift.store.finished import is_finished
 from bids_sift.store.protection import protected
 from bids_sift.store.same_dataset import require_same_dataset
@@ -37,6 +38,13 @@ class _StartOutputs(TraitedSpec):
     started = traits.Any(desc="what FinishOutputs needs to know")
 
 
+def _raw_dataset(discovery: Discovery) -> Path | None:
+    """Find the dataset of the scans, also of a bare list of sources."""
+    images = (source.raw or source for source in discovery.sources)
+    roots = (image.path.parents[image.relative.count("/")] for image in images if image.dataset == "raw")
+    return discovery.links.get("raw") or next(roots, None)
+
+
 class StartOutputs(Job):
     """Make an output folder ready for these scans."""
 
@@ -44,9 +52,12 @@ class StartOutputs(Job):
 
     def _work(self) -> dict[str, Any]:
         discovery, out_dir = self.inputs.discovery, Path(self.inputs.out_dir)
-        if root := discovery.links.get("raw"):
+        if root := _raw_dataset(discovery):
             require_same_dataset(root, out_dir, Selection(), moved_paths(root))
-        return {"out_dir": out_dir, "started": start_outputs(discovery, out_dir, self.inputs.settings)}
+        started = start_outputs(discovery, out_dir, self.inputs.settings)
+        if root and not discovery.links:
+            describe_dataset(out_dir, {"raw": root}, is_checked=True)
+        return {"out_dir": out_dir, "started": started}
 
 
 class _ScanInputs(_SettingsInputs):

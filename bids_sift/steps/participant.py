@@ -36,7 +36,7 @@ def start_outputs(discovery: Discovery, out_dir: Path, settings: ScanSettings) -
     """
     _check_requirements(settings)
     require_own_names(out_dir, _participants(discovery))
-    describe_dataset(out_dir, discovery.links)
+    describe_dataset(out_dir, discovery.links, is_checked=True)
     bereft = follow_repairs(discovery, out_dir)
     readers = protect_sources(out_dir, [s for s in discovery.sources if s.is_declared], discovery.links.values())
     protect_shared(out_dir, readers)

@@ -204,7 +204,7 @@ def source_name(out_dir: Path) -> str:
     return str(_description(out_dir).get("SourceDatasetName") or "")
 
 
-def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
+def describe_dataset(out_dir: Path, links: Mapping[str, Path], *, is_checked: bool = False) -> None:
     """Start an output folder. Its shared files are the same for every job, so jobs need not take turns.
 
     Parameters
@@ -212,6 +212,9 @@ def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
     out_dir : Path
     links : mapping of str to Path
         The datasets that the outputs cite, as in ``Discovery.links``.
+    is_checked : bool
+        Internal: the raw dataset is known to be that of the stored scans. Otherwise a folder with outputs keeps its
+        link, by which the participant level refuses another dataset.
 
     Returns
     -------
@@ -230,6 +233,8 @@ def describe_dataset(out_dir: Path, links: Mapping[str, Path]) -> None:
         and b"bids_sift outputs" not in text
     ):
         raise UsageError(f"{out_dir}: has another dataset's {DESCRIPTION}; choose an output folder of its own")
+    if not is_checked and "raw" in _links(old) and any(out_dir.glob("sub-*/")):
+        links = {name: root for name, root in links.items() if name != "raw"}
     here = os.path.realpath(out_dir)
     relative = {name: quote(os.fsencode(os.path.relpath(root.resolve(), here))) for name, root in links.items()}
     description = {

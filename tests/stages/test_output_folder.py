@@ -7,9 +7,13 @@ import stat
 
 import pytest
 
+from bids_sift.dataset.discovery import discover
+from bids_sift.dataset.sources import Discovery, Selection
 from bids_sift.files import write_json, write_text
+from bids_sift.interfaces.scan import StartOutputs
 from bids_sift.permissions import Readers, readers_of
 from bids_sift.store import ownership
+from bids_sift.store.derivatives import describe_dataset, linked_dataset
 from tests.release.holdings import unpacked
 from tests.support import dataset, finished, finished_pair, reference, run, run_here, scan_path, sidecar_path, table
 
@@ -129,6 +133,22 @@ def test_another_dataset_is_refused_at_both_levels(tmp_path, capsys, scans, name
     other, before = study(bids if in_place else tmp_path / "other", scans, name), content(out)
     assert run_here(other, out, "participant") == run_here(other, out, "group") == 64
     assert content(out) == before and "outputs of another dataset" in capsys.readouterr().err
+
+
+def test_a_workflow_of_ones_own_refuses_another_dataset_and_follows_a_moved_one(tmp_path):
+    bids, out = finished(tmp_path, ["02", "03"])
+
+    def start(root):
+        discovery = discover(root, Selection())
+        describe_dataset(out, discovery.links)
+        StartOutputs(discovery=Discovery(discovery.sources), out_dir=out).run(cwd=tmp_path)
+
+    start(moved := bids.rename(tmp_path / "moved"))
+    assert linked_dataset(out, "raw").samefile(moved)
+    before = content(out)
+    with pytest.raises(RuntimeError, match="outputs of another dataset"):
+        start(study(tmp_path / "other", {"02": "05", "03": "06"}, "simulated"))
+    assert content(out) == before
 
 
 def test_a_dataset_that_was_moved_and_renamed_goes_on_as_do_jobs_that_see_a_part_of_it(tmp_path, capsys):
