@@ -150,5 +150,5 @@ def test_odd_descriptions(tmp_path):
     describe_dataset(tmp_path, {"raw": tmp_path.parent})
     assert linked_dataset(tmp_path, "raw").samefile(tmp_path.parent)
     path.write_text('{"Name": "other", "GeneratedBy": 3}')
-    with pytest.raises(UsageError, match=r"holds another dataset \(other\)"):
+    with pytest.raises(UsageError, match="another dataset's dataset_description"):
         describe_dataset(tmp_path, {})
