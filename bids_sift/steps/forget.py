@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_sift.errors import MissingInputError, UsageError
+from bids_sift.errors import CannotCreateError, MissingInputError, UsageError
 from bids_sift.escapes import list_item, one_line
 from bids_sift.files import PARTIAL_PREFIX, remove, write_text
 from bids_sift.intake.finding import participant_of_file
@@ -197,12 +197,28 @@ def _erase_participant(out_dir: Path, name: str) -> None:
             Path(folder).rmdir()
 
 
+def _closed_folders(top: Path) -> list[Path]:
+    """List the folders that this user cannot look into, which a walk passes over in silence."""
+    errors: list[OSError] = []
+    for _ in os.walk(top, onerror=errors.append):
+        pass
+    return [Path(error.filename) for error in errors if isinstance(error, PermissionError)]
+
+
+def _require_access(out_dir: Path, names: set[str]) -> None:
+    """Refuse before anything is erased, if some of their outputs cannot be seen."""
+    closed = [path for top in (*sorted(names), "group", SPARES, "pack-keys") for path in _closed_folders(out_dir / top)]
+    if closed:
+        raise CannotCreateError(f"{closed[0]}: permission denied; its owner must run forget, or open it to you")
+
+
 def _still_naming(out_dir: Path, mentions: Mentions) -> list[Path]:
-    """List other people's files that name them or are packed, and other participants' sidecars that name them."""
+    """List the user's files and other participants' sidecars that name them, and what cannot be searched."""
     loose = _loose_files(out_dir)
     paths = [*loose, *(path for name in participant_folders(out_dir) for path in sidecars(out_dir / name))]
     named = (p for p in paths if mentions.are_in(str(p.relative_to(out_dir))) or mentions.are_in_file(p))
-    return sorted({*named, *(path for path in loose if path.suffix.lower() in _PACKED), *out_dir.glob(".git")})
+    unsearched = (path for path in loose if path.suffix.lower() in _PACKED or not os.access(path, os.R_OK))
+    return sorted({*named, *unsearched, *_closed_folders(out_dir), *out_dir.glob(".git")})
 
 
 def forget(out_dir: Path, given: Sequence[str]) -> Forgotten:
@@ -215,6 +231,7 @@ def forget(out_dir: Path, given: Sequence[str]) -> Forgotten:
     own = f"{read_catalogue(out_dir)[1][0].name}:"
     known = stored | _spare_owners(out_dir)
     names = {_participant(word, out_dir, known, scans).removeprefix(own) for word in given}
+    _require_access(out_dir, names)
     stored_scans = [read_stored_scan(path, out_dir / name) for name in names for path in sidecars(out_dir / name)]
     rows = [row for row in scans if row["participant_id"].removeprefix(own) in names]
     others = [row for row in scans if row["participant_id"].removeprefix(own) not in names]

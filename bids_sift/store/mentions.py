@@ -26,7 +26,7 @@ class Mentions:
     """
 
     def __init__(
-        self, ids: Collection[str], names: Collection[str], pools: Iterable[str], others: Iterable[str] = ()
+        self, ids: Collection[str], names: Collection[str], pools: Collection[str], others: Iterable[str] = ()
     ) -> None:
         def any_of(words: Iterable[str]) -> str:
             return "|".join(map(re.escape, sorted(filter(None, words), key=len, reverse=True))) or "(?!)"
@@ -43,11 +43,16 @@ class Mentions:
         alike = filter(re.compile(own).search, set(others).difference(ids, names))
         theirs = rf"(?<![\w-])(?:{any_of(pools)}):[^\s,]*|(?<![^\W_])(?!{whole})(?:{any_of(alike)})(?![^\W_])"
         self._pattern = re.compile(f"{theirs}|(?P<own>{own})")
+        self._prefixes = tuple(f"{pool}:" for pool in pools)
         self._bytes = re.compile(own.encode("utf-8", "surrogateescape"))
 
     def are_in(self, text: str) -> bool:
         """Tell whether a text names any of them."""
         return any(found["own"] for found in self._pattern.finditer(text))
+
+    def is_pooled(self, row: dict[str, str]) -> bool:
+        """Tell whether a row is of one of the pools. Its source does not say so."""
+        return any(row.get(column, "").startswith(self._prefixes) for column in ("scan", "path"))
 
     def hidden(self, text: str) -> str:
         """Put one word in place of each."""
@@ -87,9 +92,9 @@ def table_rows(path: Path) -> list[dict[str, str]]:
 
 
 def is_about(row: dict[str, str], mentions: Mentions) -> bool:
-    """Tell whether a row is about one of them. Beside an id, a source says nothing, as it does not name its pool."""
-    columns = (name for name in row if _SUBJECTS.fullmatch(name) and not (name == "source" and "participant_id" in row))
-    return any(mentions.are_in(row[name]) for name in columns)
+    """Tell whether a row is about one of them. A source counts only in a row that has no id and no pool."""
+    unread = "source" if "participant_id" in row or mentions.is_pooled(row) else ""
+    return any(mentions.are_in(row[name]) for name in row if _SUBJECTS.fullmatch(name) and name != unread)
 
 
 def scrub_table(path: Path, mentions: Mentions, cases: Collection[str]) -> None:
@@ -111,7 +116,7 @@ def scrub_table(path: Path, mentions: Mentions, cases: Collection[str]) -> None:
             name, group = row.values()
             kept.append(f"{name}\t{heirs.setdefault(group, name)}\n")
         else:
-            pooled_source = ":" in row.get("participant_id", "") and row.get("source")
+            pooled_source = mentions.is_pooled(row) and row.get("source")
             kept.append("\t".join(c if c.strip() == pooled_source else mentions.hidden(c) for c in line.split("\t")))
     _rewrite(path, lines, kept)
 

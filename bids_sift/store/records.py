@@ -53,6 +53,8 @@ def _own_key(out_dir: Path) -> bytes:
             out_dir.mkdir(parents=True, exist_ok=True)
             with os.fdopen(os.open(out_dir / KEY_FILE, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o660), "w") as stream:
                 stream.write(f"{secrets.token_hex(32)}\n")
+            with suppress(OSError):  # for all who share the folder
+                os.chown(out_dir / KEY_FILE, -1, out_dir.stat().st_gid)
         except OSError as error:
             raise write_error(out_dir / KEY_FILE, error) from error
     return key or _read_key(out_dir)

@@ -13,7 +13,7 @@ import pytest
 from bids_sift import files
 from bids_sift.steps import forget
 from bids_sift.store import cohort_table
-from bids_sift.store.mentions import Mentions
+from bids_sift.store.mentions import Mentions, scrub_table
 from bids_sift.store.ownership import files_below
 from bids_sift.store.stored_scans import read_stored_scan, sidecars
 from tests.release.holdings import unpacked
@@ -196,6 +196,30 @@ def test_logs_and_keys_lose_a_bare_label_and_what_cannot_be_searched_is_listed(s
     assert all(words in said for words in ("they are sub-fgh.", "sheet.txt", "last-week.html"))
     assert (out / "job.out").read_text() == "--participant-label AB12345\n"
     assert (out / "keys/theirs.tsv").read_text() == key and (out / "group/index/repaired.json").exists()
+
+
+def test_the_row_of_an_equal_id_in_a_pool_stays(tmp_path):
+    rows = ["source\tscan\n", "sub-1/a.nii\tsub-1_T1w\n", "sub-1/a.nii\tother:sub-1_T1w\n"]
+    files.write_text(path := tmp_path / "unjudged.tsv", "".join(rows))
+    scrub_table(path, Mentions(["sub-1"], [], ["other"]), ())
+    assert path.read_text() == rows[0] + rows[2]
+
+
+def test_a_closed_folder_is_refused_if_it_is_theirs_and_listed_if_not(study, monkeypatch, capsys):
+    out, scandir = study[1], os.scandir
+    before = content(out)
+
+    def guarded(path):
+        if str(path).endswith("sub-02"):
+            raise PermissionError(13, "Permission denied", str(path))
+        return scandir(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", guarded)
+        assert run("forget", out, "02") == 73
+    assert content(out) == before
+    monkeypatch.setattr(os, "scandir", guarded)
+    assert run("forget", out, "04") == 0 and f"searched: {out / 'sub-02'}." in capsys.readouterr().out
 
 
 def test_any_other_folder_is_refused(study):

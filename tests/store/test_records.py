@@ -1,6 +1,7 @@
 """What is kept of the records in a header or a table of scans, and what is not."""
 
 import json
+import os
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 from pathlib import Path
@@ -63,6 +64,15 @@ def test_a_patient_id_is_coded_under_one_key_for_each_folder(tmp_path):
     assert stored(tmp_path / "b", PatientID="MRN-4711")["Patient"] != code
     assert not (tmp_path / "a" / KEY_FILE).stat().st_mode & 0o007
     assert not stored(tmp_path / "c", read_only=True, PatientID="MRN-4711") and not (tmp_path / "c").exists()
+
+
+def test_the_key_has_the_group_of_its_folder(tmp_path):
+    groups = [4711] if os.getuid() == 0 else [group for group in os.getgroups() if group != os.getgid()]
+    if not groups:
+        pytest.skip("this user has only one group")
+    os.chown(tmp_path, -1, groups[0])
+    stored(tmp_path, PatientID="MRN-4711")
+    assert (tmp_path / KEY_FILE).stat().st_gid == groups[0]
 
 
 @pytest.mark.parametrize("table", ["sub-1/ses-2/sub-1_ses-2_scans.tsv", "sub-1/sub-1_scans.tsv"])
