@@ -28,7 +28,7 @@ def _against_release(args: argparse.Namespace, options: tuple[object, ...]) -> N
         turns = [[_level(c, args.data / name, *options) for c in (args.release, _HERE)] for _ in range(args.repeats)]
         before, now = np.array(turns).T
         count = sum(len(scans_of(args.data / name, suffix)) for suffix in _MODALITIES[name])
-        print(f"{name}, {count} scans: 0.1.0 {np.median(before):.1f} s, this checkout {np.median(now):.1f} s")
+        print(f"{name}, {count} scans: the release {np.median(before):.1f} s, this checkout {np.median(now):.1f} s")
         print(f"  times as fast: {span(before / now, 2)}")
 
 
@@ -55,7 +55,7 @@ def main() -> None:
     """Every program gets the same processors."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda path: Path(path).absolute(), help="the folder of real scans")
-    parser.add_argument("--release", type=lambda path: Path(path).absolute(), help="a checkout of 0.1.0")
+    parser.add_argument("--release", type=lambda path: Path(path).absolute(), help="a checkout of an earlier release")
     parser.add_argument("--featextract", type=lambda path: Path(path).absolute(), help="its binary")
     parser.add_argument("--datasets", nargs="+", choices=_MODALITIES, default=["ixi", "protocols"])
     parser.add_argument("--repeats", type=int, default=1)
