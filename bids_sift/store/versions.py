@@ -74,7 +74,7 @@ _COMPARISONS: tuple[Callable[[Scan, Scan], bool], ...] = (
     lambda a, b: bool({a.contrast, b.contrast} & {"asl", "m0scan"}),  # 2: perfusion is compared on equal terms
     lambda a, b: _is_doubtful(a) or _is_doubtful(b),  # 3: contrast by edges, and a look at the folds
 )
-PREPARATION, EVIDENCE = len(_PREPARATIONS) + 1, len(_COMPARISONS) + 1
+PREPARATION = len(_PREPARATIONS) + 1
 
 
 def key(version: int, *inputs: Any) -> str:

@@ -5,7 +5,7 @@ from datetime import date
 
 from bids_sift.inference.records.trust import YEAR, Records
 
-SEX, AGE, PATIENT, DATE = FACTS = "sex", "age", "patient id", "date"
+SEX, AGE, PATIENT, DATE = "sex", "age", "patient id", "date"
 _AGE_YEARS = 2.0  # ages are whole years, and a table's may be from the enrolment
 _LONGEST_STUDY = 10.0  # years that may lie before or after a session whose age is not known
 _DRIFT_YEARS = 1.5  # two ages in whole years can be off by almost one year against their dates
