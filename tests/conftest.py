@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.report import chromium, chromium_path
 from bids_sift.execution.pool import keeping_workers
 from tests import support
 
@@ -57,6 +58,14 @@ def folder_mishaps(data):
 def damage(data):
     """The functions that give real scans the faults that users report."""
     return _beside(data, "damage")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if chromium_path() is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs Chromium on the PATH")
+    with chromium() as started:
+        yield started
 
 
 @pytest.fixture(scope="session", autouse=True)

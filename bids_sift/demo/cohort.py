@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import shlex
 from pathlib import Path
 
 import nibabel as nib
@@ -77,7 +78,9 @@ def _require_own_folder(bids_dir: Path) -> None:
     if not ours and any(bids_dir.glob("[!.]*")):
         raise CannotCreateError(f"{bids_dir}: holds other files; give the demo a new folder")
     if any(bids_dir.glob(f"sub-{_WITH_RUN:02d}/*/func/*.nii.gz")):
-        advice = "take that back with bids_sift repair --undo, or give the demo a new folder"
+        advice = (
+            f"take that back with bids_sift repair {shlex.quote(str(bids_dir))} --undo, or give the demo a new folder"
+        )
         raise CannotCreateError(f"{bids_dir}: has files from a repair; {advice}")
 
 

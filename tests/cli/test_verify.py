@@ -45,7 +45,7 @@ def _blurred(source, target):
         (["again.nii.gz"], "2", "other", 3, "Filed as sub-02, but this is sub-01 (1 scan agrees)."),
         (["unknown.nii.gz"], "sub-09", "new", 0, "neither sub-09 nor this person"),
         (["unknown.nii.gz"], "sub-03", "stranger", 3, "Filed as sub-03, but this is somebody else"),
-        (["bids/sub-02/ses-1"], None, "duplicate", 3, "has this image already"),
+        (["bids/sub-02/ses-1"], None, "duplicate", 3, "has this image already, under sub-02"),
         (["again.nii.gz", "unknown.nii.gz"], "01", "mixed", 3, "two people: again.nii.gz (sub-01) and unknown.nii.gz"),
     ],
 )

@@ -15,7 +15,7 @@ from bids_sift.files import write_json
 from bids_sift.keypoints.volume import Volume
 from bids_sift.scans.images import save_image
 from bids_sift.store.derivatives import ScanFiles, describe_dataset, linked_dataset, split_uri
-from tests.support import run_here
+from tests.support import run, run_here
 
 SCANS = {
     "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz": "clinical/sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz",
@@ -79,6 +79,9 @@ def test_only_files_outside_the_standard_are_ignored(out, tmp_path):
     bare = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(".bidsignore"))
     for folder, suffix in (("pet", "pet"), ("ct", "CT")):  # there are no real scans of these
         save_mask(ScanFiles.of(bare, f"sub-03_{suffix}", "sub-03", None, folder, suffix))
+    shutil.copy(next(bare.glob("sub-01/*/anat/*_likeness.npz")), bare / "sub-02/anat/sub-02_desc-T2w_volume.npz")
+    save_mask(ScanFiles.of(bare, "sub-03_image", "sub-03", None, "images", "image"))  # as check writes
+    assert run("export", bare, tmp_path / "pack") == 0
     codes = "NOT_INCLUDED", "ALL_FILENAME_RULES_HAVE_ISSUES"
     rejected = {bare / issue["location"].strip("/") for issue in validate(bare) if issue["code"] in codes}
     covered = {path for path in files_in(bare) if not rejected & {path, *path.parents}}

@@ -1,16 +1,4 @@
-import os
-
 import pytest
-
-from benchmarks.report import chromium, chromium_path
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if chromium_path() is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs Chromium on the PATH")
-    with chromium() as started:
-        yield started
 
 
 @pytest.fixture

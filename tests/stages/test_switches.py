@@ -18,7 +18,6 @@ from bids_sift.store.cohort import Cohort
 from bids_sift.store.derivatives import ScanFiles
 from bids_sift.store.stored_index import not_looked_up, plan_identity_indexes
 from bids_sift.store.stored_scans import StoredScan
-from tests.reports.test_pages import browser  # noqa: F401 (a fixture)
 
 
 @pytest.mark.parametrize("count", [200, 201])
@@ -61,7 +60,7 @@ def test_beyond_10_000_scans_a_few_without_a_sketch_get_no_index_and_are_counted
 
 
 @pytest.mark.parametrize("count", [1999, 2000])
-def test_from_2000_rows_a_table_is_packed_and_the_page_gets_the_same_rows(browser, count):  # noqa: F811
+def test_from_2000_rows_a_table_is_packed_and_the_page_gets_the_same_rows(browser, count):
     data = {"table": {"rows": [[f"sub-é{n}", n % 300 / 4, None if n % 2 else "ok"] for n in range(count)]}}
     assert ("$columns" in packed(data)["table"]["rows"]) == (count == 2000)
     script = files("bids_sift.reports").joinpath("templates/packing.js").read_text()

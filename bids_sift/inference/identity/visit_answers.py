@@ -127,8 +127,10 @@ class _Answerer:
             if count == len(self.own)
             else f"{count} of these images"
         )
-        text = f"the study has {which} already: {self.scans[a].name} is {self.scans[b].name}"
-        return Answer(DUPLICATE, self._sentence(text), owner_of(self.scans[b]))
+        ours, theirs = self.scans[a], self.scans[b]
+        under = "" if theirs.anonymous else f", under {theirs.participant}"
+        text = f"the study has {which} already{under}: {ours.name} is a copy of its {theirs.name}"
+        return Answer(DUPLICATE, self._sentence(text), owner_of(theirs))
 
     def _owners(self) -> list[str]:
         """An id is the person's if most of its sessions are. Failing any such, half will do for a single id."""
