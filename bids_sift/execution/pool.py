@@ -7,7 +7,6 @@ import sys
 import threading
 import time
 import traceback
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -75,9 +74,9 @@ class Worker:
         from loky import ProcessPoolExecutor
 
         prepare_matplotlib()
-        warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while")  # loky renews one that has grown
         self.settings = threads, verbosity
         environment = dict.fromkeys(THREAD_VARIABLES, str(threads)) | {"PYTHONSAFEPATH": "1"}
+        environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # or a worker that holds a large cohort is renewed as leaking
         arguments = os.getpid(), verbosity, preload
         # The worker and the trackers inherit blocked signals. So a closed terminal leaves the parent to clear them
         # away, and Ctrl-C cannot break into the worker's start with a traceback.

@@ -62,7 +62,9 @@ def _without_group(mode: int) -> int:
 
 def of_dataset(root: Path) -> Access:
     """Return the access for a new folder at the top of a dataset: that of its first participant."""
-    return Access.of(min(root.glob("sub-*/"), default=root))
+    with os.scandir(root) as entries:  # a glob would look at each of a biobank's folders, for every plan
+        first = min((entry.name for entry in entries if entry.name.startswith("sub-") and entry.is_dir()), default="")
+    return Access.of(root / first)
 
 
 def of_new_file(root: Path, models: Iterable[str]) -> Access:

@@ -147,7 +147,8 @@ def _refuse_case_clashes(draft: Draft) -> None:
     if not (new := labels(draft.renames.values()) - labels(own)):
         return
     others = [name for name in tree.participants if name not in draft.scope]
-    files = [*map(draft.place, own), *(f"{name}/" for name in others)]
+    lowered = {label.lower() for label in new}
+    files = [*map(draft.place, own), *(f"{name}/" for name in others if name.lower() in lowered)]
     if draft.everywhere and any(not label.startswith("sub-") for label in new):
         files += (item for name in others for item in tree.items(name))
     for same in grouped(sorted(labels(files)), str.lower).values():
