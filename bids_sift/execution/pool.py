@@ -19,6 +19,7 @@ from bids_sift.execution.resources import THREAD_VARIABLES
 
 # Python looks for garbage after every 700 new objects, and the libraries' imports make a million that all stay.
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_LONG_SECONDS = 1.0  # of a node whose objects may have reached the oldest generation, which is slow to search
 
 
 def import_quickly(name: str) -> None:
@@ -55,10 +56,13 @@ def _start(parent: int, verbosity: int, preload: str) -> None:
 
 def _run_node(node: Any) -> str:
     """Run a Nipype node, and return its traceback if it fails."""
+    start = time.process_time()
     try:
         node.run()
     except Exception:
         return traceback.format_exc()
+    finally:
+        gc.collect(2 if time.process_time() - start > _LONG_SECONDS else 1)  # what the node left in cycles
     return ""
 
 
