@@ -114,6 +114,8 @@ def rule(
     """
     beyond_template = LIMITS.beyond_template_lead if a.template and b.template else LIMITS.same_lead_alike
     if (a.template or b.template) and abs(weighed_lead(evidence)) < beyond_template:
+        if evidence.degenerate:  # a flattened head can pass for an average
+            return _DEGENERATE
         return Ruling(UNDETERMINED, f"{(a if a.template else b).name} is a template or an average, and shows nobody.")
     if evidence.sketch is not None:
         return Ruling(SAME)
