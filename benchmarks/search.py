@@ -32,7 +32,7 @@ def distances(files: list[Path], folder: Path, k: int) -> Index:
     """What the group level does up to its table of distances. Each program reads its own format."""
     settings = SimilaritySettings(neighbors=k)
     scans = ((Rows.of(load_keypoints(path)), True) for path in files)
-    index = build_index(scans, Path(tempfile.mkdtemp(dir=folder)), cells=True)
+    index = build_index(scans, Path(tempfile.mkdtemp(dir=folder)), cells=True, threads=allocated_cpus())
     with ThreadPoolExecutor(allocated_cpus()) as pool:
         shards = plan_shards(np.diff(index.offsets).tolist(), settings.search)
         votes = Votes.join(list(pool.map(lambda span: search_shard(index, span, settings), shards)))

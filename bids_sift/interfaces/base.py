@@ -15,7 +15,7 @@ _TAG = re.compile(r"\[bids_sift (\w+)\] (.*)")
 class JobInputs(BaseInterfaceInputSpec):
     """Inputs of every interface."""
 
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for deepbet")
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for deepbet, or for building an index")
 
 
 class FileJob(SimpleInterface):

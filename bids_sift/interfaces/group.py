@@ -50,7 +50,7 @@ class IndexContrast(_Step):
     """Sort one contrast's descriptors into its index."""
 
     def _step(self, plan: steps.GroupPlan) -> None:
-        steps.build_index(plan, self.inputs.index)
+        steps.build_index(plan, self.inputs.index, self.inputs.num_threads)
 
 
 class SearchShard(_Step):
@@ -73,7 +73,7 @@ class IndexAll(_Step):
     def _step(self, plan: steps.GroupPlan) -> None:
         for number, index in enumerate(plan.indexes):
             if not index.is_built:
-                steps.build_index(plan, number)
+                steps.build_index(plan, number, self.inputs.num_threads)
 
 
 class SearchShare(_Step):

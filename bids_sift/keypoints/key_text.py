@@ -101,7 +101,8 @@ def right_handed(keypoints: Keypoints) -> Keypoints:
     axes are stored in a left-handed order (LAS, as FSL keeps them) come out left-handed. Its upright rows
     have frames of either hand, which their descriptors do not follow.
     """
-    left = (np.linalg.det(keypoints.orientation) < 0) & keypoints.reoriented
+    first, second, third = keypoints.orientation.transpose(1, 0, 2)
+    left = (np.einsum("ij,ij->i", np.cross(first, second), third) < 0) & keypoints.reoriented
     if keypoints.layout != "hog" or not left.any():
         return keypoints
     signs = np.array([1, 1, -1])

@@ -77,9 +77,14 @@ def _arithmetic(name: str) -> Callable[..., Any]:
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
-    return lambda builder, a, b: (builder.fcmp_ordered if a.type == _FLOATS.machine else builder.icmp_signed)(
-        sign, a, b
-    )
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return (builder.icmp_signed if a.type.element == _INDEX else builder.fcmp_ordered)(sign, a, b)
+
+    return emit
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(_comparison("<")(builder, a, b), a, b)
 
 
 def larger(a: Any, b: Any) -> Any:
@@ -103,7 +108,7 @@ _define(operator.rshift, lambda builder, a, b: builder.ashr(a, b))
 _define(operator.gt, _comparison(">"), _TRUTHS)
 _define(operator.lt, _comparison("<"), _TRUTHS)
 _define(larger, lambda builder, a, b: builder.select(_comparison(">")(builder, a, b), a, b))
-_define(smaller, lambda builder, a, b: builder.select(_comparison("<")(builder, a, b), a, b))
+_define(smaller, _lesser)
 
 
 def operation(typer: Callable[..., Any]) -> Any:
@@ -115,6 +120,12 @@ def operation(typer: Callable[..., Any]) -> Any:
 def first_lane(_: Any, src: Any) -> Any:
     """The number of the lowest bit that is set, as in what ``bits`` gives."""
     return src(src), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@operation
+def count_lanes(_: Any, src: Any) -> Any:
+    """The number of bits that are set."""
+    return src(src), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @operation
@@ -223,18 +234,28 @@ def bits(_: Any, condition: Any) -> Any:
     return types.int64(_TRUTHS), generate
 
 
+def _folding(join: Callable[..., Any]) -> Callable[..., Any]:
+    """The code that joins a vector's halves until one lane is left. ``join`` gets the builder and both."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values, width = args[0], LANES
+        while width := width // 2:
+            values = join(builder, *(shuffled(builder, values, range(first, first + width)) for first in (0, width)))
+        return builder.extract_element(values, _INDEX(0))
+
+    return generate
+
+
 @operation
 def total(_: Any, values: Any) -> Any:
     """The sum of the lanes."""
+    return values.element(values), _folding(ir.IRBuilder.fadd if values == _FLOATS else ir.IRBuilder.add)
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        sums, width = args[0], LANES
-        while width := width // 2:
-            halves = (shuffled(builder, sums, range(first, first + width)) for first in (0, width))
-            sums = (builder.fadd if values == _FLOATS else builder.add)(*halves)
-        return builder.extract_element(sums, _INDEX(0))
 
-    return values.element(values), generate
+@operation
+def smallest(_: Any, values: Any) -> Any:
+    """The least of the lanes."""
+    return values.element(values), _folding(_lesser)
 
 
 @operation

@@ -5,21 +5,19 @@ It is written as LLVM vectors, which become one multiply-and-add instruction for
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.lanes import (
     LANES,
     bits,
     converted,
-    element,
     first_lane,
     load,
     load_pairs,
@@ -28,6 +26,8 @@ from bids_sift.keypoints.lanes import (
     reinterpreted,
     repeated,
     shuffled,
+    smaller,
+    smallest,
     spread,
     store,
 )
@@ -36,7 +36,7 @@ _VECTORS = 4
 GROUP = LANES * _VECTORS
 TILE = 5 * GROUP  # members at a time, which fit in the first-level cache
 #: Words of four ranks whose products can be added up in 16 bits: 8 x 2 x 63^2 is just below 2^16.
-RUN = 8
+_RUN = 8
 #: The squared length of what fills up a group, which is therefore near to nothing.
 NOBODY = 1 << 30
 _INT32 = ir.IntType(32)
@@ -51,12 +51,17 @@ def _halves_product(builder: Any, a: Any, b: Any) -> Any:
     return builder.add(*(shuffled(builder, product, range(first, 2 * LANES, 2)) for first in (0, 1)))
 
 
+def _has(context: Any, feature: str) -> bool:
+    """Whether the processor that is compiled for has a feature."""
+    _, name, features = context.codegen().magic_tuple()
+    return f"+{feature}" in features.split(",") or (name, features, feature) == ("x86-64-v3", "", "avx2")
+
+
 def _byte_instruction(context: Any) -> tuple[str, int] | None:
     """The target's instruction for products of pairs of bytes, and how many it takes. LLVM does not find it alone."""
-    _, name, features = context.codegen().magic_tuple()
-    if "+avx512bw" in features.split(","):
+    if _has(context, "avx512bw"):
         return "llvm.x86.avx512.pmaddubs.w.512", 64
-    if "+avx2" in features.split(",") or (name, features) == ("x86-64-v3", ""):
+    if _has(context, "avx2"):
         return "llvm.x86.avx2.pmadd.ub.sw", 32
     return None
 
@@ -84,14 +89,31 @@ def _joined_halves(builder: Any, halves: Any) -> Any:
     return builder.add(low, high)
 
 
-def _comparison(as_bytes: bool) -> Callable[..., Any]:
+def _add_halves(_: Any, builder: Any, total: Any, pairs: list[tuple[Any, Any]]) -> Any:
+    """``total`` plus the dot products of pairs of vectors, whose words hold two 16-bit values."""
+    return reduce(builder.add, (_halves_product(builder, *pair) for pair in pairs), total)
+
+
+def _add_ranks(context: Any, builder: Any, total: Any, pairs: list[tuple[Any, Any]]) -> Any:
+    """``total`` plus the dot products of at most ``_RUN`` pairs of vectors, whose words hold four ranks."""
+    if _has(context, "avx512vnni"):  # which multiplies and adds whole words
+        kind = ir.FunctionType(total.type, [total.type] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpdpbusd.512")
+        return builder.add(
+            total, reduce(lambda sums, pair: builder.call(function, [sums, *pair]), pairs, total.type(None))
+        )
+    halves = reduce(builder.add, (_bytes_product(context, builder, *pair) for pair in pairs))
+    return builder.add(total, _joined_halves(builder, halves))
+
+
+def _comparison(add: Callable[..., Any], run: int) -> Callable[..., Any]:
     """The code of ``compare_ranks``, or of its like for words of two 16-bit values."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        members, query, out = (context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 6))
-        index, vector, run = args[1].type, ir.VectorType(_INT32, LANES), RUN if as_bytes else 1
-        multiply: Any = partial(_bytes_product, context) if as_bytes else _halves_product
-        first, own = builder.gep(members.data, [args[1]]), builder.gep(query.data, [args[3]])
+        members, query, out = (context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 5))
+        index, vector = args[1].type, ir.VectorType(_INT32, LANES)
+        first = builder.gep(members.data, [builder.mul(args[1], builder.add(args[4], index(1)))])
+        own, scores = builder.gep(query.data, [args[3]]), builder.gep(out.data, [args[1]])
 
         def address(start: Any, row: Any, part: int) -> Any:
             offset = builder.add(builder.mul(row, index(GROUP)), index(part * LANES))
@@ -100,44 +122,41 @@ def _comparison(as_bytes: bool) -> Callable[..., Any]:
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(_VECTORS)]
         with cgutils.for_range(builder, builder.udiv(args[4], index(run))) as loop:
             rows = [builder.add(builder.mul(loop.index, index(run)), index(step)) for step in range(run)]
-            terms: list[Any] = [None] * _VECTORS
-            for row in rows:
-                word = repeated(builder, builder.load(builder.gep(own, [row])))
-                for part, term in enumerate(terms):
-                    others = builder.load(address(first, row, part), align=4)
-                    product = multiply(builder, word, others)
-                    terms[part] = product if term is None else builder.add(term, product)
-            for total, term in zip(sums, terms, strict=True):
-                term = _joined_halves(builder, term) if as_bytes else term
-                builder.store(builder.add(builder.load(total), term), total)
-        limit, beyond = repeated(builder, args[5]), []
+            words = [repeated(builder, builder.load(builder.gep(own, [row]))) for row in rows]
+            for part, total in enumerate(sums):
+                others = [builder.load(address(first, row, part), align=4) for row in rows]
+                builder.store(add(context, builder, builder.load(total), list(zip(words, others, strict=True))), total)
         for part, total in enumerate(sums):
             twice = builder.add(builder.load(total), builder.load(total))
             score = builder.sub(builder.load(address(first, args[4], part), align=4), twice)
-            builder.store(score, address(out.data, index(0), part), align=4)
-            beyond.append(builder.icmp_signed(">", score, limit))
-        while len(beyond) > 1:
-            lanes = ir.VectorType(_INT32, 2 * beyond[0].type.count)(list(range(2 * beyond[0].type.count)))
-            beyond = [builder.shuffle_vector(a, b, lanes) for a, b in zip(beyond[::2], beyond[1::2], strict=True)]
-        return builder.not_(builder.bitcast(beyond[0], ir.IntType(GROUP)))
+            builder.store(score, address(scores, index(0), part), align=4)
 
     return generate
 
 
-@intrinsic
-def compare_ranks(context: Any, members: Any, at: Any, query: Any, start: Any, words: Any, limit: Any, out: Any) -> Any:
-    """Set ``out`` to |m|^2 - 2 q.m for ``GROUP`` members m, and return a bit for each that is at most ``limit``.
+@operation
+def compare_ranks(context: Any, members: Any, at: Any, query: Any, start: Any, words: Any, out: Any) -> Any:
+    """Set ``out[at:]`` to the scores |m|^2 - 2 q.m of the ``GROUP`` members m from number ``at`` on.
 
-    All arrays are flat int32, each element holding four values below 64. From ``at``, ``members`` has ``words`` rows
-    of ``GROUP`` elements, then a row of squared lengths. From ``start``, ``query`` has ``words`` elements.
+    All arrays are flat int32, each element holding four values below 64. For each group, ``members`` has ``words``
+    rows of ``GROUP`` elements, then a row of squared lengths. From ``start``, ``query`` has ``words`` elements.
     """
-    return types.int64(members, types.intp, query, types.intp, types.intp, types.int32, out), _comparison(True)
+    return types.void(members, types.intp, query, types.intp, types.intp, out), _comparison(_add_ranks, _RUN)
 
 
-@intrinsic
-def compare_group(context: Any, members: Any, at: Any, query: Any, start: Any, pairs: Any, limit: Any, out: Any) -> Any:
+@operation
+def compare_group(context: Any, members: Any, at: Any, query: Any, start: Any, pairs: Any, out: Any) -> Any:
     """Do as ``compare_ranks`` for descriptors of any bytes: each element holds two values, as 16-bit halves."""
-    return types.int64(members, types.intp, query, types.intp, types.intp, types.int32, out), _comparison(False)
+    return types.void(members, types.intp, query, types.intp, types.intp, out), _comparison(_add_halves, 1)
+
+
+@bare_kernel
+def within(scores: np.ndarray, at: int, limit: int) -> int:
+    """A bit for each of the ``GROUP`` scores from ``at`` on that is at most ``limit``."""
+    near = 0
+    for lane in range(0, GROUP, LANES):
+        near |= bits(load(scores, at + lane) < limit + 1) << lane
+    return near
 
 
 @operation
@@ -174,7 +193,7 @@ def pack_ranks(descriptors: np.ndarray, start: int, count: int, offsets: np.ndar
 def are_ranks(descriptors: np.ndarray) -> bool:
     """Whether ``compare_ranks`` can take these rows."""
     width = descriptors.shape[1]
-    return descriptors.dtype == np.uint8 and width % (4 * RUN) == 0 and bool(descriptors.max(initial=0) < 64)
+    return descriptors.dtype == np.uint8 and width % (4 * _RUN) == 0 and bool(descriptors.max(initial=0) < 64)
 
 
 def aligned_zeros(count: int) -> np.ndarray:
@@ -193,25 +212,24 @@ def _nearest(queries: np.ndarray, targets: np.ndarray, room: tuple, least: np.nd
         for j in range(count, count + -count % GROUP):
             tile[(j // GROUP * (words + 1) + words) * GROUP + j % GROUP] = NOBODY
         for query in range(len(queries)):
-            limit, row = least[query], best[query]
+            lows = converted(spread(NOBODY))
             for group in range(0, count, GROUP):
-                near: int = compare_ranks(tile, group * (words + 1), queries, query * words, words, limit, scores)  # type: ignore[call-arg]
-                if near:
-                    lowest = element(scores, 0)
-                    for lane in range(GROUP):
-                        lowest = min(lowest, element(scores, lane))
-                    near = 0
-                    for lane in range(0, GROUP, LANES):
-                        near |= bits(load(scores, lane) < lowest + 1) << lane
-                    limit, row = np.int32(lowest - 1), start + group + first_lane(near)
-            least[query], best[query] = limit, row
+                compare_ranks(tile, group, queries, query * words, words, scores)
+                for lane in range(0, GROUP, LANES):
+                    lows = smaller(lows, load(scores, group + lane))
+            if bits(lows < least[query]):
+                lowest = smallest(lows)
+                for group in range((count - 1) // GROUP * GROUP, -1, -GROUP):
+                    near = within(scores, group, lowest)
+                    best[query] = start + group + first_lane(near) if near else best[query]
+                least[query] = lowest
 
 
 def nearest_ranks(queries: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The row of the nearest target to each query, the first of equals. Both must pass ``are_ranks``."""
     words, members = np.require(queries, requirements=["C", "W"]).view(np.int32), np.ascontiguousarray(targets).view()
     members.flags.writeable = False  # as in the search, so that one compiled ``pack_ranks`` serves both
-    room = aligned_zeros(TILE * (words.shape[1] + 1)), aligned_zeros(GROUP)
+    room = aligned_zeros(TILE * (words.shape[1] + 1)), aligned_zeros(TILE)
     best = np.zeros(len(queries), np.intp)
     _nearest(words, members, room, np.full(len(queries), NOBODY // 2, np.int32), best)
     return best

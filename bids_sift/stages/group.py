@@ -161,6 +161,13 @@ class GroupOutcome:
     all_clear: bool
 
 
+def _share_among_builds(workflow: Workflow, resources: Resources) -> None:
+    """Let the nodes that build an index use the processors of the searches, which wait for them."""
+    nodes = map(workflow.get_node, workflow.list_node_names())
+    for node in (builds := [node for node in nodes if isinstance(node.interface, IndexContrast)]):
+        node.inputs.num_threads = max(resources.cpus // len(builds), resources.threads)
+
+
 def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, execution: Execution) -> GroupOutcome:
     """Compare a cohort, or refuse at once if that cannot be done in the memory allowed."""
     resources, what = execution.resources, f"comparing {count(len(cohort.stored_scans), 'scan')}"
@@ -175,6 +182,8 @@ def run_group_level(cohort: Cohort, out_dir: Path, settings: GroupSettings, exec
         Runner(execution, scratch, workers, Conclude.__module__) as runner,
     ):
         workflow = init_group_wf(cohort, out_dir, scratch, settings, resources)
+        if not execution.plugin:
+            _share_among_builds(workflow, resources)
         steps = Counter(_phase(name) for name in workflow.list_node_names() if not name.endswith("putnode"))
         with phases({title: steps[title] for title in _PHASES.values()}) as advance:
 

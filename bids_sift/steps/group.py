@@ -76,9 +76,9 @@ def _loaded_plan(path: Path, *stamp: int) -> GroupPlan:
     return take_over(path)
 
 
-def build_index(plan: GroupPlan, index: int) -> None:
+def build_index(plan: GroupPlan, index: int, threads: int) -> None:
     """Sort one contrast's descriptors into its index."""
-    stored_index.build(plan.indexes[index], plan.cohort, plan.settings.similarity)
+    stored_index.build(plan.indexes[index], plan.cohort, plan.settings.similarity, threads)
 
 
 def search(plan: GroupPlan, index: int, shard: int) -> None:

@@ -149,11 +149,11 @@ def _earlier_router(plan: IndexPlan, width: int) -> Router | None:
     return None
 
 
-def build(plan: IndexPlan, cohort: Cohort, settings: SimilaritySettings) -> Index:
+def build(plan: IndexPlan, cohort: Cohort, settings: SimilaritySettings, threads: int = 1) -> Index:
     """Write the index of a plan. Votes cast on a damaged one go with it."""
     stored_scans = [cohort.stored_scans[i] for i in plan.members]
     shutil.rmtree(plan.folder, ignore_errors=True)
     router = _earlier_router(plan, stored_scans[0].keypoints().descriptor.shape[1])
     scans = ((Rows.of(stored.in_atlas()), stored.scan.aligned) for stored in stored_scans)
     cells = uses_cells(settings.search, plan.n_rows)
-    return build_index(scans, plan.folder, cells=cells, seed=settings.seed, router=router)
+    return build_index(scans, plan.folder, cells=cells, seed=settings.seed, router=router, threads=threads)

@@ -94,6 +94,24 @@ def test_cells_find_nearly_all_neighbours(tmp_path, monkeypatch, levels):
     assert recall(built, rows, find_neighbours(built, built.descriptors[rows], built.owners[rows], 30).squared) > 0.9
 
 
+@pytest.mark.parametrize("most_at_once", [2048, 10])
+def test_an_index_is_the_same_on_any_number_of_threads(tmp_path, monkeypatch, most_at_once):
+    monkeypatch.setattr(cells, "_MOST_AT_ONCE", most_at_once)
+    monkeypatch.setattr(cells, "_UPPER_CELL_SIZE", 3)
+    files = []
+    for threads in (1, 3):
+        cohort(folder := tmp_path / str(threads), 10, cells=True, threads=threads)
+        files.append({path.name: path.read_bytes() for path in folder.iterdir()})
+    assert files[0] == files[1] and "centres0.bin" in files[0]
+
+
+def test_a_first_tile_full_of_the_own_scan_does_not_hide_the_others():
+    data = np.random.default_rng(0).integers(0, 64, (700, 64), np.uint8)
+    data[:300], owners = data[0], np.arange(700) >= 300
+    found = exact_search(data[:1], np.zeros(1), data, owners, 30)
+    np.testing.assert_array_equal(found.squared, np.sort(cdist(data[:1], data[300:], "sqeuclidean"))[:, :30])
+
+
 def test_an_index_read_in_windows_gives_the_same_rows_and_neighbours(tmp_path, monkeypatch):
     whole = cohort(tmp_path / "whole", 10, cells=True)
     queries = Rows.of(random_keypoints(99)).descriptors

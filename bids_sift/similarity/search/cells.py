@@ -4,6 +4,8 @@ Cells keep their size as a cohort grows, and their centres are grouped into cell
 costs a constant amount at each of a logarithmic number of levels.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import sparse
 
@@ -14,7 +16,8 @@ CELL_SIZE = 256
 SAMPLES_PER_CELL = 32  # descriptors that k-means learns from
 _MOST_AT_ONCE = 2048  # centres that are learned, or compared with a query, in one go
 _UPPER_CELL_SIZE = 64
-_CHUNK = 1 << 16
+_CHUNK = 1 << 16  # descriptors that all threads together place at once
+_MOST_THREADS = 16
 
 
 def _means(sample: np.ndarray, member: np.ndarray) -> np.ndarray:
@@ -25,28 +28,28 @@ def _means(sample: np.ndarray, member: np.ndarray) -> np.ndarray:
     return np.rint((grouping @ sample)[used] / sizes[used, None]).astype(np.uint8)
 
 
-def _kmeans(sample: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _kmeans(sample: np.ndarray, count: int, rng: np.random.Generator, threads: int = 1) -> np.ndarray:
     """Lloyd's algorithm."""
     centres = sample[rng.choice(len(sample), count, replace=False)]
     for _ in range(6):
-        centres = _means(sample, _nearest_of_all(sample, centres, 1)[:, 0])
+        centres = _means(sample, Router([centres], []).cells_of(sample, threads))
     return centres
 
 
-def train_centres(sample: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def train_centres(sample: np.ndarray, count: int, rng: np.random.Generator, threads: int = 1) -> np.ndarray:
     """About ``count`` centres for (N, D) bytes. Many are learned part by part, which avoids quadratic time."""
     count = max(min(count, len(sample)), 1)
     if count <= _MOST_AT_ONCE:
-        return _kmeans(sample, count, rng)
+        return _kmeans(sample, count, rng, threads)
     branches = int(np.sqrt(count))
     trunk = _kmeans(sample[rng.choice(len(sample), min(len(sample), 100 * branches), replace=False)], branches, rng)
-    branch = _nearest_of_all(sample, trunk, 1)[:, 0]
+    branch = Router([trunk], []).cells_of(sample, threads)
     parts = np.split(np.argsort(branch, kind="stable"), np.cumsum(np.bincount(branch))[:-1])
     centres = np.concatenate(
         [_kmeans(sample[rows], max(len(rows) * count // len(sample), 1), rng) for rows in parts if len(rows)]
     )
     for _ in range(2):  # lets the cells reach across the borders of the parts
-        centres = _means(sample, Router.over(centres, rng).cells_of(sample))
+        centres = _means(sample, Router.over(centres, rng).cells_of(sample, threads))
     return centres
 
 
@@ -97,12 +100,17 @@ class Router:
         visit_nearest_first(search, centres, _no_owners(len(centres), 0), self.bounds[0], probes)
         return search.result().rows
 
-    def cells_of(self, descriptors: np.ndarray) -> np.ndarray:
+    def cells_of(self, descriptors: np.ndarray, threads: int = 1) -> np.ndarray:
         """(N,) the nearest cell of each descriptor, found a part at a time, so that a memory map stays on disk."""
-        cells = np.empty(len(descriptors), np.int32)
-        for start in range(0, len(descriptors), _CHUNK):
-            cells[start : start + _CHUNK] = self.nearest(descriptors[start : start + _CHUNK], 1)[:, 0]
+        cells, threads = np.empty(len(descriptors), np.int32), min(threads, _MOST_THREADS)
+        size = min(len(descriptors), _CHUNK) // threads + 1
+
+        def place(start: int) -> None:
+            cells[start : start + size] = self.nearest(descriptors[start : start + size], 1)[:, 0]
             release(descriptors)
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(place, range(0, len(descriptors), size)))
         return cells
 
 

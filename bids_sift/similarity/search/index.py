@@ -116,10 +116,10 @@ def _chunks(array: np.ndarray, size: int) -> Iterator[np.ndarray]:
         release(array)
 
 
-def _learn_router(descriptors: np.ndarray, seed: int) -> Router:
+def _learn_router(descriptors: np.ndarray, seed: int, threads: int) -> Router:
     rng, count = np.random.default_rng(seed), max(len(descriptors) // CELL_SIZE, 1)
     rows = np.arange(0, len(descriptors), CELL_SIZE // SAMPLES_PER_CELL)
-    return Router.over(train_centres(gather(descriptors, rows), count, rng), rng)
+    return Router.over(train_centres(gather(descriptors, rows), count, rng, threads), rng)
 
 
 def build_index(
@@ -129,10 +129,12 @@ def build_index(
     cells: bool,
     seed: int = 0,
     router: Router | None = None,
+    threads: int = 1,
 ) -> Index:
     """Write an index of (rows, aligned) pairs, holding one scan's descriptors in memory at a time.
 
     With ``cells`` it is sorted for the approximate search, by ``router`` if an earlier one can serve again.
+    It is the same for any number of ``threads``.
     """
     store = _Store(folder)
     geometry_parts, opens, aligned = [], [], []
@@ -149,20 +151,23 @@ def build_index(
     geometry = store.write("unsorted_geometry", geometry_parts)
     geometry_parts.clear()
     cell = np.zeros(len(unsorted), np.int32)
-    router = (router or _learn_router(unsorted, seed)) if cells else None
+    router = (router or _learn_router(unsorted, seed, threads)) if cells else None
     if router:
-        cell = router.cells_of(unsorted)
+        cell = router.cells_of(unsorted, threads)
         for name, arrays in (("centres", router.levels), ("centre_bounds", router.bounds)):
             for level, array in enumerate(arrays):
                 store.write(f"{name}{level}", [array])
-    order = np.argsort(cell, kind="stable")
-    offsets = store.write("offsets", [np.cumsum([0, *counts])])
-    store.write("bounds", [bounds_of(cell, len(router) if router else 1)])
+    count = len(router) if router else 1
+    order = np.argsort(cell.astype(np.min_scalar_type(count)), kind="stable")  # which is quickest for small types
+    store.write("offsets", [np.cumsum([0, *counts])])
+    store.write("bounds", [bounds_of(cell, count)])
     at_once = max(RESIDENT_ROWS // 2, len(order) // _MOST_PASSES)
     store.write("descriptors", (gather(unsorted, part) for part in _chunks(order, at_once)))
     store.write("geometry", (gather(geometry, part) for part in _chunks(order, at_once)))
-    owners = (np.searchsorted(offsets, part, side="right") - 1 for part in _chunks(order, _CHUNK))
-    store.write("owners", (part.astype(np.int32) for part in owners))
+    del cell
+    owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    store.write("owners", (owners[part] for part in _chunks(order, _CHUNK)))
+    del owners
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
     store.write("position", [position])

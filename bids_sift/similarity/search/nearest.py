@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from bids_sift.cache import bare_kernel
-from bids_sift.keypoints.lanes import LANES, element, first_lane, prefetch
+from bids_sift.keypoints.lanes import LANES, count_lanes, element, first_lane, prefetch
 from bids_sift.keypoints.products import (
     GROUP,
     NOBODY,
@@ -22,10 +22,12 @@ from bids_sift.keypoints.products import (
     compare_group,
     compare_ranks,
     pack_ranks,
+    within,
 )
 from bids_sift.similarity.search.pools import EMPTY, ROW_BITS, capacity, cut_back, drain
 
 _AHEAD = 4  # visits, for which the queries are fetched early
+_HALVINGS = 7  # of the range in which a query's first limit is sought
 # A query's record is its values, then these: squared length, owner, the largest score of use, and keys in its pool.
 _LENGTH, _OWNER, _LIMIT, _COUNT, _FIELDS = range(5)
 RESIDENT_ROWS = 1 << 21  # of a memory map, between releases of its pages
@@ -51,14 +53,49 @@ def _pack_pairs(descriptors: np.ndarray, row: int, out: np.ndarray, at: int, str
 
 
 @bare_kernel
+def _first_limit(scores: np.ndarray, count: int, owners: np.ndarray, query: tuple, k: int) -> int:
+    """A limit within which ``k`` of a tile's members of other owners lie, and few more; or else the query's own.
+
+    Without it, a query's first tile would fill its pool several times over. The scores of its owner are spoilt.
+    """
+    start, length, owner, limit = query
+    for member in range(count):
+        scores[member] = NOBODY if element(owners, start + member) == owner else element(scores, member)
+    low, step = -length, np.int64(length)
+    for _ in range(_HALVINGS):
+        step >>= 1
+        reached = 0
+        for group in range(0, count, GROUP):
+            reached += count_lanes(within(scores, group, low + step))
+        limit, low = (low + step, low) if reached >= k else (limit, low + step)
+    return limit
+
+
+@bare_kernel
+def _list_near(scores: np.ndarray, count: int, limit: int, listed: np.ndarray) -> int:
+    """List and count the members within a limit. They are written four at a time, so that the loop can be foreseen."""
+    hits = 0
+    for group in range(0, count, GROUP):
+        near = within(scores, group, limit)
+        at, hits = hits, hits + count_lanes(near)
+        while True:
+            for _ in range(4):
+                listed[np.uintp(at)] = group + first_lane(near)
+                near, at = near & near - 1, at + 1
+            if not near:
+                break
+    return hits
+
+
+@bare_kernel
 def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tuple) -> None:
     """Offer the members of cells ``first`` to ``last`` to the pools of their visitors."""
     descriptors, owners = members
     bounds, first, last = cells
-    values, query_ranks, stored_scans, pools, k = queries
+    values, query_ranks, records, pools, k = queries
     visitors, visit_bounds = visits
-    tile, scores, spare = room
-    size, stored = len(pools) // len(values), len(stored_scans) // len(values)
+    tile, scores, listed, spare = room
+    size, stride = len(pools) // len(values), len(records) // len(values)
     for cell in range(first, last):
         if visit_bounds[cell] == visit_bounds[cell + 1]:
             continue
@@ -73,33 +110,33 @@ def _visit(members: tuple, cells: tuple, queries: tuple, visits: tuple, room: tu
                 else:
                     tile[at + words * GROUP] = NOBODY
             for visit in range(visit_bounds[cell], visit_bounds[cell + 1]):
-                later = element(visitors, visit + 2 * _AHEAD) * stored
-                prefetch(stored_scans, later)
-                prefetch(stored_scans, later + stored - 1)
+                later = element(visitors, visit + 2 * _AHEAD) * stride
+                prefetch(records, later)
+                prefetch(records, later + stride - 1)
                 later = element(visitors, visit + _AHEAD)
-                prefetch(pools, later * size + element(stored_scans, (later + 1) * stored - _FIELDS + _COUNT))
+                prefetch(pools, later * size + element(records, (later + 1) * stride - _FIELDS + _COUNT))
                 query = np.intp(element(visitors, visit))
-                fields, pool = (query + 1) * stored - _FIELDS, query * size
-                length, owner = element(stored_scans, fields + _LENGTH), element(stored_scans, fields + _OWNER)
-                limit, held = element(stored_scans, fields + _LIMIT), np.intp(element(stored_scans, fields + _COUNT))
+                fields, pool = (query + 1) * stride - _FIELDS, query * size
+                length, owner = element(records, fields + _LENGTH), element(records, fields + _OWNER)
+                limit, held = element(records, fields + _LIMIT), np.intp(element(records, fields + _COUNT))
                 if not ranks:
                     _pack_pairs(values, query, spare, np.intp(0), np.intp(1))
-                for group in range(start, start + count, GROUP):
-                    at = (group - start) * (words + 1)
+                for group in range(0, count, GROUP):
                     if ranks:
-                        near: int = compare_ranks(tile, at, stored_scans, query * stored, words, limit, scores)  # type: ignore[call-arg]
+                        compare_ranks(tile, group, records, query * stride, words, scores)
                     else:
-                        near = compare_group(tile, at, spare, 0, words, limit, scores)  # type: ignore[call-arg]
-                    while near:
-                        lane = first_lane(near)
-                        near &= near - 1
-                        score = element(scores, lane)
-                        pools[np.uintp(pool + held)] = (np.int64(score + length) << ROW_BITS) + group + lane
-                        held += (score <= limit) & (element(owners, group + lane) != owner)
-                        if held == size:
-                            held, bound = cut_back(pools, pool, size, k, k + k // 8)
-                            limit = np.int32((bound >> ROW_BITS) - length)
-                stored_scans[np.uintp(fields + _LIMIT)], stored_scans[np.uintp(fields + _COUNT)] = limit, held
+                        compare_group(tile, group, spare, 0, words, scores)
+                if not held and count > k:
+                    limit = np.int32(_first_limit(scores, count, owners, (start, length, owner, limit), k))
+                for hit in range(_list_near(scores, count, limit, listed)):
+                    member = element(listed, hit)
+                    score = element(scores, member)
+                    pools[np.uintp(pool + held)] = (np.int64(score + length) << ROW_BITS) + start + member
+                    held += (score <= limit) & (element(owners, start + member) != owner)
+                    if held == size:
+                        held, bound = cut_back(pools, pool, size, k, k + k // 8)
+                        limit = np.int32((bound >> ROW_BITS) - length)
+                records[np.uintp(fields + _LIMIT)], records[np.uintp(fields + _COUNT)] = limit, held
 
 
 @bare_kernel
@@ -149,7 +186,12 @@ class Search:
         members, bounds = (read_only(descriptors, np.uint8), read_only(owners, np.int32)), read_only(bounds, np.int64)
         queries = self._values, self._are_ranks, self._records.ravel(), self._pools, int(self._k)
         words = descriptors.shape[1] // 2 + 1
-        room = aligned_zeros(TILE * words), aligned_zeros(GROUP), aligned_zeros(words + LANES)
+        room = (
+            aligned_zeros(TILE * words),
+            aligned_zeros(TILE),
+            aligned_zeros(TILE + LANES),
+            aligned_zeros(words + LANES),
+        )
         cuts = [
             *np.unique(np.searchsorted(bounds[:-1], np.arange(0, len(owners), RESIDENT_ROWS))),
             len(bounds) - 1,

@@ -20,7 +20,7 @@ def uses_cells(search: str, n_rows: int) -> bool:
 def probes_for(k: int, n_rows: int = 0) -> int:
     """Cells that a query visits among ``n_rows`` descriptors, for a recall of about 0.94 on real ones."""
     doublings = np.log2(max(n_rows / _PROBES_GROW_FROM, 1))
-    return int((14 + 1.7 * np.sqrt(k)) * (1 + _MORE_PROBES * doublings))
+    return int((14 + 2.15 * np.sqrt(k)) * (1 + _MORE_PROBES * doublings))
 
 
 def find_neighbours(index: Index, descriptors: np.ndarray, owners: np.ndarray, k: int) -> Neighbours:
