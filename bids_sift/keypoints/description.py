@@ -23,6 +23,7 @@ from bids_sift.keypoints.patches import (
     BALL,
     CUBE,
     blob_rows,
+    fetch_patch,
     patch_gradients,
     sample_gradients,
     sampler_of,
@@ -47,9 +48,10 @@ def _describe(levels: np.ndarray, blobs: tuple, samplers: tuple, rooms: tuple, o
     ball_sampler, ball, cube_sampler, cube = samplers
     owner, frames, histograms, eigenvalues = out
     count = 0
-    for n in order:
+    for turn, n in enumerate(order):
         place, values = places[n], eigenvalues[n]
         sample_gradients(levels, place, upright, ball_sampler, ball)
+        fetch_patch(levels, places[order[min(turn + 1, len(order) - 1)]])
         power = fill_eigenvalues(ball, values)
         if holds_place(values[0], values[1], values[2]):
             for _ in range(fill_frames(ball, 1 / math.sqrt(power), rooms[0], frames[count:])):

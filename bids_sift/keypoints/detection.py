@@ -13,7 +13,7 @@ from bids_sift.keypoints.lanes import LANES, bits, element, first_lane, larger, 
 _NOISE_FLOOR = 1e-5
 _STEPS = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1
 _ROUND = 6  # neighbours
-_AXES = (27, 9, 3, 1)  # how far apart in _STEPS the neighbours along level, z, y and x are
+_LEVEL = 27  # of the _STEPS, in each level
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,15 +97,22 @@ def _extrema(levels: np.ndarray, shape: tuple, rivals: np.ndarray, floor: float,
     return count
 
 
+def _derivatives() -> np.ndarray:
+    """(81, 4, 5) weights of the samples at ``_STEPS`` in the middle's Hessian, and then in its gradient."""
+    used = np.abs(_STEPS)
+    count = used.sum(axis=1)[:, None]
+    hessian = _STEPS[:, :, None] * _STEPS[:, None, :] * (count == 2)[..., None] / 4
+    hessian[:, range(4), range(4)] = used * (count == 1) - 2 * (count == 0)
+    return np.dstack([hessian, _STEPS * (count == 1) / 2])
+
+
+_DERIVATIVES = _derivatives()
+
+
 def _newton_step(cube: np.ndarray) -> np.ndarray:
     """(N, 4) offset of the peak of the quadratic through (N, 81) samples at ``_STEPS``."""
-    axes, middle = np.array(_AXES), len(_STEPS) // 2
-    a, b = middle + axes[:, None], middle - axes[:, None]
-    ahead, behind = cube[:, middle + axes], cube[:, middle - axes]
-    gradient, curvature = (ahead - behind) / 2, ahead + behind - 2 * cube[:, middle, None]
-    across = axes * (1 - np.eye(4, dtype=int))
-    hessian = (cube[:, a + across] - cube[:, a - across] - cube[:, b + across] + cube[:, b - across]) / 4
-    hessian[:, range(4), range(4)] = curvature
+    both = np.tensordot(cube, _DERIVATIVES, 1)
+    hessian, gradient, curvature = both[..., :4], both[..., 4], both.diagonal(axis1=1, axis2=2)
     # A strict extremum always has a peak along each axis, which serves where the joint one is far off.
     step = -gradient / curvature
     solvable = np.linalg.det(hessian) > 1e-12 * np.abs(hessian).max(axis=(1, 2)) ** 4
@@ -149,9 +156,10 @@ def find_blobs(levels: np.ndarray, *, dense: bool = False, last_blur: float | No
     points = np.stack(np.unravel_index(found, levels.shape), axis=-1)
     if last_blur is not None:
         blur_around(levels[-2], last_blur, points[points[:, 0] == len(levels) - 3, 1:], levels[-1])
-    around = flat.take(found[:, None] + np.r_[offsets, offsets[-_AXES[0] :] + strides[0]])  # in four levels
-    dog = around[:, _AXES[0] :] - around[:, : len(_STEPS)]
-    sign = np.sign(dog[:, len(_STEPS) // 2, None])
-    kept = (sign * dog[:, rivals] < sign * dog[:, len(_STEPS) // 2, None]).all(axis=1)
+    around = flat.take(found[:, None] + np.r_[offsets, offsets[-_LEVEL:] + strides[0]])  # in four levels
+    dog = around[:, _LEVEL:] - around[:, : len(_STEPS)]
+    middle, above = dog[:, len(_STEPS) // 2], dog.T[rivals[rivals >= 2 * _LEVEL]]  # the others are beaten already
+    sign = np.sign(middle)
+    kept = (sign * above).max(axis=0) < sign * middle
     refined = points[kept] + _newton_step(dog[kept].astype(np.float64))
-    return Blobs(refined[:, :0:-1], refined[:, 0], sign[kept, 0].astype(np.int8))
+    return Blobs(refined[:, :0:-1], refined[:, 0], sign[kept].astype(np.int8))

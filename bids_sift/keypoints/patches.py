@@ -1,12 +1,13 @@
 """The image around a keypoint, resampled in the keypoint's own scale and frame."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_sift.cache import bare_kernel
 from bids_sift.keypoints.detection import Blobs
-from bids_sift.keypoints.lanes import LANES, converted, element, larger, load, load_pairs, smaller, store
+from bids_sift.keypoints.lanes import LANES, converted, element, larger, load, load_pairs, prefetch, smaller, store
 from bids_sift.keypoints.scale_space import level_sigma
 
 RADIUS = 5  # samples from the centre of the 11^3 patch to a face
@@ -64,6 +65,19 @@ def sample_gradients(levels: np.ndarray, place: np.ndarray, frame: np.ndarray, s
         store(patch, i, (first + z * (second - first)) * sign)
     for run in range(0, runs.size, 3):  # each writes past its end, where the next begins
         store(out, element(runs, run), load(patch, element(runs, run + 1)) - load(patch, element(runs, run + 2)))
+
+
+@bare_kernel
+def fetch_patch(levels: np.ndarray, place: np.ndarray) -> None:
+    """Have the processor fetch the ball around one of the ``blob_rows``. Sampling would wait for it bit by bit."""
+    _, nz, ny, nx = levels.shape
+    reach, x = np.intp(place[5] * RADIUS) + 1, np.intp(place[0])
+    centre = ((np.intp(place[3]) * nz + np.intp(place[2])) * ny + np.intp(place[1])) * nx + x
+    for z in range(1 - reach, reach + 1):
+        across = np.intp(math.sqrt(reach * reach - (z - 0.5) ** 2)) + 1
+        for y in range(1 - across, across + 1):
+            for along in (1 - reach, 0, reach):
+                prefetch(levels, centre + (z * ny + y) * nx + along)
 
 
 def _layout(stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
