@@ -46,14 +46,17 @@ def first_files(data: Path, folder: Path, descriptors: int) -> list[Path]:
     return files[: np.searchsorted(np.cumsum([len(load_keypoints(path)) for path in files]), descriptors) + 1]
 
 
-def peer_list(files: list[Path], folder: Path) -> str:
-    """The same keypoints in featMatchMultiple's format, as the text of its list of files."""
+def clocked_peer(binary: Path, k: int, files: list[Path], kept: Path) -> Times:
+    """What featMatchMultiple takes for the same keypoints, once they are in its format."""
 
     def make(partial: Path) -> None:
         for number, path in enumerate(files):
             save_keypoints(load_keypoints(path), partial / f"{number:04d}.key")
 
-    return "".join(f"{path}\n" for path in sorted(made_once(folder / f"key-{len(files)}", make).glob("*.key")))
+    keys = sorted(made_once(kept / f"key-{len(files)}", make).glob("*.key"))
+    with scratch() as folder:
+        (folder / "list.txt").write_text("".join(f"{path}\n" for path in keys))
+        return clocked(run, [binary, "-n", k, "-f", "list.txt"], cwd=folder, OMP_NUM_THREADS=str(allocated_cpus()))[0]
 
 
 class InvertedFile:
@@ -91,6 +94,7 @@ def main() -> None:
     parser = keeping_parser(__doc__)
     parser.add_argument("--featmatchmultiple", type=absolute, help="its binary")
     parser.add_argument("--neighbors", type=int, nargs="+", default=[30, 200])
+    parser.add_argument("--repeats", type=int, default=1, help="of bids_sift and featMatchMultiple, in turn")
     parser.add_argument("--descriptors", type=int, default=500_000)
     parser.add_argument("--faiss", type=int, default=1, help="0 leaves it out")
     parser.add_argument("--pynndescent", type=int, default=0, help="1 adds it, which takes minutes")
@@ -102,17 +106,18 @@ def main() -> None:
         peers: list[InvertedFile] = []
         small = distances(files[:3], folder, 30)  # compiles
         for k in args.neighbors:
-            with threadpool_limits(1, "blas"):
-                ours, index = clocked(distances, files, folder, k)
+            runs = []
+            for _ in range(args.repeats):
+                with threadpool_limits(1, "blas"):
+                    ours, index = clocked(distances, files, folder, k)
+                runs.append((ours, args.featmatchmultiple and clocked_peer(args.featmatchmultiple, k, files, kept)))
             sample = Sample(index, k, 2000)
             recall = sample.own_recall()
             print(f"{len(index.owners):,} descriptors of {len(files)} scans and mirror images, k={k}")
-            print(f"  bids_sift: {ours} on {allocated_cpus()} processors; recall {recall:.3f}", flush=True)
-            if args.featmatchmultiple:
-                (folder / "list.txt").write_text(peer_list(files, kept))
-                command = [args.featmatchmultiple, "-n", k, "-f", "list.txt"]
-                theirs = clocked(run, command, cwd=folder, OMP_NUM_THREADS=str(allocated_cpus()))[0]
-                print(f"  featMatchMultiple: {theirs}, {theirs.over(ours)}", flush=True)
+            print(f"  bids_sift on {allocated_cpus()} processors has a recall of {recall:.3f}")
+            for ours, theirs in runs:
+                beside = f"; featMatchMultiple: {theirs}, {theirs.over(ours)}" if theirs else ""
+                print(f"  {ours}{beside}", flush=True)
             if args.faiss:
                 peers = peers or [InvertedFile(index, cells) for cells in FAISS_CELLS]
                 theirs, setting = min(peer.at_recall(sample, recall) for peer in peers)
