@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bids_sift.keypoints.model import Keypoints
     from bids_sift.steps.distances import distance_matrix, matches
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Keypoints",
     "__version__",
