@@ -27,7 +27,7 @@ from bids_sift.store.stored_nearest import sketch_stack
 
 _VISITOR, _VISIT, _DAILY_AT = "sub-visitor", 5, 100_000
 _COST, _PROJECTED = "cost.json", (500_000, 1_000_000)
-_OPTIONS = ("--checks", "identity", "--modalities", "all", "--mem-gb", 8)
+_OPTIONS = ("--checks", "identity", "--mem-gb", 8)
 
 
 def _spread(sketches: np.ndarray) -> str:

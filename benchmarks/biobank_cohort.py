@@ -44,7 +44,7 @@ _DRAWS = 2 * len(LOADINGS)
 
 def real_records(data: Path, folder: Path, name: str) -> list[StoredScan]:
     """The scans of one dataset that have sketches. Its outputs are made in ``folder``."""
-    out = made_once(folder / name, lambda out: run([*PROGRAM, data / name, out, "participant", "--modalities", "all"]))
+    out = made_once(folder / name, lambda out: run([*PROGRAM, data / name, out, "participant"]))
     return [stored for stored in selected_stored_scans(Origin(out), Selection(modalities=())) if stored.sketch]
 
 

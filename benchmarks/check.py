@@ -82,7 +82,7 @@ def _seconds(*words: object) -> tuple[float, float]:
 
 def _folders(data: Path, folder: Path) -> None:
     names, bids, out = deal(data, folder), folder / "bids-out", folder / "out"
-    options = ("--modalities", "all", "--checks", "identity")
+    options = ("--checks", "identity")
     _seconds("compare", *(folder / source for source in list(names)[:2]))  # so that neither run has to compile
     as_bids = _seconds(folder / "bids", bids, "participant", "group", *options)
     as_folders = _seconds("check", *(folder / name for name in FOLDERS), "--output", out)

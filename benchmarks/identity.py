@@ -48,7 +48,7 @@ def true_pairs(data: Path, folder: Path) -> None:
     """Each dataset with its true ids."""
     leads, sketched = [], []
     for name in WITH_SIBLINGS:
-        group = both_levels(data / name, folder / name, "--modalities", "all")
+        group = both_levels(data / name, folder / name)
         scans, own = table(group / "scans.tsv"), [r for r in table(group / "pairs.tsv") if r["labelled"] == "SM"]
         leads += [float(row["edge_lead"]) for row in own if row["edge_lead"] != "n/a"]
         stored_scans = stored_scans_of(folder / name)
@@ -70,7 +70,7 @@ def misfiled(data: Path, folder: Path) -> None:
         owners, found = misfile_in_ixi(data, bids_dir), []
         for checks in ((), ("--checks", "identity")):
             shutil.rmtree(folder / "misfiled" / "group", ignore_errors=True)
-            group = both_levels(bids_dir, folder / "misfiled", "--modalities", "all", *checks)
+            group = both_levels(bids_dir, folder / "misfiled", *checks)
             found.append([(r["kind"], r["scan_a"], r["scan_b"]) for r in table(group / "findings.tsv")])
     given = {row["scan"]: row["belongs_to"] for row in table(group / "scans.tsv") if row["belongs_to"] != "n/a"}
     print(f"misfiled in ixi: {sum(given.get(name) == owner for name, owner in owners.items())} of {len(owners)} have "

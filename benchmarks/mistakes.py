@@ -67,7 +67,7 @@ def _processed(data: Path, folder: Path) -> Iterator[tuple[str, bool, StoredScan
             (target := bids_dir / path.relative_to(data / name)).parent.mkdir(parents=True, exist_ok=True)
             nib.save(flip(nib.load(path)), target)
         if bids_dir.exists():
-            run([*PROGRAM, bids_dir, out_dir, "participant", "--modalities", "all"])
+            run([*PROGRAM, bids_dir, out_dir, "participant"])
 
     for name in _DATASETS:
         for flipped in (False, True):

@@ -72,7 +72,8 @@ class Statements:
     def add(self, source: LabelTable) -> None:
         """Take in the rows of one table."""
         table = source.table
-        owners = [source.owner] * len(table.rows) if source.owner else self._owners(source)
+        ids = find_columns(table, "participant", self.named)[:1] if source.owner else [self._id_column(source)]
+        owners = [source.owner] * len(table.rows) if source.owner else self._owners(source, ids[0])
         sessions = find_columns(table, "session", self.named)
         roles = {role: found for role in ROLES if (found := find_columns(table, role, self.named))}
         cells = {role_key(role): self._role_values(source, role, found) for role, found in roles.items()}
@@ -81,7 +82,7 @@ class Statements:
                 cells[role_key(role)] = self._link_parents(source, cells[role_key(role)], owners)
         self._register(table, roles)
         for column in table.rows[0] if table.rows else ():
-            if not any(found[0] == column for found in roles.values()):
+            if column not in ids and not any(found[0] == column for found in roles.values()):
                 key = column_key(column)
                 texts = [row[column] for row in table.rows]
                 spelled = {text: self._category(key, text) for text in dict.fromkeys(texts)}
@@ -107,8 +108,7 @@ class Statements:
             self.keys[column_key(role)] = self.keys[column_key(found[0])] = role_key(role)
             self.titles[role_key(role)] = role
 
-    def _owners(self, source: LabelTable) -> list[str | None]:
-        column = self._id_column(source)
+    def _owners(self, source: LabelTable, column: str) -> list[str | None]:
         ids = [row[column] for row in source.table.rows]
         for text, line in zip(ids, source.table.lines, strict=True):
             if not text:

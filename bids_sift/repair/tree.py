@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bids_sift.dataset.inheritance import Inheritance
+from bids_sift.dataset.scan_tree import DEEPEST
 from bids_sift.errors import BadDataError
 from bids_sift.inference.graphs import grouped
 from bids_sift.repair.names import datatype_of, folder_of, participant_of
 
-_DEEPEST = 100  # folders
 _OF_REPOSITORIES = (".git", ".datalad", ".noannex")
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 
@@ -60,10 +60,10 @@ class Tree:
         self.inheritance = Inheritance(lambda at: [path.rpartition("/")[2] for path in self.beside("/".join(at))])
 
     def _walk(self, folder: str, whole: bool = False) -> Iterator[str]:
-        if folder.count("/") > _DEEPEST:
+        if folder.count("/") > DEEPEST:
             if self._strict:
                 raise RefusedError(
-                    f"{self.root}/{participant_of(folder)}: has folders over {_DEEPEST} deep, which is the limit"
+                    f"{self.root}/{participant_of(folder)}: has folders over {DEEPEST} deep, which is the limit"
                 )
             return
         for entry in _entries(f"{self.root}/{folder}", self._strict):

@@ -86,6 +86,11 @@ def test_contradictions_become_unknown(tmp_path):
     assert noted(labels, "sub-02 (F in participants.tsv line 3, M in participants.tsv line 4)", "sub-01")
 
 
+def test_two_spellings_of_an_id_are_no_contradiction(tmp_path):
+    labels = load(tmp_path, "participant_id|sex\nsub-01|F\n", people=["sub-01"], own="participant_id,site\n01,C\n")
+    assert (labels.value("sub-01", "sex"), labels.value("sub-01", "site"), labels.notes) == ("F", "C", [])
+
+
 def test_own_file_wins(tmp_path):
     own = "id,sex,site,age\n01,M,C,30\n02,,,\n"
     labels = load(tmp_path, "id|sex\n01|F\n02|F\n", sessions="session_id|site|age\nses-1|A|31\n", own=own)

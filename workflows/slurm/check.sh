@@ -1,7 +1,7 @@
 #!/bin/bash
 # Run a small dataset on a real one-node SLURM by both routes, and compare the results with a local run.
-# Needs what one_node.sh needs, and bids_sift on the PATH. Every scan of BIDS_DIR is used (--modalities all),
-# so 4 to 8 are enough, two of them T1w.
+# Needs what one_node.sh needs, and bids_sift on the PATH. Every scan of BIDS_DIR is used, so 4 to 8 are enough,
+# two of them T1w.
 # With a SIF, and apptainer on the PATH, the array job also runs in that image.
 #
 #   workflows/slurm/check.sh BIDS_DIR NEW_WORK_DIR [SIF]
@@ -49,17 +49,17 @@ same_as_local() {
 
 submit() {
     "$here/submit.sh" --per-task 2 --mem-gb 3 --group-cpus 2 --group-mem-gb 5 --logs "logs of $1" "${@:2}" bids "$1" \
-        -- --modalities all
+        -- --random-seed 0
 }
 
 step "The dataset, with one broken scan added, and a local run"
 cp -rL --no-preserve=mode "$source" bids
 mkdir -p bids/sub-broken/anat
 echo "not an image" >bids/sub-broken/anat/sub-broken_T1w.nii.gz
-expect_exit 65 bids_sift bids local participant group --modalities all
+expect_exit 65 bids_sift bids local participant group
 
 step "Through Nipype's plugin"
-expect_exit 65 bids_sift bids plugin participant group --modalities all --use-plugin "$here/plugin.yml" --omp-nthreads 2
+expect_exit 65 bids_sift bids plugin participant group --use-plugin "$here/plugin.yml" --omp-nthreads 2
 same_as_local plugin
 wait_until queue_is_empty
 squeue --states=all --format="%.4i %.28j %.10T %.5c %.8m"
