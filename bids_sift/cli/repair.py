@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import shlex
 from pathlib import Path
 
 from bids_sift.dataset.notes import some
@@ -30,7 +31,7 @@ def _say(*lines: str) -> None:
 def _check_usage(args: argparse.Namespace) -> None:
     given = [flag for flag in ("case", "reviewed", "moves", "undo", "drop_journals") if getattr(args, flag)]
     if (args.moves or args.undo or args.drop_journals) and args.output_dir:
-        raise UsageError(f"--{given[0].replace('_', '-')} takes no OUT_DIR")
+        raise UsageError(f"--{given[0].replace('_', '-')} takes no OUT_DIR: give the same command with BIDS_DIR alone")
     if not (args.moves or args.undo or args.drop_journals or args.output_dir):
         raise UsageError("give the OUT_DIR of a run before the flags, or --moves FILE, or --undo")
     if args.apply and not given:
@@ -57,7 +58,7 @@ def _show(args: argparse.Namespace) -> None:
     transaction.require_whole(args.bids_dir)
     plan, others = _plan(args)
     if plan is None:
-        return _say(*others, "There is nothing to apply.")
+        return _say(*others, "There is nothing to apply, unless the dataset has changed since the group level ran.")
     check_plan(args.bids_dir, plan)
     how = "--apply" if args.case or args.reviewed or args.moves else "--case ID --apply"
     everything = bool(args.verbose)
@@ -84,7 +85,8 @@ def _apply(args: argparse.Namespace) -> None:
     assert plan is not None  # cases were chosen
     path = apply_plan(args.bids_dir, plan, _command(args))
     _say(
-        f"Repaired. The journal is {args.bids_dir / path}, and --undo takes it back.",
+        f"Repaired. The journal is {args.bids_dir / path}.",
+        f"To take it back: bids_sift repair {shlex.quote(str(args.bids_dir.absolute()))} --undo",
         _RUN_AGAIN,
         *preview(plan, everything),
         *_how_to_save(args.bids_dir, [path, *plan.changes.leaving, *plan.changes.arriving], "bids_sift repair"),

@@ -182,9 +182,7 @@ def _remarks(cohort: Cohort, analysis: Analysis, review: Review, outside_bids: b
     if gone := sorted(standing - {case.id for case in review.cases}):
         lines.append(f"--reviewed names cases that are gone, or whose scans have changed: {some(gone)}.")
     if held := sum(status.rests_on_repair and status.identity == UNCONFIRMED for status in review.statuses):
-        lines.append(
-            f"For {count(held, 'scan')}, only a repair has put matching scans under one id: that confirms none."
-        )
+        lines.append(f"Unconfirmed, as only a repair put them with the scans that they match: {count(held, 'scan')}.")
     if open_pairs := undecided(analysis):
         lines.append(f"{count(len(open_pairs), 'pair')} under one id could be neither confirmed nor ruled out.")
     if unaligned := sum(not (scan.aligned or scan.copies_only) for scan in analysis.scans):

@@ -129,7 +129,7 @@ class _Answerer:
         )
         ours, theirs = self.scans[a], self.scans[b]
         under = "" if theirs.anonymous else f", under {theirs.participant}"
-        text = f"the study has {which} already{under}: {ours.name} is a copy of its {theirs.name}"
+        text = f"the study has {which} already{under}: {ours.name} is a copy of {theirs.name} there"
         return Answer(DUPLICATE, self._sentence(text), owner_of(theirs))
 
     def _owners(self) -> list[str]:
