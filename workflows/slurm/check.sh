@@ -22,7 +22,7 @@ step() { echo "== [${SECONDS} s] $*"; }
 fail() { echo "FAILED: $*" >&2 && exit 1; }
 jobs_named() { squeue --noheader --states="$2" --format="%j $3" | sed -n "s/^bids_sift\.$1[^ ]* //p"; }
 queue_is_empty() { [[ -z $(squeue --noheader) ]]; }
-scan_is_running() { [[ -n $(jobs_named scan running %i) ]]; }
+scan_is_running() { [[ -n $(jobs_named sub- running %i) ]]; }
 
 wait_until() {
     for _ in {1..1200}; do
@@ -63,8 +63,8 @@ expect_exit 65 bids_sift bids plugin participant group --use-plugin "$here/plugi
 same_as_local plugin
 wait_until queue_is_empty
 squeue --states=all --format="%.4i %.28j %.10T %.5c %.8m"
-[[ $(jobs_named scan all %c | sort -u) == 2 ]] || fail "the scans' processors did not reach SLURM"
-[[ $(jobs_named scan all %m) == *1229M* ]] || fail "the scans' memory did not reach SLURM"
+[[ $(jobs_named sub- all %c | sort -u) == 2 ]] || fail "the scans' processors did not reach SLURM"
+[[ $(jobs_named sub- all %m) == *1229M* ]] || fail "the scans' memory did not reach SLURM"
 [[ $(jobs_named conclude all "%c %m") =~ ^2\ [0-9]{3,4}M$ ]] || fail "the group's requests did not reach SLURM"
 ! compgen -G "plugin/.bids_sift-work-*" || fail "a work folder is left"
 
@@ -113,7 +113,7 @@ grep "failed or was cancelled" "logs of cancelled-array"/*/group.log || fail "th
 step "A cancelled job ends the plugin's run, names the scan and empties the queue"
 bids_sift bids cancelled participant --use-plugin "$here/plugin.yml" 2>cancelled.log &
 wait_until scan_is_running
-scancel "$(jobs_named scan running %i | sed -n 1p)"
+scancel "$(jobs_named sub- running %i | sed -n 1p)"
 expect_exit 1 wait $!
 cat cancelled.log
 grep -q "processing sub-" cancelled.log || fail "the message does not name the scan"
