@@ -25,7 +25,7 @@ class Alignment:
 
     ``inliers`` counts the keypoint places that match the atlas's, ``correlation`` is that of the images'
     local structure, and ``coverage`` the share of the atlas within the scan's field of view. The last two
-    are None when either side has no image. ``sure`` and ``merit`` are those of the ``Fit``.
+    are None when either side has no image. ``sure``, ``merit`` and ``by_shape`` are those of the ``Fit``.
     """
 
     matrix: np.ndarray
@@ -35,6 +35,7 @@ class Alignment:
     coverage: float | None = None
     sure: bool = False
     merit: float = 0.0
+    by_shape: bool = False
 
     def supported_by(self, keypoints: Keypoints, atlas: Atlas) -> "Alignment":
         """The same alignment, with the inliers counted among other keypoints of the scan."""
@@ -55,7 +56,8 @@ def align_image(volume: Volume, atlas: Atlas, keypoints: Callable[[], Keypoints]
     """
     assert atlas.template is not None
     fit = fit_template(volume, atlas.template, lambda: _voted(keypoints(), atlas))
-    return Alignment(np.linalg.inv(fit.matrix), fit.holds, 0, fit.correlation, fit.coverage, fit.is_sure, fit.merit)
+    quality = fit.correlation, fit.coverage, fit.is_sure, fit.merit, fit.by_shape
+    return Alignment(np.linalg.inv(fit.matrix), fit.holds, 0, *quality)
 
 
 def align(keypoints: Keypoints, volume: Volume | None, atlas: Atlas) -> Alignment:

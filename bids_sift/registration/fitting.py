@@ -75,6 +75,11 @@ class Fit:
         return spare >= 0 and max(self.correlation, self.outline) * self._weight + spare >= MIN_CORRELATION
 
     @property
+    def by_shape(self) -> bool:
+        """Whether it holds only since it has an adult brain's size and shape, with edges that noise can reach."""
+        return self.holds and self.edges < MIN_EDGES
+
+    @property
     def is_sure(self) -> bool:
         """Whether no other pose need be tried."""
         agrees = self.correlation * self._weight >= SURE_CORRELATION and self.edges * self._weight >= SURE_EDGES

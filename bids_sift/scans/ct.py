@@ -138,7 +138,9 @@ def prepare_ct(image: ImageLike, settings: ScanSettings, mask: Path | None = Non
     loaded, name = load_image(image), image_name(image)
     if settings.skull_strip != "none" or mask is not None:
         for version in _versions(loaded):
-            if (prepared := as_brain(version, name, replace(settings, skull_strip="auto"), mask)) is not None:
+            prepared = as_brain(version, name, replace(settings, skull_strip="auto"), mask)
+            # Shape shows no brain here: whatever fills a skull has it, as in a phantom.
+            if prepared is not None and not (prepared.alignment.by_shape and mask is None):
                 own = prepared.mask_source == "stripped" and version.volume is not loaded.volume
                 whole, source = zero_background(loaded.volume), "skull" if own else prepared.mask_source
                 copies = prepared.copy_digests and copy_digests(Volume(whole.data, prepared.volume.affine))

@@ -96,10 +96,12 @@ def test_fresh_blood_leaves_no_edge(head):
     assert image[distance < 12].mean() == pytest.approx(image[(distance > 15) & (distance < 18)].mean(), abs=5)
 
 
-def test_a_phantom_in_a_shell_like_a_skull_is_no_head():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_phantom_in_a_shell_like_a_skull_is_no_head(seed):
     x, y, z = (np.indices((100, 110, 50)).T * (2, 2, 4) - (100, 110, 100)).T
     radius = np.sqrt((x / 70) ** 2 + (y / 88) ** 2 + (z / 68) ** 2)
-    values = np.select([radius < 1, radius < 1.1], [30, 1200], -1000) + np.random.default_rng(0).normal(0, 4, x.shape)
+    values = np.select([radius < 1, radius < 1.1], [30, 1200], -1000)
+    values = values + np.random.default_rng(seed).normal(0, 4, x.shape)
     with pytest.raises(NoBrainError, match="no head"):
         prepare_ct(modalities.as_image(Volume(values.astype(np.int16), np.diag([2.0, 2, 4, 1]))), SETTINGS)
 
