@@ -74,7 +74,8 @@ def sample(tmp_path, monkeypatch):
         assert any(old in text for text in SOURCES.values())
         forget()
         for name, text in SOURCES.items():
-            (tmp_path / "sample" / f"{name}.py").write_text(text.replace(old, new))
+            (path := tmp_path / "sample" / f"{name}.py").write_text(text.replace(old, new))
+            os.utime(path, (1e9, 1e9))  # older releases of numba take a new time for a change
         return import_module("sample.top").total
 
     yield load

@@ -175,7 +175,7 @@ def test_a_phantom_is_no_brain(damage, rescan, beads):
 @pytest.mark.parametrize("suffix", ["T2w", "FLAIR"])
 def test_22_slices_of_6_mm(data, sound, suffix):
     image = faults.large_voxels(nib.load(data / f"protocols/sub-01/ses-2/anat/sub-01_ses-2_{suffix}.nii.gz"), 6, (2,))
-    scan = prepare(image.slicer[:, :, -22:], SETTINGS)
+    scan = prepare(image.slicer[:, :, image.shape[2] - 22 :], SETTINGS)
     assert scan.alignment.aligned and overlap(scan.mask, scan.volume, sound) > 0.93
     assert suffix_note(scan, suffix) is None and suffix in suffix_note(scan, "T1w")
 
