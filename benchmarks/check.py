@@ -110,7 +110,7 @@ def _visit(data: Path, folder: Path) -> None:
         start = time.perf_counter()
         for source in intake.sources:
             assert isinstance(source, DicomSource)
-            with converted(source.series, source.name):
+            with converted(source.series, source.name, source.scratch):
                 pass
         converting, processor = time.perf_counter() - start, sum(os.times()[:4]) - before
         visits = len({source.session for source in intake.sources})
